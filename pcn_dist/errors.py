@@ -1,0 +1,19 @@
+"""Failures that the command line reports as one message, with no traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The user's config, arguments or files are at fault. Exit status 2."""
+
+
+class RunError(RuntimeError):
+    """A run cannot go on: it diverged, lost a rank or could not write. Exit status 1."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or all of them if none is near."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(word, choices, n=1)
+    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."

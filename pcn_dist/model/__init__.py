@@ -1,0 +1,1 @@
+"""Networks: named nodes, and the predictions between them."""

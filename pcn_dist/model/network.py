@@ -1,0 +1,91 @@
+"""A network: named nodes, and predictions between them."""
+
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+from torch import nn
+
+from pcn_dist.errors import InputError, suggest
+from pcn_dist.model.prediction import Prediction, Shape
+
+INPUT = "input"
+LABEL = "label"
+# In a recurrent network, "previous_x1" holds the value at which "x1" settled one frame earlier.
+PREVIOUS = "previous_"
+
+
+class Network(nn.Module):
+    """Data is clamped to the nodes `input` and `label`. The rest are latents.
+
+    A feed-forward start takes each node's value from the first listed prediction that can give one.
+    `starts_from_noise` makes noise the default start instead.
+    """
+
+    def __init__(
+        self,
+        nodes: Mapping[str, int | Sequence[int]],
+        predictions: Mapping[str, Prediction],
+        *,
+        starts_from_noise: bool = False,
+    ) -> None:
+        super().__init__()
+        self.shapes: dict[str, Shape] = {
+            name: (shape,) if isinstance(shape, int) else tuple(shape) for name, shape in nodes.items()
+        }
+        self.predictions = dict(predictions)
+        self.starts_from_noise = starts_from_noise
+        self.remembered = [name.removeprefix(PREVIOUS) for name in nodes if name.startswith(PREVIOUS)]
+        self.latents = [name for name in nodes if name not in (INPUT, LABEL) and not name.startswith(PREVIOUS)]
+        self._check_wiring()
+        self.feed_forward_order = self._sources_first()
+        for name, prediction in predictions.items():
+            if not name.isidentifier() or hasattr(self, name):
+                raise InputError(f"{name!r} cannot name a prediction. Choose another plain word.")
+            prediction.build([self.shapes[node] for node in prediction.sources], self.shapes[prediction.target])
+            self.add_module(name, prediction)
+
+    def predictors(self, node: str) -> list[Prediction]:
+        """The predictions of `node` that are part of the energy."""
+        return [p for p in self.predictions.values() if p.target == node and not p.amortised]
+
+    def readers(self, node: str) -> list[Prediction]:
+        """The predictions from `node` that are part of the energy."""
+        return [p for p in self.predictions.values() if node in p.reads and not p.amortised]
+
+    @property
+    def is_discriminative(self) -> bool:
+        """Whether one feed-forward pass takes the input to the label."""
+        roots = [node for node in self.shapes if not self.predictors(node)]
+        is_chain = self.feed_forward_order is not None and roots == [INPUT]
+        return is_chain and LABEL in self.shapes and not self.readers(LABEL)
+
+    def _sources_first(self) -> list[str] | None:
+        """The nodes, sources first, if each has at most one prediction and there is no cycle."""
+        if any(len(self.predictors(node)) > 1 for node in self.shapes):
+            return None
+        graph = {node: [read for p in self.predictors(node) for read in p.reads] for node in self.shapes}
+        try:
+            return list(TopologicalSorter(graph).static_order())
+        except CycleError:
+            return None
+
+    def _check_wiring(self) -> None:
+        if INPUT not in self.shapes or not self.predictions:
+            raise InputError(f"A network needs a node named {INPUT}, and at least one prediction.")
+        for name, p in self.predictions.items():
+            for node in (*p.reads, p.target):
+                if node not in self.shapes:
+                    raise InputError(f"Prediction {name} names no node: {node}. {suggest(node, self.shapes)}")
+            if not p.sources or p.target in p.reads or len(set(p.sources)) < len(p.sources):
+                raise InputError(f"Prediction {name} needs distinct sources, none of them its own target.")
+            if p.skip is not None and self.shapes[p.skip] != self.shapes[p.target]:
+                raise InputError(f"Prediction {name} skips from {p.skip} to {p.target}, whose shapes differ.")
+            if p.activation.is_softmax and (p.target != LABEL or p.skip is not None):
+                raise InputError(f"Prediction {name}: softmax is only for the node {LABEL}, with no skip.")
+        used = {node for p in self.predictions.values() for node in (*p.reads, p.target)}
+        for node in self.shapes:
+            if node not in used:
+                raise InputError(f"No prediction uses the node {node}.")
+        for node in self.remembered:
+            if self.shapes.get(node) != self.shapes[PREVIOUS + node]:
+                raise InputError(f"The node {PREVIOUS}{node} needs a node {node} of the same shape.")

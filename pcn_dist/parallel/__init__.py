@@ -1,0 +1,1 @@
+"""Ranks: joining them, and combining their work."""

@@ -1,0 +1,1 @@
+"""Inference and learning, as functions over a network and a state."""

@@ -1,0 +1,30 @@
+"""What learning needs from the ranks. This base class is a single rank, with nothing to combine."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+
+class Group:
+    rank = 0
+    size = 1
+
+    def start_sum(self, tensor: Tensor) -> Callable[[], None]:
+        """Begin summing `tensor` over the ranks, in place. Call the result to wait for it."""
+        return lambda: None
+
+    def gather(self, tensor: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
+        """Every rank's tensor, given the length of each."""
+        return [tensor]
+
+    def shares(self, total: int) -> list[slice]:
+        """Each rank's part of `total` things. Sizes differ by at most one, and may be zero."""
+        edges = [-(-total * rank // self.size) for rank in range(self.size + 1)]
+        return [slice(edges[rank], edges[rank + 1]) for rank in range(self.size)]
+
+    def share(self, total: int) -> slice:
+        return self.shares(total)[self.rank]
+
+
+def length(part: slice) -> int:
+    return part.stop - part.start
