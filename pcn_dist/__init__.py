@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pcn_dist.model.network import Network
     from pcn_dist.model.paper import PredictiveCodingNetwork, from_paper_state_dict, to_paper_state_dict
     from pcn_dist.model.prediction import Prediction
-    from pcn_dist.runs.trained import load
+    from pcn_dist.use.trained import load
 
 __all__ = [
     "Conv",
@@ -43,7 +43,7 @@ _HOMES = {
     "from_paper_state_dict": "model.paper",
     "infer": "api",
     "learn": "api",
-    "load": "runs.trained",
+    "load": "use.trained",
     "to_paper_state_dict": "model.paper",
 }
 

@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """A run cannot go on: it diverged, lost a rank or could not write. Exit status 1."""
 
 
+class RankLost(RunError):
+    """Another rank died or hung."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or all of them if none is near."""
     choices = list(choices)

@@ -16,9 +16,7 @@ class PredictionConfig(Settings):
 
     sources: tuple[str, ...] = setting(REQUIRED, "The nodes that it predicts from.")
     target: str = setting(REQUIRED, "The node that it predicts.")
-    type: str = setting(
-        "dense", "`dense`, `conv`, or `module:name` of a `Prediction` subclass or of any `nn.Module`."
-    )
+    type: str = setting("dense", "`dense`, `conv`, or `module:name` of a `Prediction` subclass or of any `nn.Module`.")
     args: dict[str, Any] = setting(dict, "Keyword arguments of the type, such as `kernel` and `pool`.")
     activation: ActivationName | None = setting(None, "Unset: the model's choice for this target.")
     skip: str | None = setting(None, "A node that is added to the prediction unchanged.")

@@ -122,9 +122,9 @@ class Conv(Prediction):
     def _adjoint(self, signal: Tensor, source: Tensor, weight: Tensor, wanted: int) -> Tensor:
         """The transposed convolution (`wanted` 0), or the correlation of signal and source (1)."""
         padding, mask = [self.kernel // 2] * 2, [wanted == 0, wanted == 1, False]
-        return aten.convolution_backward(
-            signal, source, weight, None, [1, 1], padding, [1, 1], False, [0, 0], 1, mask
-        )[wanted]
+        return aten.convolution_backward(signal, source, weight, None, [1, 1], padding, [1, 1], False, [0, 0], 1, mask)[
+            wanted
+        ]
 
 
 def _channels_last(images: Tensor) -> Tensor:

@@ -61,9 +61,7 @@ class Dense(Prediction):
     def learned_parameters(self) -> list[nn.Parameter]:
         return [self.weight] if self.bias is None else [self.weight, self.bias]
 
-    def _drive(
-        self, work: Workspace, sources: Sequence[Tensor | None], add: Tensor | None, out: Tensor
-    ) -> Tensor:
+    def _drive(self, work: Workspace, sources: Sequence[Tensor | None], add: Tensor | None, out: Tensor) -> Tensor:
         for i, (source, weight) in enumerate(zip(sources, work.weights, strict=True)):
             if source is not None:
                 add = work.matmul(work.operand(f"source {i}", source.flatten(1)), weight.T, add=add, out=out)

@@ -130,15 +130,15 @@ def _from_config(name: str, spec: PredictionConfig, config: ModelConfig) -> Pred
     built_in = {"dense": Dense, "conv": Conv}.get(spec.type)
     factory = built_in or import_callable(spec.type)
     arguments = ({"bias": config.bias} if built_in else {}) | spec.args
+    # Not any callable: a config from elsewhere could otherwise run a command of its choice.
+    if not (isinstance(factory, type) and issubclass(factory, nn.Module)):
+        raise InputError(f"model.predictions.{name}.type: {spec.type} is not a subclass of nn.Module.")
     try:
-        if isinstance(factory, type) and issubclass(factory, Prediction):
+        if issubclass(factory, Prediction):
             return factory(spec.sources, spec.target, **options, **arguments)
-        module = factory(**arguments)
+        return ModulePrediction(spec.sources, spec.target, module=factory(**arguments), **options)
     except TypeError as error:
         raise InputError(f"model.predictions.{name}.args do not fit {spec.type}: {error}.") from error
-    if not isinstance(module, nn.Module):
-        raise InputError(f"model.predictions.{name}.type: {spec.type} does not give an nn.Module.")
-    return ModulePrediction(spec.sources, spec.target, module=module, **options)
 
 
 KINDS: dict[str, Builder] = {

@@ -59,6 +59,18 @@ class Network(nn.Module):
         is_chain = self.feed_forward_order is not None and roots == [INPUT]
         return is_chain and LABEL in self.shapes and not self.readers(LABEL)
 
+    @property
+    def predicts_input(self) -> bool:
+        return bool(self.predictors(INPUT))
+
+    @property
+    def generates_from_label(self) -> bool:
+        """Whether a chain of predictions leads from the label to the input."""
+        reached = {LABEL}
+        for _ in self.shapes:
+            reached |= {p.target for node in reached for p in self.readers(node)}
+        return INPUT in reached
+
     def _sources_first(self) -> list[str] | None:
         """The nodes, sources first, if each has at most one prediction and there is no cycle."""
         if any(len(self.predictors(node)) > 1 for node in self.shapes):

@@ -25,9 +25,7 @@ class InferenceConfig(Settings):
     noise: float = setting(1.0, "Standard deviation of the `noise` start.", at_least=0)
     tolerance: float = setting(0.0, "Stop a sample whose update has a smaller norm. 0 is off.", at_least=0)
     patience: int = setting(3, "Steps in a row that a sample must stay within `tolerance`.", at_least=1)
-    test_steps: int | None = setting(
-        None, "`steps` outside training. Unset: the same.", at_least=0, at_most=MAX_STEPS
-    )
+    test_steps: int | None = setting(None, "`steps` outside training. Unset: the same.", at_least=0, at_most=MAX_STEPS)
 
     def for_testing(self) -> "InferenceConfig":
         return self if self.test_steps is None else replace(self, steps=self.test_steps)

@@ -26,12 +26,7 @@ def gram_is_cheaper(samples: int, width: int, rows: int, steps: int) -> bool:
 
 
 def run_steps(
-    work: Workspace,
-    activation: Activation,
-    factors: list[Operand],
-    block: list[Tensor],
-    steps: int,
-    track_energy: bool,
+    work: Workspace, activation: Activation, factors: list[Operand], block: list[Tensor], steps: int, track_energy: bool
 ) -> list[Tensor]:
     """Step `block`, which is [A, target, H, S], in place. Returns twice the energy after each step."""
     drive, target, signal, total = block

@@ -13,6 +13,10 @@ class Group:
         """Begin summing `tensor` over the ranks, in place. Call the result to wait for it."""
         return lambda: None
 
+    def sum(self, tensor: Tensor) -> Tensor:
+        self.start_sum(tensor)()
+        return tensor
+
     def gather(self, tensor: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
         """Every rank's tensor, given the length of each."""
         return [tensor]

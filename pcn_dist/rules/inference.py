@@ -9,18 +9,18 @@ from pcn_dist.rules.state import State, energy_trace
 
 
 def settle(state: State, config: InferenceConfig, track_energy: bool = False) -> State:
-    """Run inference in place. Untracked, `state.energies` has only the last row."""
+    """Run inference in place. Untracked, `state.energies` has only the first and last rows."""
     descent = Descent(config)
     if config.tolerance:
         rows = _settle_each_sample(state, descent, config)
     else:
         rows = []
-        for _ in range(config.steps):
-            if track_energy:
+        for step in range(config.steps):
+            if track_energy or step == 0:
                 rows.append(state.twice_energies())
             descent.step(state)
         state.steps_used = state.zero + config.steps * state.samples
-    state.energies = energy_trace(state.network, [*(rows if track_energy else []), state.twice_energies()])
+    state.energies = energy_trace(state.network, [*(rows if track_energy else rows[:1]), state.twice_energies()])
     state.finish()
     return state
 

@@ -90,8 +90,8 @@ class Learner:
     ) -> None:
         """Incremental PC: the latents and the weights both step from each snapshot."""
         descent, rows = Descent(inference), []
-        for _ in range(inference.steps):
-            if track_energy:
+        for step in range(inference.steps):
+            if track_energy or step == 0:
                 rows.append(state.twice_energies())
             self.gradients.compute([state], 1 / (batch_size * beta))
             descent.step(state)

@@ -48,7 +48,9 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
     return matrix
 
 
-def make_optimizers(parameters: Sequence[Tensor], label_side: Sequence[Tensor], config: LearningConfig) -> list[Optimizer]:
+def make_optimizers(
+    parameters: Sequence[Tensor], label_side: Sequence[Tensor], config: LearningConfig
+) -> list[Optimizer]:
     """Muon leaves vectors, and the weights `label_side`, to AdamW."""
     if config.optimizer == "sgd":
         return [SGD(parameters, config.rate, config.momentum or 0.0, weight_decay=config.weight_decay)]

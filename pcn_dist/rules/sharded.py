@@ -73,9 +73,7 @@ def _row_owners(layer: Dense, group: Group) -> list[slice]:
     return group.shares(rows)
 
 
-def _gather_batch(
-    states: Sequence[State], group: Group, batch_size: int
-) -> tuple[dict[str, Tensor], Sequence[Tensor]]:
+def _gather_batch(states: Sequence[State], group: Group, batch_size: int) -> tuple[dict[str, Tensor], Sequence[Tensor]]:
     """The whole batch's sources, by node, and errors, by prediction. One collective."""
     nodes = list(dict.fromkeys(node for link in states[0].links.values() for node in link.sources))
     frames = [

@@ -1,0 +1,8 @@
+# Ranks on one machine with no GPU, joined through gloo. Set their number with --num_processes.
+compute_environment: LOCAL_MACHINE
+distributed_type: MULTI_GPU  # MULTI_CPU would silently start a single process
+num_machines: 1
+num_processes: 2
+main_process_port: 0  # any free port
+mixed_precision: "no"  # train.precision decides
+use_cpu: false

@@ -1,0 +1,101 @@
+"""What each command does. Each imports what it needs, since torch takes seconds to load."""
+
+import json
+import logging
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pcn_dist.errors import InputError
+from pcn_dist.training.stopping import Stopper
+
+if TYPE_CHECKING:
+    from pcn_dist.use.trained import TrainedModel
+
+log = logging.getLogger(__name__)
+
+
+def train(arguments: Namespace) -> None:
+    with Stopper() as stopper:
+        _flush_denormals()
+        from pcn_dist.training.reading import config_for_training
+
+        config = config_for_training(arguments.config, arguments.overrides)
+        if arguments.print_run_dir:
+            print(config.run.dir)
+            return
+        from pcn_dist.training import job
+
+        job.train(config, stopper)
+
+
+def evaluate(arguments: Namespace) -> None:
+    print(json.dumps(_open(arguments).evaluate(), indent=2))
+
+
+def predict(arguments: Namespace) -> None:
+    from pcn_dist.use.table import write_predictions
+
+    write_predictions(_open(arguments), Path(arguments.input), arguments.top_k, sys.stdout)
+
+
+def audit(arguments: Namespace) -> None:
+    from pcn_dist.use.audit import audit_model
+
+    result = audit_model(_open(arguments), arguments.samples)
+    print(json.dumps(result.as_dict(), indent=2) if arguments.json else result.as_text())
+
+
+def generate(arguments: Namespace) -> None:
+    from pcn_dist.use import drawing
+
+    if arguments.mask and not arguments.complete:
+        raise InputError("--mask goes with --complete.")
+    output = drawing.check_output(Path(arguments.output or Path(arguments.run, "generated.png")))
+    model = _open(arguments)
+    if arguments.complete:
+        drawing.draw_completions(model, Path(arguments.complete), arguments.mask or "bottom", output)
+    elif arguments.reconstruct:
+        drawing.draw_reconstructions(model, Path(arguments.reconstruct), output)
+    else:
+        drawing.draw_classes(model, arguments.classes, output)
+    print(output)
+
+
+def report(arguments: Namespace) -> None:
+    from pcn_dist.report.page import write_report
+    from pcn_dist.runs.folder import RunFolder
+
+    folder = RunFolder.existing(arguments.run)
+    write_report(folder, folder.read_summary())
+    print(folder.report)
+
+
+def export(arguments: Namespace) -> None:
+    from pcn_dist.use.export import export_weights
+
+    print(export_weights(_open(arguments), arguments.output and Path(arguments.output), arguments.format))
+
+
+def init(arguments: Namespace) -> None:
+    from pcn_dist.templates import copy_templates
+
+    copied, kept = copy_templates(Path(arguments.folder))
+    for path in kept:
+        log.warning(f"Kept {path}, which differs from the shipped file.")
+    log.info(f"Copied {len(copied)} files into {arguments.folder}.")
+
+
+def _open(arguments: Namespace) -> "TrainedModel":
+    _flush_denormals()
+    from pcn_dist.use.trained import load
+
+    return load(arguments.run, arguments.overrides)
+
+
+def _flush_denormals() -> None:
+    """Tiny errors would slow a CPU manyfold. Threads inherit this, so it comes before they start."""
+    import torch
+
+    torch.set_flush_denormal(True)

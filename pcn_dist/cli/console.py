@@ -1,0 +1,21 @@
+"""Messages for people go to stderr, from rank 0. Results go to stdout."""
+
+import contextlib
+import logging
+import os
+import sys
+
+from tqdm import tqdm
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        with contextlib.suppress(OSError):  # a full disk or a closed terminal must not end a run
+            tqdm.write(prefix + self.format(record), file=sys.stderr)  # it keeps a progress bar whole
+
+
+def set_up_logging() -> None:
+    logger = logging.getLogger("pcn_dist")
+    logger.handlers, logger.propagate = [_Console()], False
+    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)

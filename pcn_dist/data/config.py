@@ -1,0 +1,53 @@
+"""The `data` section."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from pcn_dist.config.settings import Settings, refuse, setting
+
+Layout = Literal["channels_first", "channels_last"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataConfig(Settings):
+    section = "data"
+
+    source: str = setting(
+        "digits",
+        "`digits`, `moving-digits`, `cifar10`, `cifar100`, `mnist`, `fashion-mnist`, `module:function`, or the "
+        "path of an image folder, a folder of IDX files or an `.npz`.",
+        path=True,
+        may_change=True,  # a resume compares the data itself
+    )
+    cache: str | None = setting(
+        None, "Folder for decoded data. Unset: `~/.cache/pcn_dist`.", path=True, may_change=True
+    )
+    root: str | None = setting(
+        None, "torchvision's download folder. Unset: `downloads` in the cache.", path=True, may_change=True
+    )
+    validation: float = setting(0.0, "Training samples to hold out: a share below 1, or a count.", at_least=0)
+    image_size: tuple[int, ...] = setting(
+        (), "Resize to `side` or `[height, width]`. Unset: the commonest size.", at_least=1
+    )
+    layout: Layout | None = setting(None, "Where arrays keep their channels. Unset: told from the shape.")
+    sequences: bool = setting(False, "The second axis of the arrays is time. `temporal` turns this on.")
+    normalize: bool = setting(False, "Standardise each channel or feature by the training data's statistics.")
+    flip: bool = setting(False, "Mirror half of the training images, left to right.")
+    shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
+
+    def check(self) -> None:
+        refuse(len(self.image_size) > 2, "data.image_size takes one side, or [height, width].")
+        refuse(
+            self.validation > 1 and self.validation % 1,
+            f"data.validation must be a share below 1 or a whole count, not {self.validation}.",
+        )
+
+    @property
+    def size(self) -> tuple[int, int] | None:
+        return (self.image_size[0], self.image_size[-1]) if self.image_size else None
+
+    @property
+    def cache_folder(self) -> Path:
+        return Path(self.cache or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pcn_dist"))

@@ -1,0 +1,53 @@
+"""What one rank has to work with: cores, memory, and the precision that is fast there."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import psutil
+import torch
+
+from pcn_dist.model.workspace import Precision
+
+# Below this many weights, casting costs a CPU more than bf16 products save.
+_WEIGHTS_FOR_BF16 = 1_000_000
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def share_cores(threads: int | None, ranks_on_node: int) -> None:
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    # A launcher sets it to 1 where the user did not set it.
+    if threads is None and asked.isdigit() and int(asked) > (ranks_on_node > 1):
+        threads = int(asked)
+    torch.set_num_threads(threads or max(_cores() // ranks_on_node, 1))
+
+
+def memory_of_rank(device: torch.device, ranks_on_node: int) -> int:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits) // ranks_on_node
+
+
+def fast_precision(device: torch.device, weights: int) -> Precision:
+    if device.type == "cuda":
+        generation = torch.cuda.get_device_capability(device)[0]
+        return "bf16" if generation >= 8 else "fp16" if generation == 7 else "fp32"
+    return "bf16" if cpu_has_bf16() and weights >= _WEIGHTS_FOR_BF16 else "fp32"
+
+
+def cpu_has_bf16() -> bool:
+    return torch.cpu._is_avx512_bf16_supported()
+
+
+def device_name(device: torch.device) -> str:
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu"
+
+
+def _cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (allowed, psutil.cpu_count(logical=False), os.environ.get("SLURM_CPUS_ON_NODE"))
+    return min((int(limit) for limit in limits if limit), default=1)

@@ -1,0 +1,75 @@
+"""A whole config: the `run` and `train` sections, and how the sections fit together."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+from pcn_dist.config.settings import Settings, setting
+from pcn_dist.data.config import DataConfig
+from pcn_dist.model.config import ModelConfig
+from pcn_dist.model.network import PREVIOUS
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.runs.checkpoints import CheckpointConfig
+from pcn_dist.training.tracking import WandbConfig
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunConfig(Settings):
+    section = "run"
+
+    dir: str | None = setting(
+        None,
+        "Where the run lives. Unset: `runs/` and the config's name, plus the id of a Slurm job or W&B sweep run.",
+        path=True,
+        may_change=True,
+    )
+    seed: int = setting(0, "Decides the weights, order, augmentation and noise.", at_least=0, below=2**63)
+    timeout: float = setting(
+        600.0, "Seconds that a rank waits for another before it fails.", at_least=1, at_most=10**7, may_change=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainConfig(Settings):
+    section = "train"
+
+    epochs: int = setting(1, "Passes over the training data.", at_least=1, at_most=10**9, may_change=True)
+    batch_size: int = setting(128, "Samples in a batch, over all ranks.", at_least=1, at_most=10**9)
+    max_batches: int | None = setting(
+        None, "End early, with the usual evaluation. The schedule ignores it.", at_least=0, may_change=True
+    )
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = setting(
+        "auto", "Of the products. `auto` follows the launcher's, or else picks what is fast on the device."
+    )
+    compile: bool = setting(False, "Use `torch.compile`, with CUDA graphs on a GPU.", may_change=True)
+    threads: int | None = setting(
+        None, "CPU threads of a rank. Unset: its share of the node.", at_least=1, at_most=4096, may_change=True
+    )
+    track_energy: bool = setting(True, "Record the energy after every step.", may_change=True)
+    evaluate_every: int = setting(
+        1, "Epochs between evaluations, on validation data if there is any. 0 is off.", at_least=0, may_change=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    run: RunConfig
+    data: DataConfig
+    model: ModelConfig
+    inference: InferenceConfig
+    learning: LearningConfig
+    train: TrainConfig
+    checkpoint: CheckpointConfig
+    wandb: WandbConfig
+
+    def __post_init__(self) -> None:
+        sources = [node for prediction in self.model.predictions.values() for node in prediction.sources]
+        if self.model.kind == "temporal" or any(node.startswith(PREVIOUS) for node in sources):
+            object.__setattr__(self, "data", replace(self.data, sequences=True))
+
+    def with_values(self, section: str, **values: Any) -> "Config":
+        return replace(self, **{section: replace(getattr(self, section), **values)})
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain lists, dicts and scalars."""
+        return json.loads(json.dumps(asdict(self)))

@@ -1,0 +1,1 @@
+"""Using a trained run: predicting, generating, auditing and exporting."""
