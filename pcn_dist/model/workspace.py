@@ -37,6 +37,8 @@ class Workspace:
 
     def scratch(self, name: str, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """A buffer shaped as `like`, allocated once and handed out again under the same name."""
+        if torch.compiler.is_compiling():  # it plans its own memory, and can only fuse away what is not kept
+            return torch.empty_like(like, dtype=dtype)
         if name not in self._scratch or self._scratch[name].shape != like.shape:
             self._scratch[name] = torch.empty_like(like, dtype=dtype)
         return self._scratch[name]

@@ -8,12 +8,16 @@ import torch
 
 T = TypeVar("T")
 
+_MOST_GRAPHS = 64
+
 log = logging.getLogger(__name__)
 
 
 def compiled(function: Callable[..., T], name: str, device: torch.device) -> Callable[..., T]:
     """Compiled as one graph, so that a failure to compile comes before any of its work is done."""
     is_broken = False
+    # Each layer's shape, and the short last batch, is a graph of its own.
+    torch._dynamo.config.recompile_limit = max(torch._dynamo.config.recompile_limit, _MOST_GRAPHS)
     mode = "reduce-overhead" if device.type == "cuda" else None
     fast = torch.compile(function, fullgraph=True, dynamic=False, mode=mode)
 
