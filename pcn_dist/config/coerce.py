@@ -139,4 +139,4 @@ def _expand_path(text: str, key: str) -> str:
 
 
 def _shown(raw: Any) -> str:
-    return {list: "a list", dict: "a section"}.get(type(raw)) or repr(str(raw)[:60])
+    return "a list" if isinstance(raw, list) else "a section" if isinstance(raw, dict) else repr(str(raw)[:60])

@@ -65,7 +65,7 @@ def read_npz(path: Path, scratch: Path) -> dict[str, np.ndarray]:
     """The arrays that have a role or, if none has, all. They unpack into `scratch`, not into memory."""
     with _reading(str(path)), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.namelist() if member.endswith(".npy")]
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for member in [member for member in members if role_of(member)] or members:
             name = member.removesuffix(".npy")
             with _reading(f"{path}: {name}"), archive.open(member) as packed:

@@ -12,7 +12,7 @@ def augment(images: np.ndarray, config: DataConfig, random: np.random.Generator,
     tops, lefts = random.integers(2 * config.shift + 1, size=(2, size))[:, own]
     if config.shift:
         padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(config.shift, config.shift)] * 2)
-        windows = sliding_window_view(padded, images.shape[-2:], axis=(-2, -1))  # type: ignore[call-overload]
+        windows = sliding_window_view(padded, images.shape[-2:], axis=(-2, -1))
         images = np.moveaxis(windows, (-4, -3), (1, 2))[np.arange(len(images)), tops, lefts]
     if config.flip:
         images[is_flipped] = images[is_flipped][..., ::-1]

@@ -127,21 +127,26 @@ def channels_first_shape(shape: tuple[int, ...], layout: Layout) -> tuple[int, .
     return shape if len(shape) == 1 else (1, *shape)
 
 
-def layout_toward(shape: tuple[int, ...], wanted: tuple[int, ...], preferred: Layout | None) -> Layout | None:
+def layout_toward(
+    shape: tuple[int, ...], wanted: tuple[int, ...], preferred: Layout | None, may_convert: bool
+) -> Layout | None:
     """The layout under which samples of `shape` can be brought to `wanted`, if there is one."""
     layouts: list[Layout] = [preferred or "channels_first", "channels_last", "channels_first"]
-    for is_enough in (tuple.__eq__, _can_convert):
-        for layout in layouts if len(shape) <= 3 else []:
-            if is_enough(channels_first_shape(shape, layout), wanted):
-                return layout
+    for layout in layouts if len(shape) <= 3 else []:
+        own = channels_first_shape(shape, layout)
+        if own == wanted or _is_flattened(own, wanted) or (may_convert and _can_convert(own, wanted)):
+            return layout
     return None
 
 
 def _can_convert(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
-    if len(shape) == len(wanted) == 3:
-        return shape[0] == wanted[0] or {shape[0], wanted[0]} == {1, 3}
-    is_grey_or_flat = all(len(side) == 1 or side[0] == 1 for side in (shape, wanted))
-    return is_grey_or_flat and math.prod(shape) == math.prod(wanted)
+    return len(shape) == len(wanted) == 3 and (shape[0] == wanted[0] or {shape[0], wanted[0]} == {1, 3})
+
+
+def _is_flattened(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    """Whether one is a grey image and the other its pixels in a row. With colours the order would be a guess."""
+    flat, image = sorted((shape, wanted), key=len)
+    return len(image) == 3 and image[0] == 1 and flat == (math.prod(image),)
 
 
 def _is_whole(values: np.ndarray) -> bool:

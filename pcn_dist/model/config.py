@@ -84,8 +84,8 @@ class ModelConfig(Settings):
             f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.",
         )
         refuse(
-            self.kind in ("unsupervised", "generative", "hybrid", "temporal") and self.label_error == "softmax",
-            f"model.label_error softmax makes no sense for {self.kind}, whose energy never predicts a label.",
+            self.kind in ("unsupervised", "generative", "temporal") and self.label_error == "softmax",
+            f"model.label_error softmax makes no sense for {self.kind}, which never predicts a label.",
         )
         refuse(
             self.kind == "discriminative" and self.input_activation,

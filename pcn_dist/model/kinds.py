@@ -58,7 +58,7 @@ def _activation(config: ModelConfig, target: str) -> str:
         as_in_paper = config.kind in ("readout", "unsupervised")
         return config.input_activation or (config.activation if as_in_paper else "identity")
     if target == LABEL:
-        default = "squared" if config.kind in ("readout", "hybrid") else "softmax"
+        default = "squared" if config.kind == "readout" else "softmax"
         return "softmax" if (config.label_error or default) == "softmax" else "identity"
     return config.activation
 
@@ -129,7 +129,7 @@ def _from_config(name: str, spec: PredictionConfig, config: ModelConfig) -> Pred
     options: dict[str, Any] = {"activation": activation, "skip": spec.skip, "amortised": spec.amortised}
     built_in = {"dense": Dense, "conv": Conv}.get(spec.type)
     factory = built_in or import_callable(spec.type)
-    arguments = ({"bias": config.bias} if built_in else {}) | spec.args
+    arguments: dict[str, Any] = ({"bias": config.bias} if built_in else {}) | spec.args
     # Not any callable: a config from elsewhere could otherwise run a command of its choice.
     if not (isinstance(factory, type) and issubclass(factory, nn.Module)):
         raise InputError(f"model.predictions.{name}.type: {spec.type} is not a subclass of nn.Module.")

@@ -54,7 +54,7 @@ class Ranks(Group):
         self.device = torch.device("cuda", torch.cuda.current_device()) if has_gpu else torch.device("cpu")
         self.clock = Clock(on_cuda=has_gpu)
         # For setting up and ending, apart from the training's own collectives.
-        self._side = dist.new_group(backend="gloo", timeout=_SET_UP_TIMEOUT) if self.size > 1 else None
+        self._side: Any = dist.new_group(backend="gloo", timeout=_SET_UP_TIMEOUT) if self.size > 1 else None
 
     @property
     def is_main(self) -> bool:

@@ -30,7 +30,8 @@ _CAPTIONS = {
 }
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1320px; margin: 2rem auto; padding: 0 1rem }
-main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(480px, 100%), 1fr)); gap: 2rem; margin: 2rem 0 }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(480px, 100%), 1fr)); gap: 2rem }
+main, details { margin-top: 1rem }
 figure { margin: 0 } figcaption, summary { font-weight: 600 } img { width: 100%; max-width: 760px }
 th { text-align: left; font-weight: 400; color: #556; padding-right: 2rem } td { font-variant-numeric: tabular-nums }
 pre { background: #f4f5f7; padding: 1rem; overflow-x: auto }

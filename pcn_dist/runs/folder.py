@@ -42,6 +42,10 @@ class RunFolder:
             raise InputError(f"{path} {problem}. Give the run.dir of a training run.")
         return folder
 
+    def owns(self, path: Path) -> bool:
+        own = [value.resolve() for value in vars(self).values() if isinstance(value, Path)]
+        return path.resolve() in own or path.resolve().parent == self.checkpoints.folder.resolve()
+
     def claim(self) -> None:
         """Create the folder, or take over the one that an earlier job left."""
         try:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import torch
 
@@ -29,7 +28,7 @@ class Experiment:
     @property
     def precision(self) -> Precision:
         precision = self.config.train.precision
-        return cast(Precision, "fp32" if precision == "auto" else precision)
+        return "fp32" if precision == "auto" else precision
 
     @cached_property
     def scaling(self) -> Scaling:

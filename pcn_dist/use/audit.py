@@ -1,0 +1,78 @@
+"""The audit: what a score is worth when the test label takes part in inference."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+
+from pcn_dist.config.settings import refuse
+from pcn_dist.data.randomness import Purpose, generator
+from pcn_dist.model.network import LABEL
+from pcn_dist.training.evaluation import hits
+from pcn_dist.training.step import one_hot
+from pcn_dist.use.trained import TrainedModel
+
+_NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True)
+class Audit:
+    samples: int
+    chance: float
+    label_free_top1: float
+    label_fed_top1: float
+    label_fed_noise_top1: float
+    follows_wrong_label: float
+
+    @property
+    def verdict(self) -> str:
+        accuracy = f"The model's accuracy is {self.label_free_top1:.1%}."
+        if self.label_fed_top1 - self.label_free_top1 <= _NEGLIGIBLE:
+            return f"Feeding the label adds little to this model's score, but is still no test of it. {accuracy}"
+        # Closer to the label-fed score than to chance, with no image at all.
+        if 2 * self.label_fed_noise_top1 > self.label_fed_top1 + self.chance:
+            return f"The label leaks: the label-fed score needs no image, and is not an accuracy. {accuracy}"
+        return f"The label leaks: feeding it inflates the score, which is not an accuracy. {accuracy}"
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"verdict": self.verdict}
+
+    def as_text(self) -> str:
+        rows = {
+            "Label-free accuracy": self.label_free_top1,
+            "Label-fed score (not an accuracy)": self.label_fed_top1,
+            "Label-fed score, noise for images": self.label_fed_noise_top1,
+            "Output follows a wrong label": self.follows_wrong_label,
+            "Chance": self.chance,
+        }
+        table = "\n".join(f"  {name:<36}{share:>7.1%}" for name, share in rows.items())
+        return f"On {self.samples:,} test samples:\n{table}\nVerdict: {self.verdict}"
+
+
+def audit_model(model: TrainedModel, samples: int) -> Audit:
+    experiment, network, classes = model._experiment, model.network, len(model.classes)
+    model._require(LABEL in network.shapes and not network.remembered, "does not classify")
+    tasks, loader, test = experiment.tasks, experiment.loader, model._dataset().test
+    test = test if samples >= len(test) else test.sample(samples)
+    counts = Counter[str]()
+    for batch in loader.in_order(test):
+        random = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
+        wrong = (batch.labels + loader.send(random.integers(1, classes, batch.size))) % classes
+        noise = experiment.scaling.to_network(loader.send(random.random(batch.inputs.shape, "float32")))
+        counts["label_free_top1"] += _count(tasks.classify(batch.inputs, batch.starts), batch.labels)
+        # A label that nothing predicts is the output itself, so feeding it gives it straight back.
+        for name, inputs, labels in (
+            ("label_fed_top1", batch.inputs, batch.labels),
+            ("label_fed_noise_top1", noise, batch.labels),
+            ("follows_wrong_label", batch.inputs, wrong),
+        ):
+            fed = one_hot(network, labels)
+            scores = tasks.classify_with_label_fed(inputs, fed, batch.starts) if network.predictors(LABEL) else fed
+            counts[name] += _count(scores, labels)
+    return Audit(len(test), 1 / classes, **{name: count / len(test) for name, count in counts.items()})
+
+
+def _count(scores: torch.Tensor, labels: torch.Tensor) -> int:
+    refuse(not scores.isfinite().all(), "Inference diverged. Lower inference.rate.")
+    return int(hits(scores, labels, 1))

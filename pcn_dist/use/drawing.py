@@ -1,0 +1,80 @@
+"""The `generate` command's pictures."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pcn_dist.config.settings import refuse
+from pcn_dist.data import images
+from pcn_dist.files import durable
+from pcn_dist.report.grid import grid_png
+from pcn_dist.use.given import Given
+from pcn_dist.use.trained import TrainedModel
+
+_COLUMNS = 10
+_MOST_IN_A_PICTURE = 100
+_HALVES = {"top": (0, 0), "bottom": (0, 1), "left": (1, 0), "right": (1, 1)}  # the axis, and which half
+
+log = logging.getLogger(__name__)
+
+
+def check_output(path: Path) -> Path:
+    refuse(path.suffix.lower() not in (".png", ".npy"), f"The output {path} must be a .png or an .npy.")
+    return path
+
+
+def draw_classes(model: TrainedModel, classes: Sequence[str] | None, output: Path) -> None:
+    _write(model, [model.generate(classes)], output)
+
+
+def draw_reconstructions(model: TrainedModel, inputs: Path, output: Path) -> None:
+    given = _limited(model._given(inputs), output)
+    _write(model, [_originals(model, given), model.reconstruct(given)], output)
+
+
+def draw_completions(model: TrainedModel, inputs: Path, mask: str, output: Path) -> None:
+    description = model._experiment.description
+    refuse(not description.is_image, "--complete needs a run that was trained on images.")
+    given, hidden = _limited(model._given(inputs), output), _read_mask(mask, description.shape[1:])
+    completed, originals = model.complete(given, hidden), _originals(model, given)
+    _write(model, [originals, originals.masked_fill(hidden, 0.5), completed], output)
+
+
+def _read_mask(mask: str, size: tuple[int, ...]) -> Tensor:
+    if mask in _HALVES:
+        axis, half = _HALVES[mask]
+        return torch.from_numpy((np.indices(size)[axis] >= size[axis] // 2) == half)
+    refuse(not Path(mask).is_file(), f"--mask must be one of {', '.join(_HALVES)}, or an image, not {mask}.")
+    return torch.from_numpy(images.conform(images.read_image(Path(mask)), (1, *size))[0] > 127)
+
+
+def _limited(given: Given, output: Path) -> Given:
+    if output.suffix.lower() == ".npy" or len(given) <= _MOST_IN_A_PICTURE:
+        return given
+    log.info(f"Drawing the first {_MOST_IN_A_PICTURE} of {len(given)} inputs. An .npy output holds them all.")
+    return Given(given.names[:_MOST_IN_A_PICTURE], given.reader)
+
+
+def _originals(model: TrainedModel, given: Given) -> Tensor:
+    return model._map(given, lambda x, starts: model._experiment.scaling.to_data(x))
+
+
+def _write(model: TrainedModel, rows: Sequence[Tensor], output: Path) -> None:
+    """A picture has each sample's `rows` one above another. An array has only the last."""
+    description = model._experiment.description
+    is_array = output.suffix.lower() == ".npy"
+    refuse(not is_array and not description.is_image, "The run's samples are not images. Give an .npy as --output.")
+    refuse(not output.parent.is_dir(), f"The folder {output.parent} does not exist.")
+    with durable(output) as file:
+        if is_array:
+            np.save(file, rows[-1].numpy())
+            return
+        columns = rows[0].shape[1] if description.sequences else min(len(rows[0]), _COLUMNS)
+        tiles = torch.stack(list(rows)).reshape(len(rows), -1, *description.shape)
+        blanks = tiles.new_ones(len(rows), -tiles.shape[1] % columns, *description.shape)
+        bands = torch.cat([tiles, blanks], dim=1).split(columns, dim=1)
+        file.write(grid_png(torch.cat(bands).numpy(), is_pixels=description.white is not None))

@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# One run for each task of a job array, grouped in W&B. Each is a job of train.sbatch, and takes its flags.
+#
+#   sbatch --array=0-4 slurm/sweep.sbatch CONFIG [key=value ...]               run.seed is the task's number
+#   sbatch --array=0-2 slurm/sweep.sbatch --sets FILE CONFIG [key=value ...]   task N takes set N of FILE, from 0
+#
+# FILE has one set of overrides on each line, quoted as in a shell. Blank lines and # comments do not count.
+# Task N lives in the folder N inside run.dir.
+#
+#SBATCH --job-name=pcn-dist-sweep
+#SBATCH --ntasks-per-node=1
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -uo pipefail
+trap : USR1
+
+fail() { echo "error: $*" >&2; exit 2; }
+task=${SLURM_ARRAY_TASK_ID:-}
+[[ -n $task ]] || fail "submit this as an array, as in sbatch --array=0-4"
+own=("run.seed=$task")
+if [[ ${1:-} == --sets ]]; then
+    [[ -r ${2:-} ]] || fail "cannot read the file of override sets: ${2:-}"
+    line=$(tr -d '\r' <"$2" | grep -Ev '^\s*(#|$)' | sed -n "$((task + 1))p")
+    [[ -n $line ]] || fail "$2 has no set number $task, counting from 0"
+    # xargs reads quotes as a shell does, but runs nothing that the line says.
+    words=$(xargs printf '%s\n' <<<"$line") || fail "$2: cannot read the set $line"
+    mapfile -t own <<<"$words"
+    shift 2
+fi
+(($#)) || fail "give a config: sbatch --array=0-4 slurm/sweep.sbatch CONFIG [key=value ...]"
+
+python=$(command -v python || command -v python3)
+shipped=$("$python" -c 'from pcn_dist.templates import ROOT; print(ROOT)' 2>/dev/null) ||
+    fail "${python:-python} cannot import pcn_dist. Activate its environment, then submit."
+# The array's id, not the task's, names the folder that the tasks share.
+sweep_dir=$(SLURM_JOB_ID=$SLURM_ARRAY_JOB_ID "$python" -m pcn_dist train --print-run-dir "$@") || exit
+export WANDB_RUN_GROUP=${WANDB_RUN_GROUP:-$(basename "$sweep_dir")}
+# sbatch runs a copy of this script, so its neighbour is found through the package.
+exec bash "$shipped/slurm/train.sbatch" "$@" "${own[@]}" "run.dir=$sweep_dir/$task"
