@@ -18,9 +18,10 @@ log = logging.getLogger(__name__)
 
 def train(arguments: Namespace) -> None:
     with Stopper() as stopper:
-        _flush_denormals()
+        from pcn_dist.parallel.hardware import tune_process
         from pcn_dist.training.reading import config_for_training
 
+        tune_process()
         config = config_for_training(arguments.config, arguments.overrides)
         if arguments.print_run_dir:
             print(config.run.dir)
@@ -88,14 +89,8 @@ def init(arguments: Namespace) -> None:
 
 
 def _open(arguments: Namespace) -> "TrainedModel":
-    _flush_denormals()
+    from pcn_dist.parallel.hardware import tune_process
     from pcn_dist.use.trained import load
 
+    tune_process()
     return load(arguments.run, arguments.overrides)
-
-
-def _flush_denormals() -> None:
-    """Tiny errors would slow a CPU manyfold. Threads inherit this, so it comes before they start."""
-    import torch
-
-    torch.set_flush_denormal(True)

@@ -63,17 +63,18 @@ class Conv(Prediction):
     def predict(self, work: Workspace, sources: Sequence[Tensor]) -> Tensor:
         work.weights = [work.operand("weight", _channels_last(self.weight))]
         work.saved["start"] = self._convolve(work, sources[0])
-        return self._finish(work, work.saved["start"])
+        return self._finish(work, work.saved["start"], sources[0].dtype)
 
     def follow(self, work: Workspace, starts: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
         assert shifts[0] is not None
-        return self._finish(work, self._convolve(work, shifts[0]).add_(work.saved["start"]))
+        dtype = shifts[0].dtype
+        return self._finish(work, self._convolve(work, shifts[0]).to(dtype).add_(work.saved["start"]), dtype)
 
     def feed_back(self, work: Workspace, signal: Tensor, into: Sequence[Tensor | None], scale: float) -> None:
         (total,), (weight,) = into, work.weights
         assert total is not None
         h = self._unpool(work, signal)
-        shape_only = _channels_last(h.tensor.new_empty(len(total), total.shape[1], *self.size))
+        shape_only = h.tensor.new_empty(len(total), *self.size, total.shape[1]).movedim(-1, 1)  # channels last
         product = self._adjoint(h.tensor, shape_only, weight.tensor, wanted=0).to(total.dtype)
         if self.grows:
             product = F.avg_pool2d(product, self.pool, ceil_mode=True, divisor_override=1)
@@ -98,26 +99,29 @@ class Conv(Prediction):
         return work.operand("source", _channels_last(source))
 
     def _convolve(self, work: Workspace, source: Tensor) -> Tensor:
+        """A bf16 product stays so, to be widened after pooling has shrunk it."""
         x, (weight,) = self._input(work, source), work.weights
         product = F.conv2d(x.tensor, weight.tensor, padding=self.kernel // 2)
-        if work.dtype is None:
+        if x.scale is None:
             return product
         return accumulate(product, x, weight, add=None, out=torch.empty_like(product, dtype=source.dtype))
 
-    def _finish(self, work: Workspace, drive: Tensor) -> Tensor:
+    def _finish(self, work: Workspace, drive: Tensor, dtype: torch.dtype) -> Tensor:
         """Pool, then add the bias: it commutes with the maximum, and is cheaper on the smaller side."""
         if self.shrinks:
             drive, work.saved["winners"] = F.max_pool2d(drive, self.pool, ceil_mode=True, return_indices=True)
-        return drive if self.bias is None else drive + self.bias[:, None, None]
+        return drive.to(dtype) if self.bias is None else drive + self.bias[:, None, None]
 
     def _unpool(self, work: Workspace, signal: Tensor) -> Operand:
         """Route each signal to the position that won its pooling window."""
-        if self.shrinks:
-            window = [self.pool] * 2
-            signal = aten.max_pool2d_with_indices_backward(
-                signal, work.saved["start"], window, window, [0, 0], [1, 1], True, work.saved["winners"]
-            )
-        return work.operand("signal", _channels_last(signal))
+        h = work.operand("signal", _channels_last(signal))
+        if not self.shrinks:
+            return h
+        window, shape_only = [self.pool] * 2, work.saved["start"].to(h.tensor.dtype)
+        routed = aten.max_pool2d_with_indices_backward(
+            h.tensor, shape_only, window, window, [0, 0], [1, 1], True, work.saved["winners"]
+        )
+        return Operand(routed, h.scale)
 
     def _adjoint(self, signal: Tensor, source: Tensor, weight: Tensor, wanted: int) -> Tensor:
         """The transposed convolution (`wanted` 0), or the correlation of signal and source (1)."""

@@ -74,7 +74,8 @@ def accumulate(
     product: Tensor, a: Operand, b: Operand, *, add: Tensor | None, out: Tensor, scale: float = 1.0
 ) -> Tensor:
     """out = add + scale * product, in `out`'s precision, where `product` came from `a` and `b`."""
-    add = out.zero_() if add is None else add
-    if a.scale is None or b.scale is None:
-        return torch.add(add, product, alpha=scale, out=out)
-    return torch.addcmul(add, product, a.scale * b.scale, value=scale, out=out)
+    if a.scale is not None and b.scale is not None:
+        return torch.addcmul(out.zero_() if add is None else add, product, a.scale * b.scale, value=scale, out=out)
+    if add is None:
+        return out.copy_(product) if scale == 1 else out.copy_(product).mul_(scale)
+    return torch.add(add, product, alpha=scale, out=out)

@@ -1,7 +1,9 @@
 """What one rank has to work with: cores, memory, and the precision that is fast there."""
 
 import contextlib
+import ctypes
 import os
+import platform
 from pathlib import Path
 
 import psutil
@@ -11,7 +13,17 @@ from pcn_dist.model.workspace import Precision
 
 # Below this many weights, casting costs a CPU more than bf16 products save.
 _WEIGHTS_FOR_BF16 = 1_000_000
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def tune_process() -> None:
+    """Process-wide settings, which are the command line's to make. Call this before torch starts its threads."""
+    torch.set_flush_denormal(True)  # tiny errors would slow a CPU manyfold
+    # glibc hands large blocks back to the system, only to fault them in again at the next batch.
+    if platform.libc_ver()[0] == "glibc":
+        for parameter in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(parameter, 2**30)
 
 
 def share_cores(threads: int | None, ranks_on_node: int) -> None:
