@@ -21,6 +21,5 @@ learning:
 train:
   epochs: 4
   batch_size: 128
-  precision: bf16
 wandb:
   every: 10

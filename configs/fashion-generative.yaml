@@ -1,16 +1,19 @@
+# The label predicts its way down to the image. It classifies by inference alone, and draws each class.
 data:
   source: fashion-mnist
 model:
   kind: generative
-  hidden: [256]
+  hidden: [128]
   activation: tanh
-  bias: true
 inference:
-  steps: 50
+  steps: 15
+  test_steps: 150
   rate: 0.1
+  momentum: 0.8
 learning:
-  optimizer: adamw
-  rate: 0.002
+  optimizer: muon
+  rate: 0.005
+  weight_decay: 1
   schedule: linear
   warmup: 0.05
 train:

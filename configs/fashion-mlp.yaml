@@ -18,6 +18,5 @@ learning:
 train:
   epochs: 15
   batch_size: 256
-  precision: bf16
 wandb:
   every: 20

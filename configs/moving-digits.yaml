@@ -1,16 +1,17 @@
+# A recurrent network that predicts the next frame of digits bouncing about.
 data:
   source: moving-digits
 model:
   kind: temporal
   hidden: [256]
-  activation: relu
+  activation: gelu
   bias: true
 inference:
-  steps: 5
-  rate: 0.2
+  steps: 3
+  rate: 0.1
 learning:
-  optimizer: adamw
-  rate: 0.002
+  optimizer: muon
+  rate: 0.005
   schedule: linear
   warmup: 0.05
 train:

@@ -92,6 +92,9 @@ class Conv(Prediction):
     def learned_parameters(self) -> list[nn.Parameter]:
         return [self.weight] if self.bias is None else [self.weight, self.bias]
 
+    def multiply_adds(self) -> int:
+        return self.weight.numel() * math.prod(self.size)
+
     def _input(self, work: Workspace, source: Tensor) -> Operand:
         if self.grows:
             height, width = self.size

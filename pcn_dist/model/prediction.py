@@ -70,3 +70,7 @@ class Prediction(nn.Module):
 
     def learned_parameters(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def multiply_adds(self) -> int:
+        """Roughly what `predict` costs for one sample."""
+        return sum(parameter.numel() for parameter in self.parameters())

@@ -11,8 +11,8 @@ import torch
 
 from pcn_dist.model.workspace import Precision
 
-# Below this many weights, casting costs a CPU more than bf16 products save.
-_WEIGHTS_FOR_BF16 = 1_000_000
+# Below this many multiply-adds a sample, casting costs a CPU more than bf16 products save.
+_WORK_FOR_BF16 = 500_000
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -44,11 +44,11 @@ def memory_of_rank(device: torch.device, ranks_on_node: int) -> int:
     return min(limits) // ranks_on_node
 
 
-def fast_precision(device: torch.device, weights: int) -> Precision:
+def fast_precision(device: torch.device, multiply_adds: int) -> Precision:
     if device.type == "cuda":
         generation = torch.cuda.get_device_capability(device)[0]
         return "bf16" if generation >= 8 else "fp16" if generation == 7 else "fp32"
-    return "bf16" if cpu_has_bf16() and weights >= _WEIGHTS_FOR_BF16 else "fp32"
+    return "bf16" if cpu_has_bf16() and multiply_adds >= _WORK_FOR_BF16 else "fp32"
 
 
 def cpu_has_bf16() -> bool:

@@ -97,7 +97,7 @@ def _precision(config: Config, network: Network, ranks: Ranks, checkpoint: Check
         return ranks.launcher_precision
     if checkpoint is not None:  # a requeued job may land on other hardware
         return checkpoint.config["train"]["precision"]
-    return hardware.fast_precision(ranks.device, sum(weight.numel() for weight in network.parameters()))
+    return hardware.fast_precision(ranks.device, sum(p.multiply_adds() for p in network.predictions.values()))
 
 
 def _train_from(

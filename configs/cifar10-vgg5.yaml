@@ -1,0 +1,26 @@
+# VGG5, sized for GPUs. It has run for a few batches on a CPU, is not tuned, and claims no accuracy.
+data:
+  source: cifar10
+  normalize: true
+  flip: true
+  shift: 4
+model:
+  kind: discriminative
+  channels: [128, 256, 512, 512]
+  activation: gelu
+  bias: true
+inference:
+  steps: 7
+  rate: 0.023
+  momentum: 0.3
+learning:
+  optimizer: adamw
+  rate: 0.0003
+  weight_decay: 0.01
+  schedule: cosine
+  warmup: 0.1
+train:
+  epochs: 50
+  batch_size: 128
+wandb:
+  every: 10
