@@ -11,7 +11,7 @@ from pcn_dist.errors import InputError
 from pcn_dist.training.stopping import Stopper
 
 if TYPE_CHECKING:
-    from pcn_dist.use.trained import TrainedModel
+    from pcn_dist.use.opened import OpenRun
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,9 @@ def train(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    print(json.dumps(_open(arguments).evaluate(), indent=2))
+    from pcn_dist.use.trained import TrainedModel
+
+    print(json.dumps(TrainedModel(_open(arguments)).evaluate(), indent=2))
 
 
 def predict(arguments: Namespace) -> None:
@@ -42,9 +44,9 @@ def predict(arguments: Namespace) -> None:
 
 
 def audit(arguments: Namespace) -> None:
-    from pcn_dist.use.audit import audit_model
+    from pcn_dist.use.audit import audit_run
 
-    result = audit_model(_open(arguments), arguments.samples)
+    result = audit_run(_open(arguments), arguments.samples)
     print(json.dumps(result.as_dict(), indent=2) if arguments.json else result.as_text())
 
 
@@ -54,13 +56,13 @@ def generate(arguments: Namespace) -> None:
     if arguments.mask and not arguments.complete:
         raise InputError("--mask goes with --complete.")
     output = drawing.check_output(Path(arguments.output or Path(arguments.run, "generated.png")))
-    model = _open(arguments)
+    run = _open(arguments)
     if arguments.complete:
-        drawing.draw_completions(model, Path(arguments.complete), arguments.mask or "bottom", output)
+        drawing.draw_completions(run, Path(arguments.complete), arguments.mask or "bottom", output)
     elif arguments.reconstruct:
-        drawing.draw_reconstructions(model, Path(arguments.reconstruct), output)
+        drawing.draw_reconstructions(run, Path(arguments.reconstruct), output)
     else:
-        drawing.draw_classes(model, arguments.classes, output)
+        drawing.draw_classes(run, arguments.classes, output)
     print(output)
 
 
@@ -88,9 +90,9 @@ def init(arguments: Namespace) -> None:
     log.info(f"Copied {len(copied)} files into {arguments.folder}.")
 
 
-def _open(arguments: Namespace) -> "TrainedModel":
+def _open(arguments: Namespace) -> "OpenRun":
     from pcn_dist.parallel.hardware import tune_process
-    from pcn_dist.use.trained import load
+    from pcn_dist.use.opened import open_run
 
     tune_process()
-    return load(arguments.run, arguments.overrides)
+    return open_run(arguments.run, arguments.overrides)

@@ -129,9 +129,9 @@ class Conv(Prediction):
     def _adjoint(self, signal: Tensor, source: Tensor, weight: Tensor, wanted: int) -> Tensor:
         """The transposed convolution (`wanted` 0), or the correlation of signal and source (1)."""
         padding, mask = [self.kernel // 2] * 2, [wanted == 0, wanted == 1, False]
-        return aten.convolution_backward(signal, source, weight, None, [1, 1], padding, [1, 1], False, [0, 0], 1, mask)[
-            wanted
-        ]
+        ones = [1, 1]  # stride and dilation
+        products = aten.convolution_backward(signal, source, weight, None, ones, padding, ones, False, [0, 0], 1, mask)
+        return products[wanted]
 
 
 def _channels_last(images: Tensor) -> Tensor:

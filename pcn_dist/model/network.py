@@ -60,6 +60,10 @@ class Network(nn.Module):
         return is_chain and LABEL in self.shapes and not self.readers(LABEL)
 
     @property
+    def classifies(self) -> bool:
+        return LABEL in self.shapes and not self.remembered
+
+    @property
     def predicts_input(self) -> bool:
         return bool(self.predictors(INPUT))
 
@@ -69,7 +73,7 @@ class Network(nn.Module):
         reached = {LABEL}
         for _ in self.shapes:
             reached |= {p.target for node in reached for p in self.readers(node)}
-        return INPUT in reached
+        return INPUT in reached and not self.remembered
 
     def _sources_first(self) -> list[str] | None:
         """The nodes, sources first, if each has at most one prediction and there is no cycle."""

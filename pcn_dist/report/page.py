@@ -84,9 +84,8 @@ def _draw(folder: RunFolder, summary: Mapping[str, Any]) -> tuple[dict[str, byte
     if "confusion" in exhibits:
         drawn["confusion"] = figures.confusion_matrix(exhibits.pop("confusion").numpy(), record["classes"])
     pictures = {name: _png(figure) for name, figure in drawn.items() if figure is not None}
-    return pictures | {n: grid_png(images.numpy(), record["is_pixels"]) for n, images in exhibits.items()}, record[
-        "classes"
-    ]
+    pictures |= {name: grid_png(images.numpy(), record["is_pixels"]) for name, images in exhibits.items()}
+    return pictures, record["classes"]
 
 
 def _png(figure: Figure) -> bytes:

@@ -23,9 +23,8 @@ def sample_images(experiment: Experiment, test: Split) -> dict[str, Tensor]:
         images = {"forecasts": torch.stack([inputs[0, 1:], tasks.forecast(inputs, starts)[0, :-1]])[:, :_SHOWN]}
     else:
         images = {"reconstructions": torch.stack([inputs, tasks.reconstruct(inputs, starts)])}
-    if network.generates_from_label and not network.remembered:
+    if network.generates_from_label:
         labels = torch.arange(min(len(experiment.description.classes), _SHOWN), device=experiment.device)
-        images["class_images"] = tasks.generate(one_hot(network, labels), loader.test_noise(slice(0, len(labels))))[
-            None
-        ]
+        starts = loader.test_noise(slice(0, len(labels)))
+        images["class_images"] = tasks.generate(one_hot(network, labels), starts)[None]
     return {name: scaling.to_data(value) for name, value in images.items()}

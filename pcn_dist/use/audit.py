@@ -6,12 +6,11 @@ from typing import Any
 
 import torch
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose, generator
-from pcn_dist.model.network import LABEL
+from pcn_dist.run.experiment.network import LABEL
 from pcn_dist.training.evaluation import hits
 from pcn_dist.training.step import one_hot
-from pcn_dist.use.trained import TrainedModel
+from pcn_dist.use.opened import OpenRun, finite
 
 _NEGLIGIBLE = 0.01
 
@@ -50,10 +49,10 @@ class Audit:
         return f"On {self.samples:,} test samples:\n{table}\nVerdict: {self.verdict}"
 
 
-def audit_model(model: TrainedModel, samples: int) -> Audit:
-    experiment, network, classes = model._experiment, model.network, len(model.classes)
-    model._require(LABEL in network.shapes and not network.remembered, "does not classify")
-    tasks, loader, test = experiment.tasks, experiment.loader, model._dataset().test
+def audit_run(run: OpenRun, samples: int) -> Audit:
+    experiment, network, classes = run.experiment, run.experiment.network, len(run.experiment.description.classes)
+    run.require(network.classifies, "does not classify")
+    tasks, loader, test = experiment.tasks, experiment.loader, run.dataset().test
     test = test if samples >= len(test) else test.sample(samples)
     counts = Counter[str]()
     for batch in loader.in_order(test):
@@ -74,5 +73,4 @@ def audit_model(model: TrainedModel, samples: int) -> Audit:
 
 
 def _count(scores: torch.Tensor, labels: torch.Tensor) -> int:
-    refuse(not scores.isfinite().all(), "Inference diverged. Lower inference.rate.")
-    return int(hits(scores, labels, 1))
+    return int(hits(finite(scores), labels, 1))

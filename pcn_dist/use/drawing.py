@@ -13,6 +13,7 @@ from pcn_dist.data import images
 from pcn_dist.files import durable
 from pcn_dist.report.grid import grid_png
 from pcn_dist.use.given import Given
+from pcn_dist.use.opened import OpenRun
 from pcn_dist.use.trained import TrainedModel
 
 _COLUMNS = 10
@@ -27,21 +28,21 @@ def check_output(path: Path) -> Path:
     return path
 
 
-def draw_classes(model: TrainedModel, classes: Sequence[str] | None, output: Path) -> None:
-    _write(model, [model.generate(classes)], output)
+def draw_classes(run: OpenRun, classes: Sequence[str] | None, output: Path) -> None:
+    _write(run, [TrainedModel(run).generate(classes)], output)
 
 
-def draw_reconstructions(model: TrainedModel, inputs: Path, output: Path) -> None:
-    given = _limited(model._given(inputs), output)
-    _write(model, [_originals(model, given), model.reconstruct(given)], output)
+def draw_reconstructions(run: OpenRun, inputs: Path, output: Path) -> None:
+    given = _limited(run.given(inputs), output)
+    _write(run, [_originals(run, given), TrainedModel(run).reconstruct(given)], output)
 
 
-def draw_completions(model: TrainedModel, inputs: Path, mask: str, output: Path) -> None:
-    description = model._experiment.description
+def draw_completions(run: OpenRun, inputs: Path, mask: str, output: Path) -> None:
+    description = run.experiment.description
     refuse(not description.is_image, "--complete needs a run that was trained on images.")
-    given, hidden = _limited(model._given(inputs), output), _read_mask(mask, description.shape[1:])
-    completed, originals = model.complete(given, hidden), _originals(model, given)
-    _write(model, [originals, originals.masked_fill(hidden, 0.5), completed], output)
+    given, hidden = _limited(run.given(inputs), output), _read_mask(mask, description.shape[1:])
+    completed, originals = TrainedModel(run).complete(given, hidden), _originals(run, given)
+    _write(run, [originals, originals.masked_fill(hidden, 0.5), completed], output)
 
 
 def _read_mask(mask: str, size: tuple[int, ...]) -> Tensor:
@@ -59,13 +60,13 @@ def _limited(given: Given, output: Path) -> Given:
     return Given(given.names[:_MOST_IN_A_PICTURE], given.reader)
 
 
-def _originals(model: TrainedModel, given: Given) -> Tensor:
-    return model._map(given, lambda x, starts: model._experiment.scaling.to_data(x))
+def _originals(run: OpenRun, given: Given) -> Tensor:
+    return run.map(given, lambda x, starts: run.experiment.scaling.to_data(x))
 
 
-def _write(model: TrainedModel, rows: Sequence[Tensor], output: Path) -> None:
+def _write(run: OpenRun, rows: Sequence[Tensor], output: Path) -> None:
     """A picture has each sample's `rows` one above another. An array has only the last."""
-    description = model._experiment.description
+    description = run.experiment.description
     is_array = output.suffix.lower() == ".npy"
     refuse(not is_array and not description.is_image, "The run's samples are not images. Give an .npy as --output.")
     refuse(not output.parent.is_dir(), f"The folder {output.parent} does not exist.")

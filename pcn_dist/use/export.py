@@ -10,20 +10,20 @@ import torch
 from pcn_dist.config.settings import refuse
 from pcn_dist.files import durable
 from pcn_dist.model.paper import to_paper_state_dict
-from pcn_dist.use.trained import TrainedModel
+from pcn_dist.use.opened import OpenRun
 
 
-def export_weights(model: TrainedModel, output: Path | None, form: str | None) -> Path:
-    folder = model._folder
+def export_weights(run: OpenRun, output: Path | None, form: str | None) -> Path:
+    folder = run.folder
     as_paper = form == "paper" or (form is None and output is not None and output.suffix.lower() in (".pt", ".pth"))
     output = output or folder.path / ("export.pt" if as_paper else "export.safetensors")
     refuse(not output.parent.is_dir() or output.is_dir(), f"{output} is not a file name in a folder that exists.")
     refuse(folder.owns(output), f"{output} is part of the run, and would be overwritten.")
-    weights = to_paper_state_dict(model.network) if as_paper else model.network.state_dict()
+    weights = to_paper_state_dict(run.experiment.network) if as_paper else run.experiment.network.state_dict()
     weights = {name: tensor.cpu().contiguous() for name, tensor in weights.items()}
     with durable(output) as file:
         if as_paper and output.suffix.lower() != ".safetensors":
             torch.save(weights, file)
         else:
-            file.write(safetensors.torch.save(weights, {"data": json.dumps(asdict(model._experiment.description))}))
+            file.write(safetensors.torch.save(weights, {"data": json.dumps(asdict(run.experiment.description))}))
     return output

@@ -5,16 +5,16 @@ import os
 from pathlib import Path
 from typing import TextIO
 
+from pcn_dist.use.opened import OpenRun
 from pcn_dist.use.trained import TrainedModel
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_predictions(model: TrainedModel, path: Path, top_k: int, out: TextIO) -> None:
-    given, classes = model._given(path), [_as_text(name) for name in model.classes]
-    scores, ranked = (
-        part[:, :top_k].tolist() for part in model.scores(given).sort(dim=1, descending=True, stable=True)
-    )
+def write_predictions(run: OpenRun, path: Path, top_k: int, out: TextIO) -> None:
+    given, classes = run.given(path), [_as_text(name) for name in run.experiment.description.classes]
+    best_first = TrainedModel(run).scores(given).sort(dim=1, descending=True, stable=True)
+    scores, ranked = (part[:, :top_k].tolist() for part in best_first)
     writer = csv.writer(out, lineterminator="\n")
     others = [f"{column}_{k}" for k in range(2, len(scores[0]) + 1) for column in ("prediction", "score")]
     writer.writerow(["input", "prediction", "score", *others])

@@ -1,0 +1,16 @@
+"""Command lines that start ranks as a user does."""
+
+import sys
+
+from pcn_dist.templates import ROOT
+
+
+def launch_command(ranks: int, module: str, *arguments: str) -> list[str]:
+    """The ranks take GPUs where there are any, whatever the config's name says."""
+    launcher = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", str(ROOT / "launch/cpu.yaml")]
+    starter = [*launcher, "--num_processes", str(ranks)] if ranks > 1 else [sys.executable]
+    return [*starter, "-m", module, *arguments]
+
+
+def train_command(ranks: int, *arguments: str) -> list[str]:
+    return launch_command(ranks, "pcn_dist", "train", *arguments)

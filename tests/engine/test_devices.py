@@ -1,0 +1,74 @@
+"""CUDA without a GPU, and with one."""
+
+import os
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+from pcn_dist.parallel.clock import Clock
+from pcn_dist.training.step import Step
+from tests.support.processes import launch
+from tests.support.runs import summary, weights
+from tests.support.variants import VARIANTS, experiment_of, random_batch
+
+# Anytime inference must read back who has settled. Autograd, inside a module, needs a real device.
+WITHOUT_SYNCS = [name for name in VARIANTS if name not in ("anytime", "module")]
+
+
+def needs_gpus(count):
+    return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} CUDA GPU{'s' * (count > 1)}")
+
+
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [(name, "bf16") for name in WITHOUT_SYNCS] + [(n, p) for n in ("readout", "conv") for p in ("fp32", "fp16")],
+)
+def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_reads_nothing_back(name, precision):
+    experiment = experiment_of([*VARIANTS[name].overrides, f"train.precision={precision}"], torch.float32)
+    with FakeTensorMode():
+        for module in experiment.network.modules():
+            for key, weight in module.named_parameters(recurse=False):
+                setattr(module, key, torch.nn.Parameter(torch.empty(weight.shape, device="cuda")))
+        outcome = Step(experiment, Clock())(random_batch(experiment), 0.01)
+        assert {part.device.type for part in outcome} == {"cuda"}
+        with pytest.raises(Exception, match="local_scalar_dense"):  # so a read in the step would have been caught
+            outcome.steps_used.item()
+
+
+@needs_gpus(1)
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_gpu_takes_the_step_that_the_cpu_does(name):
+    on_cpu, on_gpu = (experiment_of(VARIANTS[name].overrides, device=device) for device in ("cpu", "cuda"))
+    batch = random_batch(on_cpu)
+    starts = {node: start.cuda() for node, start in batch.starts.items()}
+    Step(on_gpu, Clock(on_cuda=True))(
+        type(batch)(0, batch.size, batch.inputs.cuda(), batch.labels.cuda(), starts), 0.01
+    )
+    Step(on_cpu, Clock())(batch, 0.01)
+    assert_close(on_gpu.network.state_dict(), on_cpu.network.state_dict(), check_device=False)
+
+
+def train_on_gpus(ranks, folder, *overrides):
+    environment = {name: value for name, value in os.environ.items() if name != "ACCELERATE_USE_CPU"}
+    job = launch("train", "digits", f"run.dir={folder}", *overrides, ranks=ranks, config="multi_gpu", env=environment)
+    output = job.communicate(timeout=900)[0]
+    assert job.returncode == 0 and summary(folder)["device"] != "cpu", output
+    return output
+
+
+@needs_gpus(1)
+@pytest.mark.parametrize("option", ["train.precision=auto", "train.precision=fp16", "train.compile=true"])
+def test_a_gpu_learns_the_digits(tmp_path, option):
+    assert "Cannot compile" not in train_on_gpus(1, tmp_path, option)
+    assert summary(tmp_path)["test/top1"] >= 0.95
+
+
+@needs_gpus(2)
+@pytest.mark.parametrize("name", ["readout", "sharded"])
+def test_two_gpus_over_nccl_match_one(tmp_path, name):
+    for ranks in (1, 2):
+        options = [*VARIANTS[name].overrides, "train.precision=fp32", "train.max_batches=4"]
+        train_on_gpus(ranks, tmp_path / str(ranks), *options)
+    assert_close(weights(tmp_path / "2"), weights(tmp_path / "1"), rtol=1e-3, atol=1e-4)

@@ -1,0 +1,50 @@
+"""Low-precision products against float64."""
+
+import pytest
+import torch
+
+import pcn_dist
+from pcn_dist.parallel.clock import Clock
+from pcn_dist.rules.gradients import Gradients
+from pcn_dist.rules.group import Group
+from pcn_dist.training.step import Step, clamps
+from tests.support.variants import VARIANTS, experiment_of, random_batch
+
+
+@torch.no_grad()
+def gradients_in(precision, dtype, overrides):
+    experiment = experiment_of([*overrides, f"train.precision={precision}"], dtype)
+    torch.manual_seed(0)
+    batch = random_batch(experiment_of(overrides), 32)
+    clamped, starts = clamps(experiment.network, batch), batch.starts
+    cast = [{node: value.to(dtype) for node, value in nodes.items()} for nodes in (clamped, starts)]
+    state = Step(experiment, Clock()).settle(*cast, 1.0)
+    gradients = Gradients(experiment.network, Group())
+    gradients.compute([state], 1.0)
+    assert {tensor.dtype for tensor in (*state.latents, gradients.flat)} == {dtype}
+    return [views[0].double() for views in gradients.views.values()]
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("fp32", 0.005), ("bf16", 0.05), ("fp16", 0.005)])
+def test_every_layer_of_a_deep_net_keeps_its_update_however_small(precision, tolerance):
+    deep = ["model.hidden=[32,32,32,32,32,32]", "inference.steps=6", "inference.rate=0.02"]
+    exact = gradients_in("fp32", torch.float64, deep)
+    assert exact[0].abs().max() < 1e-9  # far below the rounding of the states, and below fp16's range
+    for low, high in zip(gradients_in(precision, torch.float32, deep), exact, strict=True):
+        assert (low - high).norm() < tolerance * high.norm()
+
+
+@pytest.mark.parametrize("precision", ["bf16", "fp16"])
+@pytest.mark.parametrize("name", ["readout", "bidirectional", "conv", "conv-both-ways", "graph", "module", "error"])
+def test_low_precision_points_the_way_that_float64_does(name, precision):
+    overrides = VARIANTS[name].overrides
+    exact = gradients_in("fp32", torch.float64, overrides)
+    for low, high in zip(gradients_in(precision, torch.float32, overrides), exact, strict=True):
+        assert (low - high).norm() < 0.2 * high.norm()  # a pooling window's winner can change
+
+
+def test_fp16_survives_values_past_its_range():
+    x, latents = torch.rand(8, 20) * 1e6, [torch.randn(8, 6) * 1e6]
+    net = pcn_dist.PredictiveCodingNetwork([20, 6], 3)
+    low, high = (pcn_dist.infer(net, x, steps=3, latents=latents, precision=p).latents[0] for p in ("fp16", "fp32"))
+    assert (low - high).norm() < 0.01 * high.norm()

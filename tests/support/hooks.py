@@ -1,0 +1,85 @@
+"""What tests do inside a rank before it trains: watch it, or upset it at a chosen batch."""
+
+import json
+import os
+import resource
+import signal
+import time
+from collections import Counter
+from pathlib import Path
+
+import safetensors.torch
+import torch.distributed as dist
+from accelerate import Accelerator
+
+from pcn_dist.training.step import Step
+from pcn_dist.training.trainer import Trainer
+
+_COLLECTIVES = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier", "reduce_scatter")
+
+
+def _rank():
+    return int(os.environ.get("RANK", 0))
+
+
+def keep_replicas():
+    """Every rank leaves its own weights in the run's folder."""
+    end = Trainer.end
+
+    def saving_end(trainer, *arguments):
+        path = Path(trainer.config.run.dir, f"replica-{_rank()}")
+        safetensors.torch.save_file(trainer.experiment.network.state_dict(), path)
+        end(trainer, *arguments)
+
+    Trainer.end = saving_end
+
+
+def count_collectives():
+    """Rank 0 leaves the collectives of its last training step in the run's folder."""
+    counts, step = Counter(), Step.__call__
+
+    def counting(name, collective):
+        def call(*arguments, **options):
+            counts[name] += 1
+            return collective(*arguments, **options)
+
+        return call
+
+    def counted_step(self, *arguments):
+        counts.clear()
+        outcome = step(self, *arguments)
+        if _rank() == 0:
+            Path(self.config.run.dir, "collectives.json").write_text(json.dumps(counts))
+        return outcome
+
+    for name in _COLLECTIVES:
+        setattr(dist, name, counting(name, getattr(dist, name)))
+    Step.__call__ = counted_step
+
+
+def during_batch(number, action, rank=0):
+    """As batch `number`, from 1, begins on this rank: `stop file`, a signal's name, or `slow` and a signal's name."""
+    step = Step.__call__
+
+    def upset_step(self, batch, rate):
+        if batch.index + 1 == number and _rank() == rank:
+            if action == "stop file":
+                Path(self.config.run.dir, "STOP").touch()
+            else:
+                os.kill(os.getpid(), getattr(signal, action.removeprefix("slow ")))
+            time.sleep(600 if action.startswith("slow") else 0.6)  # longer than the stopper takes to notice
+        return step(self, batch, rate)
+
+    Step.__call__ = upset_step
+
+
+def limit_file_size(size):
+    """The system refuses to write past this size, as it does on a full disk."""
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+
+
+def join_nobody():
+    """As under a launcher that starts two processes, each of which takes itself for the only one."""
+    Accelerator(cpu=True)
+    os.environ["WORLD_SIZE"] = "2"

@@ -1,0 +1,110 @@
+"""Every model kind and option, as overrides of the `digits` recipe. The rule, learning, rank and resume tests
+all run over this one table, so a new entry is tested in each."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from pcn_dist.data.description import Description
+from pcn_dist.data.loader import Batch
+from pcn_dist.rules.group import Group
+from pcn_dist.training.experiment import Experiment, network_for
+from pcn_dist.training.reading import config_for_training
+
+
+class NormedLinear(nn.Module):
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Flatten(), nn.Linear(inputs, outputs), nn.LayerNorm(outputs))
+
+    def forward(self, x):
+        return self.layers(x)
+
+
+@dataclass(frozen=True)
+class Variant:
+    text: str
+    graph: str = ""
+
+    @property
+    def overrides(self):
+        graph = ["model.kind=graph", "model.hidden=[]", f"model={{{self.graph}}}"] if self.graph else []
+        return ["model.hidden=[32,24]", "inference.steps=4", *graph, *self.text.split()]
+
+    @property
+    def moves(self):
+        return "moving-digits" in self.text
+
+
+PAPER = "model.activation=relu model.bias=false learning.optimizer=sgd learning.steps=5 learning.rate=0.05"
+GENERATIVE = "model.kind=generative model.hidden=[32] model.activation=tanh inference.rate=0.1"
+DEEP = "model.hidden=[24,24,24,24,24,24] model.skips=true"
+
+VARIANTS = {
+    "discriminative": Variant(""),
+    "squared": Variant("model.label_error=squared model.activation=leaky_relu"),
+    "readout": Variant(f"model.kind=readout {PAPER}"),
+    "sharded": Variant(f"model.kind=readout {PAPER} model.bias=true learning.sync=sharded"),
+    "sharded-softmax": Variant(f"{PAPER} learning.sync=sharded model.precision_weights.up1=2"),
+    "unsupervised": Variant(f"model.kind=unsupervised {PAPER}"),
+    "generative": Variant(f"{GENERATIVE} inference.test_steps=60 learning.optimizer=muon"),
+    "hybrid": Variant("model.kind=hybrid"),
+    "bidirectional": Variant("model.kind=bidirectional model.top_down_weight=0.01"),
+    "temporal": Variant("model.kind=temporal model.hidden=[64] data.source=moving-digits"),
+    "conv": Variant("model.channels=[8,16] model.pool=[2,3] model.hidden=[]"),
+    "conv-both-ways": Variant(
+        "model.kind=bidirectional model.top_down_weight=0.01 model.channels=[8,8] model.pool=[3,1] model.hidden=[24]"
+    ),
+    "graph": Variant(
+        "",
+        """nodes: {a: [24], b: [24]}, predictions: {
+            first: {sources: [input], target: a},
+            second: {sources: [a], target: b, skip: a},
+            back: {sources: [b], target: a, activation: tanh},
+            out: {sources: [b, input], target: label}}""",
+    ),
+    "module": Variant(
+        "",
+        """nodes: {a: [24]}, predictions: {
+            first: {sources: input, target: a, type: "tests.support.variants:NormedLinear",
+                    args: {inputs: 64, outputs: 24}},
+            out: {sources: a, target: label, type: "torch.nn:Linear", args: {in_features: 24, out_features: 10}}}""",
+    ),
+    "anytime": Variant("inference.tolerance=0.03 inference.patience=2 inference.steps=12 inference.momentum=0.2"),
+    "momentum": Variant("inference.momentum=0.5"),
+    "precision-weights": Variant("model.precision_weights.up0=2 model.precision_weights.up2=0.5"),
+    "incremental": Variant("learning.incremental=true"),
+    "positive": Variant("learning.nudging=positive"),
+    "negative": Variant("learning.nudging=negative learning.beta=0.2"),
+    "centred": Variant("learning.nudging=centred learning.beta=0.2 model.label_error=squared"),
+    "error": Variant(f"{DEEP} inference.method=error inference.rate=0.02 inference.momentum=0.3"),
+    "skips": Variant(f"{DEEP} inference.steps=8"),
+    "backprop": Variant(f"{DEEP} learning.rule=backprop"),
+    "muon": Variant("learning.optimizer=muon learning.weight_decay=0.1"),
+    "sgd-momentum": Variant("learning.optimizer=sgd learning.momentum=0.9 learning.rate=0.2 learning.steps=2"),
+}
+
+
+def experiment_of(overrides, dtype=torch.float64, device="cpu"):
+    """For 8 x 8 images of ten classes, with no data behind it."""
+    config = config_for_training("digits", overrides)
+    description = Description(
+        shape=(1, 8, 8),
+        sequences=config.data.sequences,
+        classes=tuple("0123456789"),
+        white=255,
+        mean=(0,),
+        deviation=(1,),
+        fingerprint="",
+    )
+    network = network_for(config, description, samples=1, memory=2**32)
+    return Experiment(config, description, network.to(device, dtype), torch.device(device), Group())
+
+
+def random_batch(experiment, size=7):
+    network, like = experiment.network, next(experiment.network.parameters())
+    options = {"dtype": like.dtype, "device": like.device}
+    inputs = torch.rand(size, *[3] * bool(network.remembered), *network.shapes["input"], **options)
+    starts = {node: torch.randn(size, *shape, **options) for node, shape in experiment.loader.noise_shapes.items()}
+    return Batch(0, size, inputs, torch.randint(10, (size,), device=like.device), starts)

@@ -1,0 +1,102 @@
+"""Every variant and recipe trains, and what it reports is honest."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import pcn_dist
+from pcn_dist.templates import recipes
+from pcn_dist.training.evaluation import hits
+from tests.support.runs import command, digit_arrays, metrics, on_tiny, summary, train, weights, without_report
+from tests.support.variants import VARIANTS
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_variant_learns(tmp_path, name):
+    overrides = [
+        *VARIANTS[name].overrides,
+        "train.evaluate_every=0",
+        f"train.epochs={1 if VARIANTS[name].moves else 6}",
+    ]
+    train(tmp_path / "trained", *overrides)
+    scores = summary(tmp_path / "trained")
+    if "test/next_frame_mse" in scores:
+        assert scores["test/next_frame_mse"] < 0.8 * scores["test/repeat_frame_mse"]
+    elif name in ("readout", "sharded", "unsupervised"):  # from noise, these learn to explain the input
+        train(tmp_path / "untrained", *overrides, "train.max_batches=0")
+        assert scores["test/reconstruction_mse"] < 0.5 * summary(tmp_path / "untrained")["test/reconstruction_mse"]
+    else:
+        assert scores["test/top1"] > 0.6  # chance is 0.1
+
+
+@pytest.mark.parametrize("recipe", recipes())
+def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
+    data = on_tiny(tiny, moves=recipe == "moving-digits")
+    train(tmp_path, *data, "train.max_batches=2", "train.precision=fp32", config=recipe)
+    assert summary(tmp_path)["status"] == "finished" and summary(tmp_path)["test/count"] == 7
+    assert [row["batch"] for row in metrics(tmp_path)] == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["readout", "discriminative", "generative", "hybrid", "bidirectional"])
+def test_changing_the_test_labels_changes_no_prediction(tmp_path, name):
+    arrays, guesses = digit_arrays(200, 60), []
+    for run, labels in enumerate((arrays["y_test"], np.roll(arrays["y_test"], 7))):
+        np.savez(tmp_path / f"{run}.npz", **arrays | {"y_test": labels})
+        folder = tmp_path / str(run)
+        train(folder, *VARIANTS[name].overrides, f"data.source={folder}.npz", "train.epochs=2")
+        scores = pcn_dist.load(folder).scores(arrays["x_test"])
+        guesses.append(scores)
+        # What the run reported is the score of exactly these predictions, which took no label.
+        for k in (1, 3):
+            share = (scores.topk(k).indices.numpy() == labels[:, None]).any(1).mean()
+            assert summary(folder)[f"test/top{k}"] == pytest.approx(share)
+    assert torch.equal(*guesses)
+
+
+def test_the_label_fed_score_is_marked_wherever_it_is_shown(tmp_path, tiny):
+    result = train(tmp_path, *VARIANTS["readout"].overrides, *on_tiny(tiny), report=True)
+    shown = [line for line in result.err.splitlines() if "label_fed_top1" in line]
+    shown += [summary(tmp_path)["note"], command("evaluate", tmp_path).out, (tmp_path / "report.html").read_text()]
+    assert len(shown) == 5 and all("not an accuracy" in text for text in shown)
+    assert {"test/label_fed_top1", "test/label_fed_top3", "test/top1"} <= set(summary(tmp_path))
+
+
+def test_the_probe_reads_the_class_from_unsupervised_latents(tmp_path):
+    options = ["model.kind=unsupervised", "model.hidden=[32]", "model.activation=identity", "inference.noise=0"]
+    train(tmp_path, *options, "train.epochs=1")
+    assert summary(tmp_path)["test/probe_top1"] > 0.8 and "test/top1" not in summary(tmp_path)
+
+
+def test_tied_scores_are_no_free_hits():
+    assert [hits(torch.zeros(10, 10), torch.arange(10), k) for k in (1, 3)] == [1, 3]
+
+
+def test_with_a_validation_split_the_test_data_is_used_only_at_the_end(tmp_path, tiny):
+    train(tmp_path, *on_tiny(tiny), "data.validation=3")
+    counts = [(row.get("validation/count"), row.get("test/count")) for row in metrics(tmp_path)]
+    assert counts == [(None, None), (3, None), (None, None), (3, 7)]
+
+
+def test_the_cosine_is_one_where_the_update_is_backprops(tmp_path, tiny):
+    one_small_step = ["inference={method: error, steps: 1, rate: 1e-4}"]
+    train(tmp_path / "near", *on_tiny(tiny), *one_small_step)
+    train(tmp_path / "far", *on_tiny(tiny), "inference={steps: 50, rate: 0.1}")
+    assert summary(tmp_path / "near")["backprop_cosine"] == pytest.approx(1, abs=1e-4)
+    assert summary(tmp_path / "far")["backprop_cosine"] < 0.99
+
+
+def test_tracking_the_energy_does_not_change_the_result(tmp_path, tiny):
+    for flag in ("true", "false"):
+        train(tmp_path / flag, *VARIANTS["readout"].overrides, *on_tiny(tiny), f"train.track_energy={flag}")
+    assert_close(weights(tmp_path / "true"), weights(tmp_path / "false"), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("phase", ["inference", "learning"])
+def test_divergence_names_the_phase_and_the_rate(tmp_path, phase):
+    options = ["model.kind=readout", "model.activation=identity", "inference.steps=50"]
+    options += ["learning={optimizer: sgd, steps: 50, warmup: 0}", f"{phase}.rate=1000"]
+    with without_report():
+        result = command("train", "digits", f"run.dir={tmp_path}", *options)
+    assert result.status == 1 and f"during {phase}" in result.err and f"Lower {phase}.rate" in result.err
+    assert summary(tmp_path)["status"] == "diverged" and not (tmp_path / "model.safetensors").exists()
