@@ -1,3 +1,4 @@
+# Four convolutions, with the pooling inside the predictions. Sized for a CPU.
 data:
   source: cifar10
   normalize: true
@@ -5,7 +6,7 @@ data:
   shift: 2
 model:
   kind: discriminative
-  channels: [32, 64, 128, 128]
+  channels: [32, 96, 192, 256]
   pool: [2, 2, 2, 4]
   activation: gelu
   bias: true
@@ -14,12 +15,12 @@ inference:
   rate: 0.02
 learning:
   optimizer: muon
-  rate: 0.004
-  weight_decay: 0.05
+  rate: 0.006
+  weight_decay: 0.15
   schedule: linear
-  warmup: 0.1
+  warmup: 0.05
 train:
-  epochs: 4
+  epochs: 16
   batch_size: 128
 wandb:
   every: 10

@@ -1,3 +1,4 @@
+# Twenty latents with skips. Inference runs on the errors, so it does not fade with depth and is not layer-local.
 data:
   source: fashion-mnist
   normalize: true
@@ -10,7 +11,7 @@ model:
 inference:
   method: error
   steps: 3
-  rate: 0.002
+  rate: 0.0002  # every layer moves the output, so ten times this overshoots
 learning:
   optimizer: adamw
   rate: 0.002

@@ -1,3 +1,4 @@
+# A discriminative network: each layer predicts the next, toward the label.
 data:
   source: fashion-mnist
   normalize: true

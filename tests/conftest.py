@@ -24,8 +24,9 @@ def isolated_environment(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def seeded():
+def same_start():
     torch.manual_seed(0)
+    torch.set_flush_denormal(False)  # a command sets it for its whole process
 
 
 @pytest.fixture(scope="session")

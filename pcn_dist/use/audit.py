@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from pcn_dist.data.randomness import Purpose, generator
-from pcn_dist.run.experiment.network import LABEL
+from pcn_dist.model.network import LABEL
 from pcn_dist.training.evaluation import hits
 from pcn_dist.training.step import one_hot
 from pcn_dist.use.opened import OpenRun, finite

@@ -44,21 +44,19 @@ def test_inference_without_a_label_and_without_changing_its_arguments():
 
 @torch.no_grad()
 def test_the_bf16_update_is_within_two_percent_of_float64_at_the_papers_setting():
-    """Both sides learn at the same latents. Rows learn independently, so 50 of each layer stand for all."""
+    """Both sides learn at the same latents. Rows learn independently, so 50 stand for a wide layer."""
     net, x, y, latents = problem([3072, 1000, 500, 10], 500, torch.float32)
     states = [x, *pcn_dist.infer(net, x, y, steps=50, rate=0.05, latents=latents).latents]
-    (*weights, readout), exact = matrices(net), [state.double() for state in states]
+    (weights, readout), exact = matrices(net), [state.double() for state in states]
     for weight, lower, upper, exact_upper in zip(weights, states, states[1:], exact[1:], strict=False):
-        labels = y if upper is states[-1] else torch.zeros(500, 1)
-        start = {
-            "layers.0.W": weight[:50],
-            "readout.weight": readout if labels is y else torch.zeros(1, upper.shape[1]),
-        }
+        is_top = upper is states[-1]
+        rows, labels = (500, y) if is_top else (50, torch.zeros(500, 1))
+        start = {"layers.0.W": weight[:rows], "readout.weight": readout if is_top else 0 * weight[:1]}
         part = pcn_dist.from_paper_state_dict(start)
-        state = pcn_dist.infer(part, lower[:, :50], labels, steps=0, latents=[upper])
+        state = pcn_dist.infer(part, lower[:, :rows], labels, steps=0, latents=[upper])
         pcn_dist.learn(part, state, steps=500, rate=0.005, precision="bf16")
         first, second = (matrix.double() for matrix in start.values())
-        (layer,), top = literal.learn([first], second, [lower[:, :50].double(), exact_upper], labels, 500, 0.005)
+        (layer,), top = literal.learn([first], second, [lower[:, :rows].double(), exact_upper], labels, 500, 0.005)
         for low, high, before in zip(part.parameters(), (layer, top), (first, second), strict=True):
             assert (low - high).norm() <= 0.02 * (high - before).norm()
 

@@ -14,7 +14,14 @@ from tests.support.runs import REPOSITORY, without_report
 
 _FORK_SERVER = multiprocessing.get_context("forkserver")
 _FORK_SERVER.set_forkserver_preload(
-    ["pcn_dist.training.job", "pcn_dist.report.page", "torch._dynamo", "pytest", "tests.support.processes"]
+    [
+        "pcn_dist.training.job",
+        "pcn_dist.report.page",
+        "torch._dynamo",
+        "torchvision",
+        "pytest",
+        "tests.support.processes",
+    ]
 )
 
 

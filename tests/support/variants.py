@@ -38,18 +38,19 @@ class Variant:
 
 
 PAPER = "model.activation=relu model.bias=false learning.optimizer=sgd learning.steps=5 learning.rate=0.05"
+FROM_NOISE = f"{PAPER} learning.rate=0.02 inference.steps=8 inference.rate=0.1 inference.noise=0.3 model.input_activation=identity"
 GENERATIVE = "model.kind=generative model.hidden=[32] model.activation=tanh inference.rate=0.1"
 DEEP = "model.hidden=[24,24,24,24,24,24] model.skips=true"
 
 VARIANTS = {
     "discriminative": Variant(""),
     "squared": Variant("model.label_error=squared model.activation=leaky_relu"),
-    "readout": Variant(f"model.kind=readout {PAPER}"),
-    "sharded": Variant(f"model.kind=readout {PAPER} model.bias=true learning.sync=sharded"),
+    "readout": Variant(f"model.kind=readout {FROM_NOISE}"),
+    "sharded": Variant(f"model.kind=readout {FROM_NOISE} model.bias=true learning.sync=sharded"),
     "sharded-softmax": Variant(f"{PAPER} learning.sync=sharded model.precision_weights.up1=2"),
-    "unsupervised": Variant(f"model.kind=unsupervised {PAPER}"),
+    "unsupervised": Variant(f"model.kind=unsupervised {FROM_NOISE}"),
     "generative": Variant(f"{GENERATIVE} inference.test_steps=60 learning.optimizer=muon"),
-    "hybrid": Variant("model.kind=hybrid"),
+    "hybrid": Variant("model.kind=hybrid model.hidden=[48] model.precision_weights.down1=0.1"),
     "bidirectional": Variant("model.kind=bidirectional model.top_down_weight=0.01"),
     "temporal": Variant("model.kind=temporal model.hidden=[64] data.source=moving-digits"),
     "conv": Variant("model.channels=[8,16] model.pool=[2,3] model.hidden=[]"),
@@ -78,7 +79,7 @@ VARIANTS = {
     "positive": Variant("learning.nudging=positive"),
     "negative": Variant("learning.nudging=negative learning.beta=0.2"),
     "centred": Variant("learning.nudging=centred learning.beta=0.2 model.label_error=squared"),
-    "error": Variant(f"{DEEP} inference.method=error inference.rate=0.02 inference.momentum=0.3"),
+    "error": Variant(f"{DEEP} inference.method=error inference.rate=0.001 inference.momentum=0.3"),
     "skips": Variant(f"{DEEP} inference.steps=8"),
     "backprop": Variant(f"{DEEP} learning.rule=backprop"),
     "muon": Variant("learning.optimizer=muon learning.weight_decay=0.1"),
