@@ -5,10 +5,12 @@ model:
   kind: generative
   hidden: [128]
   activation: tanh
+  precision_weights:
+    down0: 0.2  # or the 784 pixels drown out the label
 inference:
-  steps: 15
+  steps: 25
   test_steps: 150
-  rate: 0.1
+  rate: 0.2
   momentum: 0.8
 learning:
   optimizer: muon

@@ -13,6 +13,9 @@ PRODUCT_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 # By Cauchy-Schwarz, no product of two operands with this norm can pass fp16's largest value.
 _FP16_NORM = 128
 
+_HAS_WIDE_ONEDNN = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+_ONEDNN_SIDE = 200  # below this, its set-up costs more than it saves
+
 
 class Operand(NamedTuple):
     """A factor of a product. Its true value is `tensor * scale`."""
@@ -56,10 +59,13 @@ class Workspace:
 
     def matmul(self, a: Operand, b: Operand, *, add: Tensor | None, out: Tensor, scale: float = 1.0) -> Tensor:
         """out = add + scale * a b. `add` may be `out` itself, or None for zero."""
-        if self.dtype is None:
+        if self.dtype is not None:
+            product = torch.mm(a.tensor, b.tensor, out=self.scratch(f"product {out.shape[1]}", out, self.dtype))
+        elif _onednn_is_faster(a.tensor, b.tensor):
+            product = torch.ops.mkldnn._linear_pointwise(a.tensor, b.tensor.T, None, "none", [], "")
+        else:
             start, beta = (out, 0) if add is None else (add, 1)
             return torch.addmm(start, a.tensor, b.tensor, beta=beta, alpha=scale, out=out)
-        product = torch.mm(a.tensor, b.tensor, out=self.scratch(f"product {out.shape[1]}", out, self.dtype))
         return accumulate(product, a, b, add=add, out=out, scale=scale)
 
     def select(self, rows: Tensor) -> "Workspace":
@@ -68,6 +74,12 @@ class Workspace:
         part.weights = self.weights
         part.saved = {name: tensor[rows] for name, tensor in self.saved.items()}
         return part
+
+
+def _onednn_is_faster(a: Tensor, b: Tensor) -> bool:
+    """torch gives fp32 products to MKL, which leaves AVX-512 unused on AMD's processors. oneDNN does not."""
+    is_large = min(*a.shape, b.shape[1]) >= _ONEDNN_SIDE
+    return is_large and _HAS_WIDE_ONEDNN and a.is_cpu and a.dtype == torch.float32 and a.is_contiguous()
 
 
 def accumulate(

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from pcn_dist.model.activations import Activation
 from pcn_dist.model.workspace import Operand, Precision, Workspace
+from pcn_dist.rules.stretches import stretches
 
 # On a CPU, a block of this many values of A runs all its steps while it sits in cache.
 _CPU_BLOCK = 256 * 1024
-# Compiled code runs this many steps in one graph.
-STEPS_PER_CALL = 10
 
 
 def gram_is_cheaper(samples: int, width: int, rows: int, steps: int) -> bool:
@@ -29,21 +28,23 @@ def run_steps(
     work: Workspace, activation: Activation, factors: list[Operand], block: list[Tensor], steps: int, track_energy: bool
 ) -> list[Tensor]:
     """Step `block`, which is [A, target, H, S], in place. Returns twice the energy after each step."""
+    if torch.compiler.is_compiling():  # a CUDA graph may not change its inputs, and the compiler drops the copies
+        block[:] = [part.clone() for part in block]
     drive, target, signal, total = block
-    mean, error = work.scratch("mean", drive), work.scratch("error", drive)
+    mean = work.scratch("mean", drive)
+    update = drive.new_empty(len(factors[1].tensor), drive.shape[1]) if len(factors) == 2 else None
     energies = []
     for _ in range(steps):
         total.add_(signal)
         h = work.operand("signal", signal)
-        if len(factors) == 2:
-            h = work.operand("update", work.matmul(factors[1], h, add=None, out=work.saved["update"]))
+        if update is not None:
+            h = work.operand("update", work.matmul(factors[1], h, add=None, out=update))
         work.matmul(factors[0], h, add=drive, out=drive)
         predicted = activation.apply(drive, mean)
-        torch.sub(target, predicted, out=error)
-        if activation.modulate(error, drive, predicted, signal) is error:
-            signal.copy_(error)
+        error = torch.sub(target, predicted, out=signal)  # one buffer fewer to keep in cache
         if track_energy:
             energies.append(activation.twice_energy(error, drive, target))
+        activation.modulate(error, drive, predicted, signal)
     return energies
 
 
@@ -82,14 +83,11 @@ def descend_rows(
         drive = work.matmul(x, work.operand("weight", w).T, add=None, out=w.new_empty(samples, len(w)))
         mean = activation.apply(drive, torch.empty_like(drive))
         signal = activation.modulate(error, drive, mean, torch.empty_like(drive))
-        total = torch.zeros_like(drive)
-        block = [drive, mean + error, signal.clone(memory_format=torch.contiguous_format), total]
-        if len(factors) == 2:
-            work.saved["update"] = w.new_empty(width, len(w))
+        block = [drive, mean + error, signal.clone(memory_format=torch.contiguous_format), torch.zeros_like(drive)]
         trace = []
-        for done in range(0, steps, STEPS_PER_CALL):
-            trace += run(work, activation, factors, block, min(STEPS_PER_CALL, steps - done), track_energy)
+        for count in stretches(steps):
+            trace += run(work, activation, factors, block, count, track_energy)
         if track_energy:
             energies += torch.stack(trace)
-        work.matmul(work.operand("signal", total).T, x, add=None, out=out, scale=rate)
+        work.matmul(work.operand("signal", block[-1]).T, x, add=None, out=out, scale=rate)
     return change, energies

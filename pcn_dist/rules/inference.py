@@ -1,24 +1,37 @@
 """Inference: the latents descend the energy while the weights stay fixed."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from pcn_dist.rules.config import InferenceConfig
 from pcn_dist.rules.descent import Descent, pull_back
 from pcn_dist.rules.state import State, energy_trace
+from pcn_dist.rules.stretches import stretches
 
 
-def settle(state: State, config: InferenceConfig, track_energy: bool = False) -> State:
+def advance(state: State, descent: Descent, steps: int, track_energy: bool) -> list[list[Tensor]]:
+    """Returns twice the energies before each step."""
+    rows = []
+    for _ in range(steps):
+        if track_energy:
+            rows.append(state.twice_energies())
+        descent.step(state)
+    return rows
+
+
+def settle(
+    state: State, config: InferenceConfig, track_energy: bool = False, run: Callable[..., list[list[Tensor]]] = advance
+) -> State:
     """Run inference in place. Untracked, `state.energies` has only the first and last rows."""
     descent = Descent(config)
     if config.tolerance:
         rows = _settle_each_sample(state, descent, config)
     else:
-        rows = []
-        for step in range(config.steps):
-            if track_energy or step == 0:
-                rows.append(state.twice_energies())
-            descent.step(state)
+        rows = [state.twice_energies()] if config.steps and not track_energy else []
+        for count in stretches(config.steps):
+            rows += run(state, descent, count, track_energy)
         state.steps_used = state.zero + config.steps * state.samples
     state.energies = energy_trace(state.network, [*(rows if track_energy else rows[:1]), state.twice_energies()])
     state.finish()

@@ -1,5 +1,7 @@
 """How far a discriminative network's local update is from backprop's."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,8 @@ def backprop_cosines(experiment: Experiment, train: Split) -> dict[str, float]:
     if not network.is_discriminative or config.learning.rule == "backprop":
         return {}
     batch = next(experiment.loader.in_order(train.sample(config.train.batch_size)))
-    step, clamped = Step(experiment, Clock()), clamps(network, batch)
+    eager = replace(experiment, config=config.with_values("train", compile=False))
+    step, clamped = Step(eager, Clock()), clamps(network, batch)
     gradients = Gradients(network, experiment.group)
 
     def by_prediction(state: State, scale: float) -> dict[str, Tensor]:

@@ -10,7 +10,7 @@ from pcn_dist.data.loader import Batch
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.parallel.clock import Clock
-from pcn_dist.rules.inference import backpropagate, settle
+from pcn_dist.rules.inference import advance, backpropagate, settle
 from pcn_dist.rules.learning import Learner
 from pcn_dist.rules.link import Nodes
 from pcn_dist.rules.state import State
@@ -29,15 +29,13 @@ class Outcome(NamedTuple):
 
 class Step:
     def __init__(self, experiment: Experiment, clock: Clock) -> None:
-        self.config, self.network, self.precision = (experiment.config, experiment.network, experiment.precision)
+        self.config, self.network, self.precision = experiment.config, experiment.network, experiment.precision
         self.clock = clock
         self.learner = Learner(self.network, self.config.learning, self.precision, experiment.group)
-        self._settle: Callable[[Nodes, Nodes, float], State] = self.settle
+        self._advance: Callable[..., list[list[Tensor]]] = advance
         if self.config.train.compile:
             self.learner.run_steps = compiled(self.learner.run_steps, "learning", experiment.device)
-            # Anytime inference changes its shapes as it goes, and frames outlive a CUDA graph's memory.
-            if not self.config.inference.tolerance and not self.network.remembered:
-                self._settle = compiled(self.settle, "inference", experiment.device)
+            self._advance = compiled(advance, "inference", experiment.device)
 
     @torch.no_grad()
     def __call__(self, batch: Batch, rate: float) -> Outcome:
@@ -77,14 +75,14 @@ class Step:
         state = self.begin(clamped, starts, beta)
         if self.config.learning.rule == "backprop":
             return backpropagate(state)
-        return settle(state, self.config.inference, self.config.train.track_energy)
+        return settle(state, self.config.inference, self.config.train.track_energy, self._advance)
 
     def _settle_batch(self, batch: Batch, beta: float) -> list[State]:
         clamped = clamps(self.network, batch)
         if not self.network.remembered:
-            return [self._settle(clamped, batch.starts, beta)]
+            return [self.settle(clamped, batch.starts, beta)]
         return list(
-            settle_frames(self.network, batch.inputs, lambda frame: self._settle(clamped | frame, batch.starts, beta))
+            settle_frames(self.network, batch.inputs, lambda frame: self.settle(clamped | frame, batch.starts, beta))
         )
 
 
