@@ -97,9 +97,8 @@ def main() -> None:
         parser.error(f"no such workload: {', '.join(unknown)}")
     gpus = torch.cuda.device_count()
     has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False) if gpus else cpu_has_bf16()
-    print(
-        f"{torch.cuda.get_device_name() if gpus else f'CPU, {torch.get_num_threads()} threads'}, torch {torch.__version__}"
-    )
+    device = torch.cuda.get_device_name() if gpus else f"CPU, {torch.get_num_threads()} threads"
+    print(f"{device}, torch {torch.__version__}")
     if not has_bf16:
         print("This device has no bf16 instructions, so every row is in fp32.")
     print(

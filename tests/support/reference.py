@@ -29,7 +29,7 @@ def predicted(network, p, values):
         if drive.shape[2] > shape[1]:
             drive = F.max_pool2d(drive, p.pool, ceil_mode=True)
     else:
-        drive = p.module(*sources) if hasattr(p, "module") else p.plain_drive(*sources)
+        drive = p.module(*sources) if hasattr(p, "module") else p.predict(None, sources)
     name = next(name for name, activation in ACTIVATIONS.items() if activation is p.activation)
     return FUNCTIONS[name](drive.reshape(-1, *shape)) + (values[p.skip] if p.skip else 0)
 

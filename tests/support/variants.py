@@ -38,7 +38,10 @@ class Variant:
 
 
 PAPER = "model.activation=relu model.bias=false learning.optimizer=sgd learning.steps=5 learning.rate=0.05"
-FROM_NOISE = f"{PAPER} learning.rate=0.02 inference.steps=8 inference.rate=0.1 inference.noise=0.3 model.input_activation=identity"
+FROM_NOISE = (
+    f"{PAPER} learning.rate=0.02 model.input_activation=identity "
+    "inference.steps=8 inference.rate=0.1 inference.noise=0.3"
+)
 GENERATIVE = "model.kind=generative model.hidden=[32] model.activation=tanh inference.rate=0.1"
 DEEP = "model.hidden=[24,24,24,24,24,24] model.skips=true"
 

@@ -1,0 +1,54 @@
+"""Time and peak memory at ten times the batch and at ten times the data. Linux only.
+
+python -m benchmarks.scaling
+
+Each job decodes random 32 x 32 images into a fresh cache, and trains the paper's network on them for one epoch,
+with a tenth of the paper's steps.
+"""
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks.launching import train_command
+
+CASES = [(500, 5_000), (5_000, 5_000), (500, 50_000)]  # batch size, samples
+SETTINGS = ["inference.steps=5", "learning.steps=50", "train.epochs=1", "wandb.mode=disabled"]
+
+
+def measure(batch: int, samples: int, scratch: Path) -> tuple[float, int]:
+    """Seconds a batch, and the peak of the memory that is not backed by a file."""
+    random = np.random.default_rng(0)
+    x, y = random.integers(256, size=(samples, 3, 32, 32), dtype=np.uint8), np.arange(samples) % 10
+    np.savez(scratch / "data.npz", x_train=x, y_train=y, x_test=x[:10], y_test=y[:10])
+    places = [f"data.source={scratch}/data.npz", f"data.cache={scratch}", f"run.dir={scratch}/run"]
+    command = train_command(1, "cifar10-paper", *SETTINGS, *places, f"train.batch_size={batch}")
+    job, peak = psutil.Popen(command, stderr=subprocess.PIPE, text=True), 0
+    while job.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            memory = job.memory_info()
+            peak = max(peak, memory.rss - memory.shared)
+        time.sleep(0.02)
+    if job.returncode:
+        sys.exit(job.stderr.read())
+    summary = json.loads((scratch / "run/summary.json").read_text())
+    return summary["train_seconds"] / summary["batches"], peak
+
+
+def main() -> None:
+    print("| Batch | Samples | Seconds a batch | Peak memory, not file-backed |\n|---|---|---|---|")
+    for batch, samples in CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            seconds, peak = measure(batch, samples, Path(scratch))
+        print(f"| {batch:,} | {samples:,} | {seconds:.2f} | {peak / 2**20:,.0f} MiB |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+import re
+import shlex
+import sys
+
+import pytest
+
+from docs import config_reference
+from pcn_dist.templates import recipes
+from tests.engine.test_rules import assert_step_matches_autograd
+from tests.support.pages import code_blocks
+from tests.support.runs import REPOSITORY, succeed, summary, train, without_report
+
+
+def test_the_config_reference_is_current():
+    assert config_reference.PAGE.read_text() == config_reference.current_page(), "python -m docs.config_reference"
+
+
+def test_the_results_page_has_every_recipe():
+    page = (REPOSITORY / "docs/results.md").read_text()
+    assert [name for name in recipes() if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize(
+    "page", [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if heading:
+            titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_example_graph_learns(tmp_path):
+    (tmp_path / "graph.yaml").write_text(code_blocks("docs/extending.md", "yaml")[0])
+    train(tmp_path / "run", config=tmp_path / "graph.yaml")
+    assert summary(tmp_path / "run")["test/top1"] > 0.8
+
+
+def test_the_example_prediction_and_kind_learn_by_the_energys_gradient(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "mine.py").write_text(code_blocks("docs/extending.md", "python")[0])
+    with without_report():
+        succeed(*shlex.split(code_blocks("docs/extending.md", "sh")[0])[1:])
+    assert summary("runs/mine")["test/top1"] > 0.9
+    assert_step_matches_autograd(["model.kind=mine:with_gains"])
