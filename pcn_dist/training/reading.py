@@ -16,9 +16,10 @@ from pcn_dist.training.config import Config
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     raw = read_yaml(path)
-    if not isinstance(raw, dict | None):
+    if raw is None:  # or a failed copy would silently train the defaults
+        raise InputError(f"{path} is empty.")
+    if not isinstance(raw, dict):
         raise InputError(f"{path} must hold sections such as `data:` and `model:`, with `key: value` lines.")
-    raw = raw or {}
     apply_overrides(raw, overrides)
     try:
         return build(Config, raw)

@@ -80,6 +80,7 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}
         ("data:\n  flip: maybe\n", "data.flip must be true or false"),
         ("run:\n  dir: $NO_SUCH_VARIABLE/x\n", "which is not set"),
         ("train: [1\n", "not valid YAML"),
+        ("# nothing\n", "is empty"),
         ("- a list\n", "must hold sections"),
         ("wandb:\n  name: caf\xe9\n".encode("latin-1"), "line 2: not UTF-8"),
         pytest.param("#" * 300_000, "larger than 256 KiB", id="size"),
