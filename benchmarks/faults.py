@@ -21,7 +21,7 @@ import safetensors.numpy
 from benchmarks.launching import train_command
 
 BATCHES = 60
-KILLS_PER_RUN = 3
+KILLS_PER_RUN = 5
 # Large enough that a checkpoint takes a while to write. The recipe has AdamW and a schedule.
 SETTINGS = [
     "model.hidden=[700,700]",

@@ -7,7 +7,7 @@ model:
   hidden: [512, 256]
   activation: gelu
   bias: true
-  top_down_weight: 0.001
+  top_down_weight: 0.0001
 inference:
   steps: 3
   rate: 0.02
