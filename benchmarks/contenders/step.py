@@ -1,5 +1,6 @@
 """pcn_dist's training step, on one rank or several. Options are config overrides."""
 
+import atexit
 from functools import cache
 
 import torch
@@ -19,7 +20,9 @@ from pcn_dist.training.step import Step
 @cache
 def joined_ranks() -> Ranks:
     hardware.tune_process()
-    return Ranks(timeout=3600)
+    ranks = Ranks(timeout=3600)
+    atexit.register(ranks.leave)  # gloo aborts a process that ends while still in its group
+    return ranks
 
 
 def prepare(workload: Workload, overrides: list[str]) -> Run:
