@@ -153,6 +153,8 @@ def _announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
     )
     if ranks.device.type == "cpu" and os.environ.get("SLURM_GPUS_ON_NODE"):
         log.warning("The job was given GPUs, but torch can use none. Training on the CPU.")
+    if ranks.device.type == "cpu" and experiment.precision == "bf16" and not hardware.cpu_has_bf16():
+        log.warning("This CPU lacks AVX-512's bf16 instructions, so bf16 may be many times slower than fp32.")
     obstacle = why_not_sharded(network, config.learning)
     if config.learning.sync == "sharded":
         if obstacle:

@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import pcn_dist
+from pcn_dist.parallel import hardware
 from pcn_dist.runs import tensor_file
 from tests.support import hooks
 from tests.support.processes import Job, batches_logged, train_on, wait_until
@@ -152,6 +153,14 @@ def test_a_newer_format_is_refused_and_not_taken_for_damage(tmp_path, tiny, monk
         patch.setattr(tensor_file, "FORMAT_VERSION", tensor_file.FORMAT_VERSION + 1)
         train(tmp_path, *on_tiny(tiny), "train.max_batches=1")
     assert "Upgrade pcn-dist" in refusal("train", "digits", f"run.dir={tmp_path}", *on_tiny(tiny))
+
+
+def test_a_bf16_run_keeps_its_precision_on_a_cpu_without_bf16_and_warns(tmp_path, tiny, monkeypatch):
+    monkeypatch.setattr(hardware, "cpu_has_bf16", lambda: True)
+    assert "slower" not in train(tmp_path, *on_tiny(tiny), "train.precision=bf16", "train.max_batches=1").err
+    monkeypatch.setattr(hardware, "cpu_has_bf16", lambda: False)
+    assert "bf16 may be many times slower" in train(tmp_path, *on_tiny(tiny)).err
+    assert summary(tmp_path)["precision"] == "bf16"
 
 
 def test_a_version_1_run_loads_and_resumes(tmp_path):
