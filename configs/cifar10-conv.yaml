@@ -12,7 +12,7 @@ model:
   bias: true
 inference:
   steps: 4
-  rate: 0.02
+  rate: 0.002
 learning:
   optimizer: muon
   rate: 0.006
