@@ -1,8 +1,8 @@
-"""Time and peak memory at ten times the batch and at ten times the data. Linux only.
+"""Time and peak memory at ten times the batch and at ten and a hundred times the data. Linux only.
 
 python -m benchmarks.scaling
 
-Each job decodes random 32 x 32 images into a fresh cache, and trains the paper's network on them for one epoch,
+Each job decodes random 32 x 32 images into a fresh cache, and trains the paper's network on them for ten batches,
 with a tenth of the paper's steps.
 """
 
@@ -19,8 +19,9 @@ import psutil
 
 from benchmarks.launching import train_command
 
-CASES = [(500, 5_000), (5_000, 5_000), (500, 50_000)]  # batch size, samples
-SETTINGS = ["inference.steps=5", "learning.steps=50", "train.epochs=1", "wandb.mode=disabled"]
+CASES = [(500, 5_000), (5_000, 5_000), (500, 50_000), (500, 500_000)]  # batch size, samples
+SETTINGS = ["inference.steps=5", "learning.steps=50", "wandb.mode=disabled"]
+LENGTH = ["train.epochs=10", "train.max_batches=10", "train.evaluate_every=0"]
 
 
 def measure(batch: int, samples: int, scratch: Path) -> tuple[float, int]:
@@ -29,7 +30,7 @@ def measure(batch: int, samples: int, scratch: Path) -> tuple[float, int]:
     x, y = random.integers(256, size=(samples, 3, 32, 32), dtype=np.uint8), np.arange(samples) % 10
     np.savez(scratch / "data.npz", x_train=x, y_train=y, x_test=x[:10], y_test=y[:10])
     places = [f"data.source={scratch}/data.npz", f"data.cache={scratch}", f"run.dir={scratch}/run"]
-    command = train_command(1, "cifar10-paper", *SETTINGS, *places, f"train.batch_size={batch}")
+    command = train_command(1, "cifar10-paper", *SETTINGS, *LENGTH, *places, f"train.batch_size={batch}")
     job, peak = psutil.Popen(command, stderr=subprocess.PIPE, text=True), 0
     while job.poll() is None:
         with contextlib.suppress(psutil.Error):
