@@ -10,10 +10,10 @@ from benchmarks.contenders.serving import Run, serve, timed
 from benchmarks.workloads import CLASSES, Workload
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
+from pcn_dist.experiment.config_files import config_for_training
+from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.parallel import hardware
 from pcn_dist.parallel.ranks import Ranks
-from pcn_dist.training.experiment import Experiment, network_for
-from pcn_dist.training.reading import config_for_training
 from pcn_dist.training.step import Step
 
 

@@ -11,15 +11,15 @@ from pcn_dist.errors import InputError
 from pcn_dist.training.stopping import Stopper
 
 if TYPE_CHECKING:
-    from pcn_dist.use.opened import OpenRun
+    from pcn_dist.use.stored_run import StoredRun
 
 log = logging.getLogger(__name__)
 
 
 def train(arguments: Namespace) -> None:
     with Stopper() as stopper:
+        from pcn_dist.experiment.config_files import config_for_training
         from pcn_dist.parallel.hardware import tune_process
-        from pcn_dist.training.reading import config_for_training
 
         tune_process()
         config = config_for_training(arguments.config, arguments.overrides)
@@ -38,7 +38,7 @@ def evaluate(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    from pcn_dist.use.table import write_predictions
+    from pcn_dist.use.prediction_csv import write_predictions
 
     write_predictions(_open(arguments), Path(arguments.input), arguments.top_k, sys.stdout)
 
@@ -90,9 +90,9 @@ def init(arguments: Namespace) -> None:
     log.info(f"Copied {len(copied)} files into {arguments.folder}.")
 
 
-def _open(arguments: Namespace) -> "OpenRun":
+def _open(arguments: Namespace) -> "StoredRun":
     from pcn_dist.parallel.hardware import tune_process
-    from pcn_dist.use.opened import open_run
+    from pcn_dist.use.stored_run import open_run
 
     tune_process()
     return open_run(arguments.run, arguments.overrides)

@@ -7,19 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from pcn_dist.data import images, inputs
+from pcn_dist.data import inputs
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.description import Description
+from pcn_dist.data.formats import images
 from pcn_dist.data.inputs import Inputs
 from pcn_dist.data.labels import number_labels
-from pcn_dist.data.raw import RawData, chunks
+from pcn_dist.data.source_data import SourceData, chunks
 from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 
 _TEST_EVERY = 5
 
 
-def convert(raw: RawData, config: DataConfig, folder: Path) -> Description:
+def convert(raw: SourceData, config: DataConfig, folder: Path) -> Description:
     """Write `<split>-inputs.npy` and `<split>-labels.npy`. What the user should know goes into `raw.notes`."""
     readers = _readers(raw, config)
     classes, labels = number_labels(raw)
@@ -51,7 +52,7 @@ def convert(raw: RawData, config: DataConfig, folder: Path) -> Description:
     )
 
 
-def _readers(raw: RawData, config: DataConfig) -> dict[str, Inputs]:
+def _readers(raw: SourceData, config: DataConfig) -> dict[str, Inputs]:
     surveys = {name: inputs.survey(split.inputs, split.origin) for name, split in raw.splits.items()}
     train = _training_reader(raw, surveys["train"], config)
     frame_shape, readers = train.samples.shape[1 + config.sequences :], {}
@@ -69,7 +70,7 @@ def _readers(raw: RawData, config: DataConfig) -> dict[str, Inputs]:
     return readers
 
 
-def _training_reader(raw: RawData, found: inputs.Survey, config: DataConfig) -> Inputs:
+def _training_reader(raw: SourceData, found: inputs.Survey, config: DataConfig) -> Inputs:
     split = raw.splits["train"]
     own_shape = split.inputs.shape[1 + config.sequences :]
     if config.sequences and raw.is_still:
@@ -86,7 +87,7 @@ def _training_reader(raw: RawData, found: inputs.Survey, config: DataConfig) -> 
     return Inputs(split.inputs, config.sequences, layout, shape, white, as_bytes=False)
 
 
-def _assign_rows(labels: dict[str, np.ndarray], raw: RawData) -> dict[str, tuple[str, np.ndarray]]:
+def _assign_rows(labels: dict[str, np.ndarray], raw: SourceData) -> dict[str, tuple[str, np.ndarray]]:
     """For each split, the source's split that it draws on, and which rows."""
     assigned = {name: (name, np.arange(len(values))) for name, values in labels.items()}
     if "test" not in assigned and "validation" in assigned:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcn_dist.data import images
 from pcn_dist.data.config import Layout
-from pcn_dist.data.raw import Samples, chunks
+from pcn_dist.data.formats import images
+from pcn_dist.data.source_data import Samples, chunks
 from pcn_dist.errors import InputError
 
 _MOST_COLOURS = 4

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pcn_dist.data.raw import RawData, RawSplit
+from pcn_dist.data.source_data import SourceData, SourceSplit
 from pcn_dist.errors import InputError
 
 UNLABELLED = "unlabelled"
 
 
-def number_labels(raw: RawData) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
+def number_labels(raw: SourceData) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
     """The class names, which come from the training split alone, and each split's class numbers."""
     bare = [split for split in raw.splits.values() if split.labels is None]
     if len(bare) == len(raw.splits):
@@ -27,7 +27,7 @@ def number_labels(raw: RawData) -> tuple[tuple[str, ...], dict[str, np.ndarray]]
     return names, {name: np.searchsorted(classes, values) for name, values in labels.items()}
 
 
-def _one_per_sample(split: RawSplit) -> np.ndarray:
+def _one_per_sample(split: SourceSplit) -> np.ndarray:
     """A vector of integers or strings."""
     labels, subject = np.asarray(split.labels), f"The labels of {split.origin}"
     if labels.shape[:1] != split.inputs.shape[:1]:

@@ -13,7 +13,7 @@ from pcn_dist.data.config import DataConfig
 from pcn_dist.data.dataset import Split
 from pcn_dist.data.description import Scaling
 from pcn_dist.data.randomness import Purpose, generator, noise, shuffled
-from pcn_dist.rules.group import Group
+from pcn_dist.parallel.group import Group
 
 # The order is worked out for about this many samples at a time.
 _ORDER_WINDOW = 16_384

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pcn_dist.data import array_files, downloads, folders
 from pcn_dist.data.config import DataConfig
-from pcn_dist.data.digits import digits, moving_digits
-from pcn_dist.data.functions import call_source
-from pcn_dist.data.raw import RawData
+from pcn_dist.data.formats import array_files, downloads, folders
+from pcn_dist.data.formats.digits import digits, moving_digits
+from pcn_dist.data.formats.python_objects import call_source
+from pcn_dist.data.source_data import SourceData
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.imports import is_import_path
 
@@ -20,7 +20,7 @@ _NAMES = [*_BUNDLED, *downloads.CLASS_NAMES]
 
 @dataclass(frozen=True)
 class Source:
-    read: Callable[[Path], RawData]  # given a scratch folder
+    read: Callable[[Path], SourceData]  # given a scratch folder
     stamp: Callable[[], str | None]  # changes when the data does; None if only reading can tell
 
 
@@ -57,7 +57,7 @@ def find_source(config: DataConfig) -> Source:
     )
 
 
-def _read_folder(folder: Path, config: DataConfig, scratch: Path) -> RawData:
+def _read_folder(folder: Path, config: DataConfig, scratch: Path) -> SourceData:
     files = array_files.idx_files(folder)
     if not files:
         return folders.read_image_folder(folder, config.size)

@@ -9,8 +9,6 @@ from pathlib import Path
 import psutil
 import torch
 
-from pcn_dist.model.workspace import Precision
-
 # Below this many multiply-adds a sample, casting costs a CPU more than bf16 products save.
 _WORK_FOR_BF16 = 500_000
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -44,7 +42,7 @@ def memory_of_rank(device: torch.device, ranks_on_node: int) -> int:
     return min(limits) // ranks_on_node
 
 
-def fast_precision(device: torch.device, multiply_adds: int) -> Precision:
+def fast_precision(device: torch.device, multiply_adds: int) -> str:
     if device.type == "cuda":
         generation = torch.cuda.get_device_capability(device)[0]
         return "bf16" if generation >= 8 else "fp16" if generation == 7 else "fp32"

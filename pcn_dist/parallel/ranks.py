@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pcn_dist.errors import InputError, RankLost, RunError
 from pcn_dist.parallel.clock import Clock
-from pcn_dist.rules.group import Group
+from pcn_dist.parallel.group import Group
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.model.network import Network
-from pcn_dist.rules.group import Group
+from pcn_dist.parallel.group import Group
 from pcn_dist.rules.state import State
 
 # Below this many values a collective costs mostly latency, so small predictions travel together.

@@ -9,11 +9,11 @@ from torch.optim import Optimizer
 
 from pcn_dist.model.network import LABEL, Network
 from pcn_dist.model.workspace import Precision
+from pcn_dist.parallel.group import Group
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.descent import Descent
 from pcn_dist.rules.gradients import Gradients
 from pcn_dist.rules.gram import run_steps
-from pcn_dist.rules.group import Group
 from pcn_dist.rules.optimizers import make_optimizers
 from pcn_dist.rules.sharded import learn_by_rows, why_not_sharded
 from pcn_dist.rules.state import State, energy_trace, weigh_energies

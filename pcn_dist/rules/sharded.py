@@ -11,9 +11,9 @@ from torch import Tensor
 from pcn_dist.model.dense import Dense
 from pcn_dist.model.network import Network
 from pcn_dist.model.workspace import Precision
+from pcn_dist.parallel.group import Group, length
 from pcn_dist.rules.config import LearningConfig
 from pcn_dist.rules.gram import descend_rows
-from pcn_dist.rules.group import Group, length
 from pcn_dist.rules.state import State
 
 

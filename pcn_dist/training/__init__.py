@@ -1,1 +1,1 @@
-"""The training loop and the parts around it."""
+"""Running a job: setting up, the loop, recording, and stopping."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pcn_dist.errors import RunError
-from pcn_dist.training.config import Config
+from pcn_dist.experiment.config import Config
 
 # Growth that no stable run shows.
 _EXPLOSION = 100

@@ -10,6 +10,8 @@ from typing import Any
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.cache import prepare
 from pcn_dist.data.dataset import Dataset, open_dataset
+from pcn_dist.experiment.config import Config
+from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.model.network import Network
 from pcn_dist.model.paper import assign_weights
 from pcn_dist.parallel import hardware
@@ -19,13 +21,11 @@ from pcn_dist.runs.checkpoints import Checkpoint, Position, restore_moments
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import TraceLayout
 from pcn_dist.runs.weights import read_weights
-from pcn_dist.training.config import Config
-from pcn_dist.training.experiment import Experiment, network_for
+from pcn_dist.training.loop import Loop
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.resuming import check_resumable
 from pcn_dist.training.step import Step
 from pcn_dist.training.stopping import Stopper, clear_stop_files
-from pcn_dist.training.trainer import Trainer
 
 # From this many learning steps, two gathers beat an all-reduce at each by a wide margin.
 _STEPS_FOR_SHARDING = 10
@@ -112,7 +112,7 @@ def _train_from(
     step = Step(experiment, ranks.clock)
     restore_moments(step.learner.optimizers, start.moments)
     _announce(experiment, dataset, ranks)
-    trainer = Trainer(
+    loop = Loop(
         experiment=experiment,
         dataset=dataset,
         ranks=ranks,
@@ -124,14 +124,14 @@ def _train_from(
     )
     with stopper.writing:
         if ranks.is_main:
-            layout = _trace_layout(experiment, trainer.per_epoch)
+            layout = _trace_layout(experiment, loop.per_epoch)
             job = _describe_job(experiment, ranks)
-            trainer.recorder = Recorder(
+            loop.recorder = Recorder(
                 folder, experiment, step.learner.optimizers, start.position, layout, last_batch=last_batch, job=job
             )
         ranks.from_main(lambda: None)  # W&B may be slow to start, which must not count against run.timeout
-        stopper.guard(folder.path, lambda: trainer.end("stopped"))
-    trainer.run()
+        stopper.guard(folder.path, lambda: loop.end("stopped"))
+    loop.run()
 
 
 def _trace_layout(experiment: Experiment, per_epoch: int) -> TraceLayout:

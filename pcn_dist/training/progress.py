@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pcn_dist.training.evaluation import LABEL_FED_NOTE
+from pcn_dist.evaluation.scores import LABEL_FED_NOTE
 
 _LINE_SECONDS = 15
 

@@ -13,15 +13,15 @@ import yaml
 from torch import Tensor
 from torch.optim import Optimizer
 
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.files import write_text, writing
 from pcn_dist.runs.checkpoints import Checkpoint, Position, moments_of
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import AppendLog, TraceLayout
 from pcn_dist.runs.tensor_file import write_tensors
-from pcn_dist.training.experiment import Experiment
 from pcn_dist.training.progress import Progress
 from pcn_dist.training.stopping import clear_stop_files
-from pcn_dist.training.tracking import Tracker
+from pcn_dist.training.wandb_tracker import Tracker
 
 # A snapshot in memory is what a sudden stop saves. Taking them may use this share of the time.
 _SNAPSHOT_SECONDS = 0.5

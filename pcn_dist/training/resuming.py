@@ -6,8 +6,8 @@ from typing import Any
 
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
+from pcn_dist.experiment.config import Config
 from pcn_dist.runs.checkpoints import Checkpoint
-from pcn_dist.training.config import Config
 
 
 def check_resumable(checkpoint: Checkpoint, config: Config, description: Description) -> None:

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from pcn_dist.data.loader import Batch
 from pcn_dist.data.randomness import Purpose, generator
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.parallel.clock import Clock
+from pcn_dist.rules.compiling import compiled
 from pcn_dist.rules.inference import advance, backpropagate, settle
 from pcn_dist.rules.learning import Learner
 from pcn_dist.rules.link import Nodes
 from pcn_dist.rules.state import State
 from pcn_dist.rules.tasks import settle_frames
-from pcn_dist.training.compiling import compiled
-from pcn_dist.training.experiment import Experiment
 
 
 class Outcome(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from pcn_dist.data.randomness import Purpose, generator
+from pcn_dist.evaluation.scores import hits
 from pcn_dist.model.network import LABEL
-from pcn_dist.training.evaluation import hits
 from pcn_dist.training.step import one_hot
-from pcn_dist.use.opened import OpenRun, finite
+from pcn_dist.use.stored_run import StoredRun, finite
 
 _NEGLIGIBLE = 0.01
 
@@ -49,7 +49,7 @@ class Audit:
         return f"On {self.samples:,} test samples:\n{table}\nVerdict: {self.verdict}"
 
 
-def audit_run(run: OpenRun, samples: int) -> Audit:
+def audit_run(run: StoredRun, samples: int) -> Audit:
     experiment, network, classes = run.experiment, run.experiment.network, len(run.experiment.description.classes)
     run.require(network.classifies, "does not classify")
     tasks, loader, test = experiment.tasks, experiment.loader, run.dataset().test

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.data import images
+from pcn_dist.data.formats import images
 from pcn_dist.files import durable
 from pcn_dist.report.grid import grid_png
-from pcn_dist.use.given import Given
-from pcn_dist.use.opened import OpenRun
+from pcn_dist.use.new_inputs import NewInputs
+from pcn_dist.use.stored_run import StoredRun
 from pcn_dist.use.trained import TrainedModel
 
 _COLUMNS = 10
@@ -28,19 +28,19 @@ def check_output(path: Path) -> Path:
     return path
 
 
-def draw_classes(run: OpenRun, classes: Sequence[str] | None, output: Path) -> None:
+def draw_classes(run: StoredRun, classes: Sequence[str] | None, output: Path) -> None:
     _write(run, [TrainedModel(run).generate(classes)], output)
 
 
-def draw_reconstructions(run: OpenRun, inputs: Path, output: Path) -> None:
-    given = _limited(run.given(inputs), output)
+def draw_reconstructions(run: StoredRun, inputs: Path, output: Path) -> None:
+    given = _limited(run.read(inputs), output)
     _write(run, [_originals(run, given), TrainedModel(run).reconstruct(given)], output)
 
 
-def draw_completions(run: OpenRun, inputs: Path, mask: str, output: Path) -> None:
+def draw_completions(run: StoredRun, inputs: Path, mask: str, output: Path) -> None:
     description = run.experiment.description
     refuse(not description.is_image, "--complete needs a run that was trained on images.")
-    given, hidden = _limited(run.given(inputs), output), _read_mask(mask, description.shape[1:])
+    given, hidden = _limited(run.read(inputs), output), _read_mask(mask, description.shape[1:])
     completed, originals = TrainedModel(run).complete(given, hidden), _originals(run, given)
     _write(run, [originals, originals.masked_fill(hidden, 0.5), completed], output)
 
@@ -53,18 +53,18 @@ def _read_mask(mask: str, size: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(images.conform(images.read_image(Path(mask)), (1, *size))[0] > 127)
 
 
-def _limited(given: Given, output: Path) -> Given:
+def _limited(given: NewInputs, output: Path) -> NewInputs:
     if output.suffix.lower() == ".npy" or len(given) <= _MOST_IN_A_PICTURE:
         return given
     log.info(f"Drawing the first {_MOST_IN_A_PICTURE} of {len(given)} inputs. An .npy output holds them all.")
-    return Given(given.names[:_MOST_IN_A_PICTURE], given.reader)
+    return NewInputs(given.names[:_MOST_IN_A_PICTURE], given.reader)
 
 
-def _originals(run: OpenRun, given: Given) -> Tensor:
+def _originals(run: StoredRun, given: NewInputs) -> Tensor:
     return run.map(given, lambda x, starts: run.experiment.scaling.to_data(x))
 
 
-def _write(run: OpenRun, rows: Sequence[Tensor], output: Path) -> None:
+def _write(run: StoredRun, rows: Sequence[Tensor], output: Path) -> None:
     """A picture has each sample's `rows` one above another. An array has only the last."""
     description = run.experiment.description
     is_array = output.suffix.lower() == ".npy"

@@ -10,10 +10,10 @@ import torch
 from pcn_dist.config.settings import refuse
 from pcn_dist.files import durable
 from pcn_dist.model.paper import to_paper_state_dict
-from pcn_dist.use.opened import OpenRun
+from pcn_dist.use.stored_run import StoredRun
 
 
-def export_weights(run: OpenRun, output: Path | None, form: str | None) -> Path:
+def export_weights(run: StoredRun, output: Path | None, form: str | None) -> Path:
     folder = run.folder
     as_paper = form == "paper" or (form is None and output is not None and output.suffix.lower() in (".pt", ".pth"))
     output = output or folder.path / ("export.pt" if as_paper else "export.safetensors")

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.evaluation.scores import LABEL_FED_NOTE, evaluate
 from pcn_dist.model.network import Network
-from pcn_dist.training.evaluation import LABEL_FED_NOTE, evaluate
 from pcn_dist.training.step import one_hot
-from pcn_dist.use.opened import OpenRun, finite, open_run
+from pcn_dist.use.stored_run import StoredRun, finite, open_run
 
 
 def load(run_dir: str | os.PathLike[str], overrides: Sequence[str] = ()) -> "TrainedModel":
@@ -29,7 +29,7 @@ class TrainedModel:
     They get the run's own preprocessing. Images come back channels first, with pixels in 0..1.
     """
 
-    _run: OpenRun
+    _run: StoredRun
 
     @property
     def classes(self) -> list[str]:

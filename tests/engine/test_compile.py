@@ -14,7 +14,7 @@ SMALL = ["model.kind=readout", "model.hidden=[6]", "inference.steps=2", "learnin
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 def test_a_compiled_step_equals_an_eager_one(monkeypatch):
-    monkeypatch.setattr("pcn_dist.training.compiling.log.warning", pytest.fail)
+    monkeypatch.setattr("pcn_dist.rules.compiling.log.warning", pytest.fail)
     eager, compiled = (experiment_of([*SMALL, f"train.compile={flag}"], torch.float32) for flag in (False, True))
     batch = random_batch(eager)
     assert_close(Step(compiled, Clock())(batch, 0.01), Step(eager, Clock())(batch, 0.01))

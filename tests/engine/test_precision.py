@@ -5,8 +5,8 @@ import torch
 
 import pcn_dist
 from pcn_dist.parallel.clock import Clock
+from pcn_dist.parallel.group import Group
 from pcn_dist.rules.gradients import Gradients
-from pcn_dist.rules.group import Group
 from pcn_dist.training.step import Step, clamps
 from tests.support.variants import VARIANTS, experiment_of, random_batch
 

@@ -10,9 +10,9 @@ from torch.testing import assert_close
 import pcn_dist
 from pcn_dist.model.activations import ACTIVATIONS
 from pcn_dist.parallel.clock import Clock
+from pcn_dist.parallel.group import Group
 from pcn_dist.rules.config import InferenceConfig
 from pcn_dist.rules.gradients import Gradients
-from pcn_dist.rules.group import Group
 from pcn_dist.rules.inference import settle
 from pcn_dist.rules.state import State
 from pcn_dist.training.step import Step, clamps

@@ -3,7 +3,20 @@ import re
 import pcn_dist
 from tests.support.runs import REPOSITORY
 
-LOWEST_FIRST = ["config", "model", "rules", "parallel", "data", "runs", "report", "training", "use", "cli"]
+LOWEST_FIRST = [
+    "config",
+    "parallel",
+    "model",
+    "rules",
+    "data",
+    "runs",
+    "report",
+    "experiment",
+    "evaluation",
+    "training",
+    "use",
+    "cli",
+]
 
 
 def test_imports_point_one_way():

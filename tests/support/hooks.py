@@ -12,8 +12,8 @@ import safetensors.torch
 import torch.distributed as dist
 from accelerate import Accelerator
 
+from pcn_dist.training.loop import Loop
 from pcn_dist.training.step import Step
-from pcn_dist.training.trainer import Trainer
 
 _COLLECTIVES = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier", "reduce_scatter")
 
@@ -24,14 +24,14 @@ def _rank():
 
 def keep_replicas():
     """Every rank leaves its own weights in the run's folder."""
-    end = Trainer.end
+    end = Loop.end
 
-    def saving_end(trainer, *arguments):
-        path = Path(trainer.config.run.dir, f"replica-{_rank()}")
-        safetensors.torch.save_file(trainer.experiment.network.state_dict(), path)
-        end(trainer, *arguments)
+    def saving_end(loop, *arguments):
+        path = Path(loop.config.run.dir, f"replica-{_rank()}")
+        safetensors.torch.save_file(loop.experiment.network.state_dict(), path)
+        end(loop, *arguments)
 
-    Trainer.end = saving_end
+    Loop.end = saving_end
 
 
 def count_collectives():

@@ -11,7 +11,7 @@ import numpy as np
 import safetensors.torch
 
 from pcn_dist.cli.main import main
-from pcn_dist.data.digits import digits
+from pcn_dist.data.formats.digits import digits
 
 REPOSITORY = Path(__file__).parents[2]
 

@@ -8,9 +8,9 @@ from torch import nn
 
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
-from pcn_dist.rules.group import Group
-from pcn_dist.training.experiment import Experiment, network_for
-from pcn_dist.training.reading import config_for_training
+from pcn_dist.experiment.config_files import config_for_training
+from pcn_dist.experiment.experiment import Experiment, network_for
+from pcn_dist.parallel.group import Group
 
 
 class NormedLinear(nn.Module):

@@ -8,7 +8,7 @@ import pytest
 import wandb
 import yaml
 
-from pcn_dist.training.reading import config_for_training
+from pcn_dist.experiment.config_files import config_for_training
 from tests.support import hooks, wandb_log
 from tests.support.processes import train_on
 from tests.support.runs import REPOSITORY, metrics, on_tiny, summary, train

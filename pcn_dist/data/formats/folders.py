@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pcn_dist.data import images
-from pcn_dist.data.raw import SPLIT_NAMES, RawData, RawSplit
+from pcn_dist.data.formats import images
+from pcn_dist.data.source_data import SPLIT_NAMES, SourceData, SourceSplit
 from pcn_dist.errors import InputError
 
 _CLUTTER = {"__macosx", "__pycache__", "@eadir", "thumbs.db", "desktop.ini"}
@@ -53,15 +53,15 @@ def is_image(entry: os.DirEntry[str]) -> bool:
     return entry.name[entry.name.rfind(".") :].lower() in images.SUFFIXES
 
 
-def read_image_folder(root: Path, size: tuple[int, int] | None) -> RawData:
+def read_image_folder(root: Path, size: tuple[int, int] | None) -> SourceData:
     notes: list[str] = []
     listed = {split: _list_split(folder, notes) for split, folder in _split_folders(root).items()}
     shape = _sample_shape(listed["train"][1], size, root, notes)
     splits = {
-        split: RawSplit(origin, ImageFiles(paths, shape), np.array(labels) if labels else None)
+        split: SourceSplit(origin, ImageFiles(paths, shape), np.array(labels) if labels else None)
         for split, (origin, paths, labels) in listed.items()
     }
-    return RawData(splits, layout="channels_first", is_still=True, notes=notes)
+    return SourceData(splits, layout="channels_first", is_still=True, notes=notes)
 
 
 def _subfolders(folder: Path) -> list[Path]:

@@ -5,14 +5,14 @@ import os
 from pathlib import Path
 from typing import TextIO
 
-from pcn_dist.use.opened import OpenRun
+from pcn_dist.use.stored_run import StoredRun
 from pcn_dist.use.trained import TrainedModel
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_predictions(run: OpenRun, path: Path, top_k: int, out: TextIO) -> None:
-    given, classes = run.given(path), [_as_text(name) for name in run.experiment.description.classes]
+def write_predictions(run: StoredRun, path: Path, top_k: int, out: TextIO) -> None:
+    given, classes = run.read(path), [_as_text(name) for name in run.experiment.description.classes]
     best_first = TrainedModel(run).scores(given).sort(dim=1, descending=True, stable=True)
     scores, ranked = (part[:, :top_k].tolist() for part in best_first)
     writer = csv.writer(out, lineterminator="\n")

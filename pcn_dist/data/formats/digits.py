@@ -9,20 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
-from pcn_dist.data.raw import RawData, RawSplit
+from pcn_dist.data.source_data import SourceData, SourceSplit
 
 _WHITE = 16
 _SIDE, _CANVAS, _FRAMES = 8, 16, 8
 _SEQUENCES_PER_DIGIT = 8
 
 
-def digits() -> RawData:
+def digits() -> SourceData:
     with np.load(Path(__file__).with_name("digits.npz")) as arrays:
-        splits = {s: RawSplit("digits", arrays[f"x_{s}"], arrays[f"y_{s}"]) for s in ("train", "test")}
-    return RawData(splits, white=_WHITE, is_still=True)
+        splits = {s: SourceSplit("digits", arrays[f"x_{s}"], arrays[f"y_{s}"]) for s in ("train", "test")}
+    return SourceData(splits, white=_WHITE, is_still=True)
 
 
-def moving_digits() -> RawData:
+def moving_digits() -> SourceData:
     """Digits that glide diagonally, a pixel a frame, and bounce off the edges. No test digit is trained on."""
     random = np.random.RandomState(0)  # unlike a Generator's, its stream never changes
     splits = {}
@@ -36,5 +36,5 @@ def moving_digits() -> RawData:
         for sequence, digit, path in zip(frames, still.inputs[rows], corners, strict=True):
             for frame, (top, left) in zip(sequence, path, strict=True):
                 frame[top : top + _SIDE, left : left + _SIDE] = digit
-        splits[name] = RawSplit("moving-digits", frames, np.asarray(still.labels)[rows])
-    return RawData(splits, white=_WHITE)
+        splits[name] = SourceSplit("moving-digits", frames, np.asarray(still.labels)[rows])
+    return SourceData(splits, white=_WHITE)

@@ -15,8 +15,8 @@ from typing import IO
 
 import numpy as np
 
-from pcn_dist.data.folders import entries
-from pcn_dist.data.raw import SPLIT_NAMES, RawData, RawSplit
+from pcn_dist.data.formats.folders import entries
+from pcn_dist.data.source_data import SPLIT_NAMES, SourceData, SourceSplit
 from pcn_dist.errors import InputError
 
 _ROLES = dict.fromkeys(("x", "image", "images", "inputs", "features", "data"), "inputs")
@@ -33,7 +33,7 @@ def role_of(name: str) -> tuple[str, str] | None:
     return (splits[0] if splits else "train", roles[-1]) if roles else None
 
 
-def from_named_arrays(arrays: Mapping[str, np.ndarray], origin: str) -> RawData:
+def from_named_arrays(arrays: Mapping[str, np.ndarray], origin: str) -> SourceData:
     names: dict[tuple[str, str], str] = {}
     for name in arrays:
         role = role_of(name)
@@ -47,9 +47,9 @@ def from_named_arrays(arrays: Mapping[str, np.ndarray], origin: str) -> RawData:
                 f"{origin} has no {split} inputs. It should have x_train, y_train, x_test and y_test, "
                 f"and has: {', '.join(arrays) or 'nothing'}."
             )
-    return RawData(
+    return SourceData(
         {
-            split: RawSplit(f"{origin}: {name}", arrays[name], arrays.get(names.get((split, "labels"), "")))
+            split: SourceSplit(f"{origin}: {name}", arrays[name], arrays.get(names.get((split, "labels"), "")))
             for (split, role), name in names.items()
             if role == "inputs"
         }

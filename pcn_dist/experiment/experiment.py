@@ -8,13 +8,13 @@ import torch
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.description import Description, Scaling
 from pcn_dist.data.loader import Loader
+from pcn_dist.experiment.config import Config
 from pcn_dist.model.build import build_network, check_memory
 from pcn_dist.model.network import Network
 from pcn_dist.model.workspace import Precision
+from pcn_dist.parallel.group import Group
 from pcn_dist.rules.config import check_combination
-from pcn_dist.rules.group import Group
 from pcn_dist.rules.tasks import Tasks
-from pcn_dist.training.config import Config
 
 
 @dataclass(frozen=True)

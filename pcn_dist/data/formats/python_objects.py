@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from PIL import Image
 
-from pcn_dist.data.array_files import from_named_arrays
-from pcn_dist.data.images import to_pixels
-from pcn_dist.data.raw import RawData, RawSplit
+from pcn_dist.data.formats.array_files import from_named_arrays
+from pcn_dist.data.formats.images import to_pixels
+from pcn_dist.data.source_data import SourceData, SourceSplit
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 
@@ -23,26 +23,26 @@ def as_array(value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
-def call_source(path: str) -> RawData:
+def call_source(path: str) -> SourceData:
     result = import_callable(path)()
     if isinstance(result, Mapping):
         return from_named_arrays({str(name): as_array(value) for name, value in result.items()}, path)
     if isinstance(result, tuple | list) and len(result) == 4:  # in the order of the .npz names
         result = (result[:2], result[2:])
     parts = result if isinstance(result, tuple | list) and len(result) == 2 else (None, None)
-    return RawData({name: _split(part, path, name) for name, part in zip(("train", "test"), parts, strict=True)})
+    return SourceData({name: _split(part, path, name) for name, part in zip(("train", "test"), parts, strict=True)})
 
 
-def _split(part: Any, path: str, name: str) -> RawSplit:
+def _split(part: Any, path: str, name: str) -> SourceSplit:
     origin = f"{path}: the {name} split"
     if isinstance(part, tuple | list) and len(part) == 2:
-        return RawSplit(origin, as_array(part[0]), as_array(part[1]))
+        return SourceSplit(origin, as_array(part[0]), as_array(part[1]))
     if isinstance(part, np.ndarray | torch.Tensor) or not hasattr(part, "__getitem__") or len(part) == 0:
         raise InputError(
             f"{path} must return a dict of x_train, y_train, x_test and y_test, or (train, test), where each "
             "is (inputs, labels) or a data set of (input, label) pairs."
         )
-    return RawSplit(origin, _DatasetInputs(part, origin), np.array([as_array(part[i][1]) for i in range(len(part))]))
+    return SourceSplit(origin, _DatasetInputs(part, origin), np.array([as_array(part[i][1]) for i in range(len(part))]))
 
 
 class _DatasetInputs:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Split
-from pcn_dist.training.experiment import Experiment
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.training.step import one_hot
 
 _SHOWN = 10

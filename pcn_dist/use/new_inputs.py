@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pcn_dist.data import array_files, folders, inputs
+from pcn_dist.data import inputs
 from pcn_dist.data.config import Layout
 from pcn_dist.data.description import Description
-from pcn_dist.data.functions import as_array
+from pcn_dist.data.formats import array_files, folders
+from pcn_dist.data.formats.python_objects import as_array
 from pcn_dist.data.inputs import Inputs
-from pcn_dist.data.raw import Samples
+from pcn_dist.data.source_data import Samples
 from pcn_dist.errors import InputError
 
 
 @dataclass(frozen=True)
-class Given:
+class NewInputs:
     names: Sequence[str | int]  # a file, or a row of an array
     reader: Inputs
 
@@ -30,7 +31,7 @@ class Given:
         return self.reader.read(np.arange(rows.start, rows.stop))
 
 
-def read_given(value: Any, description: Description, layout: Layout | None) -> Given:
+def read_new_inputs(value: Any, description: Description, layout: Layout | None) -> NewInputs:
     if isinstance(value, str | os.PathLike):
         return _from_path(Path(value).expanduser(), description, layout)
     if not isinstance(value, list | tuple) or not value or (np.isscalar(value[0]) and not isinstance(value[0], str)):
@@ -43,12 +44,12 @@ def read_given(value: Any, description: Description, layout: Layout | None) -> G
     parts = [_from_array(array, f"Input {row}", description, layout) for row, array in enumerate(arrays)]
     read = [part.read(slice(0, len(part))) for part in parts]
     values = np.concatenate([part / np.float32(255) if part.dtype == np.uint8 else part for part in read])
-    return Given(
+    return NewInputs(
         range(len(values)), Inputs(values, description.sequences, "channels_first", description.shape, None, False)
     )
 
 
-def _from_path(path: Path, description: Description, layout: Layout | None) -> Given:
+def _from_path(path: Path, description: Description, layout: Layout | None) -> NewInputs:
     if not path.exists():
         raise InputError(f"{path} does not exist.")
     if path.is_dir():
@@ -77,14 +78,14 @@ def _choose_array(names: list[str], path: Path) -> str:
     return candidates[0]
 
 
-def _from_files(paths: list[str], description: Description) -> Given:
+def _from_files(paths: list[str], description: Description) -> NewInputs:
     if not description.is_image or description.sequences or description.white is None:
         raise InputError(f"The run was not trained on the pixels of single images, so it cannot take {paths[0]}.")
     files = folders.ImageFiles(paths, description.shape)
-    return Given(paths, Inputs(files, False, "channels_first", description.shape, 255, True))
+    return NewInputs(paths, Inputs(files, False, "channels_first", description.shape, 255, True))
 
 
-def _from_array(array: np.ndarray, origin: str, description: Description, preferred: Layout | None) -> Given:
+def _from_array(array: np.ndarray, origin: str, description: Description, preferred: Layout | None) -> NewInputs:
     found = inputs.survey(array, origin)
     samples, layout = _as_samples(array, origin, description, preferred)
     white = inputs.white_beside(found, description.white, description.is_image, origin)
@@ -92,7 +93,7 @@ def _from_array(array: np.ndarray, origin: str, description: Description, prefer
     if white == 255 and 1 < (description.white or 1) < 255 and array.max() <= description.white:
         white = description.white
     reader = Inputs(samples, description.sequences, layout, description.shape, white, inputs.fits_bytes(found, white))
-    return Given(range(samples.shape[0]), reader)
+    return NewInputs(range(samples.shape[0]), reader)
 
 
 def _as_samples(

@@ -9,9 +9,9 @@ from pcn_dist.config.overrides import apply_overrides
 from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.experiment.config import Config
 from pcn_dist.model.build import find_builder
 from pcn_dist.templates import recipes
-from pcn_dist.training.config import Config
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
-from pcn_dist.data.raw import RawData, RawSplit
+from pcn_dist.data.source_data import SourceData, SourceSplit
 from pcn_dist.errors import InputError
 
 CLASS_NAMES = {"cifar10": "CIFAR10", "cifar100": "CIFAR100", "mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
 _PATIENCE_SECONDS = 20
 
 
-def download(name: str, root: Path) -> RawData:
+def download(name: str, root: Path) -> SourceData:
     from torchvision import datasets  # slow to import, and only needed once
 
     kind = getattr(datasets, CLASS_NAMES[name])
@@ -31,8 +31,8 @@ def download(name: str, root: Path) -> RawData:
         raise InputError(f"Cannot download {name}: {cause}. {_what_to_put_where(kind, root)}") from error
     finally:
         socket.setdefaulttimeout(timeout)
-    splits = {split: RawSplit(name, np.asarray(s.data), np.asarray(s.targets)) for split, s in sets.items()}
-    return RawData(
+    splits = {split: SourceSplit(name, np.asarray(s.data), np.asarray(s.targets)) for split, s in sets.items()}
+    return SourceData(
         splits, names=None if name == "mnist" else sets["train"].classes, layout="channels_last", is_still=True
     )
 

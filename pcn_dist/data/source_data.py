@@ -35,15 +35,15 @@ class Samples(Protocol):
 
 
 @dataclass(frozen=True)
-class RawSplit:
+class SourceSplit:
     origin: str  # names the inputs in messages
     inputs: Samples
     labels: np.ndarray | None
 
 
 @dataclass(frozen=True)
-class RawData:
-    splits: dict[str, RawSplit]
+class SourceData:
+    splits: dict[str, SourceSplit]
     names: Sequence[str] | None = None  # of the labels 0, 1, ...
     white: float | None = None  # where the source knows better than the values tell
     layout: Layout | None = None

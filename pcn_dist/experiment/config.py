@@ -1,4 +1,4 @@
-"""A whole config: the `run` and `train` sections, and how the sections fit together."""
+"""A whole config: the `run`, `train` and `wandb` sections, and how the sections fit together."""
 
 import json
 from dataclasses import asdict, dataclass, replace
@@ -10,7 +10,6 @@ from pcn_dist.model.config import ModelConfig
 from pcn_dist.model.network import PREVIOUS
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.runs.checkpoints import CheckpointConfig
-from pcn_dist.training.tracking import WandbConfig
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +48,21 @@ class TrainConfig(Settings):
     evaluate_every: int = setting(
         1, "Epochs between evaluations, on validation data if there is any. 0 is off.", at_least=0, may_change=True
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WandbConfig(Settings):
+    section = "wandb"
+
+    mode: Literal["auto", "online", "offline", "disabled"] = setting(
+        "auto", "`auto` follows `WANDB_MODE`, or is online when logged in and in reach.", may_change=True
+    )
+    project: str | None = setting(None, "Unset: `WANDB_PROJECT`, or `pcn-dist`.", may_change=True)
+    entity: str | None = setting(None, "The team or user.", may_change=True)
+    name: str | None = setting(None, "Unset: the name of `run.dir`.", may_change=True)
+    group: str | None = setting(None, "Groups the runs of a sweep.", may_change=True)
+    tags: tuple[str, ...] = setting((), "Tags of the run.", may_change=True)
+    every: int = setting(1, "Batches between logged rows. Evaluations are always logged.", at_least=1, may_change=True)
 
 
 @dataclass(frozen=True, kw_only=True)

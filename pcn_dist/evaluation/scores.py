@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset, Split
 from pcn_dist.data.loader import Batch
+from pcn_dist.evaluation.probe import Probe
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.model.network import INPUT, LABEL
-from pcn_dist.training.experiment import Experiment
-from pcn_dist.training.probe import Probe
 from pcn_dist.training.step import one_hot
 
 LABEL_FED_NOTE = "label_fed_* is not an accuracy: the true label was fed into inference"

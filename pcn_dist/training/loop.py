@@ -13,14 +13,14 @@ from torch import Tensor
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
 from pcn_dist.errors import RunError
+from pcn_dist.evaluation.inference_effect import backprop_cosines
+from pcn_dist.evaluation.sample_images import sample_images
+from pcn_dist.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.parallel.ranks import Ranks
 from pcn_dist.rules.optimizers import scheduled_rate
 from pcn_dist.runs.checkpoints import Position
-from pcn_dist.training.alignment import backprop_cosines
 from pcn_dist.training.divergence import Diverged, DivergenceCheck
-from pcn_dist.training.evaluation import LABEL_FED_NOTE, Evaluation, evaluate
-from pcn_dist.training.exhibits import sample_images
-from pcn_dist.training.experiment import Experiment
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.step import Outcome, Step
 from pcn_dist.training.stopping import Stopper
@@ -29,7 +29,7 @@ _PHASES = ("inference", "learning", "communication")
 
 
 @dataclass(kw_only=True)
-class Trainer:
+class Loop:
     experiment: Experiment
     dataset: Dataset
     ranks: Ranks

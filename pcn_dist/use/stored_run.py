@@ -11,18 +11,18 @@ from torch import Tensor
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.cache import prepare
 from pcn_dist.data.dataset import Dataset, open_dataset
+from pcn_dist.experiment.config_files import read_config
+from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.model.paper import assign_weights
+from pcn_dist.parallel.group import Group
 from pcn_dist.parallel.hardware import memory_of_rank
-from pcn_dist.rules.group import Group
 from pcn_dist.rules.link import Nodes
 from pcn_dist.runs.folder import RunFolder
-from pcn_dist.training.experiment import Experiment, network_for
-from pcn_dist.training.reading import read_config
-from pcn_dist.use.given import Given, read_given
+from pcn_dist.use.new_inputs import NewInputs, read_new_inputs
 
 
 @dataclass(frozen=True)
-class OpenRun:
+class StoredRun:
     folder: RunFolder
     experiment: Experiment
 
@@ -34,14 +34,14 @@ class OpenRun:
             refuse(found != wanted, f"{config.source} has the {trait} {list(found)}, but the run has {list(wanted)}.")
         return dataset
 
-    def given(self, inputs: Any) -> Given:
-        if isinstance(inputs, Given):
+    def read(self, inputs: Any) -> NewInputs:
+        if isinstance(inputs, NewInputs):
             return inputs
-        return read_given(inputs, self.experiment.description, self.experiment.config.data.layout)
+        return read_new_inputs(inputs, self.experiment.description, self.experiment.config.data.layout)
 
     def map(self, inputs: Any, task: Callable[[Tensor, Nodes], Tensor]) -> Tensor:
         """`task` on the preprocessed inputs and their starting noise, a batch at a time."""
-        given, loader, results = self.given(inputs), self.experiment.loader, []
+        given, loader, results = self.read(inputs), self.experiment.loader, []
         for first in range(0, len(given), loader.batch_size):
             rows = slice(first, min(first + loader.batch_size, len(given)))
             batch = loader.scaling.to_network(loader.send(given.read(rows)))
@@ -52,14 +52,14 @@ class OpenRun:
         refuse(not ability, f"The {self.experiment.config.model.kind} model in {self.folder.path} {lack}.")
 
 
-def open_run(run_dir: str | os.PathLike[str], overrides: Sequence[str] = ()) -> OpenRun:
+def open_run(run_dir: str | os.PathLike[str], overrides: Sequence[str] = ()) -> StoredRun:
     folder = RunFolder.existing(run_dir)
     config = read_config(folder.config, overrides)
     weights, description = folder.read_model()
     device = torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else torch.device("cpu")
     network = network_for(config, description, 1, memory_of_rank(device, 1))
     assign_weights(network, weights, str(folder.path))
-    return OpenRun(folder, Experiment(config, description, network.to(device), device, Group()))
+    return StoredRun(folder, Experiment(config, description, network.to(device), device, Group()))
 
 
 def finite(result: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.data.dataset import Split
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.rules.state import State
-from pcn_dist.training.experiment import Experiment
 
 _TRAINING_SAMPLES = 10_000
 _MOST_FEATURES = 4096

@@ -12,13 +12,12 @@ import urllib.error
 import urllib.parse
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import PIL.Image
 
-from pcn_dist.config.settings import Settings, setting
+from pcn_dist.experiment.config import WandbConfig
 from pcn_dist.files import write_text
 from pcn_dist.runs.folder import RunFolder
 
@@ -26,21 +25,6 @@ _PROBE_SECONDS = 3
 _INIT_SECONDS = 30
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, kw_only=True)
-class WandbConfig(Settings):
-    section = "wandb"
-
-    mode: Literal["auto", "online", "offline", "disabled"] = setting(
-        "auto", "`auto` follows `WANDB_MODE`, or is online when logged in and in reach.", may_change=True
-    )
-    project: str | None = setting(None, "Unset: `WANDB_PROJECT`, or `pcn-dist`.", may_change=True)
-    entity: str | None = setting(None, "The team or user.", may_change=True)
-    name: str | None = setting(None, "Unset: the name of `run.dir`.", may_change=True)
-    group: str | None = setting(None, "Groups the runs of a sweep.", may_change=True)
-    tags: tuple[str, ...] = setting((), "Tags of the run.", may_change=True)
-    every: int = setting(1, "Batches between logged rows. Evaluations are always logged.", at_least=1, may_change=True)
 
 
 class Tracker:

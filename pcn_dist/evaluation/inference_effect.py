@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Split
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.parallel.clock import Clock
 from pcn_dist.rules.gradients import Gradients
 from pcn_dist.rules.inference import backpropagate
 from pcn_dist.rules.state import State
-from pcn_dist.training.experiment import Experiment
 from pcn_dist.training.step import Step, clamps
 
 

@@ -1,0 +1,1 @@
+"""Readers. Each turns one way of storing data into `SourceData`."""

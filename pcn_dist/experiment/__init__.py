@@ -1,0 +1,1 @@
+"""A whole config, and the network and loader that it describes."""
