@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.launching import launch_command
-from benchmarks.peers import python_with
+from benchmarks.peers import python_with, released_environment
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Contender:
 @dataclass
 class Record:
     seconds: list[float] = field(default_factory=list)
-    weights: np.ndarray | None = None  # flat
+    update: np.ndarray | None = None  # of the weights in one batch, flat
+    warm_up: float = 0  # seconds
 
 
 def race(
@@ -44,9 +45,10 @@ def race(
             for contender, ranks in lines.items():
                 for rank in ranks:
                     rank.send(True)
-                seconds, weights = zip(*(rank.recv() for rank in ranks), strict=True)
+                seconds, updates, warm_ups = zip(*(rank.recv() for rank in ranks), strict=True)
                 records[contender].seconds.append(max(seconds))
-                records[contender].weights = np.frombuffer(weights[0], "f4") if weights[0] else None
+                records[contender].update = np.frombuffer(updates[0], "f4") if updates[0] else None
+                records[contender].warm_up = max(warm_ups)
                 print(f"{workload}: {contender.title}: {max(seconds):.4g} s", file=sys.stderr)
     return records
 
@@ -58,10 +60,12 @@ def _started(contender: Contender, workload: str, scratch: Path, peers: Path) ->
     address.unlink(missing_ok=True)
     module = f"benchmarks.contenders.{contender.module}"
     command = launch_command(contender.ranks, module, str(address), workload, *contender.options.split())
-    if contender.peer:
+    if contender.peer and contender.peer != "released":
         command[0] = python_with(contender.peer, peers)
     # Idle contenders keep their processes, so JAX must not claim a whole GPU.
     environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if contender.peer == "released":
+        environment |= released_environment(peers)
     with socket.create_server(str(address), family=socket.AF_UNIX) as server:
         process, ranks = subprocess.Popen(command, stdout=sys.stderr, env=environment), []
         try:

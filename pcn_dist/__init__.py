@@ -7,45 +7,62 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pcn_dist.api import infer, learn
+    from pcn_dist.api.batches import infer, learn
+    from pcn_dist.api.building import build, from_sequential
+    from pcn_dist.api.runs import load, train
+    from pcn_dist.api.trainer import Trainer
     from pcn_dist.errors import InputError
     from pcn_dist.model.conv import Conv
     from pcn_dist.model.dense import Dense
+    from pcn_dist.model.error_models import ErrorModel
     from pcn_dist.model.module import ModulePrediction
     from pcn_dist.model.network import Network
     from pcn_dist.model.paper import PredictiveCodingNetwork, from_paper_state_dict, to_paper_state_dict
     from pcn_dist.model.prediction import Prediction
-    from pcn_dist.use.trained import load
 
 __all__ = [
     "Conv",
     "Dense",
+    "ErrorModel",
     "InputError",
     "ModulePrediction",
     "Network",
     "Prediction",
     "PredictiveCodingNetwork",
+    "Trainer",
+    "build",
     "from_paper_state_dict",
+    "from_sequential",
     "infer",
     "learn",
     "load",
     "to_paper_state_dict",
+    "train",
 ]
 
 _HOMES = {
     "Conv": "model.conv",
     "Dense": "model.dense",
+    "ErrorModel": "model.error_models",
     "InputError": "errors",
     "ModulePrediction": "model.module",
     "Network": "model.network",
     "Prediction": "model.prediction",
     "PredictiveCodingNetwork": "model.paper",
+    "Trainer": "api.trainer",
+    "build": "api.building",
     "from_paper_state_dict": "model.paper",
-    "infer": "api",
-    "learn": "api",
-    "load": "use.trained",
+    "from_sequential": "api.building",
+    "infer": "api.batches",
+    "learn": "api.batches",
+    "load": "api.runs",
     "to_paper_state_dict": "model.paper",
+    "train": "api.runs",
 }
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,15 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The user's config, arguments or files are at fault. Exit status 2."""
+    """The user's config, arguments or files are at fault. Exit status 2.
+
+    Example:
+        >>> try:
+        ...     pcn_dist.build(4, 2, hiden=[8])
+        ... except pcn_dist.InputError as error:
+        ...     print(error)
+        Unknown key model.hiden. Did you mean model.hidden?
+    """
 
 
 class RunError(RuntimeError):

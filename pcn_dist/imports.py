@@ -4,9 +4,11 @@ import importlib
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NewType
 
 from pcn_dist.errors import InputError
+
+ImportPath = NewType("ImportPath", str)  # a setting of the form module:name
 
 
 def is_import_path(text: str) -> bool:

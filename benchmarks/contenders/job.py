@@ -6,13 +6,12 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import safetensors.numpy
 
 from benchmarks.contenders.serving import Run, serve
 from benchmarks.launching import train_command
 from benchmarks.workloads import Workload
 
-_MORE_BATCHES = 10  # than a step's timing has, since a job takes seconds to start
+_MORE_BATCHES = 5  # than a step's timing has, since a job takes seconds to start
 
 
 def prepare(workload: Workload, overrides: list[str]) -> Run:
@@ -22,14 +21,20 @@ def prepare(workload: Workload, overrides: list[str]) -> Run:
         factor = _MORE_BATCHES if batches > 1 else 1
         with tempfile.TemporaryDirectory() as scratch:
             data, folder = Path(scratch, "data.npz"), Path(scratch, "run")
-            np.savez(data, x_train=inputs, y_train=labels, x_test=inputs[:1], y_test=labels[:1])
+            copies = batches * factor
+            np.savez(
+                data,
+                x_train=np.tile(inputs, (copies, 1)),
+                y_train=np.tile(labels, copies),
+                x_test=inputs[:1],
+                y_test=labels[:1],
+            )
             places = [f"data.source={data}", f"data.cache={scratch}", f"run.dir={folder}"]
-            length = [f"train.epochs={batches * factor}", "train.evaluate_every=0"]
-            command = train_command(1, "cifar10-paper", *workload.overrides(), *places, *length, *overrides)
+            length = ["train.epochs=1", "train.evaluate_every=0"]
+            command = train_command(1, *workload.arguments(), *places, *length, *overrides)
             subprocess.run(command, check=True, capture_output=True)
             seconds = json.loads((folder / "summary.json").read_text())["train_seconds"]
-            weights = safetensors.numpy.load_file(folder / "model.safetensors")
-        return seconds / factor, [weights[name] for name in sorted(weights) if name.endswith("weight")]
+        return seconds / factor, []
 
     return run
 

@@ -1,7 +1,6 @@
 """A discriminative network in PCX, with the whole training step jitted."""
 
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -22,16 +21,19 @@ phase = partial(pxu.step, clear_params=pxc.VodeParam.Cache)
 
 
 class Chain(pxc.EnergyModule):
-    def __init__(self, widths: tuple[int, ...]) -> None:
+    def __init__(self, shapes: list[tuple[int, ...]]) -> None:
         super().__init__()
-        self.layers = [pxnn.Linear(lower, upper) for lower, upper in pairwise([*widths, CLASSES])]
-        self.nodes = [pxc.Vode() for _ in widths[1:]] + [pxc.Vode(pxc.ce_energy)]
+        self.layers = [
+            pxnn.Linear(s[1], s[0]) if len(s) == 2 else pxnn.Conv2d(s[1], s[0], 3, padding=1) for s in shapes
+        ]
+        self.nodes = [pxc.Vode() for _ in shapes[1:]] + [pxc.Vode(pxc.ce_energy)]
         self.nodes[-1].h.frozen = True
+        self.pool = pxnn.MaxPool2d(2, 2)
 
     def __call__(self, x: Any) -> Any:
         for layer, node in zip(self.layers[:-1], self.nodes, strict=False):
-            x = node(jax.nn.gelu(layer(x), approximate=False))
-        return self.nodes[-1](self.layers[-1](x))
+            x = node(jax.nn.gelu(self.pool(layer(x)) if x.ndim == 3 else layer(x), approximate=False))
+        return self.nodes[-1](self.layers[-1](x.ravel()))
 
 
 @pxf.vmap(PER_SAMPLE, in_axes=(0, 0), out_axes=0)
@@ -49,8 +51,12 @@ def total_energy(x: Any, *, chain: Chain) -> Any:
 
 def prepare(workload: Workload, options: list[str]) -> Run:
     inputs, labels, _, weights = workload.arrays()
-    x, y, chain = jax.numpy.asarray(inputs), jax.nn.one_hot(labels, CLASSES), Chain(workload.widths)
-    on_latents = pxu.Optim(lambda: optax.sgd(workload.inference_rate))
+    x, y, chain = (
+        jax.numpy.asarray(inputs),
+        jax.nn.one_hot(labels, CLASSES),
+        Chain([weight.shape for weight in weights]),
+    )
+    on_latents = pxu.Optim(lambda: optax.sgd(workload.inference_rate, workload.momentum or None))
     on_weights = pxu.Optim(lambda: optax.adamw(workload.learning_rate, weight_decay=0), WEIGHTS(chain))
 
     def gradient(mask: Any, x: Any, chain: Chain) -> Any:
@@ -73,7 +79,7 @@ def prepare(workload: Workload, options: list[str]) -> Run:
     def run(batches: int) -> tuple[float, list[np.ndarray]]:
         for layer, weight in zip(chain.layers, weights, strict=True):
             layer.nn.weight.set(jax.numpy.asarray(weight))
-            layer.nn.bias.set(jax.numpy.zeros(len(weight)))
+            layer.nn.bias.set(jax.numpy.zeros_like(layer.nn.bias.get()))
         seconds = timed(
             batches, partial(step, x, y, chain=chain, on_latents=on_latents, on_weights=on_weights), matrices
         )

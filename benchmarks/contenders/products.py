@@ -1,35 +1,42 @@
-"""The matrix products of pcn_dist's step, run bare: the same shapes, strides and order, and nothing between."""
+"""The matrix products of pcn_dist's batch, run bare: the same shapes, strides and order, and nothing between."""
 
 from typing import Any
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.contenders import step
 from benchmarks.contenders.in_torch import wait_for_device
 from benchmarks.contenders.serving import Run, serve, timed
+from benchmarks.contenders.step import one_batch
 from benchmarks.workloads import Workload
+
+aten = torch.ops.aten
 
 
 class Recording(TorchDispatchMode):
+    """Keeps one pair of operands of each form, since all of them would not fit in memory."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.products: list[tuple[torch.Tensor, ...]] = []
+        self.products: list[tuple[Any, ...]] = []
+        self._forms: dict[Any, tuple[Any, ...]] = {}
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function is torch.ops.aten.mm.out:  # every low-precision product
-            self.products.append((*args, kwargs["out"]))
+        bare = aten.mm.default if function is aten.addmm.default else function
+        if bare in (aten.mm.default, torch.ops.pcn_dist.onednn_mm.default):
+            form = (bare, *((a.shape, a.stride(), a.dtype) for a in args[-2:]))
+            self.products.append(self._forms.setdefault(form, (bare, *args[-2:])))
         return function(*args, **(kwargs or {}))
 
 
 def prepare(workload: Workload, overrides: list[str]) -> Run:
-    run_step = step.prepare(workload, overrides)
+    _, step = one_batch(workload, overrides)
     with Recording() as recording:
-        run_step(1)
+        step()
 
     def replay() -> None:
-        for a, b, out in recording.products:
-            torch.mm(a, b, out=out)
+        for multiply, a, b in recording.products:
+            multiply(a, b)
 
     return lambda batches: (timed(batches, replay, wait_for_device), [])
 

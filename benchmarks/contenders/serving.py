@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.workloads import WORKLOADS, Workload
 
-# Trains on so many batches, from the workload's weights. Returns the seconds taken, and the weights.
+# Trains on so many batches, from the workload's weights. Returns the seconds taken, and the weights: for a
+# recipe, their change.
 Run = Callable[[int], tuple[float, Sequence[np.ndarray]]]
 
 
@@ -18,18 +19,20 @@ def serve(prepare: Callable[[Workload, list[str]], Run]) -> None:
     """The arguments are the benchmark's socket, a workload's name, and options for `prepare`."""
     address, name, *options = sys.argv[1:]
     workload = WORKLOADS[name]
-    is_slow = workload.batches_per_timing == 1
-    # A slow batch is warmed up by a short one of the same shapes, and checked as it is timed.
-    short = replace(workload, inference_steps=20, learning_steps=20)
-    if is_slow:
-        prepare(short, options)(1)
+    # The paper's batch is warmed up by a short one of the same shapes, and checked as it is timed.
+    is_slow, started = workload.learning_steps > 100, time.perf_counter()
     run = prepare(workload, options)
-    after_one = None if is_slow else run(1)[1]
+    if is_slow and "train.compile=true" not in options:
+        prepare(replace(workload, inference_steps=2, learning_steps=2), options)(1)
+    after_one = None if is_slow and "train.compile=true" not in options else run(1)[1]
+    warm_up, first = time.perf_counter() - started, workload.arrays()[3]
     with Client(address) as benchmark:
         while benchmark.recv():
             seconds, weights = run(workload.batches_per_timing)
-            flat = b"".join(weight.tobytes() for weight in after_one or weights)
-            benchmark.send((seconds / workload.batches_per_timing, flat))
+            update = [after - (first[n] if first else 0) for n, after in enumerate(after_one or weights)]
+            benchmark.send(
+                (seconds / workload.batches_per_timing, b"".join(part.tobytes() for part in update), warm_up)
+            )
 
 
 def timed(batches: int, step: Callable[[], object], wait: Callable[[], object]) -> float:

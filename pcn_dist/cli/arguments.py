@@ -6,8 +6,8 @@ from typing import NoReturn
 
 from pcn_dist.templates import recipes
 
-_TAKE_OVERRIDES = ("train", "evaluate", "predict", "audit", "generate")
-_INPUT_HELP = "an image, a folder of images, an .npy or an .npz"
+_TAKE_OVERRIDES = ("train", "resume", "doctor", "cache", "evaluate", "predict", "audit", "generate")
+_INPUT_HELP = "an image, a folder of images, an .npy, .npz or .h5, or a table"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,15 +41,34 @@ def build_parser() -> argparse.ArgumentParser:
         )
         if reads_run:
             sub.add_argument("run", metavar="RUN", help="the folder of a training run")
+        if reads_run and name != "report":
+            sub.add_argument("--checkpoint", metavar="WHICH", help="best, healthy, newest, or a batch's number")
         return sub
 
     train = command("train", "train a network, or resume its run", "digits train.epochs=5 run.dir=runs/first", False)
     train.add_argument("config", metavar="CONFIG", help=f"a YAML file, or a recipe: {', '.join(recipes())}")
-    train.add_argument("--print-run-dir", action="store_true", help="check the config, print run.dir and exit")
+    resume = command(
+        "resume",
+        "go on from a run's folder, perhaps with other rates or steps; after a divergence, from its last healthy state",
+        "runs/first inference.rate=0.02",
+    )
+    for sub in (train, resume):
+        sub.add_argument("--print-run-dir", action="store_true", help="check the config, print run.dir and exit")
+
+    doctor = command("doctor", "check that this machine or allocation can train", "run.dir=runs", False)
+    doctor.add_argument("--no-compile", action="store_true", help="leave out the slowest check")
+
+    compare = command("compare", "show the settings that differ between runs, and their scores", "runs/sweep", False)
+    compare.add_argument("runs", nargs="+", metavar="RUN", help="a run, or a folder of runs")
+    compare.add_argument(
+        "-o", "--output", default="comparison.html", metavar="FILE", help="the page of curves (comparison.html)"
+    )
 
     command("evaluate", "print a run's scores on its test data, as JSON", "runs/digits inference.test_steps=100")
 
-    predict = command("predict", "print the class of each input, as CSV", "runs/digits photos/ --top-k 5")
+    predict = command(
+        "predict", "print the class or the targets of each input, as CSV", "runs/digits photos/ --top-k 5"
+    )
     predict.add_argument("input", metavar="INPUT", help=_INPUT_HELP)
     predict.add_argument("--top-k", type=_positive, default=3, metavar="K", help="classes to list with scores (3)")
 
@@ -65,6 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
     generate.add_argument(
         "--mask", help="the half to hide: top, bottom (default), left or right; or an image, white where hidden"
     )
+    generate.add_argument("--samples", type=_positive, default=1, metavar="N", help="to draw of each class (1)")
+    generate.add_argument("--seed", type=int, default=0, help="of the samples' noise (0)")
     generate.add_argument(
         "-o", "--output", metavar="FILE", help="a .png, or an .npy for the values (RUN/generated.png)"
     )
@@ -80,6 +101,11 @@ def build_parser() -> argparse.ArgumentParser:
         choices=("safetensors", "paper"),
         help="paper is the paper's state dict, and the default for a .pt or .pth",
     )
+
+    cache = command(
+        "cache", "list the decoded data in the cache, or clear it", "--clear data.cache=/scratch/cache", False
+    )
+    cache.add_argument("--clear", action="store_true", help="remove it all; it is decoded again when next needed")
 
     init = command("init", "copy the recipes, launch configs and Slurm scripts into a folder", ".", False)
     init.add_argument("folder", metavar="DIR", help="where to put configs/, launch/ and slurm/")

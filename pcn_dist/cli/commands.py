@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pcn_dist.errors import InputError
-from pcn_dist.training.stopping import Stopper
+from pcn_dist.training.stopping import ProcessStopper
 
 if TYPE_CHECKING:
     from pcn_dist.use.stored_run import StoredRun
@@ -17,24 +17,67 @@ log = logging.getLogger(__name__)
 
 
 def train(arguments: Namespace) -> None:
-    with Stopper() as stopper:
-        from pcn_dist.experiment.config_files import config_for_training
-        from pcn_dist.parallel.hardware import tune_process
+    """Also `resume`."""
+    with ProcessStopper() as stopper:
+        from pcn_dist.experiment.config_files import config_for_resuming, config_for_training
+        from pcn_dist.parallel import hardware
 
-        tune_process()
-        config = config_for_training(arguments.config, arguments.overrides)
+        hardware.tune_process()
+        is_resume = arguments.command == "resume"
+        config = (
+            config_for_resuming(arguments.run, arguments.overrides)
+            if is_resume
+            else config_for_training(arguments.config, arguments.overrides)
+        )
         if arguments.print_run_dir:
             print(config.run.dir)
             return
-        from pcn_dist.training import job
+        from pcn_dist.parallel.ranks import Ranks
+        from pcn_dist.training.job import Job
+        from pcn_dist.training.resuming import Resume
 
-        job.train(config, stopper)
+        ranks = Ranks(config.run.timeout)
+        hardware.share_cores(config.train.threads, ranks.on_node)
+        Job(config, ranks, stopper, Resume(arguments.checkpoint) if is_resume else None).run()
+        ranks.leave()
+
+
+resume = train
+
+
+def doctor(arguments: Namespace) -> int:
+    from pcn_dist.doctor.examination import examine
+    from pcn_dist.experiment.config_files import config_for_training
+    from pcn_dist.parallel.hardware import tune_process
+
+    tune_process()
+    config = config_for_training({"run": {"dir": "runs", "timeout": 60}}, arguments.overrides)
+    return 0 if examine(config, not arguments.no_compile) else 1
+
+
+def compare(arguments: Namespace) -> None:
+    from pcn_dist.use.comparing import compare
+
+    output = Path(arguments.output)
+    if output.suffix.lower() not in (".html", ".htm") or not output.parent.is_dir():
+        raise InputError(f"The output {output} must be an .html in a folder that exists.")
+    comparison = compare(arguments.runs)
+    print(comparison.as_text(), flush=True)
+    comparison.write_page(output)
+    log.info(f"The curves are in {output}.")
+
+
+def cache(arguments: Namespace) -> None:
+    from pcn_dist.experiment.config_files import config_for_training
+    from pcn_dist.use.cache_listing import show_cache
+
+    show_cache(config_for_training({}, arguments.overrides).data.cache_folder, arguments.clear, sys.stdout)
 
 
 def evaluate(arguments: Namespace) -> None:
-    from pcn_dist.use.trained import TrainedModel
+    from pcn_dist.use.answers import test_scores
 
-    print(json.dumps(TrainedModel(_open(arguments)).evaluate(), indent=2))
+    print(json.dumps(test_scores(_open(arguments)), indent=2))
 
 
 def predict(arguments: Namespace) -> None:
@@ -62,7 +105,7 @@ def generate(arguments: Namespace) -> None:
     elif arguments.reconstruct:
         drawing.draw_reconstructions(run, Path(arguments.reconstruct), output)
     else:
-        drawing.draw_classes(run, arguments.classes, output)
+        drawing.draw_classes(run, arguments.classes, arguments.samples, arguments.seed, output)
     print(output)
 
 
@@ -95,4 +138,4 @@ def _open(arguments: Namespace) -> "StoredRun":
     from pcn_dist.use.stored_run import open_run
 
     tune_process()
-    return open_run(arguments.run, arguments.overrides)
+    return open_run(arguments.run, arguments.overrides, checkpoint=arguments.checkpoint)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from pcn_dist.cli import commands
 from pcn_dist.cli.arguments import parse
-from pcn_dist.cli.console import set_up_logging
+from pcn_dist.console import is_first_rank, set_up_logging
 from pcn_dist.errors import InputError, RankLost, RunError
 
 _FIRST_RANK_SECONDS = 5
@@ -20,10 +20,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
     set_up_logging()
     try:
-        getattr(commands, arguments.command)(arguments)
+        return getattr(commands, arguments.command)(arguments) or 0
     except (InputError, RunError) as error:
         # Ranks mostly fail alike, and the launcher ends the others once the first has said why.
-        if os.environ.get("RANK", "0") != "0" and not isinstance(error, RankLost):
+        if not is_first_rank() and not isinstance(error, RankLost):
             time.sleep(_FIRST_RANK_SECONDS)
         log.error(error)
         return 2 if isinstance(error, InputError) else 1
@@ -32,4 +32,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 1
-    return 0

@@ -1,6 +1,7 @@
 """Turns parsed YAML or JSON into settings, guided by their type annotations."""
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -11,6 +12,7 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 
 from pcn_dist.config.yaml_text import Quoted
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.imports import ImportPath, is_import_path
 
 T = TypeVar("T")
 
@@ -26,6 +28,8 @@ _SPELLINGS = {
 }
 _COMMA_NUMBER = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
+_hints_of: Any = functools.cache(get_type_hints)
+
 
 def build(kind: type[T], raw: Any, key: str = "") -> T:
     """An instance of the settings class `kind`. `key` is where `raw` sits in the config, for messages."""
@@ -34,7 +38,7 @@ def build(kind: type[T], raw: Any, key: str = "") -> T:
         raise InputError(f"{key or 'A config'} must hold `key: value` lines, not {_shown(raw)}.")
     prefix = f"{key}." if key else ""
     specs = {spec.name: spec for spec in fields(kind)}  # type: ignore[arg-type]
-    hints = get_type_hints(kind)
+    hints = _hints_of(kind)
     for name in raw:
         if name not in specs:
             raise InputError(f"Unknown key {prefix}{name}. {_nearest_key(name, kind, prefix)}")
@@ -68,8 +72,9 @@ def _convert(hint: Any, raw: Any, key: str) -> Any:
     if isinstance(hint, type) and is_dataclass(hint):
         return build(hint, raw, key)
     if origin in (Union, UnionType):
-        (inner,) = (argument for argument in arguments if argument is not NoneType)
-        return None if raw is None or raw == "None" else _convert(inner, raw, key)
+        return _one_of(
+            [argument for argument in arguments if argument is not NoneType], raw, key, NoneType in arguments
+        )
     if origin is tuple:
         items = [] if raw is None else raw if isinstance(raw, list | tuple) else [raw]
         return tuple(_convert(arguments[0], item, f"{key}[{index}]") for index, item in enumerate(items))
@@ -89,6 +94,23 @@ def _convert(hint: Any, raw: Any, key: str) -> Any:
             raise InputError(f"{key} must be true or false, not {_shown(raw)}.")
         return _BOOLEANS[text.lower()]
     return text if hint is str else _number(hint, text, key)
+
+
+def _one_of(hints: list[Any], raw: Any, key: str, is_optional: bool) -> Any:
+    """A union is one type, or else some words and a number or an import path."""
+    words = next((get_args(hint) for hint in hints if get_origin(hint) is Literal), ())
+    if len(hints) > 1 and isinstance(raw, str) and raw.strip().lower() in words:
+        return raw.strip().lower()
+    if is_optional and (raw is None or raw == "None"):
+        return None
+    if ImportPath in hints and is_import_path(str(raw).strip()):
+        return str(raw).strip()
+    try:
+        return _convert(hints[0], raw, key)
+    except InputError as error:
+        if len(hints) == 1 or ImportPath in hints:
+            raise
+        raise InputError(f"{error} It may also be {' or '.join(words)}.") from error
 
 
 def _choice(text: str, choices: tuple[str, ...], key: str) -> str:

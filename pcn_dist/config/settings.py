@@ -18,14 +18,19 @@ def setting(
     below: float | None = None,
     path: bool = False,
     may_change: bool = False,
+    may_retune: bool = False,
 ) -> Any:
-    """A config field. `path` expands `~` and `$NAME`; `may_change` lets a resumed run alter it."""
+    """A config field. `path` expands `~` and `$NAME`; `may_change` lets any resumed run alter it.
+
+    `may_retune` lets `pcn-dist resume` alter it, which records the change.
+    """
     bounds = {"at least": at_least, "above": above, "at most": at_most, "below": below}
     metadata = {
         "help": help,
         "bounds": {words: bound for words, bound in bounds.items() if bound is not None},
         "path": path,
         "may_change": may_change,
+        "may_retune": may_retune,
     }
     if callable(default):
         return field(default_factory=default, metadata=metadata)
@@ -70,4 +75,4 @@ def _numbers(value: Any) -> list[float]:
         value = tuple(value.values())
     if isinstance(value, tuple | list):
         return [number for item in value for number in _numbers(item)]
-    return [] if value is None else [value]
+    return [] if value is None or isinstance(value, str) else [value]

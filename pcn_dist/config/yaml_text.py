@@ -3,26 +3,19 @@
 Scalars stay text until a field's type says what they are, so `5e-3` can be a number and `off` a word.
 """
 
-import codecs
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from pcn_dist.config.text_files import read_text, with_plain_spaces
 from pcn_dist.errors import InputError
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 16
 MAX_VALUES = 20_000
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _NULLS = ("", "~", "null", "Null", "NULL")
-_ODD_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 
 class Quoted(str):
@@ -30,18 +23,11 @@ class Quoted(str):
 
 
 def read_yaml(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES // 1024} KiB, the limit for a config.")
-    return parse_yaml(_decode(raw, path), str(path))
+    return parse_yaml(read_text(path, MAX_BYTES, "a config"), str(path))
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    text = "\n".join(_untab(line) for line in text.translate(_ODD_SPACES).splitlines())
+    text = "\n".join(_untab(line) for line in with_plain_spaces(text).splitlines())
     try:
         _limit_depth(text, origin)
         root = yaml.compose(text, Loader=yaml.BaseLoader)
@@ -51,17 +37,6 @@ def parse_yaml(text: str, origin: str) -> Any:
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise InputError(f"{origin}: not valid YAML: {str(error).splitlines()[0]}.") from error
     return None if root is None else _Unpacker(origin).unpack(root, depth=0)
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not {encoding.upper()} text. Save it as UTF-8.") from error
 
 
 def _untab(line: str) -> str:

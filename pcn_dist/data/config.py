@@ -9,6 +9,9 @@ from pcn_dist.config.settings import Settings, refuse, setting
 
 Layout = Literal["channels_first", "channels_last"]
 
+# In a stored config, this stands for the data or the network that a Python caller gave.
+CALLERS = "from-python"
+
 
 @dataclass(frozen=True, kw_only=True)
 class DataConfig(Settings):
@@ -17,7 +20,7 @@ class DataConfig(Settings):
     source: str = setting(
         "digits",
         "`digits`, `moving-digits`, `cifar10`, `cifar100`, `mnist`, `fashion-mnist`, `module:function`, or the "
-        "path of an image folder, a folder of IDX files or an `.npz`.",
+        "path of a file or folder in one of the [formats](data.md).",
         path=True,
         may_change=True,  # a resume compares the data itself
     )
@@ -33,6 +36,28 @@ class DataConfig(Settings):
     )
     layout: Layout | None = setting(None, "Where arrays keep their channels. Unset: told from the shape.")
     sequences: bool = setting(False, "The second axis of the arrays is time. `temporal` turns this on.")
+    subset: str | None = setting(
+        None, "A word in the names of the files or arrays to use, where there are several sets."
+    )
+    scale: float | Literal["none"] | None = setting(
+        None, "The input value that stands for 1. Unset: decided once, from the training split.", above=0
+    )
+    targets: Literal["auto", "classes", "values", "multi_label"] = setting("auto", "What the labels are.")
+    target_column: tuple[str, ...] = setting(
+        (), "The target's column in a table, or several. Unset: `label` or `target`."
+    )
+    ignore_columns: tuple[str, ...] = setting((), "Columns of a table that are no features.")
+    decimal: Literal["point", "comma"] | None = setting(None, "A table's decimal mark. Unset: told from its numbers.")
+    stream: bool | None = setting(
+        None, "Read a torch data set afresh in each epoch. Unset: if it is seen to be random."
+    )
+    workers: int | None = setting(
+        None,
+        "Processes of each rank that read a stream. Unset: its share of the CPUs, up to 8.",
+        at_least=0,
+        at_most=256,
+        may_change=True,
+    )
     normalize: bool = setting(False, "Standardise each channel or feature by the training data's statistics.")
     flip: bool = setting(False, "Mirror half of the training images, left to right.")
     shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
@@ -47,6 +72,12 @@ class DataConfig(Settings):
     @property
     def size(self) -> tuple[int, int] | None:
         return (self.image_size[0], self.image_size[-1]) if self.image_size else None
+
+    @property
+    def reading_key(self) -> tuple[object, ...]:
+        """All that changes how a source is decoded."""
+        of_tables = (self.target_column, self.ignore_columns, self.decimal)
+        return self.size, self.layout, self.sequences, self.subset, self.scale, self.targets, self.stream, *of_tables
 
     @property
     def cache_folder(self) -> Path:

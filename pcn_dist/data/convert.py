@@ -2,80 +2,80 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from pcn_dist.data import inputs
-from pcn_dist.data.config import DataConfig
-from pcn_dist.data.description import Description
+from pcn_dist.data import inputs, scale
+from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import images
 from pcn_dist.data.inputs import Inputs
-from pcn_dist.data.labels import number_labels
-from pcn_dist.data.source_data import SourceData, chunks
+from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, chunks
+from pcn_dist.data.splits import Rows, assign_rows
+from pcn_dist.data.targets import Targets, read_targets
 from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 
-_TEST_EVERY = 5
+_STREAM_SAMPLES = 1000
 
 
-def convert(raw: SourceData, config: DataConfig, folder: Path) -> Description:
-    """Write `<split>-inputs.npy` and `<split>-labels.npy`. What the user should know goes into `raw.notes`."""
-    readers = _readers(raw, config)
-    classes, labels = number_labels(raw)
-    digest = hashlib.sha256(json.dumps(classes).encode())
-    for split, (origin, rows) in sorted(_assign_rows(labels, raw).items()):
-        reader = readers[origin]
-        shape = (len(rows), *reader.sample_shape)
-        digest.update(f"{split} {shape}".encode() + labels[origin][rows].tobytes())
-        with durable(folder / f"{split}-labels.npy") as file:
-            np.save(file, labels[origin][rows])
-        # Written, not mapped: a full disk is then an error and not a crash.
-        with durable(folder / f"{split}-inputs.npy") as file:
-            header = {"descr": "|u1" if reader.as_bytes else "<f4", "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for part in chunks(len(rows), reader.samples.shape[1:]):
-                values = reader.read(rows[part]).tobytes()
-                digest.update(values)
-                file.write(values)
-    train = readers["train"]
-    mean, deviation = _statistics(np.load(folder / "train-inputs.npy", mmap_mode="r"), train.shape)
-    return Description(
-        shape=train.shape,
+def convert(data: SourceData, reading: Reading, folder: Path, run: Description | None) -> Description:
+    """Write `<split>-inputs.npy` and `<split>-labels.npy`. Other data for a trained `run` is read on its terms."""
+    config, train = reading.config, data.splits["train"]
+    seen = {name: split.inputs for name, split in data.splits.items()}
+    if data.is_streamed:
+        seen["train"] = train.inputs[_some_rows(train.inputs.shape[0])]
+    surveys = {name: scale.survey(seen[name], split.origin) for name, split in data.splits.items()}
+    targets = read_targets(data, reading, run.targets if run and config.targets == "auto" else config.targets)
+    rows, found = assign_rows(data, targets, reading), surveys["train"]
+    reader = training_reader(data, reading)
+    white = data.white or scale.guess_white(found, len(reader.shape) == 3, train.inputs.dtype == np.uint8)
+    if config.scale is not None:
+        white = None if config.scale == "none" else config.scale
+    elif not data.white and not run and (doubt := scale.doubt_of(found, white)):
+        reading.warn(doubt)
+    if found.are_all_alike:
+        reading.warn(
+            f"The training inputs are constant: every sample of {train.origin} is the same, so there is nothing to learn."
+        )
+    description = Description(
+        shape=reader.shape,
         sequences=config.sequences,
-        classes=classes,
-        white=train.white,
-        mean=tuple(mean.tolist()),
-        deviation=tuple(deviation.tolist()),
-        fingerprint=digest.hexdigest(),
+        classes=targets.names,
+        white=white,
+        targets=targets.kind,
+        range=(found.low, found.high),
+        has_fractions=not found.is_whole,
+        is_rounded_to_bytes=white is not None and white == data.white,
+        from_image_files=data.from_image_files,
+        columns=tuple(data.columns),
+        reading=READING,
     )
+    readers = {}
+    for name in {origin for origin, _ in rows.values()}:
+        split, own = data.splits[name], white
+        check_shape(split, reader)
+        if name != "train" or run:
+            is_guess = config.scale is None and not data.white
+            own = scale.white_of_split(seen[name], run or description, split.origin, reading.warn) if is_guess else own
+            whites = np.full(seen[name].shape[0], own or 1, np.float32)
+            scale.check_range(seen[name], whites, run or description, split.origin, is_guess, reading.warn)
+        as_bytes = description.is_rounded_to_bytes or (scale.fits_bytes(surveys[name], own) and not data.is_streamed)
+        readers[name] = replace(reader, samples=split.inputs, white=own, as_bytes=as_bytes)
+    if data.is_streamed:
+        return _write_streamed(description, readers, targets, rows, folder)
+    return write(description, readers, targets, rows, folder)
 
 
-def _readers(raw: SourceData, config: DataConfig) -> dict[str, Inputs]:
-    surveys = {name: inputs.survey(split.inputs, split.origin) for name, split in raw.splits.items()}
-    train = _training_reader(raw, surveys["train"], config)
-    frame_shape, readers = train.samples.shape[1 + config.sequences :], {}
-    for name, split in raw.splits.items():
-        if config.sequences and (len(split.inputs.shape) < 3 or split.inputs.shape[1] < 2):
-            raise InputError(f"{split.origin} must be [samples, time, ...], with two or more frames.")
-        if split.inputs.shape[1 + config.sequences :] != frame_shape:
-            raise InputError(
-                f"{split.origin} has samples of shape {list(split.inputs.shape[1:])}, but the training data's "
-                f"have {list(train.samples.shape[1:])}."
-            )
-        white = raw.white or inputs.white_beside(surveys[name], train.white, len(train.shape) == 3, split.origin)
-        as_bytes = bool(raw.white) or inputs.fits_bytes(surveys[name], white)
-        readers[name] = replace(train, samples=split.inputs, white=white, as_bytes=as_bytes)
-    return readers
-
-
-def _training_reader(raw: SourceData, found: inputs.Survey, config: DataConfig) -> Inputs:
-    split = raw.splits["train"]
+def training_reader(data: SourceData, reading: Reading) -> Inputs:
+    """With the shape decided, but not yet the scale."""
+    split, config = data.splits["train"], reading.config
     own_shape = split.inputs.shape[1 + config.sequences :]
-    if config.sequences and raw.is_still:
+    if config.sequences and data.is_still:
         raise InputError(f"{split.origin} holds single images, not sequences. Try data.source=moving-digits.")
-    known = raw.layout or config.layout
+    known = data.layout or config.layout
     layout = known if known and len(own_shape) == 3 else inputs.guess_layout(own_shape, split.origin)
     shape = inputs.channels_first_shape(own_shape, layout)
     if len(shape) == 3:
@@ -83,26 +83,66 @@ def _training_reader(raw: SourceData, found: inputs.Survey, config: DataConfig) 
         images.check_size(shape[1:], split.origin)
     elif config.size:
         raise InputError(f"data.image_size needs images, but {split.origin} holds plain vectors.")
-    white = raw.white or inputs.guess_white(found, len(shape) == 3)
-    return Inputs(split.inputs, config.sequences, layout, shape, white, as_bytes=False)
+    return Inputs(split.inputs, config.sequences, layout, shape, None, as_bytes=False)
 
 
-def _assign_rows(labels: dict[str, np.ndarray], raw: SourceData) -> dict[str, tuple[str, np.ndarray]]:
-    """For each split, the source's split that it draws on, and which rows."""
-    assigned = {name: (name, np.arange(len(values))) for name, values in labels.items()}
-    if "test" not in assigned and "validation" in assigned:
-        assigned["test"] = assigned.pop("validation")
-    if "test" not in assigned:
-        by_class = np.argsort(labels["train"], kind="stable")
-        test = np.sort(by_class[_TEST_EVERY - 1 :: _TEST_EVERY])
-        if len(test) == 0:
-            raise InputError(f"{raw.splits['train'].origin} has no test split, and too few samples to spare one.")
-        assigned = {"train": ("train", np.setdiff1d(by_class, test)), "test": ("train", test)}
-        raw.notes.append(f"The data has no test split, so one sample in {_TEST_EVERY} of each class is held out.")
-    return assigned
+def check_shape(split: SourceSplit, train: Inputs) -> None:
+    if train.sequences and (len(split.inputs.shape) < 3 or split.inputs.shape[1] < 2):
+        raise InputError(f"{split.origin} must be [samples, time, ...], with two or more frames.")
+    if split.inputs.shape[1 + train.sequences :] != train.samples.shape[1 + train.sequences :]:
+        raise InputError(
+            f"{split.origin} has samples of shape {list(split.inputs.shape[1:])}, but the training data's "
+            f"have {list(train.samples.shape[1:])}."
+        )
 
 
-def _statistics(stored: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def write(
+    description: Description, readers: Mapping[str, Inputs], targets: Targets, rows: Rows, folder: Path
+) -> Description:
+    """Returns the description, with the statistics and the fingerprint."""
+    digest = hashlib.sha256(json.dumps(targets.names).encode())
+    for split, (origin, own) in sorted(rows.items()):
+        reader, labels = readers[origin], targets.values[origin][own]
+        shape = (len(own), *reader.sample_shape)
+        digest.update(f"{split} {shape}".encode() + labels.tobytes())
+        with durable(folder / f"{split}-labels.npy") as file:
+            np.save(file, labels)
+        # Written, not mapped: a full disk is then an error and not a crash.
+        with durable(folder / f"{split}-inputs.npy") as file:
+            header = {"descr": "|u1" if reader.as_bytes else "<f4", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            for part in chunks(len(own), reader.samples.shape[1:]):
+                values = reader.read(own[part]).tobytes()
+                digest.update(values)
+                file.write(values)
+    mean, deviation = _statistics(np.load(folder / "train-inputs.npy", mmap_mode="r"), description.shape)
+    description = replace(description, mean=mean, deviation=deviation, fingerprint=digest.hexdigest())
+    if targets.kind != "values":
+        return description
+    mean, deviation = _statistics(targets.values["train"][rows["train"][1]], (len(targets.names),))
+    return replace(description, target_mean=mean, target_deviation=deviation)
+
+
+def _write_streamed(
+    description: Description, readers: Mapping[str, Inputs], targets: Targets, rows: Rows, folder: Path
+) -> Description:
+    """A few training inputs are kept, for their statistics. Only what no draw changes is fingerprinted."""
+    origin, own = rows["train"]
+    description = write(description, readers, targets, rows | {"train": (origin, own[_some_rows(len(own))])}, folder)
+    for name, values in (("rows", own), ("labels", targets.values[origin][own])):
+        with durable(folder / f"train-{name}.npy") as file:
+            np.save(file, values)
+    digest = hashlib.sha256(json.dumps(["streamed", targets.names, description.shape]).encode())
+    for split, (origin, own) in sorted(rows.items()):
+        digest.update(split.encode() + targets.values[origin][own].tobytes())
+    return replace(description, fingerprint=digest.hexdigest(), is_streamed=True)
+
+
+def _some_rows(count: int) -> np.ndarray:
+    return np.sort(np.random.RandomState(0).permutation(count)[:_STREAM_SAMPLES])
+
+
+def _statistics(stored: np.ndarray, shape: tuple[int, ...]) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The mean and standard deviation of each channel or feature."""
     frames = stored.reshape(-1, shape[0], int(np.prod(shape[1:])))
     origin = frames[0].mean(1, dtype=np.float64)  # sums about a typical value do not cancel
@@ -113,4 +153,4 @@ def _statistics(stored: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray,
     offset, square = sums / (len(frames) * frames.shape[2])
     unit = 255 if stored.dtype == np.uint8 else 1
     deviation = np.sqrt(np.maximum(square - offset**2, 0))
-    return (origin + offset) / unit, np.where(deviation > 0, deviation / unit, 1.0)
+    return tuple(((origin + offset) / unit).tolist()), tuple(np.where(deviation > 0, deviation / unit, 1.0).tolist())

@@ -20,6 +20,9 @@ class Purpose(IntEnum):
     TEST_NOISE = 4
     NUDGE = 5
     AUDIT = 6
+    INFERENCE = 7
+    STREAM = 8
+    GENERATION = 9
 
 
 def generator(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:
@@ -61,6 +64,12 @@ def noise(
         name: np.ascontiguousarray(part).reshape(len(own), *shape)
         for (name, shape), part in zip(shapes.items(), parts, strict=True)
     }
+
+
+def keys(rows: slice, seed: int, purpose: Purpose, *position: int) -> np.ndarray:
+    """A random 32-bit number for each of these rows."""
+    start = generator(seed, purpose, *position).bit_generator.random_raw(1)
+    return (_scramble(np.arange(rows.start, rows.stop, dtype=np.uint64) + start) >> np.uint64(32)).astype(np.int64)
 
 
 def _scramble(values: np.ndarray) -> np.ndarray:

@@ -1,18 +1,21 @@
 """From the text of `data.source` to a way of reading it."""
 
-import hashlib
+import functools
 import os
-from collections.abc import Callable, Iterable
+import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from pcn_dist.data.config import DataConfig
-from pcn_dist.data.formats import array_files, downloads, folders
+from pcn_dist.data import stamps
+from pcn_dist.data.config import CALLERS, DataConfig
+from pcn_dist.data.formats import downloads, python_objects
 from pcn_dist.data.formats.digits import digits, moving_digits
-from pcn_dist.data.formats.python_objects import call_source
-from pcn_dist.data.source_data import SourceData
+from pcn_dist.data.formats.recognition import read_path
+from pcn_dist.data.source_data import Reading, SourceData
 from pcn_dist.errors import InputError, suggest
-from pcn_dist.imports import is_import_path
+from pcn_dist.imports import import_callable, is_import_path
 
 _BUNDLED = {"digits": digits, "moving-digits": moving_digits}
 _NAMES = [*_BUNDLED, *downloads.CLASS_NAMES]
@@ -20,16 +23,18 @@ _NAMES = [*_BUNDLED, *downloads.CLASS_NAMES]
 
 @dataclass(frozen=True)
 class Source:
-    read: Callable[[Path], SourceData]  # given a scratch folder
-    stamp: Callable[[], str | None]  # changes when the data does; None if only reading can tell
+    read: Callable[[Reading], SourceData]
+    stamp: Callable[[], str]
+    path: Path | None = None
+    objects: Callable[[], Any] | None = None  # what a function returns, or a Python caller gave
 
 
 def resolve_source(text: str) -> str:
     """A name in its usual spelling, an import path, or an absolute path that exists."""
     spellings = {name.replace("-", ""): name for name in _NAMES}
     name = spellings.get(text.strip().lower().replace("-", "").replace("_", ""))
-    if name == text:
-        return name
+    if text in (name, CALLERS):
+        return text
     if os.path.exists(text):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         return str(Path(text).absolute())
     if name or is_import_path(text):
@@ -38,39 +43,36 @@ def resolve_source(text: str) -> str:
     raise InputError(f"data.source {text} does not exist.{hint}")
 
 
-def find_source(config: DataConfig) -> Source:
+def find_source(config: DataConfig, given: Any = None) -> Source:
+    if given is not None:
+        return _of_objects(given if callable(given) and not hasattr(given, "__getitem__") else lambda: given)
     text = resolve_source(config.source)
+    if text == CALLERS:
+        raise InputError(
+            "This run's data was given from Python, and is not stored with it. Give it again, as in "
+            "pcn_dist.train(config, data=...) or pcn_dist.load(run_dir, data=...), or set data.source."
+        )
     if text in _BUNDLED:
-        return Source(lambda scratch: _BUNDLED[text](), lambda: text)
+        return Source(lambda reading: _BUNDLED[text](), lambda: text)
     if text in downloads.CLASS_NAMES:
         root = Path(config.root or config.cache_folder / "downloads")
-        return Source(lambda scratch: downloads.download(text, root), lambda: text)
+        return Source(lambda reading: downloads.download(text, root), lambda: text)
     if is_import_path(text):
-        return Source(lambda scratch: call_source(text), lambda: None)
+        return _of_objects(import_callable(text))
     path = Path(text)
-    if path.is_dir():
-        return Source(lambda scratch: _read_folder(path, config, scratch), lambda: _stamp(folders.walk(path)))
-    if path.suffix.lower() != ".npz":
-        raise InputError(f"data.source {path} must be an .npz file or a folder. Unpack an archive first.")
-    return Source(
-        lambda scratch: array_files.from_named_arrays(array_files.read_npz(path, scratch), text), lambda: _stamp([path])
-    )
+    return Source(lambda reading: read_path(path, reading), functools.cache(lambda: stamps.of_path(path)), path)
 
 
-def _read_folder(folder: Path, config: DataConfig, scratch: Path) -> SourceData:
-    files = array_files.idx_files(folder)
-    if not files:
-        return folders.read_image_folder(folder, config.size)
-    arrays = {name: array_files.read_idx(path, scratch) for name, path in files.items()}
-    return array_files.from_named_arrays(arrays, str(folder))
+def _of_objects(function: Callable[[], Any]) -> Source:
+    objects = functools.cache(function)
 
-
-def _stamp(files: Iterable[Path | os.DirEntry[str]]) -> str:
-    digest = hashlib.sha256()
-    for file in files:
+    @functools.cache
+    def stamp() -> str:
         try:
-            stat = file.stat()
-        except OSError as error:
-            raise InputError(f"Cannot read {os.fspath(file)}: {error.strerror}.") from error
-        digest.update(os.fsencode(file) + f"\0{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}\0".encode())
-    return digest.hexdigest()
+            held = stamps.of_objects(python_objects.without_loaders(objects()))
+        except (TypeError, AttributeError, RecursionError, ValueError):  # nothing tells whether these have changed
+            objects()
+            held = secrets.token_hex()
+        return held + stamps.of_objects(python_objects.some_items(objects()))
+
+    return Source(lambda reading: python_objects.read(objects(), reading), stamp, objects=objects)

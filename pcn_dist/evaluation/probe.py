@@ -6,7 +6,8 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Split
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.rules.state import State
+from pcn_dist.rules.settled import Settled
+from pcn_dist.rules.tasks import Noise
 
 _TRAINING_SAMPLES = 10_000
 _MOST_FEATURES = 4096
@@ -20,20 +21,21 @@ class Probe:
         classes = torch.arange(len(experiment.description.classes), device=experiment.device)
         sums: Tensor | None = None
         for batch in experiment.loader.in_order(train.sample(_TRAINING_SAMPLES)):
-            x = _features(experiment.tasks.perceive(batch.inputs, batch.starts))
+            x = _features(experiment.tasks.perceive(batch.inputs, Noise(batch.starts, batch.keys)))
+            x = x * (batch.labels >= 0)[:, None]  # an unlabelled sample has no say
             product = x.T @ torch.cat([x, batch.labels[:, None] == classes], dim=1)
             sums = product if sums is None else sums + product
         assert sums is not None
         gram, cross = experiment.group.sum(sums).split([len(sums), len(classes)], dim=1)
-        scatter = gram.diagonal() - gram[-1].square() / gram[-1, -1]  # the last feature is the constant
+        scatter = gram.diagonal() - gram[-1].square() / gram[-1, -1].clamp_min(1)  # the last feature is the constant
         self.weights = torch.linalg.solve_ex(gram + torch.diag(_RIDGE * scatter + 1e-9), cross).result
 
-    def scores(self, state: State) -> Tensor:
+    def scores(self, state: Settled) -> Tensor:
         return _features(state) @ self.weights
 
 
-def _features(state: State) -> Tensor:
-    x = torch.cat([latent.flatten(1) for latent in state.latents], dim=1).double()
+def _features(state: Settled) -> Tensor:
+    x = torch.cat([state.value(node).flatten(1) for node in state.circuit.network.latents], dim=1).double()
     if x.shape[1] > _MOST_FEATURES:
         x = F.adaptive_avg_pool1d(x[:, None], _MOST_FEATURES)[:, 0]
     return F.pad(x, (0, 1), value=1.0)

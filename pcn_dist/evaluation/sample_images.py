@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Split
+from pcn_dist.data.randomness import Purpose
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.training.step import one_hot
+from pcn_dist.rules.tasks import Noise, label_values
 
-_SHOWN = 10
+_SHOWN, _SAMPLED_ROWS = 10, 4
 
 
 @torch.no_grad()
@@ -17,14 +18,16 @@ def sample_images(experiment: Experiment, test: Split) -> dict[str, Tensor]:
     if not experiment.description.is_image or not network.predicts_input:
         return {}
     chosen = test.sample(_SHOWN)
-    inputs = scaling.to_network(loader.send(test.inputs[chosen.rows(torch.arange(len(chosen)).numpy())]))
-    starts = loader.test_noise(slice(0, len(inputs)))
+    inputs = loader.to_network(test.inputs[chosen.rows(torch.arange(len(chosen)).numpy())])
+    noise = Noise(*loader.noise.for_testing(len(inputs)))
     if network.remembered:
-        images = {"forecasts": torch.stack([inputs[0, 1:], tasks.forecast(inputs, starts)[0, :-1]])[:, :_SHOWN]}
+        images = {"forecasts": torch.stack([inputs[0, 1:], tasks.forecast(inputs, noise)[0, :-1]])[:, :_SHOWN]}
     else:
-        images = {"reconstructions": torch.stack([inputs, tasks.reconstruct(inputs, starts)])}
-    if network.generates_from_label:
-        labels = torch.arange(min(len(experiment.description.classes), _SHOWN), device=experiment.device)
-        starts = loader.test_noise(slice(0, len(labels)))
-        images["class_images"] = tasks.generate(one_hot(network, labels), starts)[None]
-    return {name: scaling.to_data(value) for name, value in images.items()}
+        images = {"reconstructions": torch.stack([inputs, tasks.reconstruct(inputs, noise)])}
+    if network.generates_from_label and experiment.description.targets == "classes":
+        rows = _SAMPLED_ROWS if tasks.inference.temperature else 1
+        labels = torch.arange(min(len(experiment.description.classes), _SHOWN), device=experiment.device).repeat(rows)
+        noise = Noise(*loader.noise.draw(slice(0, len(labels)), Purpose.GENERATION))
+        images["class_images"] = tasks.generate(label_values(network, labels), noise).unflatten(0, (rows, -1))
+    shape = experiment.description.shape
+    return {name: scaling.to_data(value.reshape(*value.shape[:2], *shape)) for name, value in images.items()}

@@ -1,43 +1,87 @@
-"""From a YAML file or a recipe's name, and overrides, to a checked config."""
+"""From a YAML file, a recipe's name or a dict, and overrides, to a checked config."""
 
+import copy
+import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from pcn_dist.config.coerce import build
 from pcn_dist.config.overrides import apply_overrides
 from pcn_dist.config.yaml_text import read_yaml
+from pcn_dist.data.config import CALLERS
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.experiment.config import Config
 from pcn_dist.model.build import find_builder
+from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    return _checked(_read(path), overrides, str(path))
+
+
+def config_for_training(
+    given: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    has_data: bool = False,
+    has_network: bool = False,
+) -> Config:
+    """Also settles what depends on where and how the job was started. The caller may have its own data or network."""
+    if isinstance(given, Mapping):
+        raw, origin, name = copy.deepcopy(dict(given)), "The config", None
+    else:
+        path = _find(os.fspath(given))
+        raw, origin, name = _read(path), str(path), path.stem
+    apply_overrides(raw, overrides)
+    if has_data:
+        apply_overrides(raw, [f"data.source={CALLERS}"])
+    if has_network:
+        kept = {key: value for key, value in (raw.get("model") or {}).items() if key in ("weights", "partial_weights")}
+        raw["model"] = kept | {"kind": CALLERS}
+    config = _checked(raw, (), origin + " with the given overrides" * bool(overrides))
+    if config.model.kind != CALLERS:
+        find_builder(config.model.kind)
+    config = config.with_values("data", source=resolve_source(config.data.source))
+    if config.run.dir is None:
+        # A dict has no name, so its settings name it. The same ones then resume.
+        name = name or "run-" + hashlib.sha256(repr(config).encode()).hexdigest()[:8]
+        sweep_run = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
+        job = sweep_run or os.environ.get("SLURM_JOB_ID")
+        config = config.with_values("run", dir=f"runs/{name}" + (f"-{job}" if job else ""))
+    return config
+
+
+def config_for_resuming(run_dir: str, overrides: Sequence[str] = ()) -> Config:
+    folder = RunFolder.existing(run_dir)
+    config = config_for_training(folder.config, overrides)
+    if Path(config.run.dir or "").resolve() != folder.path.resolve():
+        raise InputError(
+            f"resume goes on in {folder.path}, so it takes no other run.dir. Copy the folder to branch off."
+        )
+    return config
+
+
+def _read(path: Path) -> dict[str, Any]:
     raw = read_yaml(path)
     if raw is None:  # or a failed copy would silently train the defaults
         raise InputError(f"{path} is empty.")
     if not isinstance(raw, dict):
         raise InputError(f"{path} must hold sections such as `data:` and `model:`, with `key: value` lines.")
+    folder = RunFolder(path.resolve().parent if path.is_symlink() else path.parent)
+    if path.resolve().name == folder.config.name and folder.is_run() and isinstance(raw.get("run"), dict):
+        raw["run"]["dir"] = str(folder.path)  # a run's own config belongs to its folder, wherever that has moved
+    return raw
+
+
+def _checked(raw: dict[str, Any], overrides: Sequence[str], origin: str) -> Config:
     apply_overrides(raw, overrides)
     try:
         return build(Config, raw)
     except InputError as error:
-        raise InputError(f"{path}{' with the given overrides' if overrides else ''}: {error}") from error
-
-
-def config_for_training(name: str, overrides: Sequence[str] = ()) -> Config:
-    """Also settles what depends on where and how the job was started."""
-    path = _find(name)
-    config = read_config(path, overrides)
-    find_builder(config.model.kind)
-    config = config.with_values("data", source=resolve_source(config.data.source))
-    if config.run.dir is None:
-        sweep_run = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
-        job = sweep_run or os.environ.get("SLURM_JOB_ID")
-        config = config.with_values("run", dir=f"runs/{path.stem}" + (f"-{job}" if job else ""))
-    return config
+        raise InputError(f"{origin}{' with the given overrides' if overrides else ''}: {error}") from error
 
 
 def _find(name: str) -> Path:
@@ -46,4 +90,6 @@ def _find(name: str) -> Path:
         return Path(path)
     if name in recipes():
         return recipes()[name]
-    raise InputError(f"There is no config file {name}, and no recipe of that name. {suggest(name, recipes())}")
+    is_run = os.path.isfile(os.path.join(path, "config.yaml"))  # noqa: PTH113, PTH118
+    hint = f"To go on with that run: pcn-dist resume {name}" if is_run else suggest(name, recipes())
+    raise InputError(f"There is no config file {name}, and no recipe of that name. {hint}")

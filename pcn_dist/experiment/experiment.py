@@ -1,20 +1,45 @@
 """A config made real: the data, the network, and what feeds one to the other."""
 
-from dataclasses import dataclass
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import torch
 
 from pcn_dist.config.settings import refuse
+from pcn_dist.data.cache import prepare
+from pcn_dist.data.config import CALLERS
+from pcn_dist.data.dataset import Dataset, open_dataset, summary_of, with_stream
 from pcn_dist.data.description import Description, Scaling
-from pcn_dist.data.loader import Loader
+from pcn_dist.data.loader import Batch, Loader
+from pcn_dist.data.noise import NoiseSource
+from pcn_dist.data.randomness import Purpose, generator
+from pcn_dist.data.source_data import LabelError
+from pcn_dist.data.targets import UNLABELLED
 from pcn_dist.experiment.config import Config
+from pcn_dist.imports import is_import_path
 from pcn_dist.model.build import build_network, check_memory
-from pcn_dist.model.network import Network
-from pcn_dist.model.workspace import Precision
+from pcn_dist.model.config import ModelConfig
+from pcn_dist.model.module import ModulePrediction
+from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.model.products import Precision
+from pcn_dist.parallel import hardware
+from pcn_dist.parallel.clock import Clock
 from pcn_dist.parallel.group import Group
-from pcn_dist.rules.config import check_combination
-from pcn_dist.rules.tasks import Tasks
+from pcn_dist.rules.batch import Outcome, train_batch
+from pcn_dist.rules.config import InferenceConfig, LearningConfig, check_combination
+from pcn_dist.rules.engine import Engine
+from pcn_dist.rules.state import Clamps
+from pcn_dist.rules.tasks import Noise, Tasks, training_clamps
+
+_MOST_WORKERS = 8
+_LABEL_ERRORS = {"values": "squared", "multi_label": "bernoulli"}
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,7 +57,9 @@ class Experiment:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return Scaling(self.description, self.config.data.normalize, self.device)
+        # A caller's own module should give the targets themselves.
+        dtype, is_ours = next(self.network.parameters()).dtype, self.config.model.kind != CALLERS
+        return Scaling(self.description, self.config.data.normalize, self.device, dtype, is_ours)
 
     @cached_property
     def tasks(self) -> Tasks:
@@ -40,28 +67,156 @@ class Experiment:
 
     @cached_property
     def loader(self) -> Loader:
-        config, network = self.config, self.network
-        noisy = network.latents if config.inference.starts_from_noise(network) else []
+        config = self.config
         return Loader(
             config=config.data,
             scaling=self.scaling,
             group=self.group,
             batch_size=config.train.batch_size,
-            seed=config.run.seed,
-            noise_shapes={node: network.shapes[node] for node in noisy},
-            noise_scale=config.inference.noise,
+            noise=noise_source(self.network, config.inference, config.run.seed),
+            input_shape=self.network.shapes[INPUT],
         )
 
+    def new_engine(self, clock: Clock | None = None) -> Engine:
+        config = self.config
+        options: dict[str, Any] = {"compile": config.train.compile, "track_energy": config.train.track_energy}
+        return Engine(
+            self.network, config.inference, config.learning, self.precision, group=self.group, clock=clock, **options
+        )
 
-def network_for(config: Config, description: Description, samples: int, memory: int) -> Network:
+    def clamps(self, batch: Batch) -> Clamps:
+        return training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.starts, batch.keys))
+
+    def train_on(self, engine: Engine, batch: Batch, rate: float, signal: Callable[[], float] = float) -> Outcome:
+        nudge = nudge_of(self.config.learning, self.config.run.seed, batch.index)
+        return train_batch(engine, self.clamps(batch), self.group.sizes(batch.size), rate, nudge, signal=signal)
+
+
+def noise_source(network: Network, inference: InferenceConfig, seed: int) -> NoiseSource:
+    like, noisy = next(network.parameters()), network.latents if inference.starts_from_noise(network) else []
+    shapes = {node: network.shapes[node] for node in noisy}
+    return NoiseSource(shapes, inference.noise, inference.is_random, seed, like.device, like.dtype)
+
+
+def nudge_of(learning: LearningConfig, seed: int, batch: int) -> float | None:
+    """How far this batch's label is nudged from the feed-forward output."""
+    if learning.nudging == "centred":
+        return learning.beta * (1 if generator(seed, Purpose.NUDGE, batch).random() < 0.5 else -1)
+    return {"none": None, "positive": learning.beta, "negative": -learning.beta}[learning.nudging]
+
+
+def dataset_for(
+    config: Config,
+    given: Any = None,
+    run: Description | None = None,
+    network: Network | None = None,
+    on_each_node: Callable[[Callable[[], Path]], Path] = lambda work: work(),
+    ranks_on_node: int = 1,
+) -> Dataset:
+    """`given` and `network` are a Python caller's own. `run` describes the data that the run began with."""
+    folder = on_each_node(lambda: _prepare(config, given, run, network))
+    dataset = open_dataset(folder, config.data, run)
+    if dataset.description.is_streamed:
+        workers = (
+            min(hardware.cpus() // ranks_on_node, _MOST_WORKERS) if config.data.workers is None else config.data.workers
+        )
+        dataset = with_stream(dataset, folder, config.data, given, workers)
+    log.info(summary_of(dataset))
+    data, (low, high) = dataset.description, dataset.description.usual_range
+    is_large = data.white is None and max(-low, high) > (16 if data.is_image else 255)
+    if is_large and config.data.scale is None and not config.data.normalize:
+        log.warning(
+            "Inputs this large are fed as they are. Set data.scale to the value that stands for 1, or data.normalize=true."
+        )
+    return dataset
+
+
+def _prepare(config: Config, given: Any, run: Description | None, network: Network | None) -> Path:
+    model = config.model
+    named = {node for p in model.predictions.values() for node in (*p.sources, p.target)}
+    needs_labels = LABEL in named if model.kind == "graph" else model.kind not in ("unsupervised", "temporal")
+    try:
+        return prepare(config.data, given, needs_labels if network is None else LABEL in network.shapes, run)
+    except LabelError:
+        if not is_import_path(model.kind):
+            raise
+        # Only building the user's kind tells whether it has a label, and that takes the data's shape.
+        folder = prepare(config.data, given, False, run)
+        with torch.device("meta"):
+            if LABEL in build_network(model, open_dataset(folder, config.data).description.shape, 2).shapes:
+                raise
+        return folder
+
+
+def network_for(
+    config: Config, description: Description, samples: int, memory: int, given: Network | None = None
+) -> Network:
     """Refuses a network that does not suit the config or the data, or cannot train on `samples` in `memory`."""
-    shape, classes = description.shape, len(description.classes)
-    check_memory(config.model, shape, classes, samples, memory)
-    network = build_network(config.model, shape, classes, config.run.seed)
-    check_combination(network, config.inference, config.learning)
+    shape, outputs = description.shape, len(description.classes)
     refuse(
-        bool(network.remembered) != description.sequences,
+        given is None and config.model.kind == CALLERS,
+        "This run's network was given from Python, and only its weights are stored. Give it again, as in "
+        "pcn_dist.train(config, network=...) or pcn_dist.load(run_dir, network=...).",
+    )
+    if given is None:
+        model = _with_label_error(config.model, description)
+        check_memory(model, shape, outputs, samples, memory)
+        network = build_network(model, shape, outputs, config.run.seed)
+    else:
+        network = given
+    _check_fit(network, config, description)
+    check_combination(network, config.inference, config.learning)
+    refuse(given is None and not network.learned_weights(), "The model has no weights to learn.")
+    return network
+
+
+def layout_of(config: Config, network: Network) -> str | None:
+    """What a run remembers of a caller's network, to tell it from another."""
+    if config.model.kind != CALLERS:
+        return None
+    modules = [f"{name}: {p.module!r}" for name, p in network.predictions.items() if isinstance(p, ModulePrediction)]
+    return "\n".join([repr(network), *modules])
+
+
+def _with_label_error(model: ModelConfig, description: Description) -> ModelConfig:
+    if model.label_error is not None or model.kind in ("unsupervised", "generative", "temporal"):
+        return model
+    error: Any = _LABEL_ERRORS.get(description.targets)
+    return replace(model, label_error=error)
+
+
+def _check_fit(network: Network, config: Config, data: Description) -> None:
+    kind, outputs = config.model.kind, len(data.classes)
+    refuse(
+        bool(network.remembered) != data.sequences,
         "data.sequences and a model that remembers the frame before, as `temporal` does, need each other.",
     )
-    refuse(not any(p.requires_grad for p in network.parameters()), "The model has no weights to learn.")
-    return network
+    own = network.shapes[INPUT]
+    is_reshaped = math.prod(own) == math.prod(data.shape) and (len(own) == 1 or own == data.shape[1:])
+    refuse(
+        own != data.shape and not is_reshaped,
+        f"The network takes inputs of shape {list(own)}, but the data's have {list(data.shape)}.",
+    )
+    if LABEL not in network.shapes:
+        return
+    refuse(
+        data.targets == "classes" and outputs < 2,
+        f"model.kind {kind} needs labels of two or more classes; the data has "
+        + (
+            "no labels. model.kind=unsupervised needs none."
+            if data.classes == (UNLABELLED,)
+            else f"1: {data.classes[0]}."
+        ),
+    )
+    refuse(
+        network.shapes[LABEL] != (outputs,),
+        f"The network has {list(network.shapes[LABEL])} outputs, but the data has {outputs}.",
+    )
+    errors = {
+        p.activation.name for p in network.predictions.values() if p.target == LABEL and p.activation.cross_entropy
+    }
+    refuse(
+        errors - {"classes": errors, "multi_label": {"bernoulli"}, "values": set()}[data.targets],
+        f"A {'/'.join(errors)} error at the label does not suit data.targets {data.targets}. "
+        f"Use label_error {_LABEL_ERRORS.get(data.targets)}.",
+    )

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+
+from pcn_dist.errors import InputError, suggest
 
 ActivationName = Literal["relu", "leaky_relu", "tanh", "sigmoid", "gelu", "identity"]
 LEAK = 0.01
@@ -15,46 +18,47 @@ aten = torch.ops.aten
 
 @dataclass(frozen=True)
 class Activation:
-    """Both functions return `out`, or one of their arguments where there is nothing to compute."""
+    """`softmax` and `bernoulli` come with their own cross-entropy, under which the Jacobian cancels: H = E."""
 
-    apply: Callable[[Tensor, Tensor], Tensor]  # (A, out) -> f(A)
-    modulate: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # (E, A, f(A), out) -> H
-    is_softmax: bool = False
+    name: str
+    apply: Callable[[Tensor], Tensor]  # A -> f(A)
+    modulate: Callable[[Tensor, Tensor, Tensor], Tensor]  # (E, A, f(A)) -> H
+    slope: float = 1.0  # about the steepest f'; under a cross-entropy, the root of its largest curvature
+    cross_entropy: Callable[[Tensor, Tensor], Tensor] | None = None  # (A, target) -> each unit's energy
 
-    def twice_energy(self, error: Tensor, drive: Tensor, target: Tensor) -> Tensor:
-        """|E|^2 summed over the batch, or twice the cross-entropy. Callers halve a whole trace at once."""
-        if self.is_softmax:
-            return -2 * torch.dot(target.flatten(), drive.log_softmax(1).flatten())
-        if error.dim() == 4 and not error.is_contiguous():
-            error = error.permute(0, 2, 3, 1)  # channels last flattens without a copy in this order
-        flat = error.flatten()
-        return torch.dot(flat, flat)
+    @property
+    def is_softmax(self) -> bool:
+        return self.name == "softmax"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return find_activation, (self.name,)
+
+
+def _unchanged(error: Tensor, drive: Tensor, mean: Tensor) -> Tensor:
+    return error
 
 
 ACTIVATIONS = {
-    "identity": Activation(lambda a, out: a, lambda e, a, mean, out: e),
-    "relu": Activation(
-        lambda a, out: torch.clamp_min(a, 0, out=out),
-        lambda e, a, mean, out: aten.threshold_backward.grad_input(e, a, 0, grad_input=out),
-    ),
-    "leaky_relu": Activation(
-        lambda a, out: aten.leaky_relu.out(a, LEAK, out=out),
-        lambda e, a, mean, out: aten.leaky_relu_backward.grad_input(e, a, LEAK, False, grad_input=out),
-    ),
-    "tanh": Activation(
-        lambda a, out: torch.tanh(a, out=out),
-        lambda e, a, mean, out: aten.tanh_backward.grad_input(e, mean, grad_input=out),
-    ),
-    "sigmoid": Activation(
-        lambda a, out: torch.sigmoid(a, out=out),
-        lambda e, a, mean, out: aten.sigmoid_backward.grad_input(e, mean, grad_input=out),
-    ),
-    "gelu": Activation(
-        lambda a, out: aten.gelu.out(a, out=out),
-        lambda e, a, mean, out: aten.gelu_backward.grad_input(e, a, grad_input=out),
-    ),
-    # Under cross-entropy the Jacobian cancels: H = Y - softmax(A) = E.
-    "softmax": Activation(
-        lambda a, out: aten._softmax.out(a, 1, False, out=out), lambda e, a, mean, out: e, is_softmax=True
-    ),
+    activation.name: activation
+    for activation in (
+        Activation("identity", lambda a: a, _unchanged),
+        Activation("relu", torch.relu, lambda e, a, mean: aten.threshold_backward.default(e, a, 0)),
+        Activation(
+            "leaky_relu",
+            lambda a: F.leaky_relu(a, LEAK),
+            lambda e, a, mean: aten.leaky_relu_backward.default(e, a, LEAK, False),
+        ),
+        Activation("tanh", torch.tanh, lambda e, a, mean: aten.tanh_backward.default(e, mean)),
+        Activation("sigmoid", torch.sigmoid, lambda e, a, mean: aten.sigmoid_backward.default(e, mean), 0.25),
+        Activation("gelu", F.gelu, lambda e, a, mean: aten.gelu_backward.default(e, a)),
+        Activation("softmax", lambda a: a.softmax(1), _unchanged, 0.5**0.5, lambda a, t: -t * a.log_softmax(1)),
+        Activation("bernoulli", torch.sigmoid, _unchanged, 0.5, lambda a, t: -F.logsigmoid(-a) - t * a),
+    )
 }
+IDENTITY = ACTIVATIONS["identity"]
+
+
+def find_activation(name: str) -> Activation:
+    if name not in ACTIVATIONS:
+        raise InputError(f"Unknown activation {name}. {suggest(str(name), ACTIVATIONS)}")
+    return ACTIVATIONS[name]

@@ -8,7 +8,7 @@ from pcn_dist.errors import InputError, suggest
 from pcn_dist.imports import import_callable, is_import_path
 from pcn_dist.model.config import ModelConfig
 from pcn_dist.model.kinds import KINDS, Builder
-from pcn_dist.model.network import LABEL, Network
+from pcn_dist.model.network import Network
 from pcn_dist.model.prediction import Shape
 
 _COPIES_OF_WEIGHTS = 4  # the weights, their gradient and two optimizer moments
@@ -30,8 +30,7 @@ def build_network(config: ModelConfig, input_shape: Shape, classes: int, seed: i
         network = find_builder(config.kind)(config, input_shape, classes)
     if not isinstance(network, Network):
         raise InputError(f"model.kind {config.kind} must return a pcn_dist.Network.")
-    if LABEL in network.shapes and classes < 2:
-        raise InputError(f"model.kind {config.kind} needs labels of two or more classes; the data has {classes}.")
+    network.add_priors(config.priors)
     for name, factor in config.precision_weights.items():
         if name not in network.predictions:
             raise InputError(

@@ -4,10 +4,20 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from pcn_dist.config.settings import REQUIRED, Settings, refuse, setting
-from pcn_dist.imports import is_import_path
+from pcn_dist.imports import ImportPath, is_import_path
 from pcn_dist.model.activations import ActivationName
 
 MAX_LAYERS = 1000
+
+ErrorName = Literal["squared", "softmax", "bernoulli"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior(Settings):
+    section = "model.priors.NODE"
+
+    l1: float = setting(0.0, "Adds `l1` times the sum of the node's magnitudes to the energy.", at_least=0)
+    l2: float = setting(0.0, "Adds `l2` times half the sum of its squares.", at_least=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +29,7 @@ class PredictionConfig(Settings):
     type: str = setting("dense", "`dense`, `conv`, or `module:name` of a `Prediction` subclass or of any `nn.Module`.")
     args: dict[str, Any] = setting(dict, "Keyword arguments of the type, such as `kernel` and `pool`.")
     activation: ActivationName | None = setting(None, "Unset: the model's choice for this target.")
+    error: ErrorName | ImportPath | None = setting(None, "Unset: the model's choice for this target.")
     skip: str | None = setting(None, "A node that is added to the prediction unchanged.")
     amortised: bool = setting(False, "Only gives its target a starting value, and is no part of the energy.")
 
@@ -37,23 +48,34 @@ class ModelConfig(Settings):
     pool: tuple[int, ...] = setting((2,), "Pooling factor of each convolution, or one for all.", at_least=1)
     kernel: int = setting(3, "Side of the convolution kernels. Odd.", at_least=1)
     activation: ActivationName = setting("relu", "Activation of the predictions of latents.")
+    activate: Literal["prediction", "source"] = setting(
+        "prediction", "Predict `f(W x)`, as in the paper, or `W f(x)`, with no `f` on the input or the label."
+    )
+    scaling: Literal["standard", "mupc"] = setting(
+        "standard", "`mupc`: N(0, 1) weights with fixed factors for width and depth. It turns `skips` on."
+    )
     input_activation: ActivationName | None = setting(
         None,
-        "Activation of the prediction of the input. Unset: `activation` for `readout` and `unsupervised`, "
-        "as in the paper, and `identity` for the others.",
+        "Activation of the prediction of the input. Unset: `activation` for `readout` and `unsupervised` "
+        "that predict `f(W x)`, as in the paper, and otherwise `identity`.",
     )
-    label_error: Literal["squared", "softmax"] | None = setting(
-        None, "Error at the label. Unset: `squared` for `readout`, `softmax` for the others."
+    label_error: ErrorName | ImportPath | None = setting(
+        None,
+        "Error at the label, or `module:name` of an `ErrorModel`. Unset: `squared` for real values and for "
+        "`readout`, `bernoulli` for multi-label targets, else `softmax`.",
     )
+    input_error: Literal["squared", "bernoulli"] | ImportPath = setting("squared", "Error at the input.")
     bias: bool = setting(False, "Give every prediction a bias.")
     skips: bool = setting(False, "Add an identity skip between neighbouring latents of one shape.")
     top_down_weight: float = setting(1.0, "`bidirectional`: weight of the top-down energy.", above=0)
     precision_weights: dict[str, float] = setting(dict, "Factors on the energies of named predictions.", above=0)
+    priors: dict[str, Prior] = setting(dict, "Priors on named latents, as in `{x1: {l1: 0.5}}`.")
     nodes: dict[str, tuple[int, ...]] = setting(dict, "`graph`: the shape of each latent.", at_least=1)
     predictions: dict[str, PredictionConfig] = setting(dict, "`graph`: the predictions, by name.")
     weights: str | None = setting(
         None, "Start from these weights: a run folder, safetensors, or the paper's state dict.", path=True
     )
+    partial_weights: bool = setting(False, "Load those of `weights` that fit, and list the rest.")
 
     def check(self) -> None:
         if not is_import_path(self.kind):
@@ -65,6 +87,7 @@ class ModelConfig(Settings):
             self.channels and len(self.pool) not in (1, len(self.channels)),
             "model.pool needs one factor, or one for each of model.channels.",
         )
+        refuse(self.partial_weights and not self.weights, "model.partial_weights needs model.weights.")
         if is_import_path(self.kind):
             return
         refuse(
@@ -84,11 +107,19 @@ class ModelConfig(Settings):
             f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.",
         )
         refuse(
-            self.kind in ("unsupervised", "generative", "temporal") and self.label_error == "softmax",
-            f"model.label_error softmax makes no sense for {self.kind}, which never predicts a label.",
+            self.kind in ("unsupervised", "generative", "temporal") and self.label_error not in (None, "squared"),
+            f"model.label_error {self.label_error} makes no sense for {self.kind}, which never predicts a label.",
         )
         refuse(
             self.kind == "discriminative" and self.input_activation,
             "model.input_activation makes no sense for discriminative, which never predicts the input.",
+        )
+        refuse(
+            self.kind == "discriminative" and self.input_error != "squared",
+            "model.input_error makes no sense for discriminative, which never predicts the input.",
+        )
+        refuse(
+            self.input_error == "bernoulli" and self.input_activation not in (None, "identity", "sigmoid"),
+            "model.input_error bernoulli applies a sigmoid, so it takes no other model.input_activation.",
         )
         refuse(self.kind == "temporal" and self.channels, "model.kind temporal takes no model.channels.")

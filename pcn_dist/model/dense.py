@@ -7,65 +7,90 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.model.prediction import Prediction, Shape
+from pcn_dist.model.initialisation import MuScale, new_weight, times
+from pcn_dist.model.prediction import BuiltInPrediction, Shape
+from pcn_dist.model.products import Operand, matmul, operand
 from pcn_dist.model.workspace import Workspace
 
 
-class Dense(Prediction):
-    """Sources of any shape are flattened and laid side by side. Weights start Xavier-uniform, times `gain`."""
+class Dense(BuiltInPrediction):
+    """Sources of any shape are flattened and laid side by side. Weights start Xavier-uniform, times `gain`.
+
+    `weight` is [values of the target, values of all sources]. The other options are those of `Prediction`.
+
+    Example:
+        >>> layer = pcn_dist.Dense(["input"], "label", activation="softmax", bias=True)
+        >>> net = pcn_dist.Network({"input": (1, 8, 8), "label": 10}, {"out": layer})
+        >>> layer.weight.shape
+        torch.Size([10, 64])
+    """
 
     def __init__(
-        self, sources: Sequence[str], target: str, *, bias: bool = False, gain: float = 1.0, **options: Any
+        self,
+        sources: Sequence[str],
+        target: str,
+        *,
+        bias: bool = False,
+        gain: float = 1.0,
+        mu_scale: MuScale | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(sources, target, **options)
-        self.has_bias = bias
-        self.gain = gain
+        self.has_bias, self.gain, self.mu_scale = bias, gain, mu_scale
 
     def build(self, source_shapes: Sequence[Shape], target_shape: Shape) -> None:
+        self.source_shapes, self.target_shape = list(source_shapes), target_shape
         self.widths = [math.prod(shape) for shape in source_shapes]
-        self.target_shape = target_shape
         rows = math.prod(target_shape)
-        self.weight = nn.Parameter(nn.init.xavier_uniform_(torch.empty(rows, sum(self.widths)), self.gain))
+        self.weight, self.weight_factor = new_weight((rows, sum(self.widths)), self.gain, self.mu_scale)
         self.bias = nn.Parameter(torch.zeros(rows)) if self.has_bias else None
 
     def predict(self, work: Workspace, sources: Sequence[Tensor]) -> Tensor:
-        work.weights = [work.operand(f"weight {i}", part) for i, part in enumerate(self._by_source(self.weight))]
-        if "start" not in work.saved:
-            work.saved["start"] = self.weight.new_empty(len(sources[0]), len(self.weight))
-        return self._drive(work, sources, add=self.bias, out=work.saved["start"])
+        work.weights = [operand(times(self.weight, self.weight_factor), work.dtype)]
+        work.saved["start"] = self.product(work, sources, self.bias)
+        return work.saved["start"]
 
     def follow(self, work: Workspace, starts: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
-        start = work.saved["start"]
-        return self._drive(work, shifts, add=start, out=work.scratch("drive", start))
+        return self.product(work, shifts, work.saved["start"])
 
-    def feed_back(self, work: Workspace, signal: Tensor, into: Sequence[Tensor | None], scale: float) -> None:
-        h = work.operand("signal", signal.flatten(1))
-        for weight, total in zip(work.weights, into, strict=True):
-            if total is None:
-                continue
-            flat = total.flatten(1)
-            work.matmul(h, weight, add=flat, out=flat, scale=scale)
-            if not total.is_contiguous():  # channels last, so `flat` was a copy
-                total.copy_(flat.view(total.shape))
+    def product(self, work: Workspace, sources: Sequence[Tensor | None], add: Tensor | None, sign: int = 1) -> Tensor:
+        """add + sign * X W^T, of the sources that are given."""
+        is_flat = len(self.target_shape) == 1
+        if add is not None and not is_flat and add.dim() > 1:
+            add = add.flatten(1)
+        for source, shape, weight in zip(sources, self.source_shapes, self._by_source(work), strict=True):
+            if source is not None:
+                add = matmul(operand(_flat(source, shape), work.dtype), weight.T, add, sign)
+        assert add is not None
+        return add if is_flat else add.unflatten(1, self.target_shape)
 
-    def hebbian(
-        self, work: Workspace, sources: Sequence[Tensor], signal: Tensor, into: Sequence[Tensor], scale: float
-    ) -> None:
-        signal = signal.flatten(1)
-        h = work.operand("signal", signal)
-        for i, (source, total) in enumerate(zip(sources, self._by_source(into[0]), strict=True)):
-            work.matmul(h.T, work.operand(f"source {i}", source.flatten(1)), add=total, out=total, scale=scale)
-        if self.has_bias:
-            into[1].add_(signal.sum(0), alpha=scale)
+    def source_gradients(self, work: Workspace, signal: Tensor, wanted: Sequence[bool]) -> Sequence[Tensor | None]:
+        h = operand(_flat(signal, self.target_shape), work.dtype)
+        return [
+            _shaped(matmul(h, weight), shape) if is_wanted else None
+            for weight, shape, is_wanted in zip(self._by_source(work), self.source_shapes, wanted, strict=True)
+        ]
+
+    def weight_gradients(self, work: Workspace, sources: Sequence[Tensor], signal: Tensor) -> Sequence[Tensor]:
+        signal = _flat(signal, self.target_shape)
+        h = operand(times(signal, self.weight_factor), work.dtype).T
+        parts = [matmul(h, operand(_flat(x, s), work.dtype)) for x, s in zip(sources, self.source_shapes, strict=True)]
+        weight = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        return [weight, signal.sum(-2)] if self.has_bias else [weight]
 
     def learned_parameters(self) -> list[nn.Parameter]:
         return [self.weight] if self.bias is None else [self.weight, self.bias]
 
-    def _drive(self, work: Workspace, sources: Sequence[Tensor | None], add: Tensor | None, out: Tensor) -> Tensor:
-        for i, (source, weight) in enumerate(zip(sources, work.weights, strict=True)):
-            if source is not None:
-                add = work.matmul(work.operand(f"source {i}", source.flatten(1)), weight.T, add=add, out=out)
-        return out if len(self.target_shape) == 1 else out.unflatten(1, self.target_shape)
+    def _by_source(self, work: Workspace) -> Sequence[Operand]:
+        if len(self.widths) == 1:
+            return work.weights
+        (whole,) = work.weights
+        return [whole._replace(tensor=part) for part in whole.tensor.split(self.widths, dim=1)]
 
-    def _by_source(self, weight: Tensor) -> Sequence[Tensor]:
-        return [weight] if len(self.widths) == 1 else weight.split(self.widths, dim=1)
+
+def _flat(values: Tensor, shape: Shape) -> Tensor:
+    return values if len(shape) == 1 else values.flatten(1)
+
+
+def _shaped(flat: Tensor, shape: Shape) -> Tensor:
+    return flat if len(shape) == 1 else flat.unflatten(1, shape)

@@ -1,7 +1,7 @@
 """The model kinds. Each is a small builder: (config, input shape, number of classes) -> network."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +12,7 @@ from pcn_dist.imports import import_callable
 from pcn_dist.model.config import ModelConfig, PredictionConfig
 from pcn_dist.model.conv import Conv, pooled_size
 from pcn_dist.model.dense import Dense
+from pcn_dist.model.initialisation import MuScale
 from pcn_dist.model.module import ModulePrediction
 from pcn_dist.model.network import INPUT, LABEL, PREVIOUS, Network
 from pcn_dist.model.prediction import Prediction, Shape
@@ -43,24 +44,53 @@ class _Stack:
         return {f"down{i}": self._join(i, upper, lower, options) for i, (lower, upper) in self.pairs}
 
     def _join(self, level: int, source: str, target: str, options: dict[str, Any]) -> Prediction:
-        config = self.config
-        options = options | {"activation": _activation(config, target), "bias": config.bias}
-        if config.skips and not {source, target} & {INPUT, LABEL} and self.nodes[source] == self.nodes[target]:
-            # Small branches keep the sum of many of them near the size of one state.
-            options |= {"skip": source, "gain": 1 / math.sqrt(len(self.pairs))}
+        config, depth = self.config, len(self.pairs)
+        may_skip = not {source, target} & {INPUT, LABEL} and self.nodes[source] == self.nodes[target]
+        skip = source if may_skip and (config.skips or config.scaling == "mupc") else None
+        options = options | _roles(config, [source], target) | _weights(config, [source], target, skip, depth)
+        if skip:  # small branches keep the sum of many of them near the size of one state
+            options |= {"skip": skip, "gain": 1 / math.sqrt(depth)}
         if level < len(config.channels):
             return Conv([source], target, kernel=config.kernel, pool=self.pools[level], **options)
         return Dense([source], target, **options)
 
 
-def _activation(config: ModelConfig, target: str) -> str:
-    if target == INPUT:
-        as_in_paper = config.kind in ("readout", "unsupervised")
-        return config.input_activation or (config.activation if as_in_paper else "identity")
+def _roles(config: ModelConfig, sources: Sequence[str], target: str, own: str | None = None) -> dict[str, Any]:
+    """Where a prediction's activation goes, and its error. `own` is an activation that the config gives it."""
+    roles: dict[str, Any] = {"activation": own or config.activation}
+    if config.activate == "source":
+        latents = [node for node in sources if not _is_data(node)]
+        roles = {"activation": "identity", "source_activation": dict.fromkeys(latents, own or config.activation)}
+    if target not in (INPUT, LABEL):
+        return roles
+    if own and config.activate == "prediction":  # it takes the place of the model's error too
+        return roles
     if target == LABEL:
-        default = "squared" if config.kind == "readout" else "softmax"
-        return "softmax" if (config.label_error or default) == "softmax" else "identity"
-    return config.activation
+        error = config.label_error or ("squared" if config.kind == "readout" else "softmax")
+        return roles | {"activation": "identity", "error": error}
+    if config.input_error == "bernoulli":
+        return roles | {"activation": "bernoulli"}
+    as_in_paper = config.kind in ("readout", "unsupervised")
+    activation = config.input_activation or (roles["activation"] if as_in_paper else "identity")
+    return (
+        roles | {"activation": activation} | ({} if config.input_error == "squared" else {"error": config.input_error})
+    )
+
+
+def _weights(config: ModelConfig, sources: Sequence[str], target: str, skip: str | None, depth: int) -> dict[str, Any]:
+    """Under μPC a layer is scaled by 1/√fan-in, a skip's branch also by 1/√depth, and the output by 1/fan-in."""
+    if config.scaling != "mupc":
+        return {"bias": config.bias}
+    is_output = _is_data(target) and not all(map(_is_data, sources))
+    return {"bias": config.bias, "mu_scale": MuScale(1 if is_output else 0.5, depth**-0.5 if skip else 1)}
+
+
+def _is_data(node: str) -> bool:
+    return node.removeprefix(PREVIOUS) in (INPUT, LABEL)
+
+
+def _dense(config: ModelConfig, sources: Sequence[str], target: str) -> Dense:
+    return Dense(sources, target, **_roles(config, sources, target), **_weights(config, sources, target, None, 1))
 
 
 def unsupervised(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
@@ -74,7 +104,7 @@ def readout(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
     stack = _Stack(config, input_shape, None)
     predictions = stack.down()
     top = list(stack.nodes)[-1]
-    predictions["readout"] = Dense([top], LABEL, activation=_activation(config, LABEL), bias=config.bias)
+    predictions["readout"] = _dense(config, [top], LABEL)
     return Network(stack.nodes | {LABEL: (classes,)}, predictions, starts_from_noise=True)
 
 
@@ -107,7 +137,7 @@ def temporal(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
     stack = _Stack(config, input_shape, None)
     past = {PREVIOUS + node: shape for node, shape in stack.nodes.items()}
     top = list(stack.nodes)[-1]
-    transition = Dense(list(past), top, activation=config.activation, bias=config.bias)
+    transition = _dense(config, list(past), top)
     return Network(stack.nodes | past, {"transition": transition} | stack.down())
 
 
@@ -125,11 +155,21 @@ def graph(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
 
 
 def _from_config(name: str, spec: PredictionConfig, config: ModelConfig) -> Prediction:
-    activation = spec.activation or _activation(config, spec.target)
-    options: dict[str, Any] = {"activation": activation, "skip": spec.skip, "amortised": spec.amortised}
+    options = _roles(config, spec.sources, spec.target, spec.activation) | {
+        "skip": spec.skip,
+        "amortised": spec.amortised,
+    }
+    if spec.error:
+        options["error"] = spec.error
+    # A subclass that lists the options it takes is handed only those that the config uses.
+    if options.get("error") == "softmax" and options["activation"] == "identity":
+        options["activation"] = options.pop("error")
+    elif options.get("error") == "squared":
+        del options["error"]
     built_in = {"dense": Dense, "conv": Conv}.get(spec.type)
     factory = built_in or import_callable(spec.type)
-    arguments: dict[str, Any] = ({"bias": config.bias} if built_in else {}) | spec.args
+    weights = _weights(config, spec.sources, spec.target, spec.skip, len(config.predictions))
+    arguments: dict[str, Any] = (weights if built_in else {}) | spec.args
     # Not any callable: a config from elsewhere could otherwise run a command of its choice.
     if not (isinstance(factory, type) and issubclass(factory, nn.Module)):
         raise InputError(f"model.predictions.{name}.type: {spec.type} is not a subclass of nn.Module.")

@@ -5,8 +5,11 @@ from graphlib import CycleError, TopologicalSorter
 
 from torch import nn
 
+from pcn_dist.config.coerce import build
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.model.config import Prior
 from pcn_dist.model.prediction import Prediction, Shape
+from pcn_dist.model.table import as_table
 
 INPUT = "input"
 LABEL = "label"
@@ -18,7 +21,17 @@ class Network(nn.Module):
     """Data is clamped to the nodes `input` and `label`. The rest are latents.
 
     A feed-forward start takes each node's value from the first listed prediction that can give one.
-    `starts_from_noise` makes noise the default start instead.
+    `starts_from_noise` makes noise the default start instead. `nodes` gives the shape of one sample of each, and
+    `priors` is as `model.priors`. Printing a network gives a table of its predictions.
+
+    Example:
+        >>> up = pcn_dist.Dense(["input"], "x1", activation="relu")
+        >>> out = pcn_dist.Dense(["x1"], "label", activation="softmax")
+        >>> pcn_dist.Network({"input": 64, "x1": 32, "label": 10}, {"up": up, "out": out})
+        Network of 2,368 weights
+        prediction  type   from        to          activation  weights
+        up          Dense  input [64]  x1 [32]     relu        2,048
+        out         Dense  x1 [32]     label [10]  softmax     320
     """
 
     def __init__(
@@ -27,6 +40,7 @@ class Network(nn.Module):
         predictions: Mapping[str, Prediction],
         *,
         starts_from_noise: bool = False,
+        priors: Mapping[str, Prior | Mapping[str, float]] | None = None,
     ) -> None:
         super().__init__()
         self.shapes: dict[str, Shape] = {
@@ -36,6 +50,8 @@ class Network(nn.Module):
         self.starts_from_noise = starts_from_noise
         self.remembered = [name.removeprefix(PREVIOUS) for name in nodes if name.startswith(PREVIOUS)]
         self.latents = [name for name in nodes if name not in (INPUT, LABEL) and not name.startswith(PREVIOUS)]
+        self.latent_priors: dict[str, Prior] = {}
+        self.add_priors(priors or {})
         self._check_wiring()
         self.feed_forward_order = self._sources_first()
         for name, prediction in predictions.items():
@@ -43,6 +59,27 @@ class Network(nn.Module):
                 raise InputError(f"{name!r} cannot name a prediction. Choose another plain word.")
             prediction.build([self.shapes[node] for node in prediction.sources], self.shapes[prediction.target])
             self.add_module(name, prediction)
+
+    def __repr__(self) -> str:
+        title = f"{type(self).__name__} of {sum(weight.numel() for weight in self.parameters()):,} weights"
+        return f"{title}\n{as_table(self.shapes, self.predictions, self.latent_priors)}"
+
+    def add_priors(self, priors: Mapping[str, Prior | Mapping[str, float]]) -> None:
+        for node, prior in priors.items():
+            if node not in self.latents:
+                raise InputError(f"model.priors names no latent: {node}. {suggest(node, self.latents)}")
+            is_built = isinstance(prior, Prior)
+            self.latent_priors[node] = prior if is_built else build(Prior, prior, f"model.priors.{node}")  # type: ignore[assignment]
+
+    def learned_weights(self) -> list[nn.Parameter]:
+        """Those that are not frozen, each once."""
+        weights = (weight for p in self.predictions.values() for weight in p.learned_parameters())
+        return list(dict.fromkeys(weight for weight in weights if weight.requires_grad))
+
+    @property
+    def energy_names(self) -> list[str]:
+        """The terms of the energy: each prediction, then each prior."""
+        return [*self.predictions, *(f"prior/{node}" for node in self.latent_priors)]
 
     def predictors(self, node: str) -> list[Prediction]:
         """The predictions of `node` that are part of the energy."""
@@ -98,6 +135,8 @@ class Network(nn.Module):
                 raise InputError(f"Prediction {name} skips from {p.skip} to {p.target}, whose shapes differ.")
             if p.activation.is_softmax and (p.target != LABEL or p.skip is not None):
                 raise InputError(f"Prediction {name}: softmax is only for the node {LABEL}, with no skip.")
+            if p.activation.cross_entropy and (p.target not in (INPUT, LABEL) or p.skip is not None or p.error_model):
+                raise InputError(f"Prediction {name}: {p.activation.name} is for {INPUT} or {LABEL}, with no skip.")
         used = {node for p in self.predictions.values() for node in (*p.reads, p.target)}
         for node in self.shapes:
             if node not in used:

@@ -21,13 +21,27 @@ class Group:
         """Every rank's tensor, given the length of each."""
         return [tensor]
 
+    def gather_equal(self, tensor: Tensor) -> Tensor:
+        """[ranks, *shape], of a tensor that has one shape on all."""
+        return tensor[None]
+
+    def sum_own_part(self, flat: Tensor, lengths: Sequence[int]) -> Tensor:
+        """`flat` has one stretch for each rank. Returns this rank's, summed over all ranks."""
+        return flat
+
+    def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
+        """Fill each stretch of `flat` from the rank that owns it."""
+
+    def sizes(self, total: int) -> list[int]:
+        return [length(share) for share in self.shares(total)]
+
     def shares(self, total: int) -> list[slice]:
         """Each rank's part of `total` things. Sizes differ by at most one, and may be zero."""
         edges = [-(-total * rank // self.size) for rank in range(self.size + 1)]
         return [slice(edges[rank], edges[rank + 1]) for rank in range(self.size)]
 
     def share(self, total: int) -> slice:
-        return self.shares(total)[self.rank]
+        return slice(-(-total * self.rank // self.size), -(-total * (self.rank + 1) // self.size))
 
 
 def length(part: slice) -> int:

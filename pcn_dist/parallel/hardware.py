@@ -57,6 +57,23 @@ def device_name(device: torch.device) -> str:
     return torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu"
 
 
+def cpus() -> int:
+    """Those that the ranks of this node share. A task that Slurm has pinned sees only its own."""
+    if "SLURM_CPUS_ON_NODE" in os.environ:
+        return int(os.environ["SLURM_CPUS_ON_NODE"])
+    is_pinned = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+    return (os.cpu_count() or 1) if is_pinned or not hasattr(os, "sched_getaffinity") else len(os.sched_getaffinity(0))
+
+
+def cpu_shortage(ranks_on_node: int) -> str | None:
+    if ranks_on_node <= cpus():
+        return None
+    return (
+        f"The {ranks_on_node} ranks of this node outnumber its CPUs, {cpus()}, and will wait for each other. "
+        "Give each at least one: under Slurm, with --cpus-per-gpu or --cpus-per-task."
+    )
+
+
 def _cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = (allowed, psutil.cpu_count(logical=False), os.environ.get("SLURM_CPUS_ON_NODE"))

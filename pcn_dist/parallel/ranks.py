@@ -1,19 +1,22 @@
-"""The ranks of one job, joined through Accelerate."""
+"""The ranks of one job: joining them, and the work that one does for all."""
 
+import atexit
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+import socket
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from accelerate import Accelerator, InitProcessGroupKwargs
-from torch import Tensor
 
-from pcn_dist.errors import InputError, RankLost, RunError
+from pcn_dist.errors import InputError, RunError
+from pcn_dist.parallel import launchers
 from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.group import Group
+from pcn_dist.parallel.collectives import Collectives, summary_of
+from pcn_dist.parallel.devices import choose_device
+from pcn_dist.parallel.interfaces import interface_to_other_nodes
 
 T = TypeVar("T")
 
@@ -22,66 +25,33 @@ _SET_UP_TIMEOUT = timedelta(days=1)
 _ROLL_CALL_TIMEOUT = timedelta(seconds=20)
 
 
-class Ranks(Group):
-    """Collectives go straight to Accelerate's process group, since `Accelerator.reduce` copies and blocks."""
-
+class Ranks(Collectives):
     def __init__(self, timeout: float = 600) -> None:
-        self.timeout = timeout
+        os.environ.update(launchers.torch_variables(os.environ))
         self.on_node = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        has_gpu = torch.cuda.is_available() and os.environ.get("ACCELERATE_USE_CPU", "").lower() != "true"
-        if has_gpu and self.on_node > torch.cuda.device_count():
-            raise InputError(
-                f"{self.on_node} ranks were started on a node with {torch.cuda.device_count()} GPUs. "
-                "Start one for each GPU, or hide the GPUs with CUDA_VISIBLE_DEVICES= to train on the CPU."
-            )
-        # Accelerate drops a timeout that equals its own default, so ours is a moment longer.
-        patience = timedelta(seconds=timeout, milliseconds=1)
-        options = InitProcessGroupKwargs(backend="nccl" if has_gpu else "gloo", timeout=patience)
-        is_launched = "LOCAL_RANK" in os.environ
+        self.local_rank = int(os.environ.get("LOCAL_RANK", 0))
         self.launcher_precision = os.environ.get("ACCELERATE_MIXED_PRECISION", "no").lower()
-        with self._watching():
-            accelerator = Accelerator(
-                cpu=not has_gpu, mixed_precision="no", kwargs_handlers=[options] if is_launched else []
-            )
-        self.rank, self.size = accelerator.process_index, accelerator.num_processes
-        self.local_rank = accelerator.local_process_index
-        started = int(os.environ.get("WORLD_SIZE", self.size))
-        if started != self.size:
-            raise InputError(
-                f"{started} processes were started, but this one joined a group of {self.size}, so each would "
-                "train a model of its own. Start them with `accelerate launch` and a config from launch/."
-            )
-        self.device = torch.device("cuda", torch.cuda.current_device()) if has_gpu else torch.device("cpu")
-        self.clock = Clock(on_cuda=has_gpu)
-        # For setting up and ending, apart from the training's own collectives.
-        self._side: Any = dist.new_group(backend="gloo", timeout=_SET_UP_TIMEOUT) if self.size > 1 else None
+        self.device = choose_device(self.local_rank, self.on_node)
+        if self.device.type == "cuda":
+            torch.cuda.set_device(self.device)
+        self._side: Any = None  # for setting up and ending, apart from the training's own collectives
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1 or dist.is_initialized():
+            with _setting_up():
+                self._join(timedelta(seconds=timeout))
+        advice = f" for longer than run.timeout ({timeout:g} s). The same command, or `pcn-dist resume`, goes on"
+        super().__init__(Clock(on_cuda=self.device.type == "cuda"), advice)
+        self.hosts = self.from_all(socket.gethostname())
 
     @property
     def is_main(self) -> bool:
         return self.rank == 0
 
-    def start_sum(self, tensor: Tensor) -> Callable[[], None]:
-        if self.size == 1:
-            return super().start_sum(tensor)
-        with self._communicating():
-            work = dist.all_reduce(tensor, async_op=True)
-
-        def wait() -> None:
-            with self._communicating():
-                work.wait()
-
-        return wait
-
-    def gather(self, tensor: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
-        if self.size == 1:
-            return super().gather(tensor, lengths)
-        # Parts travel at one length, and are cut back on arrival.
-        parts = tensor.new_empty(self.size, max(lengths), *tensor.shape[1:])
-        own = tensor.new_zeros(parts.shape[1:])
-        own[: len(tensor)] = tensor
-        with self._communicating():
-            dist.all_gather(list(parts), own)
-        return [part[:length] for part, length in zip(parts, lengths, strict=True)]
+    def from_all(self, value: T) -> list[T]:
+        values = [value] * self.size
+        if self.size > 1:
+            with self._watching():
+                dist.all_gather_object(values, value, group=self._side)
+        return values
 
     def from_main(self, work: Callable[[], T]) -> T:
         """Rank 0 does the work. Every rank gets its result, or its error."""
@@ -93,12 +63,12 @@ class Ranks(Group):
 
     def from_node_main(self, work: Callable[[], T]) -> T:
         """The first rank of each node does the work for that node. Every rank gets any node's error."""
-        own = _attempt(work) if self.local_rank == 0 else None
-        outcomes = [own] * self.size
-        if self.size > 1:
-            with self._watching():
-                dist.all_gather_object(outcomes, own, group=self._side)
-        return _raise_any(outcomes)[self.rank - self.local_rank]
+        node = (socket.gethostname(), os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID"))
+        results = self.from_all((node, self.local_rank, _attempt(work) if self.local_rank == 0 else None))
+        _raise_any([result for _, _, result in results])
+        # Ranks are mostly numbered node by node, but `srun` can deal them out in turn.
+        firsts = [rank for rank, (at, local, _) in enumerate(results) if at == node and local == 0]
+        return results[max((rank for rank in firsts if rank <= self.rank), default=0)][2]
 
     def roll_call(self) -> None:
         """Wait for every rank. Any thread may call this, even while another is inside a collective."""
@@ -106,25 +76,72 @@ class Ranks(Group):
             with self._watching():
                 dist.monitored_barrier(self._side, _ROLL_CALL_TIMEOUT)
 
-    def leave(self) -> None:
-        if dist.is_initialized():
-            dist.destroy_process_group()
+    def confirm(self, answers: float | None = None) -> None:
+        """Raise unless a sum of ones came from every rank. An aborted collective can return without an error."""
+        if answers is None:
+            answers = self.sum(torch.ones(1, device=self.device)).item()
+        if answers != self.size:
+            raise self.lost(f"a sum over {self.size} ranks came back from {answers:g}")
 
-    @contextlib.contextmanager
-    def _communicating(self) -> Iterator[None]:
-        with self.clock.phase("communication"), self._watching():
-            yield
+    def leave(self, for_good: bool = True) -> None:
+        """Unless `for_good`, the process can take part in another job."""
+        if for_good:
+            _destroy_group()
+        elif self._side is not None:
+            dist.destroy_process_group(self._side)
 
-    @contextlib.contextmanager
-    def _watching(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            raise RankLost(
-                f"Rank {os.environ.get('RANK', 0)} lost contact with another rank, which died, or hung for longer "
-                f"than run.timeout ({self.timeout:g} s). The same command resumes the run. "
-                f"Cause: {str(error).splitlines()[0]}"
-            ) from error
+    def _join(self, timeout: timedelta) -> None:
+        from accelerate import PartialState  # slow to import, and a lone process has no need of it
+
+        on_gpu, started = self.device.type == "cuda", int(os.environ.get("WORLD_SIZE", 0))
+        if not dist.is_initialized() and not PartialState._shared_state:
+            _start_group("nccl" if on_gpu else "gloo", timeout, spans_nodes=started > self.on_node)
+        joined = PartialState(cpu=not on_gpu).num_processes
+        if started and (joined != started or not dist.is_initialized()):
+            raise InputError(
+                f"{started} processes were started, but this one joined a group of {joined}, so each would "
+                "train a model of its own. Start them with `accelerate launch` and a config from launch/."
+            )
+        if dist.get_world_size() > 1:
+            self._side = dist.new_group(backend="gloo", timeout=_SET_UP_TIMEOUT)
+            if on_gpu:  # NCCL connects at its first collective, whose failure is then still one of setting up
+                dist.all_reduce(ones := torch.ones(1, device=self.device))
+                ones.item()
+
+
+def _start_group(backend: str, timeout: timedelta, spans_nodes: bool) -> None:
+    # torchrun's 1 aborts a collective that has timed out, which lets the rank go on with unsummed values for a moment.
+    if os.environ.get("TORCH_NCCL_ASYNC_ERROR_HANDLING", "1") == "1":
+        os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "3"
+    store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
+    store = dist.PrefixStore(f"pcn_dist/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    store.set_timeout(timeout)
+    if spans_nodes:
+        interface = interface_to_other_nodes(store, rank, size, os.environ["MASTER_ADDR"])
+        if interface is not None:
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
+    atexit.register(_destroy_group)  # gloo aborts a process that ends while still in its group
+
+
+def _destroy_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@contextlib.contextmanager
+def _setting_up() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (RuntimeError, OSError, ValueError) as error:
+        first = f"{os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')}"
+        raise RunError(
+            f"Rank {os.environ.get('RANK', 0)} could not set up its connection to the others through {first}. Check "
+            "that address, GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME, or run `pcn-dist doctor` under the same "
+            f"launcher. Cause: {summary_of(error)}"
+        ) from error
 
 
 def _attempt(work: Callable[[], Any]) -> Any:

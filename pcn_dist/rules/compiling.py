@@ -1,35 +1,152 @@
-"""`torch.compile`, falling back to eager."""
+"""The rules' functions as compiled graphs.
+
+A function is first traced to plain tensor operations, with the weights as inputs. So no graph can break, whatever
+Python a user's prediction holds. Every float argument becomes a tensor, so a new rate needs no new graph.
+"""
 
 import logging
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
+from torch import Tensor, nn
+
+from pcn_dist.rules.running import TRACING, Body, Runner, is_tracing, unrolled
+from pcn_dist.rules.trees import flatten, rebuild
 
 T = TypeVar("T")
 
-_MOST_GRAPHS = 64
+# In links times steps: the size of a replayed stretch, and of the largest loop that is unrolled whole.
+_STRETCH, _WHOLE = 24, 48
+_MOST_STEPS = 10
 
 log = logging.getLogger(__name__)
 
 
-def compiled(function: Callable[..., T], name: str, device: torch.device) -> Callable[..., T]:
-    """Compiled as one graph, so that a failure to compile comes before any of its work is done."""
-    is_broken = False
-    # Each layer's shape, and the short last batch, is a graph of its own.
-    torch._dynamo.config.recompile_limit = max(torch._dynamo.config.recompile_limit, _MOST_GRAPHS)
-    mode = "reduce-overhead" if device.type == "cuda" else None
-    fast = torch.compile(function, fullgraph=True, dynamic=False, mode=mode)
+class Graph(NamedTuple):
+    call: Callable[..., Sequence[Tensor]]
+    used: list[int]  # of the inputs
+    result: Hashable  # its tensors are numbered through the inputs, then the outputs
 
-    def call(*arguments: Any) -> T:
-        nonlocal is_broken
-        if not is_broken:
-            try:
-                return fast(*arguments)
-            except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
-                is_broken = True
-                cause = str(error).strip().splitlines()[0]
-                log.warning(f"Cannot compile {name} ({cause}); running it eagerly.")
-        return function(*arguments)
 
-    return call
+class Compiler(Runner):
+    def __init__(self, network: nn.Module) -> None:
+        self.graphs: dict[Hashable, Graph] = {}
+        self.failure = ""
+        self._holder = _Holder(network)
+        self._weights = {**dict(self._holder.named_parameters()), **dict(self._holder.named_buffers())}
+
+    def __call__(self, function: Callable[..., T], *arguments: Any) -> T:
+        if is_tracing() or self.failure:
+            return function(*arguments)
+        inputs = _Numbering(list(self._weights.values()))
+        structure = flatten(arguments, inputs.number_of, floats=True)
+        forms = tuple(
+            [(tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs.tensors[len(self._weights) :]]
+        )
+        key = (function, structure, forms)
+        if key in self.graphs:
+            return _run(self.graphs[key], inputs.tensors)
+        try:
+            graph = self._compile(function, structure, inputs.tensors)
+            result = _run(graph, inputs.tensors)
+        except Exception as error:  # it fails before any of its work is done
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            self.failure = f"Cannot compile the batch ({cause})"
+            log.warning(f"{self.failure}; running it eagerly.")
+            return function(*arguments)
+        self.graphs[key] = graph
+        return result
+
+    def repeat(
+        self, body: Body[T], fixed: tuple[Any, ...], carried: T, steps: int, cost: int
+    ) -> tuple[T, list[Tensor]]:
+        """One compiled stretch is replayed, so that compiling does not grow with the steps."""
+        if is_tracing() or not steps:
+            return unrolled(body, fixed, carried, steps)
+        parts = []
+        for count in _stretches(steps, min(max(_STRETCH // cost, 1), _MOST_STEPS)):
+            carried, columns = self(unrolled, body, fixed, carried, count)
+            parts.append(columns)
+        return carried, [torch.cat(column) if len(column) > 1 else column[0] for column in zip(*parts, strict=True)]
+
+    def unrolls(self, steps: int, cost: int) -> bool:
+        return steps * cost <= _WHOLE and steps <= _MOST_STEPS
+
+    def begin_batch(self) -> None:
+        torch.compiler.cudagraph_mark_step_begin()
+
+    def _compile(self, function: Callable[..., Any], structure: Hashable, inputs: list[Tensor]) -> Graph:
+        from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
+
+        found: dict[str, Any] = {}
+
+        def on_tensors(*tensors: Tensor) -> list[Tensor]:
+            versions, outputs = [tensor._version for tensor in tensors], _Numbering(list(tensors))
+            weights = dict(zip(self._weights, tensors, strict=False))
+            result = torch.func.functional_call(self._holder, weights, (function, rebuild(structure, tensors)))
+            found["result"] = flatten(result, outputs.number_of, floats=False)
+            found["changed"] = [i for i, tensor in enumerate(tensors) if tensor._version != versions[i]]
+            return outputs.tensors[len(tensors) :]
+
+        token = TRACING.set(True)
+        try:
+            module = make_fx(on_tensors, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
+        finally:
+            TRACING.reset(token)
+        used = _drop_unused_inputs(module)
+        # CUDA graphs read these where they lie, and may change only such inputs.
+        for index in {*range(len(self._weights)), *found["changed"]} if inputs[0].is_cuda else ():
+            torch._dynamo.mark_static_address(inputs[index], guard=False)
+        mode = "reduce-overhead" if inputs[0].is_cuda else None
+        return Graph(torch.compile(module, fullgraph=True, dynamic=False, mode=mode), used, found["result"])
+
+
+class _Holder(nn.Module):
+    """Lets `functional_call` put traced tensors in the place of the network's, for any function."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        result = function(*arguments)
+        return list(result) if isinstance(result, Iterator) else result
+
+
+class _Numbering:
+    """Gives each tensor one number, however often it is met."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        self.tensors = tensors
+        self._numbers = {id(tensor): number for number, tensor in enumerate(tensors)}
+
+    def number_of(self, value: Tensor | float) -> int:
+        if not isinstance(value, Tensor):
+            like = self.tensors[0]
+            value = torch.full((), value, dtype=like.dtype, device=like.device)
+        number = self._numbers.setdefault(id(value), len(self.tensors))
+        if number == len(self.tensors):
+            self.tensors.append(value)
+        return number
+
+
+def _run(graph: Graph, inputs: list[Tensor]) -> Any:
+    return rebuild(graph.result, [*inputs, *graph.call(*[inputs[index] for index in graph.used])])
+
+
+def _drop_unused_inputs(module: torch.fx.GraphModule) -> list[int]:
+    """Each input costs a check at every call."""
+    inputs = [node for node in module.graph.nodes if node.op == "placeholder"]
+    used = [index for index, node in enumerate(inputs) if node.users]
+    for node in inputs:
+        if not node.users:
+            module.graph.erase_node(node)
+    module.graph.set_codegen(torch.fx.graph.CodeGen())
+    module.recompile()
+    return used
+
+
+def _stretches(steps: int, length: int) -> list[int]:
+    """The odd one comes first, where errors that are still zero make a graph of its own anyway."""
+    return [(steps - 1) % length + 1] + [length] * ((steps - 1) // length)

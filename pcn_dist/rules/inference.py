@@ -1,85 +1,64 @@
-"""Inference: the latents descend the energy while the weights stay fixed."""
+"""Inference: the latents descend the energy while the weights stay fixed.
 
-from collections.abc import Callable
+    A = X Wᵀ + b        E = target - f(A)        H = E * f'(A)
 
-import torch
+    X += rate * (H W of each prediction that reads X  -  E of each prediction of X)
+
+With multipliers, E + λ stands for E in both rules, and λ += α E between the steps.
+"""
+
+from collections.abc import Iterable
+
 from torch import Tensor
 
-from pcn_dist.rules.config import InferenceConfig
-from pcn_dist.rules.descent import Descent, pull_back
-from pcn_dist.rules.state import State, energy_trace
-from pcn_dist.rules.stretches import stretches
+from pcn_dist.rules.circuit import Circuit, Turn
+from pcn_dist.rules.latent_steps import advance, count_step
+from pcn_dist.rules.state import State, plus
+from pcn_dist.rules.sums import Sums
 
 
-def advance(state: State, descent: Descent, steps: int, track_energy: bool) -> list[list[Tensor]]:
-    """Returns twice the energies before each step."""
-    rows = []
-    for _ in range(steps):
-        if track_energy:
-            rows.append(state.twice_energies())
-        descent.step(state)
-    return rows
-
-
-def settle(
-    state: State, config: InferenceConfig, track_energy: bool = False, run: Callable[..., list[list[Tensor]]] = advance
-) -> State:
-    """Run inference in place. Untracked, `state.energies` has only the first and last rows."""
-    descent = Descent(config)
-    if config.tolerance:
-        rows = _settle_each_sample(state, descent, config)
-    else:
-        rows = [state.twice_energies()] if config.steps and not track_energy else []
-        for count in stretches(config.steps):
-            rows += run(state, descent, count, track_energy)
-        state.steps_used = state.zero + config.steps * state.samples
-    state.energies = energy_trace(state.network, [*(rows if track_energy else rows[:1]), state.twice_energies()])
-    state.finish()
+def step(circuit: Circuit, state: State) -> State:
+    """All latents move from one snapshot or, under `inference.order`, each in its turn."""
+    state = count_step(raise_multipliers(circuit, state))
+    for turn in circuit.turns:
+        shifts, memory = advance(circuit, state, turn.blocks, state.shifts, pulls(circuit, state, turn))
+        state = measure(circuit, state._replace(shifts=shifts, memory=memory), turn.links)
     return state
 
 
-def backpropagate(state: State) -> State:
-    """The baseline. Leaves errors for which the Hebbian rule gives backprop's gradient."""
-    state.energies = energy_trace(state.network, [state.twice_energies()])
-    state.steps_used = state.zero
-    pulls = pull_back(state, {})
-    for link in state.active_links():
-        if link.target in pulls:
-            link.error, link.is_zero = pulls[link.target] / link.weight, False
-    return state
-
-
-def _settle_each_sample(state: State, descent: Descent, config: InferenceConfig) -> list[list[Tensor]]:
-    """Anytime inference: a sample that has settled leaves the batch. Returns the energy before each step."""
-    positions = torch.arange(state.samples, device=state.zero.device)
-    moving, calm = state.select(positions), torch.zeros_like(positions)
-    shifts = state.buffers(state.shifts, state.free)
-    settled = [state.zero] * len(state.links)  # the energy of the samples that have left
-    state.steps_used = state.zero.clone()
-    rows: list[list[Tensor]] = []
-    for step in range(config.steps):
-        if moving.samples == 0:
-            break
-        rows.append(_add(settled, moving.twice_energies()))
-        descent.step(moving)
-        state.steps_used += moving.samples
-        squared_update = state.zero.new_zeros(moving.samples)
-        for node, shift in moving.shifts.items():
-            squared_update += (shift - shifts[node][positions]).flatten(1).square().sum(1)
-            shifts[node][positions] = shift
-        # An error crosses one layer a step, so stillness means nothing until it can have crossed them all.
-        if step + 1 < len(state.free):
+def pulls(circuit: Circuit, state: State, turn: Turn) -> dict[str, Tensor]:
+    """Minus the gradient of the predictions' energy, at each of the turn's nodes that feels any."""
+    sums = Sums(state.starts)
+    for index in turn.links:
+        link, error, e = circuit.links[index], state.errors[index], augmented_error(state, index)
+        if e is None:
             continue
-        calm = torch.where(squared_update < config.tolerance**2, calm + 1, 0)
-        done = calm >= config.patience
-        if done.any():
-            settled = _add(settled, moving.select(done.nonzero()[:, 0]).twice_energies())
-            rest = (~done).nonzero()[:, 0]
-            moving, positions, calm = moving.select(rest), positions[rest], calm[rest]
-            descent.keep(rest)
-    state.measure(state.active_links())
-    return rows + [settled] * (config.steps - len(rows))
+        for place, feedback in link.feed_back(error, e, state, turn.blocks):
+            sums.add(place, feedback, link.weight)
+        if link.target.block in turn.blocks:
+            sums.add(link.target, e if link.prediction.error_model is None else error.extra[0], -link.weight)
+    return sums.totals()
 
 
-def _add(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
-    return [x + y for x, y in zip(a, b, strict=True)]
+def measure(circuit: Circuit, state: State, links: Iterable[int]) -> State:
+    """These links' errors, at the nodes' present values."""
+    errors = list(state.errors)
+    for index in links:
+        errors[index] = circuit.links[index].measure(state.anchors[index], state.starts, state.shifts)
+    return state._replace(errors=errors)
+
+
+def augmented_error(state: State, index: int) -> Tensor | None:
+    """E + λ."""
+    return plus(state.errors[index].value, state.multipliers[index] if state.multipliers else None)
+
+
+def raise_multipliers(circuit: Circuit, state: State) -> State:
+    """λ += α E before each step but the first. The error of a clamped node has no multiplier."""
+    if not circuit.config.multipliers:
+        return state
+    multipliers = list(state.multipliers or [None] * len(circuit.links))
+    for index in circuit.active if state.multipliers else ():
+        if circuit.links[index].predicts_free_node:
+            multipliers[index] = plus(multipliers[index], state.errors[index].value, circuit.config.multipliers)
+    return state._replace(multipliers=multipliers)

@@ -1,98 +1,165 @@
-"""A prediction at work on one batch."""
+"""A prediction within a circuit: its error, and what that error does to its sources and its weights."""
 
-import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from pcn_dist.model.prediction import Prediction
-from pcn_dist.model.workspace import Precision, Workspace
-
-Nodes = Mapping[str, Tensor]
+from pcn_dist.model import error_models
+from pcn_dist.model.activations import IDENTITY
+from pcn_dist.model.dense import Dense
+from pcn_dist.model.prediction import BuiltInPrediction, Prediction
+from pcn_dist.model.products import Precision
+from pcn_dist.model.workspace import Workspace
+from pcn_dist.rules.state import Anchor, Error, Nodes, Place, Scalar, State, plus, value_at
 
 
 class Link:
-    """Holds the drive A, the mean f(A) and the error E of one prediction, in buffers that it reuses.
+    """Holds no tensors, so one serves every batch. It stands for several `names` if they share one product."""
 
-    A node's value is its start plus its shift, and E = (base - f(A)) + the target's shift. Keeping the two
-    apart preserves errors that are far smaller than the rounding of the states.
-    """
-
-    drive: Tensor
-    mean: Tensor
-    base: Tensor  # the target's start, less the skip's
-    error: Tensor
-
-    def __init__(self, prediction: Prediction, precision: Precision) -> None:
-        # Plain attributes: the inner loops read them often, and a module's are slower.
-        self.prediction = prediction
-        self.sources, self.target, self.skip = prediction.sources, prediction.target, prediction.skip
+    def __init__(
+        self, names: Sequence[str], prediction: Prediction, places: Mapping[str, Place], free: Collection[str]
+    ) -> None:
+        self.names, self.prediction = tuple(names), prediction
+        self.sources = [places[node] for node in prediction.sources]
+        self.target = places[prediction.target]
+        self.skip = None if prediction.skip is None else places[prediction.skip]
+        self.blocks = {places[node].block for node in (*prediction.reads, prediction.target)}
+        self.predicts_free_node = self.target.block in free
         self.activation, self.weight = prediction.activation, prediction.precision_weight
-        self.work = Workspace(precision)
-        self.known: Tensor | None = None  # 1 where the target was observed, if only part of it was
-        self.is_zero = False  # the error is exactly zero, so there is nothing to pass on
+        self.source_activations = [None if f is IDENTITY else f for f in prediction.source_activations]
+        self.is_plain_dense = type(prediction) is Dense or len(names) > 1
+        self.is_linear = self.is_plain_dense and self.activation is IDENTITY
+        # A subclass may have changed a rule in its documented form, which adds to a buffer.
+        kind = type(prediction)
+        is_unchanged = kind.feed_back is BuiltInPrediction.feed_back and kind.hebbian is BuiltInPrediction.hebbian
+        self._built_in = prediction if is_unchanged and isinstance(prediction, BuiltInPrediction) else None
 
-    def predict(self, starts: Nodes) -> None:
-        """Predict from the nodes' starts, with the current weights."""
-        self._activate(self.prediction.predict(self.work, [starts[node] for node in self.sources]))
+    def predict(self, starts: Nodes, precision: Precision) -> Anchor:
+        """The anchor, if the target starts where it is predicted."""
+        sources = [place.at(starts) for place in self.sources]
+        inputs = [x if f is None else f.apply(x) for x, f in zip(sources, self.source_activations, strict=True)]
+        work = Workspace(precision)
+        drive = self.prediction.predict(work, inputs)
+        mean = self.activation.apply(drive)
+        return Anchor(work, inputs, drive, mean, base=mean, gap=None)
 
-    def aim(self, starts: Nodes) -> None:
-        """Take the error against the target's start."""
-        self.base = starts[self.target] if self.skip is None else starts[self.target] - starts[self.skip]
-        self.is_zero = False
-        self.compare({})
+    def aim(self, anchor: Anchor, starts: Nodes, known: Tensor | None = None) -> Anchor:
+        """The anchor, for a target that has a start of its own."""
+        base = self.target.at(starts) if self.skip is None else self.target.at(starts) - self.skip.at(starts)
+        return anchor._replace(base=base, gap=base - anchor.mean, known=known)
 
-    def start_target(self, starts: Nodes) -> Tensor:
-        """The start that leaves no error at the target."""
-        self.base = self.mean.clone()
-        self.error = self.work.scratch("error", self.mean).zero_()
-        self.is_zero = True
-        return self.base if self.skip is None else self.base + starts[self.skip]
+    def measure(self, anchor: Anchor, starts: Nodes, shifts: Nodes) -> Error:
+        """E = target - f(A) - skip."""
+        moves, activated = self.source_moves(anchor, starts, shifts)
+        error = plus(self.target.of(shifts), None if self.skip is None else self.skip.of(shifts), -1)
+        work = anchor.work
+        drive: Tensor | None
+        mean: Tensor | None
+        if all(move is None for move in moves):  # until a source moves, the prediction is a constant
+            drive, mean, error = anchor.drive, anchor.mean, plus(anchor.gap, error)
+        elif self.is_linear and anchor.known is None and self.prediction.error_model is None:
+            assert isinstance(self.prediction, Dense)
+            drive, mean, error = None, None, self.prediction.product(work, moves, plus(anchor.gap, error), sign=-1)
+        else:
+            work = work if self.is_plain_dense else work.copy()
+            drive = self.prediction.follow(work, anchor.inputs, moves)
+            mean = self.activation.apply(drive)
+            error = plus(anchor.base - mean, error)
+        extra: tuple[Tensor, ...] = ()
+        if self.prediction.error_model is not None:
+            assert mean is not None
+            predicted = mean if self.skip is None else mean + value_at(self.skip, starts, shifts)
+            target = value_at(self.target, starts, shifts)
+            error, on_target = error_models.gradients(self.prediction.error_model, predicted, target)
+            extra = (on_target, predicted, target)
+        if anchor.known is not None and error is not None:
+            error = error * anchor.known
+        return Error(error, drive, mean, work, activated, extra)
 
-    def follow(self, starts: Nodes, shifts: Nodes) -> None:
-        """Predict again if a source has moved. Until one does, the prediction is a constant."""
-        moved = [shifts.get(node) for node in self.sources]
-        if any(shift is not None for shift in moved):
-            self._activate(self.prediction.follow(self.work, [starts[node] for node in self.sources], moved))
-            self.is_zero = False
+    def source_moves(
+        self, anchor: Anchor, starts: Nodes, shifts: Nodes
+    ) -> tuple[list[Tensor | None], list[tuple[Tensor, Tensor] | None]]:
+        """How far each input of the product has moved, and X and f(X) of each source with an activation."""
+        moves: list[Tensor | None] = []
+        activated: list[tuple[Tensor, Tensor] | None] = []
+        for place, f, at_start in zip(self.sources, self.source_activations, anchor.inputs, strict=True):
+            shift = place.of(shifts)
+            if f is None or shift is None:
+                moves.append(shift)
+                activated.append(None if f is None else (place.at(starts), at_start))
+            else:
+                x = place.at(starts) + shift
+                now = f.apply(x)
+                moves.append(now - at_start)
+                activated.append((x, now))
+        return moves, activated
 
-    def compare(self, shifts: Nodes) -> None:
-        if self.is_zero and self.target not in shifts and self.skip not in shifts:
-            return
-        self.is_zero = False
-        self.error = torch.sub(self.base, self.mean, out=self.work.scratch("error", self.mean))
-        if self.target in shifts:
-            self.error.add_(shifts[self.target])
-        if self.skip is not None and self.skip in shifts:
-            self.error.sub_(shifts[self.skip])
-        if self.known is not None:
-            self.error.mul_(self.known)
+    def signal(self, error: Error, value: Tensor) -> Tensor:
+        """H = E * f'(A), with `value` for E."""
+        if error.drive is None or error.mean is None:
+            return value
+        return self.activation.modulate(value, error.drive, error.mean)
 
-    def signal(self, error: Tensor) -> Tensor:
-        """H = E * f'(A)."""
-        return self.activation.modulate(error, self.drive, self.mean, self.work.scratch("modulated", self.mean))
+    def feed_back(self, error: Error, value: Tensor, state: State, to: Collection[str]) -> list[tuple[Place, Tensor]]:
+        """H W: `value` carried back through the prediction, to those nodes that lie in the blocks `to`."""
+        wanted = [place.block in to for place in self.sources]
+        carried = [] if self.skip is None or self.skip.block not in to else [(self.skip, value)]
+        if not any(wanted):
+            return carried
+        gradients = self.source_gradients(error, self.signal(error, value), state.starts, wanted)
+        for place, f, at, gradient in zip(
+            self.sources, self.source_activations, error.activated, gradients, strict=True
+        ):
+            if gradient is not None:
+                carried.append((place, gradient if f is None or at is None else f.modulate(gradient, *at)))
+        return carried
 
-    def pass_back(self, error: Tensor, into: Nodes, scale: float) -> None:
-        """Add scale * `error`, carried back through the prediction, to those nodes that `into` holds."""
-        totals = [into.get(node) for node in self.sources]
-        if any(total is not None for total in totals):
-            self.prediction.feed_back(self.work, self.signal(error), totals, scale)
-        if self.skip is not None and self.skip in into:
-            into[self.skip].add_(error, alpha=scale)
+    def source_gradients(
+        self, error: Error, signal: Tensor, starts: Nodes, wanted: Sequence[bool]
+    ) -> Sequence[Tensor | None]:
+        if self._built_in is not None:
+            return self._built_in.source_gradients(error.work, signal, wanted)
+        into = [torch.zeros_like(p.at(starts)) if w else None for p, w in zip(self.sources, wanted, strict=True)]
+        self.prediction.feed_back(error.work.copy(), signal, into, 1.0)
+        return into
 
-    def twice_energy(self) -> Tensor:
-        return self.activation.twice_energy(self.error, self.drive, self.base)
+    def hebbian(self, error: Error, value: Tensor, state: State, scale: Scalar) -> Sequence[Tensor]:
+        """scale * H^T X for each of the prediction's `learned_parameters`."""
+        places = zip(self.sources, error.activated, strict=True)
+        inputs = [value_at(place, state.starts, state.shifts) if at is None else at[1] for place, at in places]
+        if isinstance(scale, Tensor) and scale.dim():  # one for each sample
+            scale = scale.view(-1, *[1] * (1 if len(self.names) > 1 else value.dim() - 1))
+        signal = self.signal(error, value) * (scale * self.weight)
+        if self._built_in is not None:
+            return self._built_in.weight_gradients(error.work, inputs, signal)
+        into = [torch.zeros_like(weight) for weight in self.prediction.learned_parameters()]
+        self.prediction.hebbian(error.work.copy(), inputs, signal, into, 1.0)
+        return into
 
-    def select(self, rows: Tensor) -> "Link":
-        """The link of some of the samples."""
-        part = copy.copy(self)
-        part.work = self.work.select(rows)
-        part.drive, part.mean = self.drive[rows], self.mean[rows]
-        part.base, part.error = self.base[rows], self.error[rows]
-        part.known = None if self.known is None else self.known[rows]
-        return part
+    def energy(self, state: State, index: int) -> Tensor | None:
+        """Summed over the batch, in units of `energy_unit`. A stack gives one for each layer."""
+        anchor, error = state.anchors[index], state.errors[index]
+        if error.value is None:
+            return None
+        if self.prediction.error_model is not None:
+            energies = self.prediction.error_model.energy(*error.extra[1:])
+        elif self.activation.cross_entropy is not None and error.drive is not None:
+            energies = self.activation.cross_entropy(error.drive, anchor.base)
+        elif len(self.names) > 1:
+            return torch.linalg.vector_norm(error.value, dim=(1, 2)).square()
+        else:
+            return inner(error.value, error.value)
+        return (energies if anchor.known is None else energies * anchor.known).sum()
 
-    def _activate(self, drive: Tensor) -> None:
-        self.drive = drive
-        self.mean = self.activation.apply(drive, self.work.scratch("mean", drive))
+    @property
+    def energy_unit(self) -> float:
+        """Applied to a whole trace at once, which saves an operation at each step."""
+        is_squared = self.prediction.error_model is None and self.activation.cross_entropy is None
+        return self.weight / 2 if is_squared else self.weight
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    if a.dim() == 4 and not a.is_contiguous():  # channels last flattens without a copy in this order
+        a, b = a.permute(0, 2, 3, 1), b.permute(0, 2, 3, 1)
+    return torch.dot(a.flatten(), b.flatten())

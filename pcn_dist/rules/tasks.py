@@ -1,72 +1,88 @@
 """Tasks. Each is a choice of clamps. Only `classify_with_label_fed` and `generate` ever see a label."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pcn_dist.model.network import INPUT, LABEL, PREVIOUS, Network
-from pcn_dist.model.workspace import Precision
+from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.model.products import Precision
+from pcn_dist.rules import settling
 from pcn_dist.rules.config import InferenceConfig
-from pcn_dist.rules.inference import settle
-from pcn_dist.rules.link import Nodes
-from pcn_dist.rules.state import State
+from pcn_dist.rules.planning import plan_for
+from pcn_dist.rules.running import Runner
+from pcn_dist.rules.sequences import first_memory, memory_of, on_frame
+from pcn_dist.rules.settled import Settled
+from pcn_dist.rules.settling import Notes
+from pcn_dist.rules.state import Clamps, Nodes
 
 
-def settle_frames(
-    network: Network, sequences: Tensor, settle_frame: Callable[[dict[str, Tensor]], State]
-) -> Iterator[State]:
-    """Settle on each frame of [samples, time, ...] in turn, with the frame before clamped as memory."""
-    memory = {
-        PREVIOUS + node: sequences.new_zeros(len(sequences), *network.shapes[node]) for node in network.remembered
-    }
-    for frame in sequences.unbind(1):
-        state = settle_frame(memory | {INPUT: frame.contiguous()})
-        memory = _memory(state)
-        yield state
+class Noise(NamedTuple):
+    """All that is random in settling some samples."""
+
+    starts: Nodes  # empty for a feed-forward start
+    keys: Tensor | None = None
+
+    def clamps(self, fixed: Nodes, known: Tensor | None = None) -> Clamps:
+        return Clamps(fixed, self.starts, known, self.keys)
 
 
-def _memory(state: State) -> dict[str, Tensor]:
-    return {PREVIOUS + node: state.value(node) for node in state.network.remembered}
+def label_values(network: Network, targets: Tensor) -> Tensor:
+    """What the label node is clamped to: one-hot rows for class numbers, else the targets themselves."""
+    if not targets.is_floating_point():  # F.one_hot would read them back from the device to check them
+        targets = targets[:, None] == torch.arange(network.shapes[LABEL][0], device=targets.device)
+    return targets.to(next(network.parameters()).dtype)
+
+
+def training_clamps(network: Network, inputs: Tensor, targets: Tensor, noise: Noise) -> Clamps:
+    """The input, and the label if the network has one."""
+    return noise.clamps({INPUT: inputs} | ({LABEL: label_values(network, targets)} if LABEL in network.shapes else {}))
 
 
 @dataclass(frozen=True)
 class Tasks:
-    """`starts` holds the latents' starting noise, and is empty for a feed-forward start."""
-
     network: Network
     inference: InferenceConfig
     precision: Precision
 
     @torch.no_grad()
-    def settle(self, clamped: Nodes, starts: Nodes, known: Tensor | None = None) -> State:
-        return settle(State(self.network, clamped, self.precision, starts, known), self.inference)
+    def settle(self, clamps: Clamps, notes: Notes | None = None, nudge: float | None = None) -> Settled:
+        plan = plan_for(self.network, self.inference, self.precision, clamps, notes or Notes())
+        return Settled.of(plan.circuit, *settling.settle(Runner(), plan, clamps, nudge))
 
-    def perceive(self, inputs: Tensor, starts: Nodes) -> State:
+    def settle_frames(self, clamps: Clamps, notes: Notes | None = None) -> Iterator[Settled]:
+        memory = first_memory(self.network, clamps)
+        for frame in range(clamps.example.shape[1]):
+            settled = self.settle(on_frame(clamps, memory, frame), notes)
+            memory = memory_of(settled)
+            yield settled
+
+    def perceive(self, inputs: Tensor, noise: Noise) -> Settled:
         """Settle on the input alone."""
-        return self.settle({INPUT: inputs}, starts)
+        return self.settle(noise.clamps({INPUT: inputs}))
 
-    def classify(self, inputs: Tensor, starts: Nodes) -> Tensor:
-        """Class scores: probabilities under a softmax error, else the label node's values."""
-        return self.perceive(inputs, starts).value(LABEL)
+    def classify(self, inputs: Tensor, noise: Noise) -> Tensor:
+        """Class scores: probabilities under a softmax or Bernoulli error, else the label node's values."""
+        return self.perceive(inputs, noise).value(LABEL)
 
-    def classify_with_label_fed(self, inputs: Tensor, labels: Tensor, starts: Nodes) -> Tensor:
+    def classify_with_label_fed(self, inputs: Tensor, labels: Tensor, noise: Noise) -> Tensor:
         """The paper's test protocol. The label pulls on the latents, so this measures no accuracy."""
-        return self.settle({INPUT: inputs, LABEL: labels}, starts).predicted(LABEL)
+        return self.settle(noise.clamps({INPUT: inputs, LABEL: labels})).predicted(LABEL)
 
-    def generate(self, labels: Tensor, starts: Nodes) -> Tensor:
-        return self.settle({LABEL: labels}, starts).predicted(INPUT)
+    def generate(self, labels: Tensor, noise: Noise) -> Tensor:
+        return self.settle(noise.clamps({LABEL: labels})).predicted(INPUT)
 
-    def reconstruct(self, inputs: Tensor, starts: Nodes) -> Tensor:
-        return self.perceive(inputs, starts).predicted(INPUT)
+    def reconstruct(self, inputs: Tensor, noise: Noise) -> Tensor:
+        return self.perceive(inputs, noise).predicted(INPUT)
 
-    def complete(self, inputs: Tensor, known: Tensor, starts: Nodes) -> Tensor:
+    def complete(self, inputs: Tensor, known: Tensor, noise: Noise) -> Tensor:
         """Fill in the input where the boolean mask `known` is false."""
-        state = self.settle({INPUT: inputs * known}, starts, known.to(inputs.dtype))
-        return torch.where(known, inputs, state.predicted(INPUT))
+        settled = self.settle(noise.clamps({INPUT: inputs * known}, known.to(inputs.dtype)))
+        return torch.where(known, inputs, settled.predicted(INPUT))
 
-    def forecast(self, sequences: Tensor, starts: Nodes) -> Tensor:
+    def forecast(self, sequences: Tensor, noise: Noise) -> Tensor:
         """For each frame, the prediction of the next one, made from that frame and those before."""
-        states = settle_frames(self.network, sequences, lambda clamped: self.settle(clamped, starts))
-        return torch.stack([self.settle(_memory(state), starts).predicted(INPUT) for state in states], dim=1)
+        frames = self.settle_frames(noise.clamps({INPUT: sequences}))
+        return torch.stack([self.settle(noise.clamps(memory_of(frame))).predicted(INPUT) for frame in frames], dim=1)

@@ -23,7 +23,7 @@ class Damaged(InputError):
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], record: dict[str, Any]) -> None:
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     body = {"format_version": FORMAT_VERSION, "record": record, "checksums": _checksums(tensors)}
     header = json.dumps(body | {"checksum": _checksum_of_json(body)})
     with durable(path) as file:
@@ -38,7 +38,8 @@ def read_tensors(path: Path, foreign_ok: bool = False) -> tuple[dict[str, Tensor
             # Copies, so that nothing stays mapped to a file that may be pruned.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if foreign_ok and _KEY not in metadata:
-            return tensors, {}
+            is_export = metadata.keys() == {"data", "config"}
+            return tensors, {key: json.loads(text) for key, text in metadata.items() if is_export}
         body = json.loads(metadata[_KEY])
         is_whole = body.pop("checksum") == _checksum_of_json(body)
     except OSError as error:
@@ -53,6 +54,17 @@ def read_tensors(path: Path, foreign_ok: bool = False) -> tuple[dict[str, Tensor
     if not is_whole or body["checksums"] != _checksums(tensors):
         raise Damaged(f"{path} is damaged: a checksum does not match.")
     return tensors, body["record"]
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """The record alone, if it is whole."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            body = json.loads(file.metadata()[_KEY])
+        is_whole = body.pop("checksum") == _checksum_of_json(body) and body["format_version"] <= FORMAT_VERSION
+    except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
+        return None
+    return body["record"] if is_whole else None
 
 
 def _checksums(tensors: Mapping[str, Tensor]) -> dict[str, str]:

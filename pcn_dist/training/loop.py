@@ -1,31 +1,52 @@
-"""The training loop."""
+"""The training loop.
+
+It reads each batch's figures while the next batch runs, so the host never waits for the device. Only where the weights
+themselves are wanted, to evaluate or to save them, does it catch up first.
+"""
 
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
 from pcn_dist.errors import RunError
-from pcn_dist.evaluation.inference_effect import backprop_cosines
+from pcn_dist.evaluation.inference_effect import describe_inference
 from pcn_dist.evaluation.sample_images import sample_images
 from pcn_dist.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.parallel.ranks import Ranks
-from pcn_dist.rules.optimizers import scheduled_rate
+from pcn_dist.rules.engine import Engine
+from pcn_dist.rules.schedules import scheduled_rate
+from pcn_dist.rules.totals import Totals
 from pcn_dist.runs.checkpoints import Position
-from pcn_dist.training.divergence import Diverged, DivergenceCheck
+from pcn_dist.training.health import Diverged, HealthCheck
+from pcn_dist.training.metric_rows import PHASES, batch_row
 from pcn_dist.training.recorder import Recorder
-from pcn_dist.training.step import Outcome, Step
 from pcn_dist.training.stopping import Stopper
 
-_PHASES = ("inference", "learning", "communication")
+# What the ranks tell each other along with the gradients. Only rank 0 sends the first two.
+_SNAPSHOT, _CATCH_UP, _STOP = 1, 2, 4
+# After a batch this slow, waiting costs nothing, and a stop should not take one batch more.
+_SLOW_SECONDS = 0.25
+
+
+@dataclass
+class Launched:
+    """A batch that the device has been given."""
+
+    index: int
+    size: int
+    rate: float
+    totals: Totals
+    phases: Callable[[], dict[str, float]]
+    seconds: float = 0.0
 
 
 @dataclass(kw_only=True)
@@ -33,7 +54,7 @@ class Loop:
     experiment: Experiment
     dataset: Dataset
     ranks: Ranks
-    step: Step
+    engine: Engine
     position: Position
     last_batch: int
     stopper: Stopper
@@ -42,8 +63,10 @@ class Loop:
     def __post_init__(self) -> None:
         self.config = self.experiment.config
         self.per_epoch = self.experiment.loader.batches_in(self.dataset.train)
-        self.check_divergence = DivergenceCheck(self.config)
+        self.check_health = HealthCheck(self.experiment)
         self.final: dict[str, Evaluation] = {}
+        self._heard = _CATCH_UP  # from the last batch that was read
+        self._lap = time.perf_counter()
 
     def run(self) -> None:
         try:
@@ -54,81 +77,92 @@ class Loop:
         except Diverged as error:
             self.end("diverged", {"message": str(error)})
             raise
-        except Exception:
+        except BaseException:
             self._salvage()
             raise
 
     def _train(self) -> bool:
         """Returns whether it reached the last batch."""
-        config, position = self.config, self.position
-        lap = time.perf_counter()
-        for batch in self.experiment.loader.training(self.dataset.train, position.batches, self.last_batch):
-            number = batch.index + 1
-            rate = scheduled_rate(config.learning, batch.index, config.train.epochs * self.per_epoch)
-            outcome = self.step(batch, rate)
-            inference, learning, steps_used, weight_norm, should_stop = self._combine(outcome)
-            self.check_divergence(number, inference, learning, weight_norm)
-            trained = time.perf_counter()
-            row = self._row(batch, rate, inference, learning, steps_used, trained - lap) | self._scores(number)
-            self.ranks.clock.read()  # evaluation's collectives are no part of the next batch
-            lap = time.perf_counter()
-            with self.stopper.writing:
-                self._advance(batch, row, lap - trained)
-                if self.recorder:
-                    self.recorder.record(row, inference, learning)
-                    if should_stop or number == self.last_batch:
-                        self.recorder.take_snapshot()
-            if should_stop and number < self.last_batch:
-                return False
+        unread, self._lap = None, time.perf_counter()
+        for batch in self.experiment.loader.training(self.dataset.train, self.position.batches, self.last_batch):
+            launched, number = self._launch(batch), batch.index + 1
+            if unread is not None:
+                self._account(unread, is_current=False)
+            if self._heard or self._is_checkpoint_due(number) or self._is_evaluation_due(number):
+                unread = None
+                self._account(launched, is_current=True)
+                if self._heard >= _STOP and number < self.last_batch:
+                    return False
+                self._heard &= _CATCH_UP
+            else:
+                unread, launched.seconds = launched, self._end_lap()
         return True
 
-    def _combine(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray, float, float, bool]:
-        """The batch's only wait for the device. The ranks also agree here on whether to stop."""
-        weight_norm = torch.stack(torch._foreach_norm(list(self.experiment.network.parameters()))).sum().detach()
-        stop = torch.full_like(weight_norm, self.stopper.is_requested)
-        parts = [part.flatten() for part in (*outcome, weight_norm, stop)]
-        totals = self.ranks.sum(torch.cat(parts)).cpu().double().numpy()
-        energies = totals[:-3].reshape(-1, outcome.inference.shape[1])
-        inference, learning = np.split(energies, [len(outcome.inference)])
-        return inference, learning, float(totals[-3]), float(totals[-2]), bool(totals[-1])
+    def _launch(self, batch: Batch) -> Launched:
+        rate = scheduled_rate(self.config.learning, batch.index, self.config.train.epochs * self.per_epoch)
+        totals = self.experiment.train_on(self.engine, batch, rate, self._signal).totals
+        return Launched(batch.index, batch.size, rate, totals.start_copy(), self.ranks.clock.lap())
 
-    def _row(
-        self, batch: Batch, rate: float, inference: np.ndarray, learning: np.ndarray, steps: float, seconds: float
-    ) -> dict[str, Any]:
-        phases, predictions = self.ranks.clock.read(), self.experiment.network.predictions
-        row = {
-            "batch": batch.index + 1,
-            "epoch": batch.index // self.per_epoch + 1,
-            "train/rate": rate,
-            "train/inference_steps": steps,
-            "train/energy_before_inference": float(inference[0].sum()),
-            "train/energy": float(inference[-1].sum()),
-        }
-        if len(learning):
-            row["train/energy_after_learning"] = float(learning[-1].sum())
-        row |= {
-            f"energy/{n}": e
-            for n, e in zip(predictions, inference[-1].tolist(), strict=True)
-            if not predictions[n].amortised
-        }
-        row |= {f"time/{phase}": phases[phase] for phase in _PHASES}
-        return row | {
-            "time/other": max(seconds - sum(phases.values()), 0),
-            "time/samples_per_second": batch.size / seconds,
-        }
+    def _signal(self) -> float:
+        signal = _STOP * self.stopper.is_requested
+        if self.recorder:
+            is_slow = time.perf_counter() - self._lap >= min(_SLOW_SECONDS, self.config.checkpoint.seconds or math.inf)
+            signal += _SNAPSHOT * self.recorder.wants_snapshot() + _CATCH_UP * is_slow
+        return signal
 
-    def _advance(self, batch: Batch, row: dict[str, Any], evaluating: float) -> None:
-        self.position.batches += 1
-        self.position.samples += batch.size
-        spent = {phase: row[f"time/{phase}"] for phase in (*_PHASES, "other")} | {"evaluation": evaluating}
-        self.position.seconds = {phase: self.position.seconds.get(phase, 0) + spent[phase] for phase in spent}
+    def _account(self, batch: Launched, is_current: bool) -> None:
+        """`is_current` says that no later batch has been launched, so the weights are this one's."""
+        figures, number = batch.totals.read(), batch.index + 1
+        self.ranks.confirm(figures.ranks)
+        self._heard = round(figures.signal) | (self._heard & ~_CATCH_UP)
+        weights = self._weight_norm() if is_current else 0.0
+        health = self.check_health(self.position.health, number, figures.inference, figures.learning.sum() + weights)
+        seconds = self._end_lap() if is_current else batch.seconds
+        row = batch_row(
+            self.experiment, number, self.per_epoch, batch.size, batch.rate, figures, batch.phases(), seconds
+        )
+        moments = None
+        if is_current:
+            if number == self.last_batch:
+                self.check_health.at_the_end(health, number)
+            row |= self._scores(number)
+            may_be_best = self.config.checkpoint.best and self._is_evaluation_due(number)
+            if self._heard & ~_CATCH_UP or self._is_checkpoint_due(number) or may_be_best:
+                moments = self.engine.update.state()
+                self.ranks.confirm()  # no collective that failed may reach a checkpoint
+            self.ranks.clock.lap()  # these collectives are no part of the next batch
+        with self.stopper.writing:
+            self.position.batches, self.position.health = number, health
+            self._add_time(batch.size, row, self._end_lap() if is_current else 0.0)
+            if self.recorder:
+                self.recorder.record(row, figures, moments)
+
+    def _end_lap(self) -> float:
+        started, self._lap = self._lap, time.perf_counter()
+        return self._lap - started
+
+    def _weight_norm(self) -> float:
+        return torch.stack(torch._foreach_norm([w.detach() for w in self.experiment.network.parameters()])).sum().item()
+
+    def _add_time(self, samples: int, row: dict[str, Any], evaluating: float) -> None:
+        self.position.samples += samples
+        spent = {phase: row[f"time/{phase}"] for phase in (*PHASES, "other") if f"time/{phase}" in row}
+        for phase, seconds in (spent | {"evaluation": evaluating}).items():
+            self.position.seconds[phase] = self.position.seconds.get(phase, 0) + seconds
+
+    def _is_checkpoint_due(self, number: int) -> bool:
+        return number == self.last_batch or number % (self.config.checkpoint.every or math.inf) == 0
+
+    def _is_evaluation_due(self, number: int) -> bool:
+        return (
+            number == self.last_batch or number % (self.config.train.evaluate_every * self.per_epoch or math.inf) == 0
+        )
 
     def _scores(self, number: int) -> dict[str, float]:
         """The evaluation that is due after this batch, if any."""
         if number == self.last_batch:
             return self._final_scores()
-        every = self.config.train.evaluate_every * self.per_epoch
-        if not every or number % every:
+        if not self._is_evaluation_due(number):
             return {}
         return self._evaluate("test" if self.dataset.validation is None else "validation").metrics
 
@@ -140,25 +174,23 @@ class Loop:
     def _evaluate(self, name: str) -> Evaluation:
         evaluation = evaluate(self.experiment, self.dataset, name)
         if not math.isfinite(sum(evaluation.metrics.values())):
-            raise self.check_divergence.error(self.position.batches + 1, "inference")
+            raise self.check_health.error(self.position.batches + 1, "inference")
         return evaluation
 
     def _finish(self) -> None:
-        results: dict[str, Any] = self._final_scores() | backprop_cosines(self.experiment, self.dataset.train)
+        results: dict[str, Any] = self._final_scores() | describe_inference(self.experiment, self.dataset)
         if "test/label_fed_top1" in results:
             results["note"] = LABEL_FED_NOTE
         exhibits = sample_images(self.experiment, self.dataset.test) if self.recorder else {}
-        if self.final["test"].confusion is not None:
-            exhibits["confusion"] = self.final["test"].confusion
-        self.end("finished", results, exhibits)
+        self.end("finished", results, exhibits | self.final["test"].exhibits)
 
     def end(
         self, status: str, results: dict[str, Any] | None = None, exhibits: dict[str, Tensor] | None = None
     ) -> None:
         """Every rank calls this once, from the loop or from the stopper's thread."""
         self.stopper.writing.acquire()
-        if self.recorder and status != "diverged":
-            self.recorder.save_snapshot()
+        if self.recorder:
+            self.recorder.save_healthy() if status == "diverged" else self.recorder.save_snapshot()
         self.ranks.roll_call()
         if self.recorder:
             self.recorder.conclude(status, results or {}, exhibits or {})

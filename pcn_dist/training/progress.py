@@ -9,8 +9,8 @@ from typing import Any
 from tqdm import tqdm
 
 from pcn_dist.evaluation.scores import LABEL_FED_NOTE
-
-_LINE_SECONDS = 15
+from pcn_dist.progress import LINE_SECONDS
+from pcn_dist.report.numbers import is_score, is_share
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Progress:
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)
             self._bar.update()
-        elif batch == self._first + 1 or now - self._last_line >= _LINE_SECONDS:
+        elif batch == self._first + 1 or now - self._last_line >= LINE_SECONDS:
             self._last_line, pace = now, (now - self._started) / (batch - self._first)
             log.info(
                 f"batch {batch}/{self._total}, {status}, {row['time/samples_per_second']:,.0f} samples/s, "
@@ -45,6 +45,6 @@ class Progress:
 
 
 def describe_scores(row: Mapping[str, Any]) -> str:
-    scores = {k: v for k, v in row.items() if k.startswith(("test/", "validation/")) and not k.endswith("/count")}
-    text = ", ".join(f"{key} {value:.2%}" if "top" in key else f"{key} {value:.4g}" for key, value in scores.items())
+    scores = {k: v for k, v in row.items() if is_score(k)}
+    text = ", ".join(f"{key} {value:.2%}" if is_share(key) else f"{key} {value:.4g}" for key, value in scores.items())
     return f"{text} ({LABEL_FED_NOTE})" if "label_fed" in text else text

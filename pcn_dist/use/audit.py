@@ -9,7 +9,7 @@ import torch
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.evaluation.scores import hits
 from pcn_dist.model.network import LABEL
-from pcn_dist.training.step import one_hot
+from pcn_dist.rules.tasks import Noise, label_values
 from pcn_dist.use.stored_run import StoredRun, finite
 
 _NEGLIGIBLE = 0.01
@@ -51,23 +51,24 @@ class Audit:
 
 def audit_run(run: StoredRun, samples: int) -> Audit:
     experiment, network, classes = run.experiment, run.experiment.network, len(run.experiment.description.classes)
-    run.require(network.classifies, "does not classify")
+    run.require(network.classifies and experiment.description.targets == "classes", "does not classify")
     tasks, loader, test = experiment.tasks, experiment.loader, run.dataset().test
     test = test if samples >= len(test) else test.sample(samples)
     counts = Counter[str]()
     for batch in loader.in_order(test):
         random = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
         wrong = (batch.labels + loader.send(random.integers(1, classes, batch.size))) % classes
-        noise = experiment.scaling.to_network(loader.send(random.random(batch.inputs.shape, "float32")))
-        counts["label_free_top1"] += _count(tasks.classify(batch.inputs, batch.starts), batch.labels)
+        noise = loader.to_network(random.random((batch.size, *experiment.description.shape), "float32"))
+        starts = Noise(batch.starts, batch.keys)
+        counts["label_free_top1"] += _count(tasks.classify(batch.inputs, starts), batch.labels)
         # A label that nothing predicts is the output itself, so feeding it gives it straight back.
         for name, inputs, labels in (
             ("label_fed_top1", batch.inputs, batch.labels),
             ("label_fed_noise_top1", noise, batch.labels),
             ("follows_wrong_label", batch.inputs, wrong),
         ):
-            fed = one_hot(network, labels)
-            scores = tasks.classify_with_label_fed(inputs, fed, batch.starts) if network.predictors(LABEL) else fed
+            fed = label_values(network, labels)
+            scores = tasks.classify_with_label_fed(inputs, fed, starts) if network.predictors(LABEL) else fed
             counts[name] += _count(scores, labels)
     return Audit(len(test), 1 / classes, **{name: count / len(test) for name, count in counts.items()})
 

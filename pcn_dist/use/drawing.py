@@ -12,9 +12,9 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import images
 from pcn_dist.files import durable
 from pcn_dist.report.grid import grid_png
+from pcn_dist.use import answers
 from pcn_dist.use.new_inputs import NewInputs
 from pcn_dist.use.stored_run import StoredRun
-from pcn_dist.use.trained import TrainedModel
 
 _COLUMNS = 10
 _MOST_IN_A_PICTURE = 100
@@ -28,20 +28,25 @@ def check_output(path: Path) -> Path:
     return path
 
 
-def draw_classes(run: StoredRun, classes: Sequence[str] | None, output: Path) -> None:
-    _write(run, [TrainedModel(run).generate(classes)], output)
+def draw_classes(run: StoredRun, classes: Sequence[str] | None, samples: int, seed: int, output: Path) -> None:
+    """A picture has a column for each class."""
+    drawn = answers.generate(run, classes, samples, seed)
+    if output.suffix.lower() == ".npy" or len(drawn) == samples:
+        _write(run, [drawn], output)
+    else:
+        _write(run, list(drawn.unflatten(0, (-1, samples)).unbind(1)), output)
 
 
 def draw_reconstructions(run: StoredRun, inputs: Path, output: Path) -> None:
     given = _limited(run.read(inputs), output)
-    _write(run, [_originals(run, given), TrainedModel(run).reconstruct(given)], output)
+    _write(run, [_originals(run, given), answers.reconstruct(run, given)], output)
 
 
 def draw_completions(run: StoredRun, inputs: Path, mask: str, output: Path) -> None:
     description = run.experiment.description
     refuse(not description.is_image, "--complete needs a run that was trained on images.")
     given, hidden = _limited(run.read(inputs), output), _read_mask(mask, description.shape[1:])
-    completed, originals = TrainedModel(run).complete(given, hidden), _originals(run, given)
+    completed, originals = answers.complete(run, given, hidden), _originals(run, given)
     _write(run, [originals, originals.masked_fill(hidden, 0.5), completed], output)
 
 
@@ -50,18 +55,19 @@ def _read_mask(mask: str, size: tuple[int, ...]) -> Tensor:
         axis, half = _HALVES[mask]
         return torch.from_numpy((np.indices(size)[axis] >= size[axis] // 2) == half)
     refuse(not Path(mask).is_file(), f"--mask must be one of {', '.join(_HALVES)}, or an image, not {mask}.")
-    return torch.from_numpy(images.conform(images.read_image(Path(mask)), (1, *size))[0] > 127)
+    values = images.conform(images.read_image(mask).astype(np.float32), (1, *size))[0]
+    return torch.from_numpy(values > (values.max() / 2 if values.max() > 255 or values.max() <= 1 else 127.5))
 
 
 def _limited(given: NewInputs, output: Path) -> NewInputs:
     if output.suffix.lower() == ".npy" or len(given) <= _MOST_IN_A_PICTURE:
         return given
     log.info(f"Drawing the first {_MOST_IN_A_PICTURE} of {len(given)} inputs. An .npy output holds them all.")
-    return NewInputs(given.names[:_MOST_IN_A_PICTURE], given.reader)
+    return NewInputs(given.names[:_MOST_IN_A_PICTURE], given.read)
 
 
 def _originals(run: StoredRun, given: NewInputs) -> Tensor:
-    return run.map(given, lambda x, starts: run.experiment.scaling.to_data(x))
+    return run.map(given, lambda x, noise: run.to_data(x))
 
 
 def _write(run: StoredRun, rows: Sequence[Tensor], output: Path) -> None:

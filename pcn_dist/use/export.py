@@ -20,10 +20,11 @@ def export_weights(run: StoredRun, output: Path | None, form: str | None) -> Pat
     refuse(not output.parent.is_dir() or output.is_dir(), f"{output} is not a file name in a folder that exists.")
     refuse(folder.owns(output), f"{output} is part of the run, and would be overwritten.")
     weights = to_paper_state_dict(run.experiment.network) if as_paper else run.experiment.network.state_dict()
-    weights = {name: tensor.cpu().contiguous() for name, tensor in weights.items()}
+    weights = {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}
     with durable(output) as file:
         if as_paper and output.suffix.lower() != ".safetensors":
             torch.save(weights, file)
         else:
-            file.write(safetensors.torch.save(weights, {"data": json.dumps(asdict(run.experiment.description))}))
+            origin = {"data": asdict(run.experiment.description), "config": run.experiment.config.as_dict()}
+            file.write(safetensors.torch.save(weights, {key: json.dumps(value) for key, value in origin.items()}))
     return output

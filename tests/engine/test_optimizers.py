@@ -4,10 +4,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pcn_dist.parallel.clock import Clock
 from pcn_dist.rules.config import LearningConfig
-from pcn_dist.rules.optimizers import Muon, scheduled_rate
-from pcn_dist.training.step import Step, clamps
+from pcn_dist.rules.optimizers import Moments, optimize
+from pcn_dist.rules.schedules import scheduled_rate
 from tests.support import reference
 from tests.support.variants import experiment_of, random_batch
 
@@ -23,11 +22,11 @@ from tests.support.variants import experiment_of, random_batch
 def test_an_optimizer_gets_the_gradient_of_the_mean_energy(name, make):
     options = [f"learning={{optimizer: {name}, momentum: 0.8, weight_decay: 0.1, epsilon: 1e-6}}"]
     experiment, expected = experiment_of(options), experiment_of(options).network
-    step, optimizer = Step(experiment, Clock()), make(expected.parameters())
+    engine, optimizer = experiment.new_engine(), make(expected.parameters())
     for _ in range(3):
         batch = random_batch(experiment)
-        step(batch, 0.01)
-        start = reference.detached(reference.feed_forward(expected, clamps(expected, batch)))
+        experiment.train_on(engine, batch, 0.01)
+        start = reference.detached(reference.feed_forward(expected, experiment.clamps(batch).fixed))
         settled = reference.settle(expected, start, experiment.config.inference)
         optimizer.zero_grad()
         (reference.energy(expected, settled) / batch.size).backward()
@@ -39,7 +38,8 @@ def test_an_optimizer_gets_the_gradient_of_the_mean_energy(name, make):
 def test_muon_steps_along_the_gradients_singular_vectors_with_even_sizes(shape):
     weight = torch.zeros(shape, dtype=torch.float64)
     weight.grad = torch.randn(shape, dtype=torch.float64)
-    Muon([weight], lr=1, momentum=0.9, weight_decay=0).step()
+    moments = Moments.zeros(["muon"], [weight], weight.device)
+    optimize(LearningConfig(optimizer="muon"), ["muon"], [weight], [weight.grad], moments, 1.0)
     left, _, right = torch.linalg.svd(weight.grad.flatten(1), full_matrices=False)
     core = -left.T @ weight.flatten(1) @ right.T / (0.2 * math.sqrt(50))
     assert_close(core, core.diagonal().diag())

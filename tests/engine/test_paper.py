@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.rules import gram
+from pcn_dist.rules.shortcuts import gram_learning
 from tests.support import literal
 
 
@@ -24,7 +24,7 @@ def matrices(net):
 @pytest.mark.parametrize("batch", [1, 9, 200], ids=["one sample", "Gram form", "factored form"])
 @pytest.mark.parametrize("steps", [1, 23])
 def test_the_tuned_path_equals_the_literal_loop(batch, steps, monkeypatch):
-    monkeypatch.setattr(gram, "_CPU_BLOCK", 1)  # several blocks of rows, even at this size
+    monkeypatch.setattr(gram_learning, "_CPU_BLOCK", 1)  # several blocks of rows, even at this size
     net, x, y, latents = problem([300, 20, 12, 5], batch)
     states = literal.infer(*matrices(net), [x, *latents], y, 15, 0.05)
     expected = literal.learn(*matrices(net), states, y, steps, 0.005)
@@ -79,7 +79,7 @@ def test_the_state_dict_goes_round_and_a_mismatch_is_named():
 def test_bad_arguments_are_named():
     net, x, y, latents = problem([8, 6, 4], 3)
     for arguments, message in [
-        ({"y": y.argmax(1)}, "one-hot"),
+        ({"y": y[:, :4]}, "one-hot"),
         ({"latents": latents[:1]}, "2 latents, but 1"),
         ({"precision": "bf17"}, "Did you mean bf16"),
         ({"rate": -1}, "inference.rate"),

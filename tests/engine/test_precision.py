@@ -4,11 +4,8 @@ import pytest
 import torch
 
 import pcn_dist
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.group import Group
-from pcn_dist.rules.gradients import Gradients
-from pcn_dist.training.step import Step, clamps
-from tests.support.variants import VARIANTS, experiment_of, random_batch
+from pcn_dist.rules.trees import map_tensors
+from tests.support.variants import VARIANTS, experiment_of, gradients_of, random_batch
 
 
 @torch.no_grad()
@@ -16,13 +13,10 @@ def gradients_in(precision, dtype, overrides):
     experiment = experiment_of([*overrides, f"train.precision={precision}"], dtype)
     torch.manual_seed(0)
     batch = random_batch(experiment_of(overrides), 32)
-    clamped, starts = clamps(experiment.network, batch), batch.starts
-    cast = [{node: value.to(dtype) for node, value in nodes.items()} for nodes in (clamped, starts)]
-    state = Step(experiment, Clock()).settle(*cast, 1.0)
-    gradients = Gradients(experiment.network, Group())
-    gradients.compute([state], 1.0)
-    assert {tensor.dtype for tensor in (*state.latents, gradients.flat)} == {dtype}
-    return [views[0].double() for views in gradients.views.values()]
+    clamps = map_tensors(lambda v: v.to(dtype) if v.is_floating_point() else v, experiment.clamps(batch))
+    gradients = gradients_of(experiment.network, clamps, experiment.config.inference, precision)
+    assert {gradient.dtype for gradient in gradients.values()} == {dtype}
+    return [gradient.double() for gradient in gradients.values() if gradient.dim() > 1]
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("fp32", 0.005), ("bf16", 0.05), ("fp16", 0.005)])
@@ -35,7 +29,21 @@ def test_every_layer_of_a_deep_net_keeps_its_update_however_small(precision, tol
 
 
 @pytest.mark.parametrize("precision", ["bf16", "fp16"])
-@pytest.mark.parametrize("name", ["readout", "bidirectional", "conv", "conv-both-ways", "graph", "module", "error"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "readout",
+        "bidirectional",
+        "conv",
+        "conv-both-ways",
+        "graph",
+        "module",
+        "error",
+        "multipliers",
+        "auto",
+        "generative",
+    ],
+)
 def test_low_precision_points_the_way_that_float64_does(name, precision):
     overrides = VARIANTS[name].overrides
     exact = gradients_in("fp32", torch.float64, overrides)

@@ -1,6 +1,7 @@
 """The local rules against autograd, in float64."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,30 +9,39 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import pcn_dist
+from pcn_dist.experiment.experiment import nudge_of
 from pcn_dist.model.activations import ACTIVATIONS
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.group import Group
+from pcn_dist.rules import noise
+from pcn_dist.rules.circuit import plain_circuit
 from pcn_dist.rules.config import InferenceConfig
-from pcn_dist.rules.gradients import Gradients
-from pcn_dist.rules.inference import settle
-from pcn_dist.rules.state import State
-from pcn_dist.training.step import Step, clamps
+from pcn_dist.rules.state import Clamps, State
+from pcn_dist.rules.tasks import Noise, Tasks
 from tests.support import reference
-from tests.support.variants import DEEP, VARIANTS, experiment_of, random_batch
+from tests.support.variants import DEEP, VARIANTS, experiment_of, gradients_of, random_batch, step_once
 
 PLAIN_SGD = ["learning.optimizer=sgd", "learning.momentum=0", "learning.weight_decay=0", "learning.rate=0.05"]
 EXACT = {"rtol": 1e-9, "atol": 1e-12}
 
 
+def chance_of(experiment, batch):
+    """The reference is given the same random numbers. Other tests check how they are distributed."""
+    network = experiment.network
+    circuit = plain_circuit(network, experiment.config.inference, "fp32", (), ())
+    likes = dict.fromkeys(network.shapes, batch.inputs)
+    return lambda step, node, kind: getattr(noise, kind)(
+        circuit, State(likes, {}, [], [], {}, step=step + 1, keys=batch.keys), node
+    )
+
+
 def assert_step_matches_autograd(overrides):
     experiment = experiment_of([*overrides, *PLAIN_SGD])
-    batch, step, expected = random_batch(experiment), Step(experiment, Clock()), copy.deepcopy(experiment.network)
-    for name, prediction in experiment.network.predictions.items():
-        expected.predictions[name].activation = prediction.activation
+    batch, config, expected = random_batch(experiment), experiment.config, copy.deepcopy(experiment.network)
     before = copy.deepcopy(expected.state_dict())
-    labels = F.one_hot(batch.labels, 10).double()
-    reference.train(expected, experiment.config, batch.inputs, labels, batch.starts, step.beta(0))
-    step(batch, experiment.config.learning.rate)
+    figures = step_once(experiment, batch, config.learning.rate)
+    if config.inference.rate == "auto":
+        config = replace(config, inference=replace(config.inference, rate=figures.auto_rate))
+    labels, nudge = F.one_hot(batch.labels, 10).double(), nudge_of(config.learning, config.run.seed, 0)
+    reference.train(expected, config, batch.inputs, labels, batch.starts, nudge, chance_of(experiment, batch))
     for name, weight in experiment.network.state_dict().items():
         update = expected.state_dict()[name] - before[name]
         assert update.any(), f"{name} did not learn, so the comparison would be empty"
@@ -45,7 +55,7 @@ def test_a_training_step_descends_the_energy_as_autograd_does(name):
 
 @pytest.mark.parametrize("steps", [1, 4])
 @pytest.mark.parametrize("bias", [False, True])
-@pytest.mark.parametrize("activation", [name for name in ACTIVATIONS if name != "softmax"])
+@pytest.mark.parametrize("activation", [name for name in ACTIVATIONS if name not in ("softmax", "bernoulli")])
 def test_every_activation(activation, bias, steps):
     options = [f"model.activation={activation}", f"model.bias={bias}", f"learning.steps={steps}"]
     assert_step_matches_autograd(["model.kind=readout", "model.hidden=[12,6]", *options])
@@ -66,23 +76,52 @@ def test_every_activation(activation, bias, steps):
         f"{DEEP} inference.method=error inference.tolerance=0.05 inference.steps=20",
         "model.channels=[4] learning.rule=backprop model.precision_weights.up0=3 model.precision_weights.up2=2",
         "inference.start=noise",
+        f"{DEEP} model.kind=bidirectional model.activate=source inference.multipliers=0.5 inference.optimizer=nesterov",
+        f"{DEEP} model.kind=generative model.scaling=mupc inference.temperature=1 model.input_error=bernoulli",
+        f"{DEEP} model.kind=readout model.activate=source model.scaling=mupc learning.steps=3",
+        f"{DEEP} inference.optimizer=adam inference.multipliers=1 learning.steps=2 inference.steps=9",
+        f"{DEEP} inference.rate=auto learning.incremental=true inference.multipliers=1 inference.steps=9",
+        f"{DEEP} inference.rate=auto inference.method=error model.priors.x2.l2=0.5",
+        "inference.multipliers=1 inference.order=sweep inference.momentum=0.5 learning.nudging=positive",
+        "inference.multipliers=1 inference.tolerance=0.02 inference.steps=20 inference.rate=auto",
+        "inference.order=random inference.temperature=0.5 model.priors.x1.l1=0.3",
+        "inference.method=error inference.optimizer=adam model.activate=source",
+        "inference.method=error inference.temperature=0.1",
+        "model.kind=unsupervised model.priors.x2.l1=0.5 model.priors.x2.l2=1 inference.optimizer=nesterov learning.steps=2",
+        "model.kind=generative model.activate=source model.channels=[3] model.scaling=mupc inference.rate=auto",
+        "model.kind=hybrid model.input_error=tests.support.variants:Cauchy model.label_error=bernoulli",
     ],
 )
 def test_options_compose(options):
     assert_step_matches_autograd(["model.hidden=[12,6]", *options.split()])
 
 
-@pytest.mark.parametrize("name", ["readout", "discriminative", "bidirectional", "generative", "graph", "error", "conv"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "readout",
+        "discriminative",
+        "bidirectional",
+        "generative",
+        "graph",
+        "error",
+        "conv",
+        "mupc",
+        "priors",
+        "bernoulli",
+        "own-error",
+    ],
+)
 def test_the_energy_trace_is_the_energy_and_falls_at_every_small_step(name):
     small = ["inference.rate=0.01", "inference.momentum=0", "learning.steps=6"]
     experiment = experiment_of([*VARIANTS[name].overrides, *PLAIN_SGD, *small])
     network, batch = experiment.network, random_batch(experiment)
-    start = reference.detached(reference.feed_forward(network, clamps(network, batch) | batch.starts))
+    start = reference.detached(reference.feed_forward(network, experiment.clamps(batch).fixed | batch.starts))
     settled = reference.settle(network, start, experiment.config.inference)
     expected = [reference.energy(network, values).item() / batch.size for values in (start, settled)]
-    outcome = Step(experiment, Clock())(batch, 0.001)
+    outcome = step_once(experiment, batch, 0.001)
     expected.append(reference.energy(network, settled).item() / batch.size)
-    trace = torch.cat([outcome.inference, outcome.learning]).sum(1)
+    trace = torch.tensor([*outcome.inference.sum(1), *outcome.learning.sum(1)])
     assert_close([trace[0].item(), outcome.inference[-1].sum().item(), trace[-1].item()], expected, **EXACT)
     assert len(trace) == 1 + experiment.config.inference.steps + 6
     assert (trace.diff() < 0).all()
@@ -97,9 +136,8 @@ def test_an_update_depends_only_on_the_predictions_own_nodes(name):
         return {node: torch.rand(5, *shape, dtype=torch.float64) for node, shape in network.shapes.items()}
 
     def update(network, values, prediction):
-        gradients = Gradients(network, Group())
-        gradients.compute([State(network, values, "fp32")], 1.0)
-        return torch.cat([view.flatten() for view in gradients.views[prediction]])
+        gradients = gradients_of(network, Clamps(values, {}), InferenceConfig(steps=0))
+        return torch.cat([own.flatten() for name, own in gradients.items() if name.startswith(f"{prediction}.")])
 
     values = draw()
     for key, prediction in network.predictions.items():
@@ -120,7 +158,7 @@ def test_completion_descends_the_energy_of_the_known_pixels_alone():
         error = (batch.inputs.flatten(1) - F.linear(latent, layer.weight, layer.bias)) * known.flatten(1)
         latent = latent + 0.05 * error @ layer.weight
     expected = torch.where(known, batch.inputs, F.linear(latent, layer.weight, layer.bias).view_as(known))
-    assert_close(experiment.tasks.complete(batch.inputs, known, batch.starts), expected, **EXACT)
+    assert_close(experiment.tasks.complete(batch.inputs, known, Noise(batch.starts)), expected, **EXACT)
 
 
 def test_a_free_label_settles_on_the_least_squares_solution():
@@ -134,9 +172,8 @@ def test_a_free_label_settles_on_the_least_squares_solution():
 def test_anytime_inference_waits_for_the_signal_to_reach_the_deep_layers():
     experiment = experiment_of(DEEP.split())
     network, batch = experiment.network, random_batch(experiment)
-    state = State(network, clamps(network, batch), "fp32")
-    first = state.value("x1").clone()
-    settle(state, InferenceConfig(steps=50, tolerance=1e6, patience=1))
+    first = pcn_dist.infer(network, batch.inputs, steps=0).value("x1")
+    state = pcn_dist.infer(network, batch.inputs, batch.labels, steps=50, tolerance=1e6, patience=1)
     assert state.steps_used == len(network.latents) * batch.size
     assert (state.value("x1") != first).any(1).all()
 
@@ -145,10 +182,8 @@ def test_anytime_inference_waits_for_the_signal_to_reach_the_deep_layers():
 def test_settled_samples_cost_no_more_compute(monkeypatch):
     experiment = experiment_of(["model.kind=unsupervised", "model.hidden=[6]", "model.activation=tanh"])
     network, batch, rows = experiment.network, random_batch(experiment, 32), []
-    feed_back = pcn_dist.Dense.feed_back
-    monkeypatch.setattr(pcn_dist.Dense, "feed_back", lambda *a: (rows.append(len(a[2])), feed_back(*a)))
-    state = settle(
-        State(network, clamps(network, batch), "fp32", batch.starts), InferenceConfig(steps=500, tolerance=0.01)
-    )
+    feed_back = pcn_dist.Dense.source_gradients
+    monkeypatch.setattr(pcn_dist.Dense, "source_gradients", lambda *a: rows.append(len(a[2])) or feed_back(*a))
+    state = Tasks(network, InferenceConfig(steps=500, tolerance=0.01), "fp32").settle(experiment.clamps(batch)).trace
     assert rows[0] == 32 and len(set(rows)) > 5 and len(rows) < 500
     assert sum(rows) == state.steps_used

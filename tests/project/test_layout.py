@@ -21,7 +21,7 @@ LOWEST_FIRST = [
 
 def test_imports_point_one_way():
     for height, package in enumerate(LOWEST_FIRST):
-        for path in REPOSITORY.glob(f"pcn_dist/{package}/*.py"):
+        for path in REPOSITORY.glob(f"pcn_dist/{package}/**/*.py"):
             imported = set(re.findall(r"(?:from|import) pcn_dist\.(\w+)", path.read_text()))
             assert not imported & set(LOWEST_FIRST[height + 1 :]), path
 

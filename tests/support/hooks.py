@@ -12,10 +12,10 @@ import safetensors.torch
 import torch.distributed as dist
 from accelerate import Accelerator
 
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.training.loop import Loop
-from pcn_dist.training.step import Step
 
-_COLLECTIVES = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier", "reduce_scatter")
+_COLLECTIVES = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier", "all_to_all_single")
 
 
 def _rank():
@@ -36,7 +36,7 @@ def keep_replicas():
 
 def count_collectives():
     """Rank 0 leaves the collectives of its last training step in the run's folder."""
-    counts, step = Counter(), Step.__call__
+    counts, step = Counter(), Experiment.train_on
 
     def counting(name, collective):
         def call(*arguments, **options):
@@ -54,23 +54,23 @@ def count_collectives():
 
     for name in _COLLECTIVES:
         setattr(dist, name, counting(name, getattr(dist, name)))
-    Step.__call__ = counted_step
+    Experiment.train_on = counted_step
 
 
 def during_batch(number, action, rank=0):
     """As batch `number`, from 1, begins on this rank: `stop file`, a signal's name, or `slow` and a signal's name."""
-    step = Step.__call__
+    step = Experiment.train_on
 
-    def upset_step(self, batch, rate):
+    def upset_step(self, engine, batch, *rest):
         if batch.index + 1 == number and _rank() == rank:
             if action == "stop file":
                 Path(self.config.run.dir, "STOP").touch()
             else:
                 os.kill(os.getpid(), getattr(signal, action.removeprefix("slow ")))
             time.sleep(600 if action.startswith("slow") else 0.6)  # longer than the stopper takes to notice
-        return step(self, batch, rate)
+        return step(self, engine, batch, *rest)
 
-    Step.__call__ = upset_step
+    Experiment.train_on = upset_step
 
 
 def limit_file_size(size):

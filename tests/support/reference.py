@@ -1,10 +1,11 @@
 """Training by autograd on the written-out energy. It reads a network's layout, and none of its rules."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 
 from pcn_dist import Conv, Dense
-from pcn_dist.model.activations import ACTIVATIONS
 
 FUNCTIONS = {
     "identity": lambda a: a,
@@ -14,81 +15,126 @@ FUNCTIONS = {
     "sigmoid": torch.sigmoid,
     "gelu": F.gelu,
     "softmax": lambda a: a.softmax(1),
+    "bernoulli": torch.sigmoid,
 }
 
 
 def predicted(network, p, values):
-    sources, shape = [values[node] for node in p.sources], network.shapes[p.target]
+    sources = [FUNCTIONS[f.name](values[node]) for node, f in zip(p.sources, p.source_activations, strict=True)]
+    shape = network.shapes[p.target]
     if isinstance(p, Dense):
-        drive = F.linear(torch.cat([source.flatten(1) for source in sources], 1), p.weight, p.bias)
+        drive = F.linear(torch.cat([source.flatten(1) for source in sources], 1), p.weight * p.weight_factor, p.bias)
     elif isinstance(p, Conv):
         (x,) = sources
         if x.shape[2] < shape[1]:
             x = x.repeat_interleave(p.pool, 2).repeat_interleave(p.pool, 3)[:, :, : shape[1], : shape[2]]
-        drive = F.conv2d(x, p.weight, p.bias, padding="same")
+        drive = F.conv2d(x, p.weight * p.weight_factor, p.bias, padding="same")
         if drive.shape[2] > shape[1]:
             drive = F.max_pool2d(drive, p.pool, ceil_mode=True)
     else:
         drive = p.module(*sources) if hasattr(p, "module") else p.predict(None, sources)
-    name = next(name for name, activation in ACTIVATIONS.items() if activation is p.activation)
-    return FUNCTIONS[name](drive.reshape(-1, *shape)) + (values[p.skip] if p.skip else 0)
+    return FUNCTIONS[p.activation.name](drive.reshape(-1, *shape)) + (values[p.skip] if p.skip else 0)
 
 
 def term(network, p, values):
     mean, target = predicted(network, p, values), values[p.target]
-    energy = -(target * mean.log()).sum() if p.activation.is_softmax else (target - mean).square().sum() / 2
-    return p.precision_weight * energy
+    if p.error_model is not None:
+        energy = p.error_model.energy(mean, target)
+    elif p.activation.name == "softmax":
+        energy = -target * mean.log()
+    elif p.activation.name == "bernoulli":
+        energy = -target * mean.log() - (1 - target) * (1 - mean).log()
+    else:
+        energy = (target - mean).square() / 2
+    multiplier = values.get(("multiplier", id(p)), 0)  # the augmented Lagrangian
+    return p.precision_weight * (energy.sum() + (multiplier * (target - mean)).sum())
 
 
-def energy(network, values, amortised=False):
+def energy(network, values, amortised=False, l1=True):
     """Summed over the batch. The weights also descend the amortised terms; the latents do not."""
-    return sum(term(network, p, values) for p in network.predictions.values() if amortised or not p.amortised)
+    priors = network.latent_priors.items()
+    total = sum(l1 * prior.l1 * values[n].abs().sum() + prior.l2 * values[n].square().sum() / 2 for n, prior in priors)
+    return total + sum(term(network, p, values) for p in network.predictions.values() if amortised or not p.amortised)
 
 
 def feed_forward(network, known, errors=None):
     """Each missing node from the first prediction that can give it, plus its entry of `errors`."""
     values = dict(known)
-    while len(values) < len(network.shapes):
+    while not set(network.shapes) <= set(values):
         ready = (p for p in network.predictions.values() if p.target not in values and set(p.reads) <= set(values))
         p = next(ready)
         values[p.target] = predicted(network, p, values) + (errors or {}).get(p.target, 0)
     return values
 
 
-def descend(network, values, config, on_snapshot=None):
-    """Inference on the latents. `on_snapshot` is called with each step's values, once their gradient is taken."""
+def latent_optimizer(variables, config):
+    if config.optimizer == "adam":
+        return torch.optim.Adam(variables, config.rate, (config.momentum, 0.999))
+    return torch.optim.SGD(variables, config.rate, config.momentum, nesterov=config.optimizer == "nesterov")
+
+
+def descend(network, values, config, on_snapshot=None, chance=None):
+    """Inference by torch's own optimizers. `on_snapshot` is called with each step's values, once their gradient is
+    taken. `chance(step, node, kind)` gives the coin tosses and the normal noise."""
     targets = {p.target: p for p in network.predictions.values() if not p.amortised}
     as_errors = [node for node in network.latents if node in targets and config.method == "error"]
-    variables = {node: values[node].detach() for node in network.latents}
+    variables = {node: values[node].detach().clone() for node in network.latents}
     variables |= {node: (values[node] - predicted(network, targets[node], values)).detach() for node in as_errors}
+    optimizers = {node: latent_optimizer([variable.requires_grad_()], config) for node, variable in variables.items()}
+    values, calm = dict(values), 0
 
-    def values_of(variables):
+    def now():
         known = {node: variables.get(node, value).clone() for node, value in values.items() if node not in as_errors}
         return feed_forward(network, known, variables)
 
-    velocities, calm = dict.fromkeys(variables, 0), 0
     for step in range(config.steps):
-        before = values_of({node: variable.requires_grad_() for node, variable in variables.items()})
-        gradients = torch.autograd.grad(energy(network, before), list(variables.values()))
+        before = detached(now())
+        for p in network.predictions.values() if step and config.multipliers else ():
+            if p.target in variables and not p.amortised:
+                error, key = before[p.target] - predicted(network, p, before).detach(), ("multiplier", id(p))
+                values[key] = values.get(key, 0) + config.multipliers * error
+        turns = [network.latents] if config.order == "together" else [[node] for node in network.latents[::-1]]
+        for nodes in turns:
+            gradients = torch.autograd.grad(energy(network, now(), l1=False), [variables[node] for node in nodes])
+            for node, gradient in zip(nodes, gradients, strict=True):
+                move(
+                    network,
+                    node,
+                    variables[node],
+                    gradient,
+                    optimizers[node],
+                    config,
+                    partial(chance or id, step, node),
+                )
+        after = now()
         if on_snapshot:
-            on_snapshot(detached(before))
-        for node, gradient in zip(network.latents, gradients, strict=True):
-            velocities[node] = config.momentum * velocities[node] - config.rate * gradient
-            variables[node] = variables[node].detach() + velocities[node]
-        after = values_of(variables)
+            on_snapshot(before)
         moved = sum((after[node] - before[node]).square().sum() for node in variables) ** 0.5
         calm = calm + 1 if moved < config.tolerance and step + 1 >= len(variables) else 0
         if calm == config.patience:
             break
-    return detached(values_of(variables))
+    return detached(now())
 
 
-def settle(network, values, config):
+@torch.no_grad()
+def move(network, node, variable, gradient, optimizer, config, chance):
+    if node in network.latent_priors:  # the gradient mapping of the proximal step
+        threshold = config.rate * network.latent_priors[node].l1
+        gradient = (variable - F.softshrink(variable - config.rate * gradient, threshold)) / config.rate
+    old, variable.grad = variable.clone(), gradient
+    optimizer.step()
+    if config.temperature:
+        variable += (2 * config.rate * config.temperature) ** 0.5 * chance("normal")
+    if config.order == "random":
+        variable.copy_(torch.where(chance("coin"), variable, old))
+
+
+def settle(network, values, config, chance=None):
     if not config.tolerance:
-        return descend(network, values, config)
+        return descend(network, values, config, chance=chance)
     samples = range(len(values["input"]))
     alone = [descend(network, {node: value[i : i + 1] for node, value in values.items()}, config) for i in samples]
-    return {node: torch.cat([sample[node] for sample in alone]) for node in values}
+    return {node: torch.cat([sample[node] for sample in alone]) for node in alone[0]}
 
 
 def detached(values):
@@ -101,10 +147,10 @@ def sgd_step(network, loss, rate):
         weight.data -= rate * gradient
 
 
-def train(network, config, x, y, starts, beta):
+def train(network, config, x, y, starts, beta, chance=None):
     """One batch of plain SGD, in place."""
     learning, labels = config.learning, {"label": y} if "label" in network.shapes else {}
-    rate = learning.rate / len(x) / beta
+    rate = learning.rate / len(x) / (beta or 1)
     if learning.rule == "backprop":
         sgd_step(network, energy(network, feed_forward(network, {"input": x} | labels)), rate)
         return
@@ -118,7 +164,7 @@ def train(network, config, x, y, starts, beta):
         if learning.incremental:
             descend(network, values, config.inference, lambda now: sgd_step(network, energy(network, now, True), rate))
             return
-        frames.append(settle(network, values, config.inference))
+        frames.append(settle(network, values, config.inference, chance))
         past = {f"previous_{node}": frames[-1][node] for node in network.remembered}
     for _ in range(learning.steps):
         sgd_step(network, sum(energy(network, values, True) for values in frames), rate / len(frames))

@@ -6,11 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
+from pcn_dist import ErrorModel
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
+from pcn_dist.data.randomness import Purpose
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.parallel.group import Group
+from pcn_dist.rules import learning
+from pcn_dist.rules.planning import plan_for
+from pcn_dist.rules.running import Runner
+from pcn_dist.rules.settling import Notes, settle
 
 
 class NormedLinear(nn.Module):
@@ -20,6 +26,11 @@ class NormedLinear(nn.Module):
 
     def forward(self, x):
         return self.layers(x)
+
+
+class Cauchy(ErrorModel):
+    def energy(self, prediction, target):
+        return (target - prediction).square().log1p() / 2
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,19 @@ VARIANTS = {
     "backprop": Variant(f"{DEEP} learning.rule=backprop"),
     "muon": Variant("learning.optimizer=muon learning.weight_decay=0.1"),
     "sgd-momentum": Variant("learning.optimizer=sgd learning.momentum=0.9 learning.rate=0.2 learning.steps=2"),
+    "source": Variant("model.activate=source model.channels=[8] model.hidden=[24]"),
+    "mupc": Variant(f"{DEEP} model.activate=source model.scaling=mupc inference.steps=8 learning.rate=0.1"),
+    "multipliers": Variant(f"{DEEP} model.activate=source inference.multipliers=1 inference.steps=12"),
+    "nesterov": Variant("inference.optimizer=nesterov"),
+    "latent-adam": Variant("inference.optimizer=adam inference.rate=0.01"),
+    "sweep": Variant("inference.order=sweep inference.steps=2"),
+    "random": Variant("inference.order=random inference.steps=8"),
+    "langevin": Variant("inference.temperature=0.001"),
+    "priors": Variant("model.priors.x1.l1=0.05 model.priors.x2.l2=0.1"),
+    "bernoulli": Variant("model.kind=bidirectional model.top_down_weight=0.01 model.input_error=bernoulli"),
+    "own-error": Variant("model.label_error=tests.support.variants:Cauchy"),
+    "auto": Variant("inference.rate=auto"),
+    "shared-optimizer": Variant("model.channels=[8] learning.optimizer=muon learning.sync=sharded"),
 }
 
 
@@ -110,5 +134,21 @@ def random_batch(experiment, size=7):
     network, like = experiment.network, next(experiment.network.parameters())
     options = {"dtype": like.dtype, "device": like.device}
     inputs = torch.rand(size, *[3] * bool(network.remembered), *network.shapes["input"], **options)
-    starts = {node: torch.randn(size, *shape, **options) for node, shape in experiment.loader.noise_shapes.items()}
-    return Batch(0, size, inputs, torch.randint(10, (size,), device=like.device), starts)
+    noise = experiment.loader.noise.draw(
+        slice(0, size), Purpose.TRAINING_NOISE, int(torch.randint(1000, (), device="cpu"))
+    )
+    return Batch(0, size, inputs, torch.randint(10, (size,), device=like.device), *noise)
+
+
+def step_once(experiment, batch, rate):
+    """The batch's figures."""
+    return experiment.train_on(experiment.new_engine(), batch, rate).totals.read()
+
+
+@torch.no_grad()
+def gradients_of(network, clamps, inference, precision="fp32"):
+    """Of the summed energy after inference, by the weight's name."""
+    plan = plan_for(network, inference, precision, clamps, Notes())
+    state, _ = settle(Runner(), plan, clamps)
+    names = [name for name, weight in network.named_parameters() if weight.requires_grad]
+    return dict(zip(names, learning.gradients(plan.circuit, [state], 1.0), strict=True))

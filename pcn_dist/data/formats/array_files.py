@@ -1,6 +1,7 @@
 """`.npy`, `.npz` and IDX files, mapped into memory and never unpickled."""
 
 import contextlib
+import functools
 import gzip
 import math
 import re
@@ -8,69 +9,38 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from io import BufferedIOBase
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from pcn_dist.data.formats.folders import entries
-from pcn_dist.data.source_data import SPLIT_NAMES, SourceData, SourceSplit
+from pcn_dist.data.formats.archives import Budget
+from pcn_dist.data.formats.files import entries
 from pcn_dist.errors import InputError
 
-_ROLES = dict.fromkeys(("x", "image", "images", "inputs", "features", "data"), "inputs")
-_ROLES |= dict.fromkeys(("y", "label", "labels", "target", "targets"), "labels")
 _IDX_NAME = re.compile(r"idx\d[-.]ubyte(\.gz)?$", re.IGNORECASE)
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
-def role_of(name: str) -> tuple[str, str] | None:
-    """The split and role that a name such as `x_train`, `X_test` or `t10k-labels-idx1-ubyte` stands for."""
-    words = re.split(r"[-_. ]", name.lower())
-    roles = [_ROLES[word] for word in words if word in _ROLES]
-    splits = [SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES]
-    return (splits[0] if splits else "train", roles[-1]) if roles else None
-
-
-def from_named_arrays(arrays: Mapping[str, np.ndarray], origin: str) -> SourceData:
-    names: dict[tuple[str, str], str] = {}
-    for name in arrays:
-        role = role_of(name)
-        if role in names:
-            raise InputError(f"{origin}: {names[role]} and {name} both look like {' '.join(role)}. Keep one.")
-        if role:
-            names[role] = name
-    for split in {"train", *(split for split, _ in names)}:
-        if (split, "inputs") not in names:
-            raise InputError(
-                f"{origin} has no {split} inputs. It should have x_train, y_train, x_test and y_test, "
-                f"and has: {', '.join(arrays) or 'nothing'}."
-            )
-    return SourceData(
-        {
-            split: SourceSplit(f"{origin}: {name}", arrays[name], arrays.get(names.get((split, "labels"), "")))
-            for (split, role), name in names.items()
-            if role == "inputs"
-        }
-    )
-
-
 def read_npy(path: Path) -> np.ndarray:
-    with _reading(str(path)):
+    with reading_errors(str(path)):
         return np.lib.format.open_memmap(path, mode="r")
 
 
-def read_npz(path: Path, scratch: Path) -> dict[str, np.ndarray]:
-    """The arrays that have a role or, if none has, all. They unpack into `scratch`, not into memory."""
-    with _reading(str(path)), zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.namelist() if member.endswith(".npy")]
-        arrays: dict[str, np.ndarray] = {}
-        for member in [member for member in members if role_of(member)] or members:
-            name = member.removesuffix(".npy")
-            with _reading(f"{path}: {name}"), archive.open(member) as packed:
-                arrays[name] = np.lib.format.open_memmap(_unpack(packed, scratch), mode="r")
-        return arrays
+def npz_readers(path: Path, scratch: Path) -> dict[str, Callable[[], np.ndarray]]:
+    """A function for each array, which unpacks it into `scratch`, not into memory."""
+    with reading_errors(str(path)), zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+
+    def read(member: zipfile.ZipInfo) -> np.ndarray:
+        with reading_errors(f"{path}: {member.filename.removesuffix('.npy')}"), zipfile.ZipFile(path) as archive:
+            Budget(path, scratch, any_ratio=True).spend(member.file_size)
+            with archive.open(member) as packed:
+                return np.lib.format.open_memmap(_unpack(packed, scratch), mode="r")
+
+    return {member.filename.removesuffix(".npy"): functools.partial(read, member) for member in members}
 
 
 def idx_files(folder: Path) -> dict[str, Path]:
@@ -80,7 +50,7 @@ def idx_files(folder: Path) -> dict[str, Path]:
 
 
 def read_idx(path: Path, scratch: Path) -> np.ndarray:
-    with _reading(str(path)):
+    with reading_errors(str(path)):
         with path.open("rb") as file:
             # By content: browsers unzip a download and keep its name.
             is_gzipped = file.peek(2)[:2] == b"\x1f\x8b"
@@ -103,7 +73,7 @@ def _unpack(packed: IO[bytes] | BufferedIOBase, scratch: Path) -> Path:
 
 
 @contextlib.contextmanager
-def _reading(origin: str) -> Iterator[None]:
+def reading_errors(origin: str) -> Iterator[None]:
     try:
         yield
     except InputError:

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 
 from pcn_dist.data.source_data import SourceData, SourceSplit
 from pcn_dist.errors import InputError
+from pcn_dist.locks import locked
 
 CLASS_NAMES = {"cifar10": "CIFAR10", "cifar100": "CIFAR100", "mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
 _PATIENCE_SECONDS = 20
@@ -24,7 +24,7 @@ def download(name: str, root: Path) -> SourceData:
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(_PATIENCE_SECONDS)
     try:
-        with FileLock(root / f"{name}.lock"):
+        with locked(root / f"{name}.holder"):
             sets = {split: kind(root, train=split == "train", download=True) for split in ("train", "test")}
     except (OSError, RuntimeError, http.client.HTTPException) as error:
         cause = str(error).strip().splitlines()[-1]

@@ -1,0 +1,158 @@
+"""Inference and learning on one batch."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pcn_dist.api import arguments
+from pcn_dist.api.safety import Backup, not_finite
+from pcn_dist.config.settings import refuse
+from pcn_dist.errors import InputError
+from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.model.products import Precision
+from pcn_dist.parallel.devices import without_tf32
+from pcn_dist.rules import batch, settling
+from pcn_dist.rules.config import InferenceConfig, LearningConfig, check_inference
+from pcn_dist.rules.engine import Engine
+from pcn_dist.rules.settled import Settled
+from pcn_dist.rules.settling import Notes
+from pcn_dist.rules.state import Clamps
+from pcn_dist.rules.tasks import Tasks
+from pcn_dist.use.settled_state import State
+
+
+@torch.no_grad()
+def infer(
+    net: Network,
+    x: Any = None,
+    y: Any = None,
+    known: Any = None,
+    record: bool = False,
+    *,
+    steps: int = 50,
+    rate: float | str = 0.05,
+    latents: Sequence[Any] | Mapping[str, Any] | None = None,
+    precision: Precision = "fp32",
+    samples: int | None = None,
+    seed: int | None = None,
+    **inference: Any,
+) -> State:
+    """Settle the latents, with the input clamped to `x` and the label to `y`. No argument is changed.
+
+    `x` is [samples, *input shape], and `y` is class numbers, one-hot rows or real values. Either may be None, and with
+    neither, `samples` says how many to draw. `known` is a mask that broadcasts to `x`, and is true where that was
+    observed. `record` keeps the latents of each step. The other keys are those of the config's `inference`.
+
+    The latents start at `latents`, or else as the network prefers: the paper's draws them from N(0, 1). Noise comes
+    from `seed`, or else from torch's generator.
+
+    Example:
+        >>> net = pcn_dist.build(20, 3, hidden=[16, 8])
+        >>> state = pcn_dist.infer(net, torch.rand(5, 20), [0, 1, 2, 1, 0], steps=30, rate="auto")
+        >>> state.latents[0].shape, state.errors["up2"].shape, state.history.energies.shape
+        (torch.Size([5, 16]), torch.Size([5, 3]), torch.Size([31, 3]))
+    """
+    net = arguments.unwrap(net)
+    arguments.check_precision(precision)
+    arguments.check_modules(net)
+    refuse(net.remembered, "infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
+    config = arguments.settings_from(InferenceConfig, {"steps": steps, "rate": rate, **inference}, "inference")
+    check_inference(net, config)
+    fixed = {} if x is None else {INPUT: arguments.as_node(net, INPUT, x, samples)}
+    if y is not None:
+        fixed[LABEL] = arguments.as_label(net, y, len(fixed[INPUT]) if fixed else samples)
+    mask = None if known is None else input_mask(net, known, fixed.get(INPUT))
+    if mask is not None:
+        fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)
+    clamps = _clamps(net, config, fixed, latents, samples, seed)._replace(known=mask)
+    with without_tf32():
+        state = State(Tasks(net, config, precision).settle(clamps, Notes(True, record, True)), mask)
+    if not math.isfinite(state.energy):
+        warnings.warn(str(not_finite(config, None, state.energies)), stacklevel=3)
+    return state
+
+
+@torch.no_grad()
+def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, precision: Precision = "fp32") -> None:
+    """Take `steps` SGD steps on the weights, in place, at the state's latents. Works on this process alone.
+
+    If a weight would not be finite, it raises, and leaves all as they were.
+
+    Example:
+        >>> net = pcn_dist.PredictiveCodingNetwork(dims=[20, 8], output_dim=3)
+        >>> pcn_dist.learn(net, pcn_dist.infer(net, torch.rand(5, 20), [0, 1, 2, 1, 0]), steps=10, rate=0.01)
+    """
+    net = arguments.unwrap(net)
+    arguments.check_precision(precision)
+    arguments.check_modules(net)
+    arguments.warn_if_among_ranks("pcn_dist.learn")
+    refuse(not isinstance(state, State), f"learn takes the state that infer returns, not {type(state).__name__}.")
+    if state.samples == 0 or steps == 0 or not net.learned_weights():
+        return
+    config, found = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning"), state._settled
+    at_rest = InferenceConfig(steps=0, multipliers=found.circuit.config.multipliers)
+    engine = Engine(net, at_rest, config, precision, track_energy=False)
+    # The weights or latents may have changed since `infer`, so its errors are not reused.
+    nodes = {node: state.value(node) for node in net.shapes if node not in found.circuit.outputs}
+    clamps = Clamps(nodes | ({} if state._known is None else {INPUT: found.value(INPUT)}), {}, state._known)
+    backup, plan = Backup(engine.update), engine.plan(clamps)
+    backup.save()
+    with without_tf32():
+        now, trace = settling.settle(engine.run, plan, clamps)
+        now = now._replace(multipliers=[found.of_prediction(name, found.multipliers) for name in net.predictions])
+        rates = batch.Rates(config.rate, 1 / state.samples, None)
+        batch.learn(
+            engine, [now], [Settled.of(plan.circuit, now, trace)], engine.update.moments, rates, [state.samples]
+        )
+    if not backup.is_finite(trace.energies):
+        backup.restore()
+        raise not_finite(found.circuit.config, config.rate, state.energies)
+
+
+def input_mask(net: Network, known: Any, inputs: Tensor | None) -> Tensor:
+    refuse(inputs is None or not net.predicts_input, "known needs an x, and a network that predicts its input.")
+    assert inputs is not None
+    mask = arguments.as_tensor(known, "known").to(inputs.device) != 0
+    if mask.numel() in (inputs.numel(), math.prod(inputs.shape[1:])) and mask.dim() <= 2 and inputs.dim() > 2:
+        mask = mask.reshape(-1, *inputs.shape[1:])
+    try:
+        return mask.expand_as(inputs).to(inputs.dtype)
+    except RuntimeError as error:
+        raise InputError(
+            f"known has the shape {list(mask.shape)}, which does not fit x, {list(inputs.shape)}."
+        ) from error
+
+
+def _clamps(
+    net: Network,
+    config: InferenceConfig,
+    fixed: dict[str, Tensor],
+    latents: Sequence[Any] | Mapping[str, Any] | None,
+    samples: int | None,
+    seed: int | None,
+) -> Clamps:
+    if latents is not None and not isinstance(latents, Mapping):
+        refuse(
+            len(latents) != len(net.latents),
+            f"The network has {len(net.latents)} latents, but {len(latents)} were given.",
+        )
+        latents = dict(zip(net.latents, latents, strict=True))
+    refuse(set(latents or ()) - set(net.latents), f"latents can name only these: {', '.join(net.latents)}.")
+    samples = next((len(value) for value in (*fixed.values(), *(latents or {}).values())), samples)
+    refuse(samples is None, "With no x and no y, give samples= or latents=.")
+    assert samples is not None
+    starts = {node: arguments.as_node(net, node, value, samples).clone() for node, value in (latents or {}).items()}
+    like = next(net.parameters())
+    random = None if seed is None else torch.Generator(like.device).manual_seed(seed)
+    for node in net.latents if config.starts_from_noise(net) else ():
+        if node not in starts:
+            starts[node] = like.new_empty(samples, *net.shapes[node]).normal_(generator=random).mul_(config.noise)
+    if not fixed and not starts:  # something must tell the number of samples, and this is where a root starts anyway
+        root = next((node for node in net.shapes if not net.predictors(node)), (net.latents or [INPUT])[0])
+        starts[root] = like.new_zeros(samples, *net.shapes[root])
+    keys = torch.randint(2**32, (samples,), generator=random, device=like.device) if config.is_random else None
+    return Clamps(fixed, starts, keys=keys)

@@ -1,0 +1,104 @@
+"""A trained run, ready for use."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pcn_dist.api import arguments
+from pcn_dist.api.batches import input_mask
+from pcn_dist.config.settings import refuse
+from pcn_dist.experiment.experiment import noise_source
+from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.parallel.devices import without_tf32
+from pcn_dist.rules.config import InferenceConfig, check_inference
+from pcn_dist.rules.settling import Notes
+from pcn_dist.rules.tasks import Noise, Tasks
+from pcn_dist.use import answers
+from pcn_dist.use.settled_state import State
+from pcn_dist.use.stored_run import StoredRun
+
+
+@dataclass(frozen=True, repr=False)
+class TrainedModel:
+    """Inputs are a path, an array, a tensor, an image, or a list of them; one sample or many.
+
+    They get the run's own preprocessing. Images come back channels first, with pixels in 0..1.
+    """
+
+    _run: StoredRun
+
+    def __repr__(self) -> str:
+        return f"The model of {self._run.folder.path}: {self.network!r}"
+
+    @property
+    def classes(self) -> list[str]:
+        """The names of the outputs: of the classes, or of the targets."""
+        return list(self._run.experiment.description.classes)
+
+    @property
+    def network(self) -> Network:
+        return self._run.experiment.network
+
+    def predict(self, inputs: Any) -> Tensor:
+        """[inputs] of numbers in `classes`. For other targets, [inputs, targets] of real values, or of 0 and 1."""
+        scores, kind = self.scores(inputs), self._run.experiment.description.targets
+        return scores.argmax(1) if kind == "classes" else scores if kind == "values" else (scores > 0.5).long()
+
+    def scores(self, inputs: Any) -> Tensor:
+        """[inputs, outputs]: probabilities under a softmax or Bernoulli error, else the label node's values."""
+        return answers.scores(self._run, inputs)
+
+    def generate(self, classes: Sequence[str] | None = None, samples: int = 1, seed: int = 0) -> Tensor:
+        """[classes * samples, *input shape]: inputs for each of these class names, or for every class.
+
+        They vary under `inference.temperature`, and with `seed`. Without it, each is its class's mean.
+        """
+        return answers.generate(self._run, classes, samples, seed)
+
+    def reconstruct(self, inputs: Any) -> Tensor:
+        """What the settled latents predict of each input. For a sequence: of the frame after each frame."""
+        return answers.reconstruct(self._run, inputs)
+
+    def complete(self, inputs: Any, hidden: Any) -> Tensor:
+        """The inputs, filled in where the boolean mask `hidden` is true. It broadcasts to one sample."""
+        return answers.complete(self._run, inputs, hidden)
+
+    def evaluate(self) -> dict[str, Any]:
+        """The scores on the test split of `data.source`, under the keys of `summary.json`."""
+        return answers.test_scores(self._run)
+
+    def infer(
+        self, inputs: Any, labels: Any = None, known: Any = None, record: bool = False, **inference: Any
+    ) -> State:
+        """The state of `pcn_dist.infer` on these inputs as one batch, in the network's units.
+
+        `labels` are numbers in `classes`, their names, or real values. The keys change the run's own `inference`.
+        """
+        experiment, net = self._run.experiment, self.network
+        self._run.require(not net.remembered, "is recurrent, and infer takes no sequence")
+        own = asdict(experiment.tasks.inference) | ({"momentum": None} if "optimizer" in inference else {})
+        config = arguments.settings_from(InferenceConfig, own | inference, "inference")
+        check_inference(net, config)
+        given = self._run.read(inputs)
+        fixed = {INPUT: self._run.to_network(given, slice(0, len(given)))}
+        if labels is not None:
+            values = arguments.as_label(net, self._as_numbers(labels), len(given))
+            fixed[LABEL] = experiment.scaling.targets_to_network(values)
+        mask = None if known is None else input_mask(net, known, fixed[INPUT])
+        fixed[INPUT] = fixed[INPUT] if mask is None else fixed[INPUT] * mask
+        noise = Noise(*noise_source(net, config, experiment.config.run.seed).for_testing(len(given)))
+        with without_tf32():
+            return State(
+                Tasks(net, config, experiment.precision).settle(noise.clamps(fixed, mask), Notes(True, record, True)),
+                mask,
+            )
+
+    def _as_numbers(self, labels: Any) -> Any:
+        if isinstance(labels, Tensor) or np.asarray(labels).dtype.kind != "U":
+            return torch.atleast_1d(arguments.as_tensor(labels, "labels"))
+        refuse(self._run.experiment.description.targets != "classes", "This run's targets are numbers, not names.")
+        return answers.class_numbers(self._run, np.atleast_1d(labels).tolist())

@@ -1,0 +1,238 @@
+"""Parquet tables, and Hugging Face data sets on disk, which are Parquet or Arrow files. Both are read in parts."""
+
+import contextlib
+import json
+import re
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcn_dist.data.formats import names
+from pcn_dist.data.formats.archives import Budget
+from pcn_dist.data.formats.files import walk
+from pcn_dist.data.formats.image_sets import decode_images
+from pcn_dist.data.formats.images import File, Packed
+from pcn_dist.data.formats.table_columns import choose_columns, columns_named, find_targets
+from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, import_extra, some_of
+from pcn_dist.errors import InputError
+
+SUFFIXES = (".parquet", ".pq", ".arrow")
+_SHARD = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")
+_ROWS_AT_ONCE = 256
+
+
+def tables_below(root: Path, reading: Reading) -> dict[str, list[Path]]:
+    """The files of each split, which their names or their folders' tell."""
+    shards: dict[str, list[Path]] = {}
+    paths = [Path(entry.path) for entry in walk(root) if entry.name.lower().endswith(SUFFIXES)]
+    subset = (reading.config.subset or "").lower()
+    for path in paths:
+        name = _SHARD.sub("", str(path.relative_to(root).with_suffix("")))
+        if subset in name.lower() and not path.name.startswith("cache-"):
+            shards.setdefault(name, []).append(path)
+    splits, rest = names.by_split(shards.items(), root)
+    if "train" not in splits and len(rest) == 1:
+        splits["train"] = rest.pop()
+    if "train" not in splits:
+        raise InputError(f"{root} has no table that is named for the train split. It has: {some_of(list(shards))}.")
+    reading.leave_out((path for path in paths if not any(path in own for own in splits.values())), "as no split")
+    return splits
+
+
+def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> SourceData:
+    origin = files["train"][0]
+    types, schema = import_extra("pyarrow.types", "parquet", origin), _schema(origin)
+    pictures = [
+        f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or _is_image(f.type, types)
+    ]
+    if pictures:
+        features, targets = pictures[:1], _targets_beside_images(schema, origin, reading)
+        reading.leave_out(
+            (name for name in schema.names if name not in (*features, *targets)), f"of the columns of {origin}"
+        )
+    else:
+        is_numeric = [_is_numeric(field.type, types) for field in schema]
+        features, targets = (
+            [schema.names[c] for c in part] for part in choose_columns(schema.names, is_numeric, origin, reading)
+        )
+    labels, contents = {}, {}
+    for split, paths in files.items():
+        has_targets = targets and set(targets) <= set(_schema(paths[0]).names)
+        labels[split] = _labels(paths, targets, reading) if has_targets else (None, None)
+        contents[split] = _Images(paths, features[0], reading) if pictures else read_features(paths, features, reading)
+    inputs: Mapping[str, Any] = decode_images(contents, str(origin), reading) if pictures else contents  # type: ignore[arg-type]
+    return SourceData(
+        {split: SourceSplit(str(paths[0]), inputs[split], *labels[split]) for split, paths in files.items()},
+        names=_class_names(schema, targets, origin) or (targets if len(targets) > 1 else None),
+        layout="channels_first" if pictures else None,
+        is_still=bool(pictures),
+        from_image_files=bool(pictures),
+        columns=() if pictures else features,
+    )
+
+
+def read_features(paths: Sequence[Path], features: Sequence[str], reading: Reading) -> np.ndarray:
+    """A lone column of nested lists keeps their shape."""
+    count, shape = 0, None
+    with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
+        for path, columns in _batches(paths, features, reading):
+            parts = [
+                _as_array(column, f"{path}: the column {name}") for name, column in zip(features, columns, strict=True)
+            ]
+            is_lone = len(parts) == 1 and parts[0].ndim > 1
+            values = parts[0] if is_lone else np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+            if values.shape[1:] != (shape := shape or values.shape[1:]):
+                raise InputError(f"{path} has rows of the shapes {list(shape)} and {list(values.shape[1:])}.")
+            count += file.write(values.astype(np.float64).tobytes()) and len(values)
+    if shape is None:
+        raise InputError(f"{paths[0]} has no rows.")
+    return np.memmap(file.name, np.float64, "r", shape=(count, *shape))
+
+
+class _Images(Sequence[File]):
+    """The bytes are copied to one scratch file, so that any worker can reach any image."""
+
+    def __init__(self, paths: Sequence[Path], column: str, reading: Reading) -> None:
+        self.origin, sizes = str(paths[0]), [np.zeros(1, np.int64)]
+        with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
+            for path, (cells,) in _batches(paths, [column], reading):
+                sizes.append(np.array([file.write(_content(cell, path)) for cell in cells.to_pylist()], np.int64))
+        self.name, self.ends = file.name, np.cumsum(np.concatenate(sizes))
+        if not len(self):
+            raise InputError(f"{paths[0]} has no rows.")
+
+    def __len__(self) -> int:
+        return len(self.ends) - 1
+
+    def __getitem__(self, rows: Any) -> Any:
+        with Path(self.name).open("rb") as file:
+            file.seek(self.ends[rows.start])
+            numbers = range(len(self))[rows]
+            return [Packed(f"{self.origin}, row {n}", file.read(self.ends[n + 1] - self.ends[n])) for n in numbers]
+
+
+def _content(cell: Any, table: Path) -> bytes:
+    content = cell.get("bytes") if isinstance(cell, dict) else cell
+    if content is None and isinstance(cell, dict) and cell.get("path") and (table.parent / cell["path"]).is_file():
+        return (table.parent / cell["path"]).read_bytes()
+    if content is None:
+        raise InputError(f"{table} has a row with no image, or with one that is only a path to a missing file: {cell}.")
+    return content
+
+
+def _targets_beside_images(schema: Any, origin: Path, reading: Reading) -> list[str]:
+    found = [schema.names[column] for column in find_targets(schema.names, reading.config, origin)]
+    classes = [
+        name for name, feature in _features(schema, origin).items() if isinstance(feature, dict) and "names" in feature
+    ]
+    found = found or [name for name in schema.names if name == "labels"] or classes * (len(classes) == 1)
+    if not found and reading.needs_labels:
+        raise LabelError(
+            f"{origin} has no column named label or target. Name one with data.target_column. It has: {some_of(schema.names)}."
+        )
+    return found
+
+
+def _labels(
+    paths: Sequence[Path], targets: Sequence[str], reading: Reading
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    values, given = [], []
+    for path, columns in _batches(paths, targets, reading):
+        cells = [column.to_pylist() for column in columns]
+        given.append(np.array([[cell is not None and cell == cell for cell in column] for column in cells]).all(0))
+        fillers = [next((cell for cell in column if cell is not None and cell == cell), None) for column in cells]
+        rows = [row if is_given else fillers for row, is_given in zip(zip(*cells, strict=True), given[-1], strict=True)]
+        try:
+            values.append(np.array(rows).reshape(len(rows), -1) if given[-1].any() else None)
+        except ValueError as error:
+            if reading.needs_labels:
+                raise LabelError(
+                    f"{path}: the targets have different lengths. Multi-label targets are rows of 0 and 1."
+                ) from error
+            return None, None
+    some = next((part for part in values if part is not None), None)
+    if some is None:
+        return None, None
+    parts = [some[:1].repeat(len(own), 0) if part is None else part for part, own in zip(values, given, strict=True)]
+    return np.concatenate(parts), np.concatenate(given)
+
+
+def _class_names(schema: Any, targets: Sequence[str], origin: Path) -> list[str] | None:
+    feature = _features(schema, origin).get(targets[0]) if len(targets) == 1 else None
+    return feature.get("names") if isinstance(feature, dict) else None
+
+
+def _features(schema: Any, origin: Path) -> dict[str, Any]:
+    """Hugging Face's description of the columns."""
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        return dict(json.loads(schema.metadata[b"huggingface"])["info"]["features"])
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads(origin.with_name("dataset_info.json").read_text())["features"])
+    return {}
+
+
+def _is_image(kind: Any, types: Any) -> bool:
+    return types.is_struct(kind) and kind.get_field_index("bytes") >= 0
+
+
+def _is_numeric(kind: Any, types: Any) -> bool:
+    while types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        kind = kind.value_type
+    return types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind) or types.is_decimal(kind)
+
+
+def _as_array(column: Any, subject: str) -> np.ndarray:
+    shape = [len(column)]
+    while True:
+        if column.null_count:
+            raise InputError(f"{subject} has an empty cell. Fill it, or name the column in data.ignore_columns.")
+        if not hasattr(column, "value_lengths"):
+            return column.to_numpy(zero_copy_only=False).astype(np.float64).reshape(shape)
+        lengths = np.unique(column.value_lengths().to_numpy())
+        if len(lengths) != 1:
+            raise InputError(f"{subject} has lists of different lengths.")
+        column, shape = column.flatten(), [*shape, int(lengths[0])]
+
+
+def _schema(path: Path) -> Any:
+    with _opened(path) as table:
+        return table.schema if path.suffix == ".arrow" else table.schema_arrow
+
+
+def _batches(paths: Sequence[Path], wanted: Sequence[str], reading: Reading) -> Iterator[tuple[Path, list[Any]]]:
+    for path in paths:
+        header = _schema(path).names
+        own = [header[column] for column in columns_named(wanted, header, path)]
+        with _opened(path) as table:
+            if path.suffix != ".arrow":
+                groups = (table.metadata.row_group(number) for number in range(table.num_row_groups))
+                size = max(sum(group.total_byte_size for group in groups), 8 * table.metadata.num_rows * len(own))
+                Budget(path, reading.scratch).spend(size)
+                batches = table.iter_batches(
+                    _ROWS_AT_ONCE * (1 if len(own) == 1 else 16), columns=own, use_threads=False
+                )
+            else:
+                batches = (
+                    map(table.get_batch, range(table.num_record_batches)) if hasattr(table, "get_batch") else table
+                )
+            for batch in batches:
+                for start in range(0, len(batch), 16 * _ROWS_AT_ONCE):
+                    yield path, [batch.column(name).slice(start, 16 * _ROWS_AT_ONCE) for name in own]
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    arrow = import_extra("pyarrow", "parquet", path)
+    try:
+        with arrow.memory_map(str(path)) as file:
+            if path.suffix != ".arrow":
+                yield import_extra("pyarrow.parquet", "parquet", path).ParquetFile(file, buffer_size=2**20)
+            else:
+                is_file = file.read(6) == b"ARROW1"
+                file.seek(0)
+                yield (arrow.ipc.open_file if is_file else arrow.ipc.open_stream)(file)
+    except (arrow.ArrowException, OSError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from error

@@ -1,0 +1,151 @@
+"""A table as spreadsheets save it: its encoding, its separator, and where its header is."""
+
+import codecs
+import csv
+import gzip
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import IO
+
+from pcn_dist.config.text_files import encoding_of
+from pcn_dist.data.formats.csv_numbers import Numbers
+from pcn_dist.data.source_data import Reading
+from pcn_dist.errors import InputError
+
+SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
+MAX_BYTES = 16 * 2**30
+MAX_LINE = 16 * 2**20
+MAX_COLUMNS = 200_000
+
+# A comma comes last, since it may be a decimal mark between any of the others.
+_SEPARATORS = "\t;|,"
+_LOOKED_AT = 200
+_ODD_SPACES = " \t\u00a0\u202f\u200b\ufeff"
+
+
+class TextTable:
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path, self.reading = path, reading
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for a table.")
+        self.encoding = self._find_encoding()
+        first = list(islice(self._lines(), _LOOKED_AT))
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', first[0]) if first else None
+        self.separator = declared[1] if declared else _find_separator(first)
+        opening = [row for row in islice(self._all_rows(), _LOOKED_AT) if not (declared and row[0] == 1)]
+        if len(opening) < 2:
+            raise InputError(f"{path} has no rows of data below a header.")
+        self.header_line, self.header = self._find_header(opening)
+        titles = [self.separator.join(filter(None, cells)) for line, cells in opening if line < self.header_line]
+        reading.leave_out(map(repr, titles), f"above the header of {path}")
+
+    @cached_property
+    def numbers(self) -> Numbers:
+        cells = (cell for _, row in self.rows() for cell in row) if self._has_marks() else iter(())
+        return Numbers.for_cells(cells, self.separator, self.path, self.reading)
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each with its line's number, and as many cells as the header."""
+        width = len(self.header)
+        for line, cells in self._all_rows():
+            if line > self.header_line and cells[:width] != self.header:  # joined files repeat their header
+                if any(cells[width:]) or len(cells) < width:
+                    hint = " A number with a decimal comma needs quotes here." * (
+                        self.separator == "," and len(cells) > width
+                    )
+                    raise InputError(
+                        f"{self.path}, line {line}: {len(cells)} cells, where the header has {width}.{hint}"
+                    )
+                yield line, cells[:width]
+
+    def _has_marks(self) -> bool:
+        """Whether a comma or a point could be misread. Looking at each cell of a plain file would be slow."""
+        if self.separator == ",":
+            return any('"' in line for line in self._lines())
+        return any("," in line or "." in line for line in self._lines())
+
+    def _find_header(self, opening: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
+        used = [max(column for column, cell in enumerate(cells) if cell) + 1 for _, cells in opening]
+        width = max(Counter(used[len(used) // 2 :]).most_common(), key=lambda kind: (kind[1], kind[0]))[0]
+        names = {name.lower() for name in self.reading.config.target_column or ("label", "target")}
+        is_full = [
+            own >= width and sum(map(bool, cells)) >= min(max(width - 1, 2), width)
+            for own, (_, cells) in zip(used, opening, strict=True)
+        ]
+        named = [
+            i for i, (_, cells) in enumerate(opening[:-1]) if is_full[i] and names & {cell.lower() for cell in cells}
+        ]
+        index = named[0] if named else is_full.index(True) if any(is_full) else 0
+        if used[index] > MAX_COLUMNS:
+            raise InputError(f"{self.path} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
+        return opening[index][0], opening[index][1][: used[index]]
+
+    def _all_rows(self) -> Iterator[tuple[int, list[str]]]:
+        reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True, strict=False)
+        try:
+            for cells in reader:
+                cells = [cell.strip(_ODD_SPACES) for cell in cells]
+                if any(cells):
+                    yield reader.line_num, cells
+        except csv.Error as error:
+            raise InputError(f"{self.path}, line {reader.line_num}: {error}. Is a quote left open?") from error
+
+    def _lines(self) -> Iterator[str]:
+        size = 0
+        try:
+            with self._open("rt", encoding=self.encoding) as file:
+                while line := file.readline(MAX_LINE):
+                    size += len(line)
+                    if len(line) >= MAX_LINE or size > MAX_BYTES:
+                        raise InputError(
+                            f"{self.path} passes the limits for a table: 16 MiB a line, and 16 GiB in all."
+                        )
+                    if "\0" in line:
+                        raise InputError(f"{self.path} is not a text table. Save it as CSV in UTF-8.")
+                    yield line.rstrip("\x1a")
+        except (OSError, EOFError, zlib.error, UnicodeError) as error:
+            raise InputError(f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}.") from error
+
+    def _find_encoding(self) -> str:
+        try:
+            with self._open("rb") as file:
+                block, size = file.read(2**20), 0
+                encoding, decoder = encoding_of(block), codecs.getincrementaldecoder("utf-8")()
+                while encoding == "utf-8-sig" and block and b"\0" not in block and size <= MAX_BYTES:
+                    if len(block) == 2**20 and b"\n" not in block and b"\r" not in block:
+                        break  # a line of this length meets its limit soon enough
+                    decoder.decode(block)
+                    block, size = file.read(2**20), size + len(block)
+        except UnicodeDecodeError:
+            self.reading.warn(
+                f"{self.path} is not UTF-8, and is read as Windows-1252. If its names look wrong, save it as UTF-8."
+            )
+            return "cp1252"
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}.") from error
+        return encoding
+
+    def _open(self, mode: str, encoding: str | None = None) -> IO:
+        opener = gzip.open if self.path.suffix.lower() == ".gz" else open
+        return opener(self.path, mode, encoding=encoding)  # type: ignore[return-value]
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The first that parts nearly all of the later lines into the same number of cells."""
+    lines, best = [line for line in lines if line.strip()], (0.0, ",")
+    for separator in _SEPARATORS:
+        try:
+            widths = [len(cells) for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+        except csv.Error:
+            continue
+        widths = widths[len(widths) // 2 :]
+        width, count = max(Counter(widths).items(), key=lambda kind: kind[::-1], default=(0, 0))
+        if width > 1 and count >= 0.9 * len(widths):
+            return separator
+        best = max(best, (count / len(widths), separator)) if width > 1 else best
+    return best[1]

@@ -1,0 +1,1 @@
+"""`pcn-dist doctor`: whether this machine, or this allocation, can train."""

@@ -1,0 +1,69 @@
+"""A user's `nn.Sequential` as a network that shares its parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from pcn_dist.config.settings import refuse
+from pcn_dist.model.activations import LEAK
+from pcn_dist.model.dense import Dense
+from pcn_dist.model.error_models import ErrorModel
+from pcn_dist.model.module import ModulePrediction, output_shape
+from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.model.prediction import Prediction, Shape
+
+_ACTIVATIONS = {nn.ReLU: "relu", nn.Tanh: "tanh", nn.Sigmoid: "sigmoid", nn.GELU: "gelu", nn.LeakyReLU: "leaky_relu"}
+# What the label's error applies by itself, and must not find applied already.
+_PART_OF_ERROR: dict[Any, Any] = {"softmax": (nn.Softmax, nn.LogSoftmax), "bernoulli": nn.Sigmoid}
+
+
+def network_of(module: nn.Sequential, input_shape: Shape, label_error: str | ErrorModel) -> Network:
+    refuse(
+        not isinstance(module, nn.Sequential), f"from_sequential takes an nn.Sequential, not {type(module).__name__}."
+    )
+    groups = _groups(list(module))
+    if isinstance(label_error, str) and isinstance(groups[-1][-1], _PART_OF_ERROR.get(label_error, ())):
+        groups[-1].pop()
+    names = [INPUT, *(f"x{number}" for number in range(1, len(groups))), LABEL]
+    shapes, predictions, shared = {INPUT: input_shape}, dict[str, Prediction](), []
+    for number, group in enumerate(groups):
+        source, target = names[number : number + 2]
+        part = nn.Sequential(*group)
+        subject = f"Layer {number} of the model ({', '.join(type(child).__name__ for child in group)})"
+        shapes[target] = output_shape(part, [shapes[source]], subject) or (1,)
+        error = label_error if target == LABEL else "squared"
+        linear, activation = _as_dense(group, shapes[source])
+        if linear is not None and (activation == "identity" or error == "squared"):
+            dense = Dense([source], target, activation=activation, bias=linear.bias is not None, error=error)
+            predictions[f"up{number}"] = dense
+            shared.append((dense, linear))
+        else:
+            predictions[f"up{number}"] = ModulePrediction([source], target, module=part, error=error)
+    with torch.random.fork_rng(devices=[]):  # the weights that a dense layer draws are not kept
+        network = Network(shapes, predictions)
+    for dense, linear in shared:
+        dense.weight, dense.bias = linear.weight, linear.bias
+    return network
+
+
+def _groups(children: Sequence[nn.Module]) -> list[list[nn.Module]]:
+    starts = [index for index, child in enumerate(children) if any(True for _ in child.parameters())]
+    refuse(not starts, "The model has no parameters, so there is nothing to learn.")
+    return [list(children[start:stop]) for start, stop in zip([0, *starts[1:]], [*starts[1:], None], strict=True)]
+
+
+def _as_dense(group: Sequence[nn.Module], shape: Shape) -> tuple[nn.Linear | None, str]:
+    """A plain linear layer and its activation have closed-form rules, which are several times as fast."""
+    if any(child._forward_hooks or child._forward_pre_hooks for child in group):
+        return None, ""
+    first = group[0]
+    flattens = type(first) is nn.Flatten and (first.start_dim, first.end_dim) == (1, -1)
+    linear, *rest = group[flattens:]
+    if type(linear) is not nn.Linear or len(rest) > 1 or not (flattens or len(shape) == 1):
+        return None, ""
+    if not rest:
+        return linear, "identity"
+    is_usual = getattr(rest[0], "approximate", "none") == "none" and getattr(rest[0], "negative_slope", LEAK) == LEAK
+    return (linear, _ACTIVATIONS[type(rest[0])]) if is_usual and type(rest[0]) in _ACTIVATIONS else (None, "")

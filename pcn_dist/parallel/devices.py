@@ -1,0 +1,102 @@
+"""Which device a rank trains on, and why a GPU that the job was given cannot be used."""
+
+import contextlib
+import os
+import re
+import subprocess
+from collections.abc import Iterator
+
+import torch
+
+from pcn_dist.errors import InputError
+
+_ON_PURPOSE = "To train on the CPU all the same, set ACCELERATE_USE_CPU=true."
+
+
+def wants_cpu() -> bool:
+    return (
+        os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("true", "1")
+        or os.environ.get("CUDA_VISIBLE_DEVICES") == ""
+    )
+
+
+def choose_device(local_rank: int, on_node: int) -> torch.device:
+    if wants_cpu():
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        if given := gpus_given():
+            raise InputError(
+                f"The job was given GPUs ({given}), but torch can use none. {torch_advice()} {_ON_PURPOSE}"
+            )
+        return torch.device("cpu")
+    count = torch.cuda.device_count()
+    is_bound = count == 1 and "TORCHELASTIC_RUN_ID" not in os.environ and _gpus_of_step() >= on_node
+    if on_node > count and not is_bound:  # srun can show each task its own GPU alone
+        raise InputError(
+            f"{on_node} ranks were started on a node with {count} GPUs. Start one for each GPU, "
+            "or train on the CPU with launch/cpu.yaml."
+        )
+    device = torch.device("cuda", local_rank % count if on_node > 1 else torch.cuda.current_device())
+    major, minor = torch.cuda.get_device_capability(device)
+    built = [int(number) for number in re.findall(r"(?:sm|compute)_(\d+)", " ".join(torch.cuda.get_arch_list()))]
+    if built and 10 * major + minor < min(built):
+        raise InputError(
+            f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name(device)}, which is "
+            f"sm_{major}{minor}: its oldest is sm_{min(built)}. Install a torch build for CUDA 12.6 (cu126). {_ON_PURPOSE}"
+        )
+    return device
+
+
+def gpus_given() -> str:
+    """The variable by which a scheduler handed this process GPUs, if one did."""
+    for name in ("SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES"):
+        value = os.environ.get(name, "")
+        is_none = value in ("", "-1", "NoDevFiles") or (name == "SLURM_GPUS_ON_NODE" and value == "0")
+        in_job = any(job in os.environ for job in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"))
+        if not is_none and (in_job or name != "CUDA_VISIBLE_DEVICES"):
+            return f"{name}={value}"
+    return ""
+
+
+def torch_advice() -> str:
+    """Which build this machine needs."""
+    driver, built = driver_cuda_version(), torch.version.cuda
+    if built is None:
+        return f"torch {torch.__version__} is a CPU build. Install a torch build for CUDA {driver or '12 or 13'}."
+    if driver is None:
+        return (
+            f"torch {torch.__version__} is a build for CUDA {built}, and no NVIDIA driver answers here. If "
+            "nvidia-smi shows a lower CUDA version on the GPU nodes, install the torch build for that one."
+        )
+    return (
+        f"torch {torch.__version__} is a build for CUDA {built}, and the driver supports CUDA {driver}. "
+        f"Install a torch build for CUDA {driver} or earlier (up to cu{driver.replace('.', '')})."
+    )
+
+
+def driver_cuda_version() -> str | None:
+    try:
+        shown = subprocess.run(["nvidia-smi"], capture_output=True, text=True, timeout=20).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+    found = re.search(r"CUDA Version: *(\d+\.\d+)", shown)
+    return found[1] if found else None
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """fp32 means fp32. cuDNN would round the factors of a convolution to ten bits."""
+    backends = [torch.backends.cudnn.conv, torch.backends.cuda.matmul]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends]
+    for backend in backends:
+        backend.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision
+
+
+def _gpus_of_step() -> int:
+    per_task = os.environ.get("SLURM_GPUS_PER_TASK") or os.environ.get("SLURM_NTASKS_PER_GPU") == "1"
+    return 2**31 if per_task else int(os.environ.get("SLURM_GPUS_ON_NODE") or 0)

@@ -1,0 +1,162 @@
+"""Two forms in which an inference step multiplies by a small Gram matrix in place of a weight and its transpose.
+
+A latent with a constant prediction, read by one weight W, only ever shifts by U W. So inference steps U:
+
+    U += rate * (H - U)        A = A₀ + U (W Wᵀ)
+
+A linear prediction of a clamped node has the error E₀ - D Wᵀ once its source has moved by D. So a step never
+touches the clamped side:
+
+    feedback = E₀ W - D (Wᵀ W)
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from pcn_dist.model.dense import Dense
+from pcn_dist.model.products import matmul, operand
+from pcn_dist.rules.circuit import Circuit
+from pcn_dist.rules.inference import measure
+from pcn_dist.rules.link import Link, inner
+from pcn_dist.rules.state import Anchor, Error, Nodes, State, plus
+
+
+class ReaderOfConstant(Link):
+    """Its source's shift is kept as U. `extra` is the change of its drive."""
+
+    def measure(self, anchor: Anchor, starts: Nodes, shifts: Nodes) -> Error:
+        u, moved = self.sources[0].of(shifts), self.target.of(shifts)
+        if u is None:
+            return Error(plus(anchor.gap, moved), anchor.drive, anchor.mean, anchor.work, [None])
+        change = matmul(operand(u, anchor.work.dtype), anchor.work.weights[1])
+        drive = anchor.drive + change
+        mean = self.activation.apply(drive)
+        return Error(plus(anchor.base - mean, moved), drive, mean, anchor.work, [None], (change,))
+
+    def source_gradients(self, error: Error, signal: Tensor, starts: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
+        return [signal]
+
+
+class ConstantPrediction(Link):
+    """Its error is U W, whose square is U times the change of the reader's drive."""
+
+    reader: int
+
+    def energy(self, state: State, index: int) -> Tensor | None:
+        u = state.errors[index].value
+        return None if u is None else inner(u, state.errors[self.reader].extra[0])
+
+
+class PredictionOfClamped(Link):
+    """Its error is kept as its feedback. `extra` is D."""
+
+    def measure(self, anchor: Anchor, starts: Nodes, shifts: Nodes) -> Error:
+        (move,), activated = self.source_moves(anchor, starts, shifts)
+        work, at_start = anchor.work, anchor.work.saved["feedback"]
+        if move is None:
+            return Error(at_start, None, None, work, activated)
+        return Error(
+            matmul(operand(move, work.dtype), work.weights[1], at_start, -1), None, None, work, activated, (move,)
+        )
+
+    def source_gradients(self, error: Error, signal: Tensor, starts: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
+        return [signal]
+
+    def energy(self, state: State, index: int) -> Tensor | None:
+        error, saved = state.errors[index], state.anchors[index].work.saved
+        return (
+            saved["energy"] - inner(error.extra[0], saved["feedback"] + error.value) if error.extra else saved["energy"]
+        )
+
+
+def with_gram_forms(circuit: Circuit, samples: int, is_masked: bool, is_recorded: bool) -> Circuit:
+    """The circuit with each form wherever it costs fewer multiply-adds, or `circuit` if that is nowhere."""
+    config, network, links = circuit.config, circuit.network, list(circuit.links)
+    steps = config.steps
+    if network.is_discriminative and not config.starts_from_noise(network):  # an error must first arrive
+        steps = 0 if circuit.outputs else steps - (len(network.latents) - 1) * (config.order == "together")
+    is_linear_in_u = not (config.multipliers or config.temperature or config.optimizer == "adam" or is_recorded)
+    for index in () if is_masked else circuit.active:
+        link, p = links[index], links[index].prediction
+        if type(p) is not Dense or len(p.reads) > 1 or p.error_model or link.sources[0].block not in circuit.free:
+            continue
+        (rows, width), is_flat = p.weight.shape, len(p.source_shapes[0]) == 1
+        plain = 2 * samples * steps * rows * width
+        on_target_side = rows * width * (width + 2 * samples) + samples * steps * width**2
+        on_source_side = rows * width * (rows + samples) + samples * steps * rows**2
+        own = _constant_predictor(circuit, index) if is_linear_in_u and len(p.target_shape) == 1 else None
+        if link.is_linear and is_flat and not link.predicts_free_node and is_cheaper(on_target_side, plain):
+            links[index] = _as(PredictionOfClamped, link)
+        elif own is not None and is_cheaper(on_source_side, plain):
+            links[index], links[own] = _as(ReaderOfConstant, link), _as(ConstantPrediction, links[own])
+            links[own].reader = index  # type: ignore[attr-defined]
+    return circuit if links == list(circuit.links) else replace(circuit, links=links)
+
+
+def is_cheaper(gram: int, plain: int) -> bool:
+    return gram < plain
+
+
+def enter(gram: Circuit, state: State) -> State:
+    """From a state in which nothing has moved yet."""
+    anchors, changed = list(state.anchors), []
+    for index, link in enumerate(gram.links):
+        if not isinstance(link, ReaderOfConstant | PredictionOfClamped):
+            continue
+        work, gap = anchors[index].work.copy(), anchors[index].gap
+        (w,) = work.weights
+        if isinstance(link, PredictionOfClamped):
+            assert gap is not None
+            work.saved |= {"feedback": matmul(operand(gap.flatten(1), work.dtype), w), "energy": inner(gap, gap)}
+        work.weights = [
+            w,
+            operand(matmul(w.T, w) if isinstance(link, PredictionOfClamped) else matmul(w, w.T), work.dtype),
+        ]
+        anchors[index] = anchors[index]._replace(work=work)
+        changed.append(index)
+    return measure(gram, state._replace(anchors=anchors), changed)
+
+
+def leave(gram: Circuit, circuit: Circuit, state: State) -> State:
+    shifts, anchors, errors, stale = dict(state.shifts), list(state.anchors), list(state.errors), []
+    for index, link in enumerate(gram.links):
+        if isinstance(link, ReaderOfConstant | PredictionOfClamped):
+            work = anchors[index].work.copy()
+            work.weights = work.weights[:1]
+            anchors[index], errors[index] = anchors[index]._replace(work=work), errors[index]._replace(work=work)
+            node = link.sources[0].block
+            if isinstance(link, ReaderOfConstant) and node in shifts:
+                shifts[node] = matmul(operand(shifts[node], work.dtype), work.weights[0]).view_as(state.starts[node])
+        if isinstance(link, ConstantPrediction | PredictionOfClamped):
+            stale.append(index)
+    return measure(circuit, state._replace(shifts=shifts, anchors=anchors, errors=errors), stale)
+
+
+def _constant_predictor(circuit: Circuit, reader: int) -> int | None:
+    """The link that alone predicts the reader's source, from clamped nodes, and gave it its start."""
+    link = circuit.links[reader]
+    node = link.sources[0].block
+    others = [index for index, other in enumerate(circuit.links) if node in other.blocks and index != reader]
+    if (
+        len(others) != 1
+        or node in circuit.stacks
+        or node in circuit.network.latent_priors
+        or link.source_activations[0]
+    ):
+        return None
+    own, layers = circuit.links[others[0]], circuit.layers or circuit
+    starters = [
+        layers.links[index].names for index, started in layers.feed_forward if started == node and index is not None
+    ]
+    is_constant = own.blocks & set(circuit.free) == {node} and others[0] in circuit.active
+    is_flat = len(circuit.network.shapes[node]) == 1
+    return others[0] if is_constant and is_flat and starters == [own.names] and not own.prediction.error_model else None
+
+
+def _as(kind: type[Link], link: Link) -> Link:
+    other = copy.copy(link)
+    other.__class__ = kind
+    return other
