@@ -8,7 +8,6 @@
 # Task N lives in the folder N inside run.dir.
 #
 #SBATCH --job-name=pcn-dist-sweep
-#SBATCH --ntasks-per-node=1
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
@@ -18,21 +17,18 @@ trap : USR1
 fail() { echo "error: $*" >&2; exit 2; }
 task=${SLURM_ARRAY_TASK_ID:-}
 [[ -n $task ]] || fail "submit this as an array, as in sbatch --array=0-4"
+python=$(command -v python || command -v python3)
+shipped=$("$python" -c 'from pcn_dist.templates import ROOT; print(ROOT)' 2>/dev/null) ||
+    fail "${python:-python} cannot import pcn_dist. Activate its environment, then submit."
 own=("run.seed=$task")
 if [[ ${1:-} == --sets ]]; then
-    [[ -r ${2:-} ]] || fail "cannot read the file of override sets: ${2:-}"
-    line=$(tr -d '\r' <"$2" | grep -Ev '^\s*(#|$)' | sed -n "$((task + 1))p")
-    [[ -n $line ]] || fail "$2 has no set number $task, counting from 0"
-    # xargs reads quotes as a shell does, but runs nothing that the line says.
-    words=$(xargs printf '%s\n' <<<"$line") || fail "$2: cannot read the set $line"
+    [[ -n ${2:-} ]] || fail "--sets needs a file"
+    words=$("$python" -m pcn_dist.config.override_sets "$2" "$task") || exit
     mapfile -t own <<<"$words"
     shift 2
 fi
 (($#)) || fail "give a config: sbatch --array=0-4 slurm/sweep.sbatch CONFIG [key=value ...]"
 
-python=$(command -v python || command -v python3)
-shipped=$("$python" -c 'from pcn_dist.templates import ROOT; print(ROOT)' 2>/dev/null) ||
-    fail "${python:-python} cannot import pcn_dist. Activate its environment, then submit."
 # The array's id, not the task's, names the folder that the tasks share.
 sweep_dir=$(SLURM_JOB_ID=$SLURM_ARRAY_JOB_ID "$python" -m pcn_dist train --print-run-dir "$@") || exit
 export WANDB_RUN_GROUP=${WANDB_RUN_GROUP:-$(basename "$sweep_dir")}

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -104,6 +104,18 @@ def as_label(net: Network, y: Any, samples: int | None, is_strict: bool = False)
             raise InputError(problem)
         warnings.warn(problem, stacklevel=3)
     return values
+
+
+def as_latents(net: Network, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
+    """All of them in order, or some by name."""
+    if not isinstance(latents, Mapping):
+        if len(latents) != len(net.latents):
+            raise InputError(f"The network has {len(net.latents)} latents, but {len(latents)} were given.")
+        latents = dict(zip(net.latents, latents, strict=True))
+    if set(latents) - set(net.latents):
+        raise InputError(f"latents can name only these: {', '.join(net.latents)}.")
+    samples = next(map(len, latents.values()), 0) if samples is None else samples
+    return {node: as_node(net, node, value, samples).clone() for node, value in latents.items()}
 
 
 def warn_if_among_ranks(caller: str) -> None:

@@ -135,17 +135,11 @@ def _clamps(
     samples: int | None,
     seed: int | None,
 ) -> Clamps:
-    if latents is not None and not isinstance(latents, Mapping):
-        refuse(
-            len(latents) != len(net.latents),
-            f"The network has {len(net.latents)} latents, but {len(latents)} were given.",
-        )
-        latents = dict(zip(net.latents, latents, strict=True))
-    refuse(set(latents or ()) - set(net.latents), f"latents can name only these: {', '.join(net.latents)}.")
-    samples = next((len(value) for value in (*fixed.values(), *(latents or {}).values())), samples)
-    refuse(samples is None, "With no x and no y, give samples= or latents=.")
-    assert samples is not None
-    starts = {node: arguments.as_node(net, node, value, samples).clone() for node, value in (latents or {}).items()}
+    samples = next(map(len, fixed.values()), samples)
+    starts = {} if latents is None else arguments.as_latents(net, latents, samples)
+    samples = next(map(len, starts.values()), samples)
+    if samples is None:
+        raise InputError("With no x and no y, give samples= or latents=.")
     like = next(net.parameters())
     random = None if seed is None else torch.Generator(like.device).manual_seed(seed)
     for node in net.latents if config.starts_from_noise(net) else ():

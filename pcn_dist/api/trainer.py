@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -86,11 +86,11 @@ class Trainer:
         self._follow_network()
 
     @torch.no_grad()
-    def step(self, x: Any, y: Any = None) -> State:
+    def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None) -> State:
         """Train on one batch, or on this rank's shard of it, which may have any size.
 
         `x` is [samples, *input shape], or [samples, time, ...] for a recurrent network. `y` is class numbers, one-hot
-        rows or real values. Returns the shard's state as it settled, before the weights changed. If a weight would not
+        rows or real values. Inference starts at `latents`, if given. Returns the shard's state as it settled, before the weights changed. If a weight would not
         be finite, it raises, and leaves all as they were.
         """
         self._follow_network()
@@ -102,6 +102,11 @@ class Trainer:
         first, sizes, counted = self._shards(fixed[INPUT])
         refuse(not sum(sizes), "The batch has no samples.")
         noise = Noise(*self._noise.draw(slice(first, first + len(fixed[INPUT])), Purpose.TRAINING_NOISE, self._done))
+        if latents is not None:
+            refuse(
+                self._learning.nudging != "none" or self._engine.is_backprop, "Nudging and backprop take no latents=."
+            )
+            noise = noise._replace(starts={**noise.starts, **arguments.as_latents(net, latents, len(fixed[INPUT]))})
         rate, nudge = self._rate(), nudge_of(self._learning, self._seed, self._done)
         self._backup.save()
         try:

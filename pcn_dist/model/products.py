@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from pcn_dist.model.tracing import is_tracing
+
 Precision = Literal["fp32", "bf16", "fp16"]
 
 # fp32 casts nothing, so a float64 network stays in float64.
@@ -53,7 +55,7 @@ def matmul(a: Operand, b: Operand, add: Tensor | None = None, sign: int = 1) -> 
         product = widen(x @ y, a, b)
     elif _HAS_WIDE_ONEDNN and _onednn_is_faster(x, y):
         product = torch.ops.pcn_dist.onednn_mm.default(x, y)
-    elif add is not None:
+    elif add is not None and not is_tracing():  # compiled, the addition joins the kernel that follows
         return (torch.addmm if x.dim() == 2 else torch.baddbmm)(add, x, y, alpha=sign)
     else:
         product = torch.mm(x, y) if x.dim() == 2 else torch.bmm(x, y)

@@ -14,10 +14,8 @@ _ON_PURPOSE = "To train on the CPU all the same, set ACCELERATE_USE_CPU=true."
 
 
 def wants_cpu() -> bool:
-    return (
-        os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("true", "1")
-        or os.environ.get("CUDA_VISIBLE_DEVICES") == ""
-    )
+    are_hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "all").partition(",")[0] in ("", "-1")
+    return are_hidden or os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("true", "1")
 
 
 def choose_device(local_rank: int, on_node: int) -> torch.device:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pcn_dist.model.tracing import is_tracing
 from pcn_dist.rules import learning, settling
 from pcn_dist.rules.circuit import Circuit
 from pcn_dist.rules.energy import energy_table, energy_terms
 from pcn_dist.rules.engine import Engine
 from pcn_dist.rules.error_descent import backpropagate
 from pcn_dist.rules.optimizers import Moments
-from pcn_dist.rules.running import Runner, is_tracing
+from pcn_dist.rules.running import Runner
 from pcn_dist.rules.sequences import first_memory, memory_of, on_frame
 from pcn_dist.rules.settled import Settled, Trace
 from pcn_dist.rules.settling import Plan

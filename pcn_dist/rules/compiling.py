@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.rules.running import TRACING, Body, Runner, is_tracing, unrolled
+from pcn_dist.model.tracing import TRACING, is_tracing
+from pcn_dist.rules.running import Body, Runner, unrolled
 from pcn_dist.rules.trees import flatten, rebuild
 
 T = TypeVar("T")
@@ -98,8 +99,9 @@ class Compiler(Runner):
         # CUDA graphs read these where they lie, and may change only such inputs.
         for index in {*range(len(self._weights)), *found["changed"]} if inputs[0].is_cuda else ():
             torch._dynamo.mark_static_address(inputs[index], guard=False)
-        mode = "reduce-overhead" if inputs[0].is_cuda else None
-        return Graph(torch.compile(module, fullgraph=True, dynamic=False, mode=mode), used, found["result"])
+        # The pattern matcher folds additions into products. That costs a copy each, and changed the result.
+        options = {"pattern_matcher": False, "size_asserts": False, "triton.cudagraphs": inputs[0].is_cuda}
+        return Graph(torch.compile(module, fullgraph=True, dynamic=False, options=dict(options)), used, found["result"])
 
 
 class _Holder(nn.Module):

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from pcn_dist.model.network import LABEL, Network
 from pcn_dist.model.products import Operand, matmul
+from pcn_dist.model.tracing import is_tracing
 from pcn_dist.rules.config import LearningConfig
-from pcn_dist.rules.running import is_tracing
 from pcn_dist.rules.state import Scalar
 
 # Each rule's moments, under the names that torch and stored checkpoints give them.

@@ -1,7 +1,6 @@
 """How the rules' functions are run. This runs them as they are, and `compiling.py` as graphs."""
 
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -9,13 +8,6 @@ from torch import Tensor
 
 T = TypeVar("T")
 Body = Callable[..., tuple[T, list[Tensor]]]
-
-TRACING = ContextVar("tracing", default=False)
-
-
-def is_tracing() -> bool:
-    """For the few places where the compiler does better with other operations than eager code does."""
-    return TRACING.get()
 
 
 class Runner:

@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from pcn_dist.rules.running import is_tracing
+from pcn_dist.model.tracing import is_tracing
 from pcn_dist.rules.state import Nodes, Place, plus
 
 

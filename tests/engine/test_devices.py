@@ -7,14 +7,14 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.training.step import Step
+from pcn_dist.rules.trees import map_tensors
+from tests.support.compiling import graphs_as_traced
 from tests.support.processes import launch
 from tests.support.runs import summary, weights
-from tests.support.variants import VARIANTS, experiment_of, random_batch
+from tests.support.variants import VARIANTS, experiment_of, random_batch, step_once
 
-# Anytime inference must read back who has settled. Autograd, inside a module, needs a real device.
-WITHOUT_SYNCS = [name for name in VARIANTS if name not in ("anytime", "module")]
+# Anytime inference must read back who has settled. Autograd, inside a module or an error model, needs a real device.
+WITHOUT_SYNCS = [name for name in VARIANTS if name not in ("anytime", "module", "own-error")]
 
 
 def needs_gpus(count):
@@ -25,16 +25,26 @@ def needs_gpus(count):
     ("name", "precision"),
     [(name, "bf16") for name in WITHOUT_SYNCS] + [(n, p) for n in ("readout", "conv") for p in ("fp32", "fp16")],
 )
-def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_reads_nothing_back(name, precision):
-    experiment = experiment_of([*VARIANTS[name].overrides, f"train.precision={precision}"], torch.float32)
-    with FakeTensorMode():
+def test_a_batch_on_fake_cuda_tensors_traces_whole_with_no_sync_and_only_once(name, precision):
+    options = [*VARIANTS[name].overrides, "inference.steps=2", f"train.precision={precision}", "train.compile=true"]
+    experiment = experiment_of(options, torch.float32)
+    batches = [random_batch(experiment, index=index) for index in (0, 1)]
+    with FakeTensorMode(), graphs_as_traced() as graphs:
         for module in experiment.network.modules():
             for key, weight in module.named_parameters(recurse=False):
                 setattr(module, key, torch.nn.Parameter(torch.empty(weight.shape, device="cuda")))
-        outcome = Step(experiment, Clock())(random_batch(experiment), 0.01)
-        assert {part.device.type for part in outcome} == {"cuda"}
-        with pytest.raises(Exception, match="local_scalar_dense"):  # so a read in the step would have been caught
-            outcome.steps_used.item()
+        engine, counts = experiment.new_engine(), []
+        for batch, rate in zip(batches, (0.01, 0.02), strict=True):
+            fake = changed(batch, lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda"))
+            totals = experiment.train_on(engine, fake, rate).totals
+            counts.append(len(graphs))
+        assert not engine.run.failure and 0 < counts[0] == counts[1] and totals.summed.is_cuda
+        with pytest.raises(Exception, match="local_scalar_dense"):  # so a read in the batch would have been caught
+            totals.summed[0].item()
+
+
+def changed(batch, change):
+    return type(batch)(**map_tensors(change, vars(batch)))
 
 
 @needs_gpus(1)
@@ -42,11 +52,8 @@ def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_reads_nothing_back(nam
 def test_a_gpu_takes_the_step_that_the_cpu_does(name):
     on_cpu, on_gpu = (experiment_of(VARIANTS[name].overrides, device=device) for device in ("cpu", "cuda"))
     batch = random_batch(on_cpu)
-    starts = {node: start.cuda() for node, start in batch.starts.items()}
-    Step(on_gpu, Clock(on_cuda=True))(
-        type(batch)(0, batch.size, batch.inputs.cuda(), batch.labels.cuda(), starts), 0.01
-    )
-    Step(on_cpu, Clock())(batch, 0.01)
+    step_once(on_gpu, changed(batch, torch.Tensor.cuda), 0.01)
+    step_once(on_cpu, batch, 0.01)
     assert_close(on_gpu.network.state_dict(), on_cpu.network.state_dict(), check_device=False)
 
 

@@ -15,6 +15,8 @@ LOWEST_FIRST = [
     "evaluation",
     "training",
     "use",
+    "doctor",
+    "api",
     "cli",
 ]
 
@@ -27,6 +29,6 @@ def test_imports_point_one_way():
 
 
 def test_every_public_name_loads_and_is_documented():
-    page = (REPOSITORY / "docs/quick-start.md").read_text()
+    page = (REPOSITORY / "docs/python.md").read_text()
     for name in pcn_dist.__all__:
         assert getattr(pcn_dist, name).__name__ == name and f"`{name}" in page

@@ -7,6 +7,7 @@
 #
 # The nodes are named 127.0.0.1 and 127.0.0.2, so that the usual
 # `scontrol show hostnames | head -n1` yields an address that can be connected to.
+# A job in the partition `high` preempts others, after a grace time of 30 s.
 # Their GPUs are links to /dev/null: Slurm schedules them, nothing can compute on them.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
@@ -70,6 +71,8 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=2
 SlurmdParameters=config_overrides
 ReturnToService=2
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
 KillWait=30
 GresTypes=gpu
 EOF
@@ -82,7 +85,8 @@ EOF
             echo "NodeName=${NODES[i]} Name=gpu File=$dir/node$i-gpu$g" >>"$dir/gres.conf"
         done
     done
-    echo "PartitionName=local Nodes=ALL Default=YES MaxTime=INFINITE State=UP" >>"$SLURM_CONF"
+    echo "PartitionName=local Nodes=ALL Default=YES MaxTime=INFINITE State=UP PriorityTier=1 GraceTime=30" >>"$SLURM_CONF"
+    echo "PartitionName=high Nodes=ALL State=UP PriorityTier=9" >>"$SLURM_CONF"
 
     spawn munged munged -F --socket="$dir/munge.sock" --key-file="$dir/munge.key" \
         --pid-file="$dir/munged.pid" --seed-file="$dir/munged.seed" --origin=127.0.0.1
@@ -97,7 +101,7 @@ stop() {
     [[ $dir == /tmp/local-slurm.?????? && -d $dir ]] || die "SLURM_CONF names no cluster of this script"
     local file pid
     if [[ -f $dir/slurmctld.started ]] && ours "$(<"$dir/slurmctld.started")"; then
-        scancel --partition=local 2>/dev/null || true
+        scancel --user=root 2>/dev/null || true
         await 45 queue_empty || echo "local-slurm: jobs remain" >&2
     fi
     for file in "$dir"/{slurmd?,slurmctld,munged}.started; do

@@ -17,7 +17,7 @@ _FORK_SERVER.set_forkserver_preload(
     [
         "pcn_dist.training.job",
         "pcn_dist.report.page",
-        "torch._dynamo",
+        "accelerate",
         "torchvision",
         "pytest",
         "tests.support.processes",
@@ -37,11 +37,11 @@ def batches_logged(folder):
     return path.read_bytes().count(b"\n") if path.exists() else 0
 
 
-def launch(*arguments, ranks=2, config="cpu", **options):
+def launch(*arguments, ranks=2, config="cpu", program=("-m", "pcn_dist"), **options):
     """`pcn-dist` under `accelerate launch`, with its output piped."""
     launcher = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", f"launch/{config}.yaml"]
     return subprocess.Popen(
-        [*launcher, "--num_processes", str(ranks), "-m", "pcn_dist", *map(str, arguments)],
+        [*launcher, "--num_processes", str(ranks), *map(str, (*program, *arguments))],
         cwd=REPOSITORY,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

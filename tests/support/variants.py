@@ -44,6 +44,11 @@ class Variant:
         return ["model.hidden=[32,24]", "inference.steps=4", *graph, *self.text.split()]
 
     @property
+    def briefly(self):
+        """Tracing takes milliseconds for each operation."""
+        return ["inference.steps=3"]
+
+    @property
     def moves(self):
         return "moving-digits" in self.text
 
@@ -130,14 +135,14 @@ def experiment_of(overrides, dtype=torch.float64, device="cpu"):
     return Experiment(config, description, network.to(device, dtype), torch.device(device), Group())
 
 
-def random_batch(experiment, size=7):
+def random_batch(experiment, size=7, index=0):
     network, like = experiment.network, next(experiment.network.parameters())
     options = {"dtype": like.dtype, "device": like.device}
     inputs = torch.rand(size, *[3] * bool(network.remembered), *network.shapes["input"], **options)
     noise = experiment.loader.noise.draw(
         slice(0, size), Purpose.TRAINING_NOISE, int(torch.randint(1000, (), device="cpu"))
     )
-    return Batch(0, size, inputs, torch.randint(10, (size,), device=like.device), *noise)
+    return Batch(index, size, inputs, torch.randint(10, (size,), device=like.device), *noise)
 
 
 def step_once(experiment, batch, rate):

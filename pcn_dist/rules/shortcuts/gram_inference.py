@@ -76,7 +76,8 @@ def with_gram_forms(circuit: Circuit, samples: int, is_masked: bool, is_recorded
     """The circuit with each form wherever it costs fewer multiply-adds, or `circuit` if that is nowhere."""
     config, network, links = circuit.config, circuit.network, list(circuit.links)
     steps = config.steps
-    if network.is_discriminative and not config.starts_from_noise(network):  # an error must first arrive
+    is_feed_forward = sum(start.node is not None for start in circuit.feed_forward) >= len(network.latents)
+    if network.is_discriminative and is_feed_forward:  # an error must first arrive
         steps = 0 if circuit.outputs else steps - (len(network.latents) - 1) * (config.order == "together")
     is_linear_in_u = not (config.multipliers or config.temperature or config.optimizer == "adam" or is_recorded)
     for index in () if is_masked else circuit.active:
