@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from pcn_dist.experiment.config import Config
-from pcn_dist.model.config import PredictionConfig
+from pcn_dist.model.config import PredictionConfig, Prior
 
 PAGE = Path(__file__).with_name("config.md")
 MARK = "<!-- From here on, written by `python -m docs.config_reference`. -->\n"
 
 
 def current_page() -> str:
-    sections = [*get_type_hints(Config).values(), PredictionConfig]
+    sections = [*get_type_hints(Config).values(), PredictionConfig, Prior]
     tables = (f"{line}\n" for section in sections for line in _table(section))
     return PAGE.read_text().partition(MARK)[0] + MARK + "".join(tables)
 
@@ -27,7 +27,7 @@ def _table(section: Any) -> Iterator[str]:
         shown = "required" if default is MISSING else "unset" if default is None else f"`{json.dumps(default)}`"
         choices = [f"`{choice}`" for choice in _choices(hints[spec.name])]
         bounds = [f"{words} {bound:,}" for words, bound in spec.metadata["bounds"].items()]
-        key = f"`{spec.name}`{' †' * spec.metadata['may_change']}"
+        key = f"`{spec.name}`{' †' * spec.metadata['may_change']}{' ‡' * spec.metadata['may_retune']}"
         yield f"| {key} | {shown.replace(chr(34), '')} | {spec.metadata['help']} | {', '.join(choices + bounds)} |"
 
 

@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -33,3 +34,12 @@ def same_start():
 def tiny(tmp_path_factory):
     """Paths of 23 training and 7 test samples: `still` images, and `moving` ones."""
     return tiny_data(tmp_path_factory.mktemp("tiny"))
+
+
+@pytest.fixture
+def said(caplog, monkeypatch):
+    """What pcn_dist logs, as `said.text`. A command sends that to the console alone."""
+    logger = logging.getLogger("pcn_dist")
+    monkeypatch.setattr(logger, "propagate", True)
+    caplog.set_level(logging.INFO, logger.name)
+    return caplog

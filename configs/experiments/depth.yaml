@@ -15,6 +15,7 @@ inference:
 learning:
   optimizer: adam
   rate: 0.001
+  epsilon: 1e-8  # as published. With our default, Adam makes up for the error that fades under plain inference.
 train:
   epochs: 1
   batch_size: 64

@@ -1,6 +1,6 @@
 """A 15-layer network that learns Fashion-MNIST from 60 images a class (Song et al., 2024).
 
-The score is the error, averaged over the epochs. Each rule's rate is the best of four on validation images.
+The score is the error, averaged over the epochs. Each rule's rate is the best of three on validation images.
 """
 
 import shared
@@ -8,7 +8,7 @@ import torch
 
 import pcn_dist
 
-RATES = {"hebbian": [3, 10, 30, 60], "backprop": [0.03, 0.1, 0.3, 0.6]}  # on the batch mean
+RATES = {"hebbian": [10, 30, 60], "backprop": [0.1, 0.3, 0.6]}  # on the batch mean
 
 parser = shared.parser(__doc__)
 parser.add_argument("--compile", action="store_true")

@@ -1,6 +1,6 @@
 """Monte Carlo predictive coding learns Fashion-MNIST's distribution, and samples from it (Oliviers et al., 2024).
 
-Adam takes the latents to a mode of the posterior, Langevin steps sample around it, and the weights learn from the sample.
+Adam takes the latents to a mode of the posterior, Langevin steps sample around it, and the weights learn there.
 """
 
 import shared

@@ -94,8 +94,10 @@ def as_label(net: Network, y: Any, samples: int | None, is_strict: bool = False)
         return as_node(net, LABEL, numbers[:, None] == torch.arange(width, device=numbers.device), samples)
     values = as_node(net, LABEL, labels, samples)
     errors = {p.activation.name for p in net.predictions.values() if p.target == LABEL}
-    is_wrong = (values < 0).any() | (values > 1).any() if errors & {"softmax", "bernoulli"} else None
-    if is_wrong is not None and (is_wrong | ("softmax" in errors) & ((values.sum(1) - 1).abs() > 1e-2).any()):
+    if not errors & {"softmax", "bernoulli"}:
+        return values
+    is_wrong = ((values < 0) | (values > 1)).any()
+    if is_wrong | ((values.sum(1) - 1).abs() > 1e-2).any() if "softmax" in errors else is_wrong:
         problem = (
             "y does not hold probabilities, which the label's error needs. For real values, build the network with "
             "label_error='squared', and for several labels a sample with label_error='bernoulli'."

@@ -79,6 +79,6 @@ def _as_shape(shape: int | Sequence[int]) -> Shape:
 def _checked(network: Network) -> Network:
     refuse(
         network.shapes.get(LABEL) == (1,) and any(p.activation.is_softmax for p in network.predictions.values()),
-        "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli' for two classes.",
+        "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'.",
     )
     return network

@@ -90,8 +90,8 @@ class Trainer:
         """Train on one batch, or on this rank's shard of it, which may have any size.
 
         `x` is [samples, *input shape], or [samples, time, ...] for a recurrent network. `y` is class numbers, one-hot
-        rows or real values. Inference starts at `latents`, if given. Returns the shard's state as it settled, before the weights changed. If a weight would not
-        be finite, it raises, and leaves all as they were.
+        rows or real values. Inference starts at `latents`, if given. Returns the shard's state as it settled, before
+        the weights changed. If a weight would not be finite, it raises, and leaves all as they were.
         """
         self._follow_network()
         net, engine = self.network, self._engine

@@ -37,9 +37,7 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
     elif not data.white and not run and (doubt := scale.doubt_of(found, white)):
         reading.warn(doubt)
     if found.are_all_alike:
-        reading.warn(
-            f"The training inputs are constant: every sample of {train.origin} is the same, so there is nothing to learn."
-        )
+        reading.warn(f"The training inputs are constant: every sample of {train.origin} is the same.")
     description = Description(
         shape=reader.shape,
         sequences=config.sequences,
@@ -50,6 +48,7 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
         has_fractions=not found.is_whole,
         is_rounded_to_bytes=white is not None and white == data.white,
         from_image_files=data.from_image_files,
+        is_deep=data.from_image_files and train.inputs.dtype != np.uint8,
         columns=tuple(data.columns),
         reading=READING,
     )

@@ -94,11 +94,12 @@ def summary_of(dataset: Dataset) -> str:
     data, (low, high) = dataset.description, dataset.description.usual_range
     counts = {"training": dataset.train, "validation": dataset.validation, "test": dataset.test}
     listed = ", ".join(f"{len(split):,} {name}" for name, split in counts.items() if split is not None)
-    kinds = {"classes": "classes", "values": "real values", "multi_label": "labels, any number a sample"}
+    kinds = {"classes": "classes", "values": "real-valued", "multi_label": "labels, any number a sample"}
     targets = f"{len(data.classes):,} {kinds[data.targets]} ({some_of(data.classes, 5)})"
+    scale = f"{data.white:g}" if data.white else "none"
     return (
         f"Read {listed} samples of shape {list(data.shape)}, with the range {low:.4g} to {high:.4g} and the scale "
-        f"{f'{data.white:g}' if data.white else 'none'}. Targets: {'none' if data.classes == (UNLABELLED,) else targets}."
+        f"{scale}. Targets: {'none' if data.classes == (UNLABELLED,) else targets}."
     )
 
 

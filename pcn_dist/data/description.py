@@ -31,6 +31,7 @@ class Description:
     has_fractions: bool = True
     is_rounded_to_bytes: bool = True
     from_image_files: bool = False
+    is_deep: bool = False  # those files had more than 8 bits
     is_streamed: bool = False
     columns: tuple[str, ...] = ()  # of a table's features
     reading: int = 1

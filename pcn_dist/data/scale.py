@@ -46,8 +46,8 @@ def survey(samples: Samples, origin: str) -> Survey:
         found = Survey(
             min(found.low, low),
             max(found.high, high),
-            found.is_whole and (not is_float or _is_whole(values).all()),
-            found.is_in_255ths and (not is_float or _is_whole(values.astype(np.float64) * 255).all()),
+            found.is_whole and (not is_float or bool(_is_whole(values).all())),
+            found.is_in_255ths and (not is_float or bool(_is_whole(values.astype(np.float64) * 255).all())),
             found.are_all_alike and bool((values == first).all()),
         )
     return found
@@ -111,7 +111,8 @@ def white_of_split(samples: Samples, run: Description, origin: str, warn: Warn) 
         return run.white
     white = float(scales[counts.argmax()])
     warn(
-        f"{origin} is taken to be in 0..{white:g}, though the training data is in 0..{run.white:g}. data.scale sets one scale for both."
+        f"{origin} is taken to be in 0..{white:g}, though the training data is in 0..{run.white:g}. "
+        "data.scale sets one scale for both."
     )
     return white
 

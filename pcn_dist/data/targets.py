@@ -93,13 +93,14 @@ def _guess_kind(labels: np.ndarray, origin: str, reading: Reading) -> str:
         is_one_hot = labels.sum(1) == 1
         if not is_one_hot.all() and labels.sum(1).max() <= 1:
             reading.warn(
-                f"The labels of {origin} are one-hot but for some rows of zeros, and are taken for multi-label targets. "
+                f"The labels of {origin} are one-hot but for rows of zeros, and are taken for multi-label targets. "
                 "data.targets=classes takes those rows for unlabelled."
             )
         return "classes" if is_one_hot.all() else "multi_label"
     if is_whole or (labels.min() >= 0 and np.allclose(labels.sum(1), 1, atol=1e-3)):
         reading.warn(
-            f"The labels of {origin}, of shape {list(labels.shape)}, are taken for real values. data.targets settles that."
+            f"The labels of {origin}, of shape {list(labels.shape)}, are taken for real values. "
+            "data.targets settles that."
         )
     return "values"
 

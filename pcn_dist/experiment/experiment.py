@@ -126,7 +126,7 @@ def dataset_for(
     is_large = data.white is None and max(-low, high) > (16 if data.is_image else 255)
     if is_large and config.data.scale is None and not config.data.normalize:
         log.warning(
-            "Inputs this large are fed as they are. Set data.scale to the value that stands for 1, or data.normalize=true."
+            "Inputs this large are fed as they are. Set data.scale to the value that stands for 1, or data.normalize."
         )
     return dataset
 

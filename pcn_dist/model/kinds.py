@@ -155,7 +155,7 @@ def graph(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
 
 
 def _from_config(name: str, spec: PredictionConfig, config: ModelConfig) -> Prediction:
-    options = _roles(config, spec.sources, spec.target, spec.activation) | {
+    options: dict[str, Any] = _roles(config, spec.sources, spec.target, spec.activation) | {
         "skip": spec.skip,
         "amortised": spec.amortised,
     }

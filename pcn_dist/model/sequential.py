@@ -44,7 +44,8 @@ def network_of(module: nn.Sequential, input_shape: Shape, label_error: str | Err
     with torch.random.fork_rng(devices=[]):  # the weights that a dense layer draws are not kept
         network = Network(shapes, predictions)
     for dense, linear in shared:
-        dense.weight, dense.bias = linear.weight, linear.bias
+        for name in ("weight", "bias"):
+            setattr(dense, name, getattr(linear, name))
     return network
 
 

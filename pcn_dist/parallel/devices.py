@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -40,7 +41,8 @@ def choose_device(local_rank: int, on_node: int) -> torch.device:
     if built and 10 * major + minor < min(built):
         raise InputError(
             f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name(device)}, which is "
-            f"sm_{major}{minor}: its oldest is sm_{min(built)}. Install a torch build for CUDA 12.6 (cu126). {_ON_PURPOSE}"
+            f"sm_{major}{minor}: its oldest is sm_{min(built)}. Install a torch build for CUDA 12.6 (cu126). "
+            + _ON_PURPOSE
         )
     return device
 
@@ -83,14 +85,22 @@ def driver_cuda_version() -> str | None:
 
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
-    """fp32 means fp32. cuDNN would round the factors of a convolution to ten bits."""
-    backends = [torch.backends.cudnn.conv, torch.backends.cuda.matmul]  # type: ignore[attr-defined]
+    """fp32 means fp32. cuDNN would round the factors of a convolution to ten bits.
+
+    torch has two sets of switches, and refuses to read the older once they disagree. Setting the older sets both.
+    """
+    cudnn: Any = torch.backends.cudnn
+    backends = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul]
     before = [backend.fp32_precision for backend in backends]
-    for backend in backends:
-        backend.fp32_precision = "ieee"
+    older = [cudnn, *[torch.backends.cuda.matmul] * (before[2] == "tf32")]
+    for backend in older:
+        backend.allow_tf32 = False
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
     try:
         yield
     finally:
+        for backend, precision in zip(older, before[::2], strict=False):
+            backend.allow_tf32 = precision == "tf32"
         for backend, precision in zip(backends, before, strict=True):
             backend.fp32_precision = precision
 

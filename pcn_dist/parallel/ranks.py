@@ -64,7 +64,7 @@ class Ranks(Collectives):
     def from_node_main(self, work: Callable[[], T]) -> T:
         """The first rank of each node does the work for that node. Every rank gets any node's error."""
         node = (socket.gethostname(), os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID"))
-        results = self.from_all((node, self.local_rank, _attempt(work) if self.local_rank == 0 else None))
+        results: list[Any] = self.from_all((node, self.local_rank, _attempt(work) if self.local_rank == 0 else None))
         _raise_any([result for _, _, result in results])
         # Ranks are mostly numbered node by node, but `srun` can deal them out in turn.
         firsts = [rank for rank, (at, local, _) in enumerate(results) if at == node and local == 0]

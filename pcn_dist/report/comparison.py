@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -46,7 +47,12 @@ class Comparison:
             axes = figures.new_axes("batch", key, height=3.8 + 0.17 * len(curves))
             for number, (label, runs) in enumerate(curves.items()):
                 for seed, points in enumerate(run[key] for run in runs if key in run):
-                    style = {"color": colormaps["tab10"](number % 10), "linewidth": 1, "markersize": 3, "alpha": 0.8}
+                    style: dict[str, Any] = {
+                        "color": colormaps["tab10"](number % 10),
+                        "linewidth": 1,
+                        "markersize": 3,
+                        "alpha": 0.8,
+                    }
                     axes.plot(
                         *points.T,
                         "o-" if is_score(key) else "-",

@@ -28,7 +28,16 @@ _CAPTIONS = {
     "reconstructions": "Test images, above their reconstructions",
     "forecasts": "Frames of a test sequence, above their predictions from the frames before",
 }
-_HEADLINE = ("status", "message", "batches", "epochs", "train_seconds", "world_size", "device", "precision")
+_HEADLINE: tuple[str, ...] = (
+    "status",
+    "message",
+    "batches",
+    "epochs",
+    "train_seconds",
+    "world_size",
+    "device",
+    "precision",
+)
 _HEADLINE += ("inference_residual", "energy_raised_batches", "changes")
 
 

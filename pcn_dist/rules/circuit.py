@@ -93,7 +93,7 @@ class Circuit:
 
     @property
     def _distances(self) -> dict[str, int]:
-        distances, front = {}, {LABEL}
+        distances, front = dict[str, int](), {LABEL}
         for distance in range(len(self.places)):
             distances |= dict.fromkeys(front, distance)
             front = {block for link in self.links if link.blocks & front for block in link.blocks} - set(distances)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.rules import noise
@@ -38,10 +37,9 @@ def advance(
         if config.order == "random":
             takes_part = noise.coin(circuit, state, block)
             new = torch.where(takes_part, new, 0 if old is None else old)
-            before = remembered or (0, 0)
-            memories[block] = tuple(
-                torch.where(takes_part, a, b) for a, b in zip(memories[block], before, strict=False)
-            )
+            now = memories.get(block, ())
+            before = remembered or [torch.zeros_like(part) for part in now]
+            memories[block] = tuple(torch.where(takes_part, a, b) for a, b in zip(now, before, strict=True))
         moved[block] = new
     return moved, memories
 
@@ -68,11 +66,11 @@ def with_prior(circuit: Circuit, state: State, node: str, pull: Tensor | None, r
 
 def _keep_zeros(circuit: Circuit, state: State, node: str, shift: Tensor, pull: Tensor, rate: Scalar) -> Tensor:
     """What the soft threshold sends to zero is exactly zero, though the step to it was rounded."""
-    if not circuit.network.latent_priors[node].l1:
+    l1, start = circuit.network.latent_priors[node].l1, state.starts[node]
+    if not l1:
         return shift
-    start, step = state.starts[node], (pull * rate).abs()
-    rounding = 8 * torch.finfo(shift.dtype).eps * (start.abs() + step + circuit.network.latent_priors[node].l1 * rate)
-    return torch.where(F.relu((start + shift).abs() - rounding) == 0, -start, shift)
+    rounding = 8 * torch.finfo(shift.dtype).eps * (start.abs() + (pull.abs() + l1) * rate)
+    return torch.where((start + shift).abs() <= rounding, -start, shift)
 
 
 def _add(x: Tensor | None, direction: Tensor, rate: Scalar) -> Tensor:

@@ -1,6 +1,6 @@
 """The tensors inside nested states. torch's own pytrees take longer to walk one than a small step takes to run."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -10,7 +10,7 @@ from pcn_dist.model.workspace import Workspace
 _TENSOR, _CONSTANT = "tensor", "constant"
 
 
-def flatten(tree: Any, number_of: Callable[[Any], int], floats: bool) -> Hashable:
+def flatten(tree: Any, number_of: Callable[[Any], int], floats: bool) -> Any:
     """The tree's structure, in which each tensor, and with `floats` each float, stands as its `number_of`."""
     if isinstance(tree, Tensor) or (floats and isinstance(tree, float)):
         return _TENSOR, number_of(tree)

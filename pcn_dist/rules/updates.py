@@ -45,7 +45,7 @@ class Update:
 
     def state(self) -> dict[str, Tensor]:
         """The moments, as `optimizer/N/WEIGHT/NAME`: how torch's optimizers number them. Every rank must call this."""
-        state = {}
+        state: dict[str, Tensor] = {}
         for key, rule, moments in zip(self._keys(), self.rules, self._whole_moments(), strict=True):
             state |= {f"{key}/{name}": moment for name, moment in zip(MOMENTS[rule], moments, strict=True)}
             state |= {f"{key}/step": self.moments.steps} if rule == "adam" else {}

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ class Health:
     raised: int = 0  # batches in which inference clearly raised it
     last_raised: int | None = None
     streak: int = 0  # batches in a row, up to now, in which it exploded
+    relapsed: int = 0  # batches in a row, up to now, with its mean far above the lowest
 
 
 @dataclass
@@ -60,7 +61,7 @@ class Position:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Position":
-        return cls(**record | {"health": Health(**record.get("health", {}))})
+        return replace(cls(**record), health=Health(**record.get("health", {})))
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,11 @@ class Checkpoints:
     def save(self, checkpoint: Checkpoint, keep: int) -> None:
         """The last healthy one and the best are kept besides the newest `keep`."""
         position = checkpoint.position
-        record = {"position": asdict(position), "config": checkpoint.config, "data": asdict(checkpoint.description)}
+        record: dict[str, Any] = {
+            "position": asdict(position),
+            "config": checkpoint.config,
+            "data": asdict(checkpoint.description),
+        }
         record |= {"network": checkpoint.layout} if checkpoint.layout else {}
         path = self.folder / f"batch-{position.batches:09d}.safetensors"
         write_tensors(path, checkpoint.weights | checkpoint.moments, record)

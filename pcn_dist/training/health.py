@@ -14,7 +14,7 @@ from pcn_dist.runs.checkpoints import Health
 _RAISED, _EXPLODED = 2, 100
 # Explosions in a row that end a run. The paper's recipe recovers after about 30. One that was never well will not.
 _PATIENCE, _PATIENCE_IF_NEVER_WELL = 150, 20
-_FINAL_STREAK = 10
+_FINAL_STREAK, _FINAL_RELAPSE = 10, 100
 # A checkpoint is healthy after this many calm batches, unless the energy is still far above its lowest.
 _CALM_BATCHES, _RELAPSE = 20, 2
 _SMOOTHING = 0.1
@@ -55,11 +55,14 @@ class HealthCheck:
                 f"too long. {self._advice('inference', batch)}."
             )
         mean = before if health.mean_energy is None else health.mean_energy + _SMOOTHING * (before - health.mean_energy)
+        lowest = mean if health.lowest_energy is None else min(mean, health.lowest_energy)
+        is_relapse = mean - lowest > (_RELAPSE - 1) * abs(lowest) + 0.05 * abs(first)
         health = replace(
             health,
             first_energy=first,
             mean_energy=mean,
-            lowest_energy=min(mean, math.inf if health.lowest_energy is None else health.lowest_energy),
+            lowest_energy=lowest,
+            relapsed=health.relapsed + 1 if is_relapse else 0,
             raised=health.raised + is_raised,
             last_raised=batch if is_raised else health.last_raised,
             streak=health.streak + 1 if is_exploded else 0,
@@ -71,6 +74,12 @@ class HealthCheck:
     def at_the_end(self, health: Health, batch: int) -> None:
         if batch and health.streak >= min(_FINAL_STREAK, batch):
             raise self._no_recovery(health, batch)
+        # An explosion can also leave a network that is calm, but dead.
+        if health.raised and health.relapsed >= _FINAL_RELAPSE:
+            symptom = (
+                f"it raised the energy, which for the last {health.relapsed} batches has stayed far above its lowest"
+            )
+            raise self.error(batch, "inference", symptom)
 
     def error(self, batch: int, phase: str, symptom: str = "the energy is not finite") -> Diverged:
         rate = getattr(self.config, phase).rate
@@ -97,9 +106,4 @@ class HealthCheck:
 
 
 def is_healthy(health: Health, batch: int) -> bool:
-    is_calm = health.last_raised is None or batch - health.last_raised >= _CALM_BATCHES
-    if health.mean_energy is None or health.lowest_energy is None or health.first_energy is None:
-        return is_calm
-    return is_calm and health.mean_energy - health.lowest_energy <= (_RELAPSE - 1) * abs(
-        health.lowest_energy
-    ) + 0.05 * abs(health.first_energy)
+    return not health.relapsed and (health.last_raised is None or batch - health.last_raised >= _CALM_BATCHES)

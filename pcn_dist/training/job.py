@@ -102,7 +102,8 @@ class Job:
             return None
         refuse(
             done > last_batch,
-            f"The run in {folder.path} has done {done} batches, but train.epochs and train.max_batches allow {last_batch}.",
+            f"The run in {folder.path} has done {done} batches, but train.epochs and train.max_batches "
+            f"allow {last_batch}.",
         )
         log.info(f"Resuming from batch {done}.")
         note_changes(checkpoint, changes, goes_back)

@@ -112,9 +112,8 @@ class Recorder:
         self.folder.write_summary(summary)
         if status != "diverged":
             advice = f" The same command resumes it, as does `pcn-dist resume {shlex.quote(str(self.folder.path))}`."
-            log.info(
-                f"The run in {self.folder.path} {status} after {position.batches} batches.{advice * (status == 'stopped')}"
-            )
+            ended = f"The run in {self.folder.path} {status} after {position.batches} batches."
+            log.info(ended + advice * (status == "stopped"))
         self.close(summary, figures)
 
     def close(self, summary: dict[str, Any], figures: Mapping[str, bytes] | None = None) -> None:

@@ -26,7 +26,7 @@ def segments(folder: Path, run_id: str) -> list[Path]:
 
 def last_batch_held(folder: Path, run_id: str, mend: bool) -> Held:
     """With `mend`, a segment that a kill cut short is trimmed to whole records, which `wandb sync` needs."""
-    from wandb.proto.wandb_internal_pb2 import Record
+    from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
 
     held = Held()
     for path in segments(folder, run_id):

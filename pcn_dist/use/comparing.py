@@ -16,8 +16,16 @@ from pcn_dist.report.numbers import is_share
 from pcn_dist.runs.folder import RunFolder
 
 # These say where and how fast a run went, and not what it computed.
-_INCIDENTAL = ("run.", "wandb.", "checkpoint.", "data.cache", "data.root", "data.workers", "learning.sync")
-_INCIDENTAL += ("train.threads", "train.compile", "train.track_energy", "train.evaluate_every")  # type: ignore[assignment]
+_INCIDENTAL: tuple[str, ...] = (
+    "run.",
+    "wandb.",
+    "checkpoint.",
+    "data.cache",
+    "data.root",
+    "data.workers",
+    "learning.sync",
+)
+_INCIDENTAL += ("train.threads", "train.compile", "train.track_energy", "train.evaluate_every")
 _RESULTS = ("validation/", "test/", "no_steps/")
 _FIGURES = ("inference_residual", "backprop_cosine", "train_seconds")
 
@@ -65,12 +73,16 @@ def _runs_below(given: str) -> list[Path]:
         if RunFolder(folder).is_run():
             yield folder
         elif folder.is_dir():
-            for child in sorted(folder.iterdir(), key=lambda path: (len(path.name), path.name)):
+            for child in sorted(folder.iterdir(), key=_in_counting_order):
                 yield from search(child) if not child.is_symlink() or RunFolder(child).is_run() else ()
 
     found = list(search(Path(given).expanduser()))
     refuse(not found, f"{given} is no run, and has none below it.")
     return found
+
+
+def _in_counting_order(path: Path) -> tuple[int, str]:
+    return len(path.name) * path.name.isdecimal(), path.name
 
 
 def _read(folder: RunFolder) -> _Run:

@@ -125,7 +125,10 @@ class _Reader:
             f"{path} has {len(values)} channels or pages, but the run takes {run.shape[0]}.",
         )
         is_told = self.config.scale is not None and (run.from_image_files or self._told_white() != run.white)
-        if values.dtype == np.uint8 and run.white is not None and not is_told:
+        if run.is_deep and not is_told and (values.dtype != np.uint8 or run.white != 1):  # as its fellows were read
+            white = run.white or 1
+            scale.check_range(values[None], np.full(1, white), run, path, run.white is None, self._warn)
+        elif values.dtype == np.uint8 and run.white is not None and not is_told:
             white = run.white if run.from_image_files and values.max() <= run.white else 255
         elif values.dtype == np.uint16 and run.white is not None and self.config.scale is None and values.max() > 255:
             white = 65535
@@ -164,9 +167,7 @@ class _Reader:
             whites = np.where(told > 0, told, whites)
             if len(scales := np.unique(told[told > 0])) > 1:
                 readings = " and ".join(f"0..{white:g} for {(told == white).sum():,}" for white in scales)
-                self._warn(
-                    f"The scale of the samples of {origin} is taken to be {readings}. data.scale sets one scale for all."
-                )
+                self._warn(f"The scale of {origin} is taken to be {readings}. data.scale sets one scale for all.")
             elif doubt := scale.doubt_about_new(samples, float(whites[0]), run, origin):
                 self._warn(doubt)
         scale.check_range(samples, whites, run, origin, is_guess, self._warn)

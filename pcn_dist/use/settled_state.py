@@ -31,7 +31,8 @@ class State:
         self.network, self.samples = settled.circuit.network, len(settled.starts[INPUT])
 
     def __repr__(self) -> str:
-        return f"State of {self.samples} samples, with the energy {self.energy:.4g} and the latents {', '.join(self.network.latents)}"
+        latents = ", ".join(self.network.latents)
+        return f"State of {self.samples} samples, with the energy {self.energy:.4g} and the latents {latents}"
 
     @property
     def latents(self) -> list[Tensor]:

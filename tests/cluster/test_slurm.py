@@ -1,13 +1,10 @@
-"""The sbatch scripts on a real two-node Slurm, which lives in a network namespace of its own."""
+"""The sbatch scripts on a real two-node Slurm."""
 
 import os
 import re
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from torch.testing import assert_close
 
@@ -16,72 +13,94 @@ from tests.support.processes import batches_logged, wait_until
 from tests.support.runs import REPOSITORY, metrics, on_tiny, summary, train, weights
 
 pytestmark = pytest.mark.xdist_group("slurm")
-ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 
-class Cluster:
-    def __init__(self, process_id, config, folder):
-        self.enter, self.folder = ["nsenter", "--target", process_id, "--net"], folder
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # an active environment
-        self.environment = os.environ | {"SLURM_CONF": config, "PATH": path}
-
-    def run(self, *arguments):
-        command = [*self.enter, *map(str, arguments)]
-        return subprocess.check_output(command, env=self.environment, cwd=self.folder, text=True, timeout=60).strip()
-
-    def submit(self, flags, script, *arguments):
-        return self.run("sbatch", "--parsable", *flags.split(), REPOSITORY / "slurm" / script, *arguments)
-
-    def show(self, job, field):
-        return re.findall(rf"\b{field}=(\S+)", self.run("scontrol", "show", "job", job))
-
-    def wait(self, job):
-        """The final state of the job, or of each task of an array."""
-        wait_until(lambda: all(state in ENDED for state in self.show(job, "JobState")), 300, pause=0.5)
-        return self.show(job, "JobState")
-
-    def log(self, job):
-        return "".join(path.read_text() for path in self.folder.glob(f"slurm-{job}[._]*"))
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    give_up = pytest.fail if os.environ.get("PCN_DIST_REQUIRE_SLURM") else pytest.skip
-    if os.geteuid() != 0:
-        give_up("a local Slurm needs root")
-    if not all(shutil.which(tool, path=f"{os.environ['PATH']}:/usr/sbin") for tool in ("slurmctld", "munged", "ip")):
-        give_up("Slurm is not installed; .ci/run shows how")
-    if subprocess.run(["unshare", "--net", "true"]).returncode:
-        pytest.skip("a local Slurm needs the right to make a network namespace")
-    # The cluster lives until its standard input closes.
-    command = ["bash", REPOSITORY / "tests/support/local-slurm.sh", "sh", "-c", 'echo $$ "$SLURM_CONF"; cat']
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
-        yield Cluster(*process.stdout.readline().split(), tmp_path_factory.mktemp("submitted from"))
-
-
-def test_two_nodes_match_one_process(cluster, tmp_path, tiny):
+def test_two_nodes_with_unequal_gpus_match_one_process(cluster, tmp_path, tiny):
     """Slurm hands out the GPUs, though nothing can compute on them."""
     overrides = [*on_tiny(tiny), "model.hidden=[16, 8]", "learning.epsilon=1e-4", "wandb.name=two words; $HOME *"]
-    job = cluster.submit("--nodes=2 --gpus-per-node=2", "train.sbatch", "digits", *overrides, f"run.dir={tmp_path}/a b")
+    job = cluster.submit("--gpus=3", "train.sbatch", "digits", *overrides, f"run.dir={tmp_path}/a b")
     train(tmp_path / "alone", *overrides)
     assert cluster.wait(job) == ["COMPLETED"], cluster.log(job)
-    assert [summary(tmp_path / "a b")[key] for key in ("world_size", "nodes", "slurm_job_id")] == [4, 2, job]
+    assert [summary(tmp_path / "a b")[key] for key in ("world_size", "nodes", "slurm_job_id")] == [3, 2, job]
+    assert "outnumber its CPUs" in cluster.log(job)
     assert yaml.safe_load((tmp_path / "a b/config.yaml").read_text())["wandb"]["name"] == "two words; $HOME *"
     assert_close(weights(tmp_path / "a b"), weights(tmp_path / "alone"), rtol=1e-3, atol=2e-5)
 
 
-def test_a_warned_job_requeues_and_completes_with_one_history(cluster, tmp_path):
-    overrides = ["train.epochs=60", "train.evaluate_every=0"]
-    job = cluster.submit("--nodes=2", "train.sbatch", "digits", *overrides, "wandb.mode=offline")
+@pytest.mark.parametrize("event", ["time limit", "preemption"])
+def test_a_warned_or_preempted_job_requeues_and_completes_with_one_history(cluster, tmp_path, event):
+    overrides = ["train.epochs=25", "train.evaluate_every=0", "wandb.mode=offline"]
+    job = cluster.submit("--nodes=2" if event == "time limit" else "--nodes=1", "train.sbatch", "digits", *overrides)
     folder = cluster.folder / f"runs/digits-{job}"
     wait_until(lambda: batches_logged(folder) > 0)
-    cluster.run("scancel", "--batch", "--signal=USR1", job)
+    if event == "preemption":
+        cluster.run("sbatch", "--partition=high", "--nodes=2", "--exclusive", "--wrap=true")
+    else:
+        cluster.run("scancel", "--batch", "--signal=USR1", job)
     assert cluster.wait(job) == ["COMPLETED"] and cluster.show(job, "Restarts") == ["1"], cluster.log(job)
     assert summary(folder)["status"] == "finished" and "Resuming from batch" in cluster.log(job)
     batches = list(range(1, summary(folder)["batches"] + 1))
-    logged = [row for path in wandb_log.segments(folder) for row in wandb_log.rows(path) if "train/energy" in row]
+    logged = [row for path in wandb_log.segments(folder) for row in wandb_log.rows(path)]
     assert [row["batch"] for row in metrics(folder)] == [row["batch"] for row in logged] == batches
     assert len({path.name for path in wandb_log.segments(folder)}) == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "ranks", "cpus"),
+    [
+        ("--nodes=2 --ntasks-per-node=2 --gpus-per-task=1 --cpus-per-task=3", 4, 12),
+        ("--ntasks=3 --gpus-per-task=1", 3, 3),
+        ("--gpus=4 --ntasks-per-gpu=1", 4, 4),
+        ("--nodes=2 --gres=gpu:2 --cpus-per-task=4", 4, 8),
+        ("--nodes=2 --gpus-per-node=2 --cpus-per-gpu=2", 4, 8),
+        ("--nodes=2 --ntasks-per-node=2", 4, 4),
+    ],
+)
+def test_every_way_of_asking_hands_the_whole_allocation_to_the_launchers(cluster, tmp_path, flags, ranks, cpus):
+    """Here `python` only tells what a launcher was given. The test of unequal nodes goes on from there."""
+    (tmp_path / "python").write_text(
+        f'#!/bin/bash\ncase "$*" in *templates*) echo {REPOSITORY};; *print-run-dir*) echo {tmp_path};;\n'
+        '*) echo "launcher $(($8 / $6)) $SLURM_CPUS_ON_NODE ${CUDA_VISIBLE_DEVICES:-cpu}";; esac\n'
+    )
+    (tmp_path / "python").chmod(0o755)
+    job = cluster.submit(flags, "train.sbatch", "digits", environment=[f"PATH={tmp_path}:{os.environ['PATH']}"])
+    assert cluster.wait(job) == ["COMPLETED"], cluster.log(job)
+    launchers = re.findall(r"launcher (\d+) (\d+) (\S+)", cluster.log(job))
+    assert [sum(int(own[column]) for own in launchers) for column in (0, 1)] == [ranks, cpus]
+    assert all(gpus == "cpu" or len(gpus.split(",")) == int(count) for count, _, gpus in launchers)
+
+
+def test_bare_srun_joins_into_one_job(cluster, tmp_path, tiny):
+    overrides = [*on_tiny(tiny), "learning.epsilon=1e-4"]
+    cluster.run(
+        "srun",
+        "--nodes=2",
+        "--ntasks=3",
+        "--distribution=cyclic",
+        "pcn-dist",
+        "train",
+        "digits",
+        *overrides,
+        f"run.dir={tmp_path}/three",
+    )
+    train(tmp_path / "alone", *overrides)
+    assert [summary(tmp_path / "three")[key] for key in ("world_size", "nodes")] == [3, 2]
+    assert_close(weights(tmp_path / "three"), weights(tmp_path / "alone"), rtol=1e-3, atol=2e-5)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this torch can use a GPU")
+def test_a_job_with_gpus_that_torch_cannot_use_fails_at_once(cluster, tmp_path):
+    job = cluster.submit(
+        "--gpus=1", "train.sbatch", "digits", f"run.dir={tmp_path}/run", environment=["-u", "ACCELERATE_USE_CPU"]
+    )
+    assert cluster.wait(job) == ["FAILED"] and not (tmp_path / "run").exists()
+    assert "torch can use none" in cluster.log(job) and "torch build" in cluster.log(job)
+
+
+def test_doctor_under_sbatch(cluster):
+    job = cluster.submit("--nodes=2", "train.sbatch", "doctor", "--no-compile")
+    assert cluster.wait(job) == ["COMPLETED"] and "2 reached" in cluster.log(job), cluster.log(job)
+    assert "GB/s" in cluster.log(job) and cluster.log(job).count("All checks passed") == 1
 
 
 def test_scancel_leaves_a_resumable_run(cluster, tmp_path):
@@ -105,7 +124,7 @@ def test_an_array_gives_separate_runs_in_one_group(cluster, tmp_path, tiny):
 
 
 def test_an_array_over_override_sets(cluster, tmp_path, tiny):
-    (tmp_path / "sets").write_bytes(b"# widths\r\nmodel.hidden=[4]\r\n\r\n'model.hidden=[6, 5]' run.seed=9\r\n")
+    (tmp_path / "sets").write_text("# widths\r\nmodel.hidden=[4]\r\n\r\n'model.hidden=[6, 5]' # wide\r\n", "utf-16")
     arguments = ["--sets", tmp_path / "sets", "digits", *on_tiny(tiny), f"run.dir={tmp_path}"]
     job = cluster.submit("--array=1,2", "sweep.sbatch", *arguments)
     assert sorted(cluster.wait(job)) == ["COMPLETED", "FAILED"] and "has no set number 2" in cluster.log(job)

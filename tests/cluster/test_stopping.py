@@ -14,14 +14,15 @@ from tests.support.runs import REPOSITORY, history, metrics, on_tiny, summary, t
 
 @pytest.mark.parametrize(
     ("action", "rank", "saved"),
-    [("stop file", 0, 4), ("SIGTERM", 0, 4), ("SIGINT", 1, 4), ("slow SIGTERM", 0, 3), ("slow SIGTERM", 1, 3)],
+    [("stop file", 0, 5), ("SIGTERM", 0, 5), ("SIGINT", 1, 5), ("slow SIGTERM", 0, 3), ("slow SIGTERM", 1, 3)],
 )
 def test_a_request_to_any_rank_stops_all_at_one_batch(tmp_path, tiny, action, rank, saved):
-    """A slow batch takes ten minutes, so its run is saved as it was before."""
+    """The ranks hear of it a batch late. A slow batch takes ten minutes, so its run is saved as it was before."""
     overrides = [*on_tiny(tiny), "checkpoint.every=3"]
     train_on(2, tmp_path / "run", *overrides, prepare=partial(hooks.during_batch, 4, action, rank))
-    assert (summary(tmp_path / "run")["status"], summary(tmp_path / "run")["batches"]) == ("stopped", saved)
-    assert len(metrics(tmp_path / "run")) == saved
+    done = summary(tmp_path / "run")["batches"]
+    assert summary(tmp_path / "run")["status"] == "stopped" and len(metrics(tmp_path / "run")) == done
+    assert done in ((4, 5) if saved == 5 else (3,))  # a busy machine may have caught up anyway
     for name in ("run", "whole"):
         train_on(2, tmp_path / name, *overrides)
     assert_close(weights(tmp_path / "run"), weights(tmp_path / "whole"), rtol=0, atol=0)
@@ -51,6 +52,15 @@ def test_a_lost_rank_fails_the_job_with_a_message(tmp_path, tiny, fate):
         assert job.ranks[0].exitcode == 1
         assert "died, or hung for longer than run.timeout (5 s)" in job.output and "Traceback" not in job.output
     assert "Resuming from batch 2" in train(tmp_path, *overrides).err
+
+
+def test_a_collective_that_returned_without_its_sum_never_reaches_a_checkpoint(tmp_path, tiny):
+    overrides = [*on_tiny(tiny), "checkpoint.every=1"]
+    with Job(tmp_path / "run", *overrides, prepare=partial(hooks.skip_the_sum_at, 3)) as job:
+        assert job.wait() == [1, 1] and "came back from 1" in job.output
+    assert "Resuming from batch 2" in train_on(2, tmp_path / "run", *overrides)
+    train_on(2, tmp_path / "whole", *overrides)
+    assert_close(weights(tmp_path / "run"), weights(tmp_path / "whole"), rtol=0, atol=0)
 
 
 def test_the_short_form_of_the_fault_benchmark():

@@ -43,7 +43,8 @@ def test_every_variants_graphs_equal_the_eager_batch(name):
     "options",
     [
         "model.hidden=[6,5] inference.steps=3 learning.epsilon=1e-6 learning.nudging=centred",
-        "model.hidden=[4,4,4,4] model.activate=source inference.steps=2 inference.temperature=0.1 learning.optimizer=sgd",
+        "model.hidden=[4,4,4,4] model.activate=source inference.steps=2 inference.temperature=0.1 "
+        "learning.optimizer=sgd",
     ],
     ids=["Gram, AdamW", "stacked, Langevin"],
 )

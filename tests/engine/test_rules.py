@@ -87,7 +87,9 @@ def test_every_activation(activation, bias, steps):
         "inference.order=random inference.temperature=0.5 model.priors.x1.l1=0.3",
         "inference.method=error inference.optimizer=adam model.activate=source",
         "inference.method=error inference.temperature=0.1",
-        "model.kind=unsupervised model.priors.x2.l1=0.5 model.priors.x2.l2=1 inference.optimizer=nesterov learning.steps=2",
+        "inference.order=random inference.temperature=0.5 model.hidden=[5,4,3]",
+        "model.kind=unsupervised model.priors.x2.l1=0.5 model.priors.x2.l2=1 inference.optimizer=nesterov "
+        "learning.steps=2",
         "model.kind=generative model.activate=source model.channels=[3] model.scaling=mupc inference.rate=auto",
         "model.kind=hybrid model.input_error=tests.support.variants:Cauchy model.label_error=bernoulli",
     ],

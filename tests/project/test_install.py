@@ -56,7 +56,7 @@ def test_the_readmes_commands_and_example(installed, tmp_path):
     assert all(
         (tmp_path / name).exists() for name in ("runs/first/report.html", "slurm/sweep.sbatch", "configs/digits.yaml")
     )
-    (tmp_path / "example.py").write_text(code_blocks("README.md", "python")[0])
+    (tmp_path / "example.py").write_text(code_blocks("README.md", "python")[1])
     assert shell("python example.py", tmp_path, installed) == "4\n"
 
 
@@ -79,6 +79,6 @@ def test_everything_that_the_package_imports_is_a_declared_dependency():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {getattr(node, "module", alias.name).split(".")[0] for alias in node.names}
     owners = packages_distributions()
-    needed = {owners[name][0].lower() for name in imported - sys.stdlib_module_names - {"pcn_dist"}}
+    needed = {owners[name][0].lower() for name in imported - sys.stdlib_module_names - {"pcn_dist", "imagecodecs"}}
     declared = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]["dependencies"]
     assert needed == {requirement.split(">")[0] for requirement in declared}

@@ -8,7 +8,9 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import psutil
 import safetensors.torch
+import torch
 import torch.distributed as dist
 from accelerate import Accelerator
 
@@ -73,6 +75,34 @@ def during_batch(number, action, rank=0):
     Experiment.train_on = upset_step
 
 
+def end_with_wandb_at(number, fate):
+    """As Slurm does it: the signal goes to W&B's service too. By then W&B has rows past the checkpoint."""
+    step = Experiment.train_on
+
+    def upset_step(self, engine, batch, *rest):
+        time.sleep(0.3)
+        if batch.index + 1 == number and fate == "stop file":
+            Path(self.config.run.dir, "STOP").touch()
+        elif batch.index + 1 == number:
+            for process in [*psutil.Process().children(recursive=True), psutil.Process()]:
+                process.send_signal(getattr(signal, fate))
+        return step(self, engine, batch, *rest)
+
+    Experiment.train_on = upset_step
+
+
+def skip_the_sum_at(number):
+    """As after NCCL has aborted a collective: it returns, and has summed nothing."""
+    step = Experiment.train_on
+
+    def upset_step(self, engine, batch, *rest):
+        if batch.index + 1 == number:
+            self.group.start_sum = lambda tensor: lambda: None
+        return step(self, engine, batch, *rest)
+
+    Experiment.train_on = upset_step
+
+
 def limit_file_size(size):
     """The system refuses to write past this size, as it does on a full disk."""
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -83,3 +113,7 @@ def join_nobody():
     """As under a launcher that starts two processes, each of which takes itself for the only one."""
     Accelerator(cpu=True)
     os.environ["WORLD_SIZE"] = "2"
+
+
+def trace_only():
+    torch.compile = lambda graph, **_: graph

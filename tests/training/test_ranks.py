@@ -50,16 +50,37 @@ def test_sharded_equals_allreduce(tmp_path, tiny, ranks):
 
 
 @pytest.mark.parametrize("steps", [2, 30])
-def test_sharded_takes_two_collectives_however_many_steps(tmp_path, tiny, steps):
+def test_sharded_takes_two_gathers_however_many_steps(tmp_path, tiny, steps):
+    """One more all-reduce carries the energies of the learning steps."""
     overrides = [*VARIANTS["readout"].overrides, *on_tiny(tiny), f"learning.steps={steps}", "train.max_batches=1"]
-    for sync, expected in (("sharded", {"all_gather": 2}), ("allreduce", {"all_reduce": steps})):
+    for sync, expected in (("sharded", {"all_gather": 2, "all_reduce": 1}), ("allreduce", {"all_reduce": steps + 1})):
         output = train_on(2, tmp_path / sync, *overrides, f"learning.sync={sync}", prepare=hooks.count_collectives)
         assert json.loads((tmp_path / sync / "collectives.json").read_text()) == expected
         assert ("learning.sync=sharded gives the same result" in output) == (sync == "allreduce" and steps == 30)
 
 
-def test_sharded_says_why_it_does_not_apply(tmp_path, tiny):
-    assert "does not apply: it needs plain SGD" in train(tmp_path, *on_tiny(tiny), "learning.sync=sharded").err
+@pytest.mark.parametrize("optimizer", ["optimizer: adamw", "optimizer: muon", "optimizer: sgd, momentum: 0.9"])
+def test_a_shared_optimizer_resumes_on_any_number_of_ranks_and_under_either_mode(tmp_path, tiny, optimizer):
+    overrides = [*on_tiny(tiny), *STEADY, "model.channels=[4]", f"learning={{{optimizer}, weight_decay: 0.1}}"]
+    train(tmp_path / "alone", *overrides)
+    for ranks, sync, batches in ((2, "sharded", 2), (2, "allreduce", 3), (3, "sharded", 5), (1, "sharded", 6)):
+        train_on(ranks, tmp_path / "run", *overrides, f"learning.sync={sync}", f"train.max_batches={batches}")
+    assert_close(weights(tmp_path / "run"), weights(tmp_path / "alone"), **ROUNDING)
+
+
+def test_the_energies_and_the_stop_flag_travel_with_the_gradients(tmp_path, tiny):
+    train_on(2, tmp_path, *on_tiny(tiny), prepare=hooks.count_collectives)
+    assert json.loads((tmp_path / "collectives.json").read_text()) == {"all_reduce": 1}
+
+
+@pytest.mark.parametrize("name", ["discriminative", "sharded", "shared-optimizer", "incremental"])
+def test_graphs_with_collectives_between_them_equal_one_eager_process(tmp_path, tiny, name):
+    overrides = [*VARIANTS[name].overrides, *on_tiny(tiny), *STEADY, "inference.steps=2", "train.max_batches=3"]
+    train(tmp_path / "alone", *overrides)
+    assert "Cannot compile" not in train_on(
+        2, tmp_path / "two", *overrides, "train.compile=true", prepare=hooks.trace_only
+    )
+    assert_same_run(tmp_path / "two", tmp_path / "alone")
 
 
 @pytest.mark.parametrize(("wire", "tolerance"), [("fp32", 1e-3), ("bf16", 0.02)])

@@ -49,3 +49,11 @@ def test_what_a_run_cannot_draw_is_refused(both_ways, paper_like):
     assert "does not generate from a label" in refusal("generate", paper_like)
     assert "no class dog" in refusal("generate", both_ways, "--classes", "dog")
     assert "must be a .png or an .npy" in refusal("generate", both_ways, "-o", "out.gif")
+
+
+def test_langevin_draws_varied_samples_that_a_seed_repeats(both_ways, tmp_path):
+    model = pcn_dist.load(both_ways, ["inference.temperature=0.1"])
+    first, again, other = (model.generate(model.classes[:2], samples=3, seed=seed) for seed in (0, 0, 1))
+    assert len(first.unique(dim=0)) == 6 and torch.equal(first, again) and not torch.equal(first, other)
+    succeed("generate", both_ways, "--samples", 3, "inference.temperature=0.1", "-o", tmp_path / "out.png")
+    assert Image.open(tmp_path / "out.png").size == (500, 300)

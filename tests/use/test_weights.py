@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import pcn_dist
 from tests.support.data import Trap
-from tests.support.runs import refusal, succeed, train, weights
+from tests.support.runs import on_tiny, refusal, succeed, train, weights
 
 START = ["data.source=digits", "model.hidden=[32,16,10]", "train.max_batches=0", "inference.steps=1"]
 
@@ -47,3 +47,26 @@ def test_weights_are_never_unpickled_unsafely(tmp_path):
 def test_an_export_that_cannot_be_or_would_harm_the_run_is_refused(both_ways):
     assert "Only a dense `readout` network" in refusal("export", both_ways, "--format", "paper")
     assert "would be overwritten" in refusal("export", both_ways, "-o", both_ways / "model.safetensors")
+
+
+@pytest.mark.parametrize("kept_as", ["folder", "export", "model file"])
+def test_weights_from_other_settings_draw_a_warning_that_names_them(tmp_path, tiny, kept_as):
+    base = [*on_tiny(tiny), "train.max_batches=0"]
+    train(tmp_path / "a", *base, "data.normalize=true")
+    succeed("export", tmp_path / "a", "-o", tmp_path / "a.safetensors")
+    base.append(
+        f"model.weights={tmp_path}/"
+        + {"folder": "a", "export": "a.safetensors", "model file": "a/model.safetensors"}[kept_as]
+    )
+    said = train(tmp_path / "b", *base, "model.activation=sigmoid").err
+    assert "model.activation was gelu and is now sigmoid" in said and "data.normalize was True and is now False" in said
+    assert "warning" not in train(tmp_path / "c", *base, "data.normalize=true").err
+
+
+def test_partial_weights_load_what_fits_and_list_the_rest(tmp_path, tiny, folder_data):
+    train(tmp_path / "ten", *on_tiny(tiny))
+    options = [f"data.source={folder_data}", f"model.weights={tmp_path}/ten", "train.max_batches=0"]
+    assert "model.partial_weights=true" in refusal("train", "digits", *options, f"run.dir={tmp_path}/five")
+    said = train(tmp_path / "five", *options, "model.partial_weights=true").err
+    assert "up2.bias has the shape [10], not [5]; up2.weight" in said and "up1" not in said
+    assert torch.equal(weights(tmp_path / "five")["up1.weight"], weights(tmp_path / "ten")["up1.weight"])

@@ -15,7 +15,7 @@ from pcn_dist.data.formats.archives import Budget
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.image_sets import decode_images
 from pcn_dist.data.formats.images import File, Packed
-from pcn_dist.data.formats.table_columns import choose_columns, columns_named, find_targets
+from pcn_dist.data.formats.table_columns import choose_columns, columns_named, find_targets, no_target
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, import_extra, some_of
 from pcn_dist.errors import InputError
 
@@ -130,16 +130,15 @@ def _targets_beside_images(schema: Any, origin: Path, reading: Reading) -> list[
     ]
     found = found or [name for name in schema.names if name == "labels"] or classes * (len(classes) == 1)
     if not found and reading.needs_labels:
-        raise LabelError(
-            f"{origin} has no column named label or target. Name one with data.target_column. It has: {some_of(schema.names)}."
-        )
+        raise no_target(schema.names, origin)
     return found
 
 
 def _labels(
     paths: Sequence[Path], targets: Sequence[str], reading: Reading
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    values, given = [], []
+    values: list[np.ndarray | None] = []
+    given: list[Any] = []
     for path, columns in _batches(paths, targets, reading):
         cells = [column.to_pylist() for column in columns]
         given.append(np.array([[cell is not None and cell == cell for cell in column] for column in cells]).all(0))

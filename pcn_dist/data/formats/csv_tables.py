@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def read_csv_tables(paths: Mapping[str, Path], reading: Reading) -> SourceData:
     features, targets = (
         [train.header[c] for c in part] for part in choose_columns(train.header, is_numeric, train.path, reading)
     )
-    inputs, cells = {}, {}
+    inputs, cells = {}, dict[str, Any]()
     for name, table in tables.items():
         own_targets: list[int] = []
         with contextlib.suppress(InputError):  # a competition's test table has none

@@ -140,7 +140,8 @@ def _find_separator(lines: list[str]) -> str:
     lines, best = [line for line in lines if line.strip()], (0.0, ",")
     for separator in _SEPARATORS:
         try:
-            widths = [len(cells) for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+            rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+            widths = [len(cells) for cells in rows if any(cell.strip() for cell in cells)]
         except csv.Error:
             continue
         widths = widths[len(widths) // 2 :]

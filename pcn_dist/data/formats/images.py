@@ -53,7 +53,7 @@ def read_header(file: File) -> Header:
     with opened(file) as image:
         is_turned = _orientation(image) in QUARTER_TURNS
         dtype = np.dtype(np.float32 if image.mode == "F" else np.uint16 if image.mode.startswith("I") else np.uint8)
-        is_cut = image.format == "PNG" and dtype == np.uint8 and "16" in str(image.tile[0][3])
+        is_cut = image.format == "PNG" and dtype == np.uint8 and "16" in str(getattr(image, "tile", [[0]])[0][-1])
         loss = "frames after the first" if getattr(image, "is_animated", False) and image.format != "MPO" else ""
         loss = "the low byte of 16-bit colour (TIFF keeps it)" if is_cut else loss
         return Header(1 if is_grey(image) else 3, image.size if is_turned else image.size[::-1], dtype, loss)
@@ -85,7 +85,7 @@ def to_pixels(image: Image.Image) -> np.ndarray:
 
 
 def conform(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Bytes or float32 of [..., channels, height, width] brought to `shape`: grey to or from RGB, scaled and cropped."""
+    """Bytes or float32 of [..., channels, height, width] in `shape`: grey to or from RGB, scaled and cropped."""
     channels, height, width = shape
     if images.shape[-3] == 3 and channels == 1:
         grey = np.einsum("...chw,c->...hw", images, _LUMA)[..., None, :, :]

@@ -44,7 +44,7 @@ def label(
     # Class folders are the labels, unless the config asks for a column.
     wanted = [n for n, (_, classes) in splits.items() if len(set(classes) - {""}) < 2 or reading.config.target_column]
     rows: dict[str, _Row] = {}
-    used, target_names, cells = [], None, TargetCells()
+    used, target_names, cells = list[str](), None, TargetCells()
     for table in tables if wanted else ():
         own = [name for name in wanted if name == names.split_of(os.path.relpath(table, root))] or wanted
         try:

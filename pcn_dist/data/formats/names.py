@@ -51,7 +51,8 @@ def by_split(named: Iterable[tuple[str, T]], origin: object) -> tuple[dict[str, 
         chosen = [rival for rival in rivals if is_just_a_split(rival[0])] or rivals
         if len(chosen) > 1:
             raise InputError(
-                f"{origin}: {chosen[0][0]} and {chosen[1][0]} both look like the {split} split. Keep one, or choose with data.subset."
+                f"{origin}: {chosen[0][0]} and {chosen[1][0]} both look like the {split} split. "
+                "Keep one, or choose with data.subset."
             )
         splits[split] = chosen[0][1]
         rest += [thing for name, thing in rivals if name != chosen[0][0]]

@@ -142,7 +142,7 @@ def read(result: Any, reading: Reading) -> SourceData:
 
 def splits_of(result: Any, origin: str) -> tuple[dict[str, Any], list[Any]]:
     """Each split is a data set, an array of inputs, or (inputs, labels). Also what is no split."""
-    result, rest = without_loaders(result), []
+    result, rest = without_loaders(result), list[Any]()
     if isinstance(result, Mapping):
         keys, rest = names.by_split(((str(key), key) for key in result), origin)
         parts = {split: result[key] for split, key in keys.items()}

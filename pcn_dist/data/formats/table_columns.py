@@ -27,15 +27,18 @@ def find_targets(header: Sequence[str], config: DataConfig, origin: object) -> l
     return found
 
 
+def no_target(header: Sequence[str], origin: object) -> LabelError:
+    listed = some_of(header, 12)
+    return LabelError(f"{origin} has no column named label or target. Name one in data.target_column: {listed}.")
+
+
 def choose_columns(
     header: Sequence[str], is_numeric: Sequence[bool], origin: object, reading: Reading
 ) -> tuple[list[int], list[int]]:
     """The features and the targets. What is neither is named."""
     targets = find_targets(header, reading.config, origin)
     if not targets and reading.needs_labels:
-        raise LabelError(
-            f"{origin} has no column named label or target. Name one with data.target_column. It has: {some_of(header, 12)}."
-        )
+        raise no_target(header, origin)
     ignored = [_find(name, header, "data.ignore_columns", origin) for name in reading.config.ignore_columns]
     rest = [column for column in range(len(header)) if column not in (*targets, *ignored)]
     numbering = {column for column in rest if header[column].lower() in _ROW_NUMBERS}

@@ -67,9 +67,9 @@ class PredictionOfClamped(Link):
 
     def energy(self, state: State, index: int) -> Tensor | None:
         error, saved = state.errors[index], state.anchors[index].work.saved
-        return (
-            saved["energy"] - inner(error.extra[0], saved["feedback"] + error.value) if error.extra else saved["energy"]
-        )
+        if error.value is None or not error.extra:
+            return saved["energy"]
+        return saved["energy"] - inner(error.extra[0], saved["feedback"] + error.value)
 
 
 def with_gram_forms(circuit: Circuit, samples: int, is_masked: bool, is_recorded: bool) -> Circuit:

@@ -26,7 +26,7 @@ class SharedUpdate(Update):
         own = self.group.sum_own_part(flat, self.lengths)
         self.run(optimize, self.config, self._own_rules, self._own_parts(self.weights), self._split(own), moments, rate)
         self._spread(self._own_parts(self.weights))
-        torch._foreach_copy_(self.weights, views)
+        torch._foreach_copy_([*self.weights], views)
 
     def _new_moments(self) -> Moments:
         self.summing.allocate()

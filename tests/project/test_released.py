@@ -1,0 +1,43 @@
+"""What the first release's users wrote and stored keeps working. Nothing in `fixtures/` is ever made again."""
+
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import pcn_dist
+from tests.engine.test_rules import assert_step_matches_autograd
+from tests.support.compiling import graphs_as_traced
+from tests.support.runs import REPOSITORY, succeed, summary, train, weights, without_report
+
+FIXTURES = REPOSITORY / "tests/fixtures"
+
+
+def test_the_custom_prediction_of_the_first_manual(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(FIXTURES / "extending-v1.txt", "as_released.py")
+    train("eager", "model.kind=as_released:with_gains", "train.epochs=6")
+    assert summary("eager")["test/top1"] > 0.85
+    assert_step_matches_autograd(["model.kind=as_released:with_gains"])
+    with graphs_as_traced() as graphs:
+        assert_step_matches_autograd(["model.kind=as_released:with_gains", "train.compile=true", "inference.steps=3"])
+    assert len(graphs) == 1
+
+
+@pytest.mark.parametrize("name", ["tiffs", "arrays"])
+def test_a_version_1_run_keeps_its_preprocessing_and_resumes(tmp_path, monkeypatch, name):
+    """That release misread both data sets. `expected.json` has its own scores, and its weights after resuming."""
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "misread-v1", tmp_path / "stored"))
+    expected, run = json.loads((tmp_path / "stored/expected.json").read_text())[name], f"run-{name}"
+    source, new = ("tiffs", "tiffs/seg_test") if name == "tiffs" else ("arrays.npz", np.load("arrays.npz")["x_train"])
+    assert_close(pcn_dist.load(run).scores(new), torch.tensor(expected["scores"]))
+    with without_report():
+        assert "Resuming from batch 2" in succeed("resume", run, f"data.source={source}", "train.max_batches=4").err
+    assert_close(
+        weights(run), {key: torch.tensor(value) for key, value in expected["weights"].items()}, rtol=1e-4, atol=1e-5
+    )
