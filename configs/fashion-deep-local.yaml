@@ -18,7 +18,7 @@ inference:
   rate: 0.4
 learning:
   optimizer: adamw
-  rate: 0.001
+  rate: 0.002
   weight_decay: 0.1
   schedule: linear
   warmup: 0.1

@@ -8,23 +8,30 @@ import pcn_dist
 RECALLED = 0.005  # the largest mean squared error of the lower half
 
 arguments = shared.parser(__doc__).parse_args()
-updates, recall_steps = (2, 5) if arguments.tiny else (800, 2000)
+updates, recall_steps = (2, 5) if arguments.tiny else (500, 600)
 images, _ = shared.fashion(arguments.data, "train")
 sets = {"stored": images[:50], "never seen": images[50:100]}
 
 # The label is one constant, so its weights are the top latent's learned mean.
-net = pcn_dist.build(784, 1, kind="generative", hidden=[256, 256], activate="source", activation="tanh")
-constant, inference = torch.ones(50), {"rate": 0.01, "momentum": 0.9}
+model = {"kind": "generative", "hidden": [256, 256], "activate": "source", "activation": "tanh"}
+net, constant = pcn_dist.build(784, 1, **model), torch.ones(50)
 with torch.no_grad():
     for weight in net.parameters():
         weight.mul_(0.5)
-trainer = pcn_dist.Trainer(net, torch.optim.Adam(net.parameters(), 0.001), inference | {"steps": 40})
+optimizer = torch.optim.Adam(net.parameters(), 0.001)
+schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, updates)
+trainer = pcn_dist.Trainer(net, optimizer, {"steps": 40, "rate": 0.01, "momentum": 0.9}, track_energy=False)
 for _ in range(updates):
     trainer.step(sets["stored"], constant)
+    schedule.step()
 
+# The given pixels are exact, so recall trusts them more. Or else it would shrink toward the mean image.
+recalling = pcn_dist.build(784, 1, precision_weights={"down0": 10}, **model)
+recalling.load_state_dict(net.state_dict())
 upper, table, tiles = torch.arange(784) < 392, [], []
 for name, originals in sets.items():
-    recalled = pcn_dist.infer(net, originals, constant, known=upper, steps=recall_steps, **inference).value("input")
+    state = pcn_dist.infer(recalling, originals, constant, known=upper, steps=recall_steps, rate="auto", momentum=0.9)
+    recalled = state.value("input")
     errors = (recalled - originals)[:, ~upper].square().mean(1)
     table.append((name, f"{(errors < RECALLED).sum()} of 50", f"{errors.median():.4f}"))
     tiles += [originals[:12], recalled[:12]]
