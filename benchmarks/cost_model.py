@@ -1,73 +1,53 @@
-"""FLOPs and bytes of a paper batch under each `learning.sync`: a prediction for two ranks, and a projection.
+"""A projection to many GPUs, from the counted launches, FLOPs and bytes of the real code, run eagerly.
 
-python -m benchmarks.cost_model SECONDS
-
-SECONDS is a paper batch on one rank of one thread, from benchmarks.speed. The wire is measured here.
+python -m benchmarks.cost_model [--launch MICROSECONDS]
 """
 
 import argparse
 import math
-import statistics
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 
-from benchmarks.race import Contender, race
+from benchmarks.counting import Counts, count_batch
 from benchmarks.workloads import WORKLOADS
 
-PAPER = WORKLOADS["paper"]
-SHAPES = [weight.shape for weight in PAPER.arrays()[3]]
-WEIGHTS = sum(rows * width for rows, width in SHAPES)
 MODES = ("allreduce", "sharded")
+CASES = [(1, 500), (8, 500), (8, 4_000), (64, 500), (64, 32_000)]  # GPUs, and the paper's global batch
 
 
 @dataclass(frozen=True)
-class Machine:
-    flops: float  # a second, on one rank
-    bytes: float  # sent a second, by one rank
-    hop_seconds: float = 0  # a collective takes log2(ranks) hops
-    step_seconds: float = 0  # the least that a step's kernels take
+class Gpu:
+    launch_seconds: float  # of the host, for each kernel
+    flops: float = 200e12
+    memory_bytes: float = 1.5e12
+    sent_bytes: float = 25e9
+    hop_seconds: float = 10e-6  # a collective takes log2(ranks) hops
 
-
-ASSUMED_GPU = Machine(flops=200e12, bytes=25e9, hop_seconds=10e-6, step_seconds=150e-6)
-
-
-def cost(mode: str, ranks: int, batch: int) -> tuple[float, float, int]:
-    """One rank's FLOPs, the bytes that it sends, and the collectives."""
-    inference, steps, others = 4 * batch * WEIGHTS * PAPER.inference_steps, PAPER.learning_steps, 1 - 1 / ranks
-    if mode == "allreduce" and ranks > 1:
-        return (inference + 4 * batch * WEIGHTS * steps) / ranks, 8 * WEIGHTS * steps * others, steps
-    learning = sum(2 * batch * rows * min(batch, 2 * width) * steps for rows, width in SHAPES)
-    gathered = batch * (sum(PAPER.widths[1:]) + sum(rows for rows, _ in SHAPES)) + WEIGHTS
-    return (inference + learning) / ranks, 4 * gathered * others, 2
-
-
-def seconds(machine: Machine, mode: str, ranks: int, batch: int) -> float:
-    flops, sent, collectives = cost(mode, ranks, batch)
-    computing = max(flops / machine.flops, machine.step_seconds * (PAPER.inference_steps + PAPER.learning_steps))
-    return computing + sent / machine.bytes + collectives * machine.hop_seconds * math.log2(ranks)
-
-
-def measured_bytes_a_second() -> float:
-    wire = Contender("one all-reduce", "wire", ranks=2)
-    with tempfile.TemporaryDirectory() as scratch:
-        record = race("large", [wire], 9, Path(scratch), Path(scratch))[wire]
-    return sum(weight.nbytes for weight in WORKLOADS["large"].arrays()[3]) / statistics.median(record.seconds)
+    def seconds(self, counts: Counts, ranks: int) -> float:
+        """The host queues kernels while the device works, so the slower of the two sets the pace."""
+        device = counts.flops / self.flops + counts.memory_bytes / self.memory_bytes
+        wire = counts.sent_bytes / self.sent_bytes + counts.collectives * self.hop_seconds * math.log2(ranks)
+        return max(counts.launches * self.launch_seconds, device + wire)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("seconds", type=float)
-    alone = parser.parse_args().seconds
-    here = Machine(cost("sharded", 1, PAPER.batch)[0] / alone, measured_bytes_a_second())
-    print(f"Here: {here.flops / 1e9:.0f} GFLOP/s and {here.bytes / 1e9:.2f} GB/s a rank. Predicted for 2 ranks:")
-    for mode in MODES:
-        flops, sent, _ = cost(mode, 2, PAPER.batch)
-        print(f"  {mode}: {flops / 1e9:,.0f} GFLOP, {sent / 1e6:,.0f} MB, {seconds(here, mode, 2, PAPER.batch):.1f} s")
-    print(f"\nProjection, on {ASSUMED_GPU}:\n\n| GPUs | Batch | allreduce, s | sharded, s |\n|---|---|---|---|")
-    for ranks, batch in [(1, PAPER.batch), *((n, PAPER.batch * size) for n in (8, 64, 512) for size in (1, n))]:
-        times = " | ".join(f"{seconds(ASSUMED_GPU, mode, ranks, batch):.2f}" for mode in MODES)
-        print(f"| {ranks} | {batch:,} | {times} |")
+    parser.add_argument("--launch", type=float, default=10, help="the host's time for one kernel, in µs (10)")
+    gpu = Gpu(parser.parse_args().launch * 1e-6)
+    print(f"Assuming {gpu}\n\n| Work | Launches | GFLOP | Projected, ms |\n|---|---|---|---|")
+    for name in ("small", "large", "deep", "cifar10-vgg5"):
+        counts = count_batch(WORKLOADS[name], ["train.precision=bf16"], 1, WORKLOADS[name].batch)
+        print(f"| {name} | {counts.launches:,} | {counts.flops / 1e9:,.1f} | {1000 * gpu.seconds(counts, 1):.1f} |")
+    print("\n| GPUs | Global batch | Sync | Launches | GFLOP a rank | MB sent | Projected, s |\n" + "|---" * 7 + "|")
+    for ranks, batch in CASES:
+        for mode in MODES if ranks > 1 else MODES[:1]:
+            counts = count_batch(WORKLOADS["paper"], ["train.precision=bf16", f"learning.sync={mode}"], ranks, batch)
+            cells = [ranks, f"{batch:,}", f"`{mode}`" * (ranks > 1), f"{counts.launches:,}"]
+            cells += [
+                f"{counts.flops / 1e9:,.0f}",
+                f"{counts.sent_bytes / 1e6:,.0f}",
+                f"{gpu.seconds(counts, ranks):.2f}",
+            ]
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 if __name__ == "__main__":

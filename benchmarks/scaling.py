@@ -6,18 +6,14 @@ Each job decodes random 32 x 32 images into a fresh cache, and trains the paper'
 with a tenth of the paper's steps.
 """
 
-import contextlib
 import json
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks.launching import train_command
+from benchmarks.watching import peak_memory
 
 CASES = [(500, 5_000), (5_000, 5_000), (500, 50_000), (500, 500_000)]  # batch size, samples
 SETTINGS = ["inference.steps=5", "learning.steps=50", "wandb.mode=disabled"]
@@ -31,14 +27,7 @@ def measure(batch: int, samples: int, scratch: Path) -> tuple[float, int]:
     np.savez(scratch / "data.npz", x_train=x, y_train=y, x_test=x[:10], y_test=y[:10])
     places = [f"data.source={scratch}/data.npz", f"data.cache={scratch}", f"run.dir={scratch}/run"]
     command = train_command(1, "cifar10-paper", *SETTINGS, *LENGTH, *places, f"train.batch_size={batch}")
-    job, peak = psutil.Popen(command, stderr=subprocess.PIPE, text=True), 0
-    while job.poll() is None:
-        with contextlib.suppress(psutil.Error):
-            memory = job.memory_info()
-            peak = max(peak, memory.rss - memory.shared)
-        time.sleep(0.02)
-    if job.returncode:
-        sys.exit(job.stderr.read())
+    peak = peak_memory(command)
     summary = json.loads((scratch / "run/summary.json").read_text())
     return summary["train_seconds"] / summary["batches"], peak
 

@@ -14,6 +14,7 @@ from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.model.network import Network
 from pcn_dist.parallel import hardware
+from pcn_dist.parallel.group import Group
 from pcn_dist.parallel.ranks import Ranks
 
 
@@ -23,14 +24,19 @@ def joined_ranks() -> Ranks:
     return Ranks(timeout=3600)
 
 
-def one_batch(workload: Workload, overrides: list[str]) -> tuple[Network, Callable[[], object]]:
+def experiment_of(workload: Workload, overrides: list[str], group: Group, device: torch.device) -> Experiment:
     name, *own = workload.arguments()
     config = config_for_training(name, [*own, "train.track_energy=false", "train.compile=false", *overrides])
-    ranks, classes = joined_ranks(), tuple(map(str, range(CLASSES)))
-    hardware.share_cores(config.train.threads, ranks.on_node)
+    classes = tuple(map(str, range(CLASSES)))
     description = Description(shape=workload.input_shape, sequences=False, classes=classes, white=1)
-    network = network_for(config, description, 1, 2**40).to(ranks.device)
-    experiment = Experiment(config, description, network, ranks.device, ranks)
+    return Experiment(config, description, network_for(config, description, 1, 2**40).to(device), device, group)
+
+
+def one_batch(workload: Workload, overrides: list[str]) -> tuple[Network, Callable[[], object]]:
+    ranks = joined_ranks()
+    experiment = experiment_of(workload, overrides, ranks, ranks.device)
+    network = experiment.network
+    hardware.share_cores(experiment.config.train.threads, ranks.on_node)
     inputs, labels, starts, _ = workload.arrays()
     x, y, *noise = (
         torch.tensor(a[ranks.share(workload.batch)], device=ranks.device) for a in (inputs, labels, *starts)

@@ -4,9 +4,9 @@ import socket
 from functools import partial
 
 import pytest
+import wandb
 import yaml
 
-import wandb
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.training.wandb_mode import choose_mode
 from tests.support import hooks, wandb_log

@@ -1,0 +1,85 @@
+"""What one rank's batch asks of a GPU, counted by running the real code on fake CUDA tensors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.flop_counter import flop_registry
+
+from benchmarks.contenders.step import experiment_of
+from benchmarks.workloads import Workload
+from pcn_dist.data.loader import Batch
+from pcn_dist.parallel.group import Group
+
+
+@dataclass
+class Counts:
+    launches: int = 0
+    flops: int = 0  # of the products
+    memory_bytes: int = 0  # as if each kernel read and wrote all of its tensors
+    collectives: int = 0
+    sent_bytes: float = 0
+
+
+class _Kernels(TorchDispatchMode):
+    def __init__(self, counts: Counts) -> None:
+        super().__init__()
+        self.counts = counts
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        is_free = function.is_view or function.namespace == "prim" or "empty" in function.__name__
+        if not is_free:
+            tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
+            self.counts.launches += 1
+            self.counts.memory_bytes += sum(tensor.nbytes for tensor in tensors)
+        if formula := flop_registry.get(function.overloadpacket):
+            self.counts.flops += formula(*args, out_val=result)
+        return result
+
+
+class _FirstOfMany(Group):
+    """Counts what a ring of ranks would send."""
+
+    def __init__(self, size: int, counts: Counts) -> None:
+        self.size, self.counts = size, counts
+
+    def start_sum(self, tensor: Tensor) -> Callable[[], None]:
+        self._count(2 * tensor.nbytes)
+        return lambda: None
+
+    def gather(self, tensor: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
+        whole = tensor.new_empty(sum(lengths), *tensor.shape[1:])
+        self._count(whole.nbytes)
+        return [whole]
+
+    def gather_equal(self, tensor: Tensor) -> Tensor:
+        self._count(self.size * tensor.nbytes)
+        return tensor.new_empty(self.size, *tensor.shape)
+
+    def _count(self, size: int) -> None:
+        self.counts.collectives += self.size > 1
+        self.counts.sent_bytes += size * (1 - 1 / self.size)
+
+
+def count_batch(workload: Workload, overrides: list[str], ranks: int, batch_size: int) -> Counts:
+    counts = Counts()
+    experiment = experiment_of(workload, overrides, _FirstOfMany(ranks, counts), torch.device("cpu"))
+    network, own = experiment.network, experiment.group.sizes(batch_size)[0]
+    with FakeTensorMode():
+        for module in network.modules():
+            for name, weight in module.named_parameters(recurse=False):
+                setattr(module, name, torch.nn.Parameter(torch.empty(weight.shape, device="cuda")))
+        noisy = network.latents if network.starts_from_noise else []
+        starts = {node: torch.empty(own, *network.shapes[node], device="cuda") for node in noisy}
+        inputs = torch.empty(own, *workload.input_shape, device="cuda")
+        batch = Batch(0, batch_size, inputs, torch.empty(own, dtype=torch.long, device="cuda"), starts)
+        engine = experiment.new_engine()
+        with _Kernels(counts):
+            experiment.train_on(engine, batch, workload.learning_rate)
+    return counts

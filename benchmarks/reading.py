@@ -1,0 +1,77 @@
+"""How fast images are decoded, against the first release, and each format's peak memory at ten times the rows.
+
+python -m benchmarks.reading [speed] [memory] [--rounds N]
+
+Linux only. Run it on an idle machine.
+"""
+
+import argparse
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.peers import FIRST_RELEASE, released_environment
+from benchmarks.samples import WRITERS, write_images
+from benchmarks.watching import peak_memory
+
+IMAGES, ROWS = 100_000, (10_000, 100_000)
+
+# Both releases have these names. Importing is left out of the time.
+_PREPARE = """
+import sys, time
+from pcn_dist.data.cache import prepare
+from pcn_dist.data.config import DataConfig
+started = time.perf_counter()
+prepare(DataConfig(source=sys.argv[1], cache=sys.argv[2]))
+print(time.perf_counter() - started)
+"""
+
+
+def preparing(source: Path, scratch: Path) -> list[str]:
+    """A command that reads `source` into an empty cache, and prints its seconds."""
+    shutil.rmtree(scratch / "cache", ignore_errors=True)
+    return [sys.executable, "-c", _PREPARE, str(source), str(scratch / "cache")]
+
+
+def speed(rounds: int, scratch: Path) -> None:
+    source, environments = write_images(scratch, IMAGES), (os.environ, os.environ | released_environment(scratch))
+    pairs = [
+        [float(subprocess.check_output(preparing(source, scratch), env=own)) for own in environments]
+        for _ in range(rounds)
+    ]
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+    ratios = [theirs / ours for ours, theirs in pairs]
+    print(
+        f"{IMAGES:,} JPEG images of 32 x 32: {ours:.1f} s, against {theirs:.1f} s at {FIRST_RELEASE}. "
+        f"{statistics.median(ratios):.2f} times as fast ({min(ratios):.2f} to {max(ratios):.2f})."
+    )
+
+
+def memory() -> None:
+    print(f"| Format | {' | '.join(f'{rows:,} rows, MiB' for rows in ROWS)} |\n|---|---|---|")
+    for name, write in WRITERS.items():
+        peaks = []
+        for rows in ROWS:
+            with tempfile.TemporaryDirectory() as scratch:
+                peaks.append(peak_memory(preparing(write(Path(scratch), rows), Path(scratch))))
+        print(f"| {name} | {' | '.join(f'{peak / 2**20:,.0f}' for peak in peaks)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["speed", "memory"])
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    if "speed" in arguments.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            speed(arguments.rounds, Path(scratch))
+    if "memory" in arguments.parts:
+        memory()
+
+
+if __name__ == "__main__":
+    main()
