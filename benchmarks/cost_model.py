@@ -32,7 +32,7 @@ class Gpu:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--launch", type=float, default=10, help="the host's time for one kernel, in µs (10)")
-    gpu = Gpu(parser.parse_args().launch * 1e-6)
+    gpu = Gpu(parser.parse_args().launch / 1e6)
     print(f"Assuming {gpu}\n\n| Work | Launches | GFLOP | Projected, ms |\n|---|---|---|---|")
     for name in ("small", "large", "deep", "cifar10-vgg5"):
         counts = count_batch(WORKLOADS[name], ["train.precision=bf16"], 1, WORKLOADS[name].batch)

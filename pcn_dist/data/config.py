@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from pcn_dist.config.settings import Settings, refuse, setting
+from pcn_dist.errors import InputError
 
 Layout = Literal["channels_first", "channels_last"]
 
@@ -48,6 +49,7 @@ class DataConfig(Settings):
     )
     ignore_columns: tuple[str, ...] = setting((), "Columns of a table that are no features.")
     decimal: Literal["point", "comma"] | None = setting(None, "A table's decimal mark. Unset: told from its numbers.")
+    encoding: str | None = setting(None, "A table's encoding, such as `cp1251` or `gbk`. Unset: told from its bytes.")
     stream: bool | None = setting(
         None, "Read a torch data set afresh in each epoch. Unset: if it is seen to be random."
     )
@@ -68,6 +70,10 @@ class DataConfig(Settings):
             self.validation > 1 and self.validation % 1,
             f"data.validation must be a share below 1 or a whole count, not {self.validation}.",
         )
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError) as error:
+            raise InputError(f"data.encoding {self.encoding!r} is no text encoding that Python knows.") from error
 
     @property
     def size(self) -> tuple[int, int] | None:
@@ -76,7 +82,7 @@ class DataConfig(Settings):
     @property
     def reading_key(self) -> tuple[object, ...]:
         """All that changes how a source is decoded."""
-        of_tables = (self.target_column, self.ignore_columns, self.decimal)
+        of_tables = (self.target_column, self.ignore_columns, self.decimal, self.encoding)
         return self.size, self.layout, self.sequences, self.subset, self.scale, self.targets, self.stream, *of_tables
 
     @property

@@ -51,6 +51,8 @@ def operand(tensor: Tensor, dtype: torch.dtype | None) -> Operand:
 def matmul(a: Operand, b: Operand, add: Tensor | None = None, sign: int = 1) -> Tensor:
     """add + sign * a b, of matrices or of stacks of them."""
     x, y = a.tensor, b.tensor
+    if a.wide is not None and a.scale is None and add is not None:
+        return torch.add(add, x @ y, alpha=sign)  # the addition widens the product, which saves a launch
     if a.wide is not None:
         product = widen(x @ y, a, b)
     elif _HAS_WIDE_ONEDNN and _onednn_is_faster(x, y):

@@ -53,7 +53,8 @@ def nested(values):
 def test_valid_values_come_back_in_any_encoding_and_style(path, values, encoding, newline, flow):
     path.write_bytes(yaml.safe_dump(nested(values), default_flow_style=flow, line_break=newline).encode(encoding))
     read = read_config(path).as_dict()
-    assert {key: read[key.split(".")[0]][key.split(".")[1]] for key in values} == values
+    expected = {key: None if value == "None" else value for key, value in values.items()}  # as W&B's sweeps write it
+    assert {key: read[key.split(".")[0]][key.split(".")[1]] for key in values} == expected
 
 
 @SEEDED

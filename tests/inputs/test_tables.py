@@ -105,6 +105,25 @@ def test_a_mark_that_could_be_either_is_a_stated_guess_that_a_key_settles():
     assert told.inputs.ravel().tolist() == [1234, 2500] and not silence
 
 
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1251", "кошка"), ("gbk", "机器"), ("cp932", "表示"), ("cp949", "고양이")]
+)
+def test_a_code_page_is_never_a_silent_guess_and_a_key_settles_it(encoding, name):
+    content = f"x,label\n1,{name}\n2,b".encode(encoding)
+    try:
+        told_user = read(content)[2]
+    except InputError as error:
+        told_user = str(error)
+    assert "data.encoding" in told_user
+    split, _, silence = read(content, encoding=encoding)
+    assert split.labels.ravel().tolist() == [name, "b"] and not silence
+
+
+def test_a_stray_byte_in_utf8_does_not_split_a_class():
+    with pytest.raises(InputError, match="line 4: not UTF-8, unlike most"):
+        read("x,label\n1,café\n2,café\n".encode() + "3,café\n".encode("cp1252"))
+
+
 def test_columns_that_are_no_features_are_named():
     text = ",id,name,x,leak,y1,y2\n0,7,ann,1,0,2.5,3\n1,8,bo,TRUE,1,4.5,"
     split, columns, warnings = read(text, target_column=("y1", "y2"), ignore_columns=("leak",))

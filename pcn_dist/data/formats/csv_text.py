@@ -1,6 +1,5 @@
-"""A table as spreadsheets save it: its encoding, its separator, and where its header is."""
+"""A table as spreadsheets save it: its separator, and where its header is."""
 
-import codecs
 import csv
 import gzip
 import re
@@ -12,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO
 
-from pcn_dist.config.text_files import encoding_of
+from pcn_dist.data.formats.csv_encoding import find_encoding
 from pcn_dist.data.formats.csv_numbers import Numbers
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
@@ -33,7 +32,7 @@ class TextTable:
         self.path, self.reading = path, reading
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for a table.")
-        self.encoding = self._find_encoding()
+        self.encoding = reading.config.encoding or self._find_encoding()
         first = list(islice(self._lines(), _LOOKED_AT))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', first[0]) if first else None
         self.separator = declared[1] if declared else _find_separator(first)
@@ -107,28 +106,18 @@ class TextTable:
                         )
                     if "\0" in line:
                         raise InputError(f"{self.path} is not a text table. Save it as CSV in UTF-8.")
-                    yield line.rstrip("\x1a")
-        except (OSError, EOFError, zlib.error, UnicodeError) as error:
+                    yield line.rstrip("\x1a").removeprefix("\ufeff")
+        except UnicodeError as error:
+            raise InputError(f"{self.path} is not {self.encoding} text. Name its own in data.encoding.") from error
+        except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}.") from error
 
     def _find_encoding(self) -> str:
         try:
             with self._open("rb") as file:
-                block, size = file.read(2**20), 0
-                encoding, decoder = encoding_of(block), codecs.getincrementaldecoder("utf-8")()
-                while encoding == "utf-8-sig" and block and b"\0" not in block and size <= MAX_BYTES:
-                    if len(block) == 2**20 and b"\n" not in block and b"\r" not in block:
-                        break  # a line of this length meets its limit soon enough
-                    decoder.decode(block)
-                    block, size = file.read(2**20), size + len(block)
-        except UnicodeDecodeError:
-            self.reading.warn(
-                f"{self.path} is not UTF-8, and is read as Windows-1252. If its names look wrong, save it as UTF-8."
-            )
-            return "cp1252"
+                return find_encoding(file, self.path, MAX_BYTES, self.reading)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}.") from error
-        return encoding
 
     def _open(self, mode: str, encoding: str | None = None) -> IO:
         opener = gzip.open if self.path.suffix.lower() == ".gz" else open
