@@ -119,6 +119,11 @@ def test_a_code_page_is_never_a_silent_guess_and_a_key_settles_it(encoding, name
     assert split.labels.ravel().tolist() == [name, "b"] and not silence
 
 
+def test_a_separator_inside_most_labels_does_not_part_the_table():
+    split, columns, _ = read("label,a\nant,1\nx;y,2\nx;y,3\nx;y,4")
+    assert columns == ["a"] and split.labels.ravel().tolist() == ["ant", "x;y", "x;y", "x;y"]
+
+
 def test_a_stray_byte_in_utf8_does_not_split_a_class():
     with pytest.raises(InputError, match="line 4: not UTF-8, unlike most"):
         read("x,label\n1,café\n2,café\n".encode() + "3,café\n".encode("cp1252"))

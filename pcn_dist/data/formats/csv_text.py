@@ -30,12 +30,13 @@ _ODD_SPACES = " \t\u00a0\u202f\u200b\ufeff"
 class TextTable:
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path, self.reading = path, reading
+        self._target_names = {name.lower() for name in reading.config.target_column or ("label", "target")}
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for a table.")
         self.encoding = reading.config.encoding or self._find_encoding()
         first = list(islice(self._lines(), _LOOKED_AT))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', first[0]) if first else None
-        self.separator = declared[1] if declared else _find_separator(first)
+        self.separator = declared[1] if declared else _find_separator(first, self._target_names)
         opening = [row for row in islice(self._all_rows(), _LOOKED_AT) if not (declared and row[0] == 1)]
         if len(opening) < 2:
             raise InputError(f"{path} has no rows of data below a header.")
@@ -71,13 +72,14 @@ class TextTable:
     def _find_header(self, opening: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
         used = [max(column for column, cell in enumerate(cells) if cell) + 1 for _, cells in opening]
         width = max(Counter(used[len(used) // 2 :]).most_common(), key=lambda kind: (kind[1], kind[0]))[0]
-        names = {name.lower() for name in self.reading.config.target_column or ("label", "target")}
         is_full = [
             own >= width and sum(map(bool, cells)) >= min(max(width - 1, 2), width)
             for own, (_, cells) in zip(used, opening, strict=True)
         ]
         named = [
-            i for i, (_, cells) in enumerate(opening[:-1]) if is_full[i] and names & {cell.lower() for cell in cells}
+            i
+            for i, (_, cells) in enumerate(opening[:-1])
+            if is_full[i] and self._target_names & {cell.lower() for cell in cells}
         ]
         index = named[0] if named else is_full.index(True) if any(is_full) else 0
         if used[index] > MAX_COLUMNS:
@@ -124,18 +126,21 @@ class TextTable:
         return opener(self.path, mode, encoding=encoding)  # type: ignore[return-value]
 
 
-def _find_separator(lines: list[str]) -> str:
-    """The first that parts nearly all of the later lines into the same number of cells."""
-    lines, best = [line for line in lines if line.strip()], (0.0, ",")
+def _find_separator(lines: list[str], target_names: set[str]) -> str:
+    """The first that parts nearly all of the later lines alike. One that also sets a target's name apart goes first."""
+    lines, ranked = [line for line in lines if line.strip()], [((False, 0.0), ",")]
     for separator in _SEPARATORS:
         try:
-            rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-            widths = [len(cells) for cells in rows if any(cell.strip() for cell in cells)]
+            rows = [
+                cells
+                for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True)
+                if "".join(cells).strip()
+            ]
         except csv.Error:
             continue
-        widths = widths[len(widths) // 2 :]
+        widths = [len(cells) for cells in rows[len(rows) // 2 :]]
         width, count = max(Counter(widths).items(), key=lambda kind: kind[::-1], default=(0, 0))
-        if width > 1 and count >= 0.9 * len(widths):
-            return separator
-        best = max(best, (count / len(widths), separator)) if width > 1 else best
-    return best[1]
+        if width > 1:
+            names = {cell.strip().lower() for cells in rows if len(cells) == width for cell in cells}
+            ranked.append(((bool(names & target_names), min(count / len(widths), 0.9)), separator))
+    return max(ranked, key=lambda candidate: candidate[0])[1]
