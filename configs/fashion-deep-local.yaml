@@ -1,30 +1,32 @@
-# 32 layers with layer-local inference. A sweep moves one latent at a time from the label down, so the error
-# reaches every layer in each.
+# 32 layers with layer-local inference. Multipliers carry the error down from the label.
 data:
   source: fashion-mnist
   normalize: true
+  validation: 5000
 model:
   kind: discriminative
-  hidden: [96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96, 96]
+  hidden: [384, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32]
   skips: true
   activate: source
   activation: relu
   bias: true
-  precision_weights:
-    up31: 0.2  # keeps the last latent's steps stable as the label's weights grow
+  precision_weights:  # these two grow the largest weights, which would otherwise set the rate
+    up1: 0.1
+    up31: 0.3
 inference:
-  order: sweep
-  steps: 4
-  rate: 0.4
+  steps: 80
+  rate: auto
+  multipliers: 1
 learning:
   optimizer: adamw
   rate: 0.002
-  weight_decay: 0.1
+  weight_decay: 0.2
   schedule: linear
   warmup: 0.1
 train:
-  epochs: 6
+  epochs: 12
   batch_size: 256
+  compile: true
   track_energy: false
 wandb:
   every: 20

@@ -57,6 +57,12 @@ class HealthCheck:
         mean = before if health.mean_energy is None else health.mean_energy + _SMOOTHING * (before - health.mean_energy)
         lowest = mean if health.lowest_energy is None else min(mean, health.lowest_energy)
         is_relapse = mean - lowest > (_RELAPSE - 1) * abs(lowest) + 0.05 * abs(first)
+        if mean > _EXPLODED * (abs(first) + self._heat) > 0 and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                f"Learning has raised the energy from {first:.3g} to {mean:.3g} by batch {batch}. "
+                f"{self._advice('learning', batch)}, or else inference.rate, if inference overshoots."
+            )
         health = replace(
             health,
             first_energy=first,

@@ -65,6 +65,13 @@ def test_a_spike_like_the_papers_is_ridden_out_and_a_lasting_one_is_not():
             health = check(health, batch, exploding, 0)
 
 
+def test_weights_that_explode_under_calm_inference_draw_one_warning(said):
+    check, health = HealthCheck(experiment_of([])), Health()
+    for batch, energy in enumerate([1.0] * 30 + [1e4] * 30, 1):
+        health = check(health, batch, np.array([[energy], [0.99 * energy]]), 0)
+    assert said.text.count("Learning has raised the energy") == 1 and "batch 31" in said.text and not health.raised
+
+
 def test_after_a_divergence_the_advice_leads_back_to_a_good_model(tmp_path):
     with without_report():
         result = command("train", "digits", *OUTGROWS_ITS_RATE, "inference.rate=0.3", f"run.dir={tmp_path}")

@@ -33,7 +33,7 @@ def test_every_variant_learns(tmp_path, name):
 @pytest.mark.parametrize("recipe", recipes())
 def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
     data = on_tiny(tiny, moves=recipe == "moving-digits")
-    train(tmp_path, *data, "train.max_batches=2", "train.precision=fp32", config=recipe)
+    train(tmp_path, *data, "train.max_batches=2", "train.precision=fp32", "train.compile=false", config=recipe)
     assert summary(tmp_path)["status"] == "finished" and summary(tmp_path)["test/count"] == 7
     assert [row["batch"] for row in metrics(tmp_path)] == [1, 2]
 
