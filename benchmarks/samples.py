@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from PIL import Image
 
-_COLUMNS = 256
+_COLUMNS = 512  # so that the smaller table too fills a whole chunk
 
 
 def _pixels(rows: int) -> np.ndarray:

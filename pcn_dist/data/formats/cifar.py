@@ -1,13 +1,14 @@
 """CIFAR-10 and CIFAR-100, as their python and binary archives unpack."""
 
 import pickle
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcn_dist.data.formats.array_files import reading_errors
-from pcn_dist.data.source_data import Reading, SourceData, SourceSplit
+from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, chunks
 from pcn_dist.errors import InputError
 
 _SHAPE, _PIXELS = (3, 32, 32), 3072
@@ -30,8 +31,15 @@ def read_cifar(folder: Path, files: dict[str, list[Path]], reading: Reading) -> 
     if files["train"][0].name.startswith("data_batch") and len(files["train"]) != 5:
         reading.warn(f"{folder} has {len(files['train'])} training batches, where CIFAR-10 has 5.")
     for split, paths in files.items():
-        pixels, labels = zip(*map(_read_batch, paths), strict=True)
-        splits[split] = SourceSplit(str(paths[0]), np.concatenate(pixels).reshape(-1, *_SHAPE), np.concatenate(labels))
+        labels = []
+        with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
+            for pixels, own in map(_read_batch, paths):
+                for rows in chunks(len(pixels), _SHAPE):
+                    file.write(pixels[rows].tobytes())
+                labels.append(own)
+        count = sum(map(len, labels))
+        inputs = np.memmap(file.name, np.uint8, "r", shape=(count, *_SHAPE))
+        splits[split] = SourceSplit(str(paths[0]), inputs, np.concatenate(labels))
     return SourceData(splits, names=_class_names(folder), layout="channels_first", is_still=True)
 
 
@@ -39,15 +47,16 @@ def _read_batch(path: Path) -> tuple[np.ndarray, np.ndarray]:
     with reading_errors(str(path)):
         if path.suffix == ".bin":
             labels = 1 if "batch" in path.name else 2  # CIFAR-100's coarse label comes before its fine one
-            values = np.fromfile(path, np.uint8)
-            if not len(values) or len(values) % (labels + _PIXELS):
+            if not (size := path.stat().st_size) or size % (labels + _PIXELS):
                 raise ValueError("its length is not that of whole CIFAR records")
-            records = values.reshape(-1, labels + _PIXELS)
+            records = np.memmap(path, np.uint8, "r").reshape(-1, labels + _PIXELS)
             return records[:, labels:], records[:, labels - 1]
         batch = _unpickle(path)
         pixels, classes = batch.get("data"), batch.get("labels", batch.get("fine_labels"))
         if not isinstance(pixels, np.ndarray) or pixels.shape[1:] != (_PIXELS,) or classes is None:
             raise ValueError("it is not a CIFAR batch")
+        if pixels.dtype != np.uint8 or not 0 < len(pixels) == np.size(classes):
+            raise ValueError("a CIFAR batch holds pixels as bytes, and one label for each image")
         return pixels, np.asarray(classes)
 
 
