@@ -1,4 +1,4 @@
-# Convolutions whose layer-local inference runs until it has settled. Sized for a CPU.
+# Convolutions whose layer-local inference runs until it has settled. That costs much accuracy: see docs/results.md.
 data:
   source: cifar10
   normalize: true
