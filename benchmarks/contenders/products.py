@@ -34,6 +34,7 @@ def prepare(workload: Workload, overrides: list[str]) -> Run:
     with Recording() as recording:
         step()
 
+    @torch.no_grad()
     def replay() -> None:
         for multiply, a, b in recording.products:
             multiply(a, b)
