@@ -2,7 +2,7 @@
 data:
   source: fashion-mnist
   normalize: true
-  validation: 5000
+  validation: 0.08333  # 5,000 images
 model:
   kind: discriminative
   hidden: [384, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32, 32]
