@@ -35,7 +35,7 @@ class HealthCheck:
         # Noise heats each unit to half the temperature. Multipliers and Adam do not descend the energy step by step.
         self._heat = inference.temperature * sum(math.prod(network.shapes[node]) for node in network.latents)
         self._raised = 10 if inference.multipliers or inference.optimizer == "adam" else _RAISED
-        self._has_warned = False
+        self._warned_of: set[str] = set()
 
     def __call__(self, health: Health, batch: int, inference: np.ndarray, others: float) -> Health:
         """The run's health after this batch. `others` is the sum of all else that must be finite."""
@@ -48,20 +48,20 @@ class HealthCheck:
         # Near zero, the energy's own size is no measure of a rise.
         size = abs(before) + self._heat + 1e-3 * abs(first)
         is_raised, is_exploded = (after - before > (factor - 1) * size for factor in (self._raised, _EXPLODED))
-        if is_raised and not self._has_warned:
-            self._has_warned = True
-            log.warning(
+        if is_raised:
+            self._warn_once(
+                "inference",
                 f"Inference raised the energy from {before:.3g} to {after:.3g} at batch {batch}, so its steps are "
-                f"too long. {self._advice('inference', batch)}."
+                f"too long. {self._advice('inference', batch)}.",
             )
         mean = before if health.mean_energy is None else health.mean_energy + _SMOOTHING * (before - health.mean_energy)
         lowest = mean if health.lowest_energy is None else min(mean, health.lowest_energy)
         is_relapse = mean - lowest > (_RELAPSE - 1) * abs(lowest) + 0.05 * abs(first)
-        if mean > _EXPLODED * (abs(first) + self._heat) > 0 and not self._has_warned:
-            self._has_warned = True
-            log.warning(
+        if mean > _EXPLODED * (abs(first) + self._heat) > 0 and "inference" not in self._warned_of:
+            self._warn_once(
+                "learning",
                 f"Learning has raised the energy from {first:.3g} to {mean:.3g} by batch {batch}. "
-                f"{self._advice('learning', batch)}, or else inference.rate, if inference overshoots."
+                f"{self._advice('learning', batch)}, or else inference.rate, if inference overshoots.",
             )
         health = replace(
             health,
@@ -95,6 +95,11 @@ class HealthCheck:
             f"The run diverged during {phase}, at batch {batch}: {symptom}. {self._advice(phase, batch)}. To go on "
             f"from the last healthy checkpoint: pcn-dist resume {self.config.run.dir} {lower}={lowered}"
         )
+
+    def _warn_once(self, phase: str, message: str) -> None:
+        if phase not in self._warned_of:
+            self._warned_of.add(phase)
+            log.warning(message)
 
     def _no_recovery(self, health: Health, batch: int) -> Diverged:
         return self.error(

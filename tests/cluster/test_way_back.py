@@ -70,6 +70,8 @@ def test_weights_that_explode_under_calm_inference_draw_one_warning(said):
     for batch, energy in enumerate([1.0] * 30 + [1e4] * 30, 1):
         health = check(health, batch, np.array([[energy], [0.99 * energy]]), 0)
     assert said.text.count("Learning has raised the energy") == 1 and "batch 31" in said.text and not health.raised
+    check(health, 61, np.array([[1e4], [1e5]]), 0)
+    assert said.text.count("Inference raised the energy") == 1
 
 
 def test_after_a_divergence_the_advice_leads_back_to_a_good_model(tmp_path):
