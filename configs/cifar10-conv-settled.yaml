@@ -1,4 +1,4 @@
-# Convolutions whose layer-local inference runs until it has settled. That costs much accuracy: see docs/results.md.
+# Convolutions at an equilibrium, level with backprop. Descent on the errors is not layer-local.
 data:
   source: cifar10
   normalize: true
@@ -10,23 +10,22 @@ model:
   pool: [2, 2, 2, 4]
   activation: gelu
   bias: true
-  precision_weights:  # latents that give way to the label settle in fewer steps
-    up1: 0.15
-    up2: 0.15
-    up3: 0.15
 inference:
-  steps: 15
-  rate: auto
-  optimizer: nesterov
-  momentum: 0.7
+  method: error
+  optimizer: secant
+  steps: 3
+  relative: true
 learning:
+  nudged: loss
+  nudging: centred
+  beta: 0.1
   optimizer: muon
   rate: 0.006
   weight_decay: 0.25
   schedule: linear
   warmup: 0.05
 train:
-  epochs: 7
+  epochs: 5
   batch_size: 128
   track_energy: false
 wandb:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pcn_dist.model.network import Network
     from pcn_dist.model.paper import PredictiveCodingNetwork, from_paper_state_dict, to_paper_state_dict
     from pcn_dist.model.prediction import Prediction
+    from pcn_dist.rules.solvers import Solver
 
 __all__ = [
     "Conv",
@@ -29,6 +30,7 @@ __all__ = [
     "Network",
     "Prediction",
     "PredictiveCodingNetwork",
+    "Solver",
     "Trainer",
     "build",
     "from_paper_state_dict",
@@ -49,6 +51,7 @@ _HOMES = {
     "Network": "model.network",
     "Prediction": "model.prediction",
     "PredictiveCodingNetwork": "model.paper",
+    "Solver": "rules.solvers",
     "Trainer": "api.trainer",
     "build": "api.building",
     "from_paper_state_dict": "model.paper",

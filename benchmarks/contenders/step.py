@@ -48,7 +48,7 @@ def one_batch(workload: Workload, overrides: list[str]) -> tuple[Network, Callab
 
     def step() -> None:
         experiment.train_on(engine, batch, workload.learning_rate)
-        if getattr(engine.run, "failure", ""):
+        if engine.compiler and engine.compiler.failure:
             raise SystemExit("A compiled contender must not fall back to eager.")
 
     return network, step

@@ -11,17 +11,17 @@ from torch import Tensor
 from pcn_dist.api import arguments
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.config.settings import refuse
+from pcn_dist.engine import learning_steps
+from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.options import check_inference
+from pcn_dist.engine.settled import SettledCircuit
+from pcn_dist.engine.tasks import Tasks
 from pcn_dist.errors import InputError
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.products import Precision
 from pcn_dist.parallel.devices import without_tf32
-from pcn_dist.rules import batch, settling
-from pcn_dist.rules.config import InferenceConfig, LearningConfig, check_inference
-from pcn_dist.rules.engine import Engine
-from pcn_dist.rules.settled import Settled
-from pcn_dist.rules.settling import Notes
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
-from pcn_dist.rules.tasks import Tasks
 from pcn_dist.use.settled_state import State
 
 
@@ -70,7 +70,9 @@ def infer(
         fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)
     clamps = _clamps(net, config, fixed, latents, samples, seed)._replace(known=mask)
     with without_tf32():
-        state = State(Tasks(net, config, precision).settle(clamps, Notes(True, record, True)), mask)
+        state = State(
+            Tasks(net, config, precision).settle(clamps, track_energy=True, record=record, residual=True), mask
+        )
     if not math.isfinite(state.energy):
         warnings.warn(str(not_finite(config, None, state.energies)), stacklevel=3)
     return state
@@ -94,21 +96,20 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     if state.samples == 0 or steps == 0 or not net.learned_weights():
         return
     config, found = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning"), state._settled
+    assert isinstance(found, SettledCircuit)
     at_rest = InferenceConfig(steps=0, multipliers=found.circuit.config.multipliers)
     engine = Engine(net, at_rest, config, precision, track_energy=False)
     # The weights or latents may have changed since `infer`, so its errors are not reused.
     nodes = {node: state.value(node) for node in net.shapes if node not in found.circuit.outputs}
     clamps = Clamps(nodes | ({} if state._known is None else {INPUT: found.value(INPUT)}), {}, state._known)
-    backup, plan = Backup(engine.update), engine.plan(clamps)
+    backup = Backup(engine.optimizer)
     backup.save()
     with without_tf32():
-        now, trace = settling.settle(engine.run, plan, clamps)
-        now = now._replace(multipliers=[found.of_prediction(name, found.multipliers) for name in net.predictions])
-        rates = batch.Rates(config.rate, 1 / state.samples, None)
-        batch.learn(
-            engine, [now], [Settled.of(plan.circuit, now, trace)], engine.update.moments, rates, [state.samples]
-        )
-    if not backup.is_finite(trace.energies):
+        now = engine.plan(clamps).settle(clamps)
+        multipliers = [found.of_prediction(name, found.state.multipliers) for name in net.predictions]
+        now = now._replace(state=now.state._replace(multipliers=multipliers))
+        learning_steps.learn(engine, [now], [state.samples], 1 / state.samples, config.rate)
+    if not backup.is_finite(now.trace.energies):
         backup.restore()
         raise not_finite(found.circuit.config, config.rate, state.energies)
 

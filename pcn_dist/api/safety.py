@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.errors import InputError, RunError
+from pcn_dist.optim.optimizer import Optimizer
 from pcn_dist.rules.config import InferenceConfig
-from pcn_dist.rules.updates import Update
 
 _EXPLOSION = 100
 
@@ -17,9 +17,9 @@ class NotFinite(InputError, RunError):
 
 
 class Backup:
-    def __init__(self, update: Update) -> None:
-        self._weights = [weight.detach() for weight in update.weights]
-        self._live = [*self._weights, update.moments.steps, *(m for own in update.moments.by_weight for m in own)]
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._weights = [weight.detach() for weight in optimizer.weights]
+        self._live = [*self._weights, *optimizer.moments.buffers()]
         self._kept = [torch.empty_like(tensor) for tensor in self._live]
 
     def save(self) -> None:

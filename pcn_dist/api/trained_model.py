@@ -11,12 +11,12 @@ from torch import Tensor
 from pcn_dist.api import arguments
 from pcn_dist.api.batches import input_mask
 from pcn_dist.config.settings import refuse
+from pcn_dist.engine.options import check_inference
+from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.experiment.experiment import noise_source
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.parallel.devices import without_tf32
-from pcn_dist.rules.config import InferenceConfig, check_inference
-from pcn_dist.rules.settling import Notes
-from pcn_dist.rules.tasks import Noise, Tasks
+from pcn_dist.rules.config import InferenceConfig
 from pcn_dist.use import answers
 from pcn_dist.use.settled_state import State
 from pcn_dist.use.stored_run import StoredRun
@@ -93,7 +93,9 @@ class TrainedModel:
         noise = Noise(*noise_source(net, config, experiment.config.run.seed).for_testing(len(given)))
         with without_tf32():
             return State(
-                Tasks(net, config, experiment.precision).settle(noise.clamps(fixed, mask), Notes(True, record, True)),
+                Tasks(net, config, experiment.precision).settle(
+                    noise.clamps(fixed, mask), track_energy=True, record=record, residual=True
+                ),
                 mask,
             )
 

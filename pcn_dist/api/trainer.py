@@ -12,22 +12,20 @@ from torch.optim import Optimizer
 
 from pcn_dist.api import arguments
 from pcn_dist.api.safety import Backup, not_finite
+from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
+from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.experiment.experiment import noise_source, nudge_of
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.paper import assign_weights
 from pcn_dist.model.products import Precision
+from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.parallel.collectives import Collectives
 from pcn_dist.parallel.devices import without_tf32
 from pcn_dist.parallel.group import Group
-from pcn_dist.rules.batch import train_batch
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
-from pcn_dist.rules.engine import Engine
-from pcn_dist.rules.schedules import scheduled_rate
-from pcn_dist.rules.tasks import Noise, Tasks
-from pcn_dist.rules.trees import map_tensors
-from pcn_dist.rules.updates import GradientNotFinite
 from pcn_dist.use.settled_state import State
 
 _OPTIMIZERS_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")
@@ -104,28 +102,22 @@ class Trainer:
         noise = Noise(*self._noise.draw(slice(first, first + len(fixed[INPUT])), Purpose.TRAINING_NOISE, self._done))
         if latents is not None:
             refuse(
-                self._learning.nudging != "none" or self._engine.is_backprop, "Nudging and backprop take no latents=."
+                self._learning.nudging != "none" or self._learning.rule == "backprop",
+                "Nudging and backprop take no latents=.",
             )
             noise = noise._replace(starts={**noise.starts, **arguments.as_latents(net, latents, len(fixed[INPUT]))})
         rate, nudge = self._rate(), nudge_of(self._learning, self._seed, self._done)
         self._backup.save()
-        try:
-            with without_tf32():
-                frames, totals = train_batch(engine, noise.clamps(fixed), sizes, rate, nudge, counted=counted)
-            energies = totals.inference_energies()
-            if not self._backup.is_finite(energies):
-                raise GradientNotFinite
-        except GradientNotFinite:
-            engine.update.summing.post(None)
+        clamps = noise.clamps(fixed)._replace(nudge=nudge, counted=counted)
+        with without_tf32():
+            own, figures = engine.train(clamps, sizes, rate)
+        energies = figures.inference_energies()
+        if not self._backup.is_finite(energies):
             self._backup.restore()
-            tasks = Tasks(net, self._inference, self._precision)
-            again = (
-                next(tasks.settle_frames(noise.clamps(fixed))) if net.remembered else tasks.settle(noise.clamps(fixed))
-            )
-            raise not_finite(self._inference, rate, self._group.sum(again.trace.energies)) from None
+            raise not_finite(self._inference, rate, energies)
         self._done += 1
         # The next replay of a CUDA graph writes over its outputs.
-        return State(map_tensors(torch.clone, frames[-1]) if self._compile and energies.is_cuda else frames[-1])
+        return State(map_tensors(torch.clone, own.last) if self._compile and energies.is_cuda else own.last)
 
     def predict(self, x: Any) -> Tensor:
         """[samples, outputs]: the label node's values, with no label fed. Under a softmax error, probabilities."""
@@ -145,18 +137,18 @@ class Trainer:
 
         Under `learning.sync: sharded`, every rank must call this.
         """
-        own = self._engine.update.state() if self._optimizer is None else self._optimizer.state_dict()
+        own = self._engine.optimizer.state() if self._optimizer is None else self._optimizer.state_dict()
         return copy.deepcopy({"network": dict(self.network.state_dict()), "optimizer": own, "batches": self._done})
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Go on exactly from what `state_dict` returned, on any number of ranks."""
         refuse(not {"network", "optimizer", "batches"} <= saved.keys(), "This is not what Trainer.state_dict returns.")
         is_own = "param_groups" not in saved["optimizer"]
-        is_alike = self._optimizer is None and set(saved["optimizer"]) == self._engine.update.state_keys()
+        is_alike = self._optimizer is None and set(saved["optimizer"]) == self._engine.optimizer.state_keys()
         refuse(not is_alike if is_own else self._optimizer is None, "The state was saved with another optimizer.")
         assign_weights(self.network, saved["network"], "The saved state")
         if self._optimizer is None:
-            self._engine.update.load(saved["optimizer"])
+            self._engine.optimizer.load(saved["optimizer"])
         else:
             self._optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
         self._done = saved["batches"]
@@ -187,7 +179,7 @@ class Trainer:
         )
         if form == self._form:
             return
-        moments = self._engine.update.state() if self._form else {}
+        moments = self._engine.optimizer.state() if self._form else {}
         options: dict[str, Any] = {
             "compile": self._compile,
             "track_energy": self._track_energy,
@@ -196,8 +188,8 @@ class Trainer:
         self._engine: Engine = Engine(
             net, self._inference, self._learning, self._precision, group=self._group, **options
         )
-        self._engine.update.load(moments)
-        self._backup, self._noise = Backup(self._engine.update), noise_source(net, self._inference, self._seed)
+        self._engine.optimizer.load(moments)
+        self._backup, self._noise = Backup(self._engine.optimizer), noise_source(net, self._inference, self._seed)
         self._form = form  # type: ignore[assignment]
 
     def _shards(self, inputs: Tensor) -> tuple[int, list[int], Tensor | None]:

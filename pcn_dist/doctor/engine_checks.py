@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 
 from pcn_dist.doctor.findings import Finding
+from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.tasks import Noise, training_clamps
 from pcn_dist.model.build import build_network
 from pcn_dist.model.config import ModelConfig
 from pcn_dist.model.products import Precision
 from pcn_dist.parallel.devices import without_tf32
-from pcn_dist.rules.batch import train_batch
-from pcn_dist.rules.compiling import Compiler
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
-from pcn_dist.rules.engine import Engine
-from pcn_dist.rules.tasks import Noise, training_clamps
 
 # Of the weight update. TF32 would miss the first by a factor of ten.
 TOLERANCES: dict[Precision, float] = {"fp32": 3e-5, "bf16": 3e-2, "fp16": 5e-3}
@@ -48,7 +46,7 @@ class _Trial:
 
     @without_tf32()
     def _train(self, rate: float) -> None:
-        train_batch(self.engine, self.clamps, [_SAMPLES], rate)
+        self.engine.train(self.clamps, [_SAMPLES], rate)
 
     def _weights(self) -> Tensor:
         return torch.cat([weight.detach().flatten() for weight in self.network.parameters()]).cpu().double()
@@ -71,12 +69,12 @@ def check_compiling(device: torch.device) -> Finding:
     eager, compiled = (_Trial(_DENSE, device, torch.float32, "fp32", compile) for compile in (False, True))
     started, advice = time.perf_counter(), "Leave train.compile off."
     distance, compiling = _distance(compiled.update(), eager.update()), time.perf_counter() - started
-    run = compiled.engine.run
-    if isinstance(run, Compiler) and run.failure:
+    compiler = compiled.engine.compiler
+    if compiler and compiler.failure:
         return Finding(
             "compile",
             False,
-            f"{run.failure}. It needs a C++ compiler, and Triton on a GPU. Or leave train.compile off.",
+            f"{compiler.failure}. It needs a C++ compiler, and Triton on a GPU. Or leave train.compile off.",
         )
     for _ in range(2):  # a CUDA graph is recorded at the second call, and replayed from the third
         distance = max(distance, _distance(compiled.update(), eager.update()))

@@ -1,67 +1,53 @@
 """What inference contributes: how far it settles, how its update differs from backprop's, and what it adds at test."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
+from pcn_dist.engine.batch import micro_batches
+from pcn_dist.engine.settled import Settled, total_trace
+from pcn_dist.engine.tasks import Tasks
+from pcn_dist.engine.trace import add_traces, residual_of
 from pcn_dist.evaluation.scores import evaluate
-from pcn_dist.experiment.experiment import Experiment, nudge_of
+from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.model.network import LABEL
-from pcn_dist.rules import learning, settling
-from pcn_dist.rules.circuit import Circuit, plain_circuit
-from pcn_dist.rules.error_descent import backpropagate
-from pcn_dist.rules.planning import plan_for
-from pcn_dist.rules.running import Runner
-from pcn_dist.rules.settled import residual_of
-from pcn_dist.rules.settling import Notes
-from pcn_dist.rules.start import begin
-from pcn_dist.rules.state import Clamps, State
-from pcn_dist.rules.tasks import Tasks
+from pcn_dist.rules.config import LearningConfig
 
 
 @torch.no_grad()
 def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
     """On one training batch, at the final weights."""
-    network, config, notes = experiment.network, experiment.config, Notes(residual=True)
+    network, config = experiment.network, experiment.config
     if config.learning.rule == "backprop":
         return {"inference_residual": 1.0}
     clamps = experiment.clamps(next(experiment.loader.in_order(dataset.train.sample(config.train.batch_size))))
-    if network.remembered:
-        frames = Tasks(network, config.inference, experiment.precision).settle_frames(clamps, notes)
-        return _residual(experiment, [frame.trace.squared_gradients for frame in frames])
-    nudge = nudge_of(config.learning, config.run.seed, 0)
-    plan = plan_for(network, config.inference, experiment.precision, clamps, notes)
-    state, trace = settling.settle(Runner(), plan, clamps, nudge)
-    found = _residual(experiment, [trace.squared_gradients])
-    if network.is_discriminative:
-        found |= _backprop_cosines(experiment, plan.circuit, state, clamps, nudge)
-    return found | _without_inference(experiment, dataset)
+    tasks = Tasks(network, config.inference, experiment.precision, config.learning)
+    exact = replace(tasks, learning=LearningConfig(rule="backprop"))
+    trace, pairs = None, dict[Tensor, Tensor]()
+    for part in micro_batches(clamps, config.train.micro_batch):
+        frames = list(tasks.settle_frames(part, residual=True))
+        trace = add_traces(trace, total_trace(frames))
+        if network.is_discriminative:
+            _add_gradients(pairs, frames[0], exact.settle(part._replace(starts={}, nudge=None)))
+    assert trace is not None and trace.squared_gradients is not None
+    residual = residual_of(experiment.group.sum(trace.squared_gradients)).nan_to_num(1e38, 1e38).item()
+    found = {"inference_residual": residual} | (_backprop_cosines(experiment, pairs) if pairs else {})
+    return found | ({} if network.remembered else _without_inference(experiment, dataset))
 
 
-def _residual(experiment: Experiment, squared_gradients: Iterable[Tensor | None]) -> dict[str, float]:
-    total = experiment.group.sum(torch.stack([pair for pair in squared_gradients if pair is not None]).sum(0))
-    return {"inference_residual": residual_of(total).nan_to_num(1e38, 1e38).item()}
+def _add_gradients(pairs: dict[Tensor, Tensor], local: Settled, exact: Settled) -> None:
+    for weight, *pair in zip(local.network.learned_weights(), local.gradients(1.0), exact.gradients(1.0), strict=True):
+        pairs[weight] = torch.stack(pair).flatten(1) + pairs.get(weight, 0)
 
 
-def _backprop_cosines(
-    experiment: Experiment, circuit: Circuit, state: State, clamps: Clamps, nudge: float | None
-) -> dict[str, float]:
+def _backprop_cosines(experiment: Experiment, pairs: dict[Tensor, Tensor]) -> dict[str, float]:
     """The cosine between the two gradients: of each prediction, and the lowest."""
-    network, group = experiment.network, experiment.group
-    plain = plain_circuit(network, circuit.config, experiment.precision, clamps.fixed, ())
-    exact = backpropagate(plain, begin(plain, clamps._replace(starts={})))
-    sides = (learning.gradients(circuit, [state], nudge or 1.0), learning.gradients(plain, [exact], 1.0))
-    both = {
-        w: group.sum(torch.stack(pair).flatten(1).double())
-        for w, *pair in zip(network.learned_weights(), *sides, strict=True)
-    }
-    cosines = {}
-    for name, prediction in network.predictions.items():
-        if own := [both[weight] for weight in prediction.learned_parameters() if weight in both]:
-            local, backprop = torch.cat(own, dim=1)
+    summed, cosines = {weight: experiment.group.sum(pair) for weight, pair in pairs.items()}, {}
+    for name, weights in experiment.network.weights_by_prediction().items():
+        if own := [summed[weight] for weight in weights if weight in summed]:
+            local, backprop = torch.cat(own, dim=1).double()
             cosines[name] = torch.cosine_similarity(local, backprop, 0, 1e-100).nan_to_num().item()
     return {"backprop_cosine": min(cosines.values())} | {f"backprop_cosine/{n}": c for n, c in cosines.items()}
 

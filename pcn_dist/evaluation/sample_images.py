@@ -5,8 +5,8 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Split
 from pcn_dist.data.randomness import Purpose
+from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.rules.tasks import Noise, label_values
 
 _SHOWN, _SAMPLED_ROWS = 10, 4
 

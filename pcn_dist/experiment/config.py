@@ -34,6 +34,12 @@ class TrainConfig(Settings):
 
     epochs: int = setting(1, "Passes over the training data.", at_least=1, at_most=10**9, may_change=True)
     batch_size: int = setting(128, "Samples in a batch, over all ranks.", at_least=1, at_most=10**9)
+    micro_batch: int | None = setting(
+        None,
+        "Samples that settle together, which bounds the memory. Batch norm sees one. Unset: a rank's whole shard.",
+        at_least=1,
+        may_change=True,
+    )
     max_batches: int | None = setting(
         None, "End early, with the usual evaluation. The schedule ignores it.", at_least=0, may_change=True
     )

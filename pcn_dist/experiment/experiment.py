@@ -20,6 +20,9 @@ from pcn_dist.data.noise import NoiseSource
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.data.source_data import LabelError
 from pcn_dist.data.targets import UNLABELLED
+from pcn_dist.engine.engine import Engine, Outcome
+from pcn_dist.engine.options import check_combination
+from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
 from pcn_dist.experiment.config import Config
 from pcn_dist.imports import is_import_path
 from pcn_dist.model.build import build_network, check_memory
@@ -30,11 +33,8 @@ from pcn_dist.model.products import Precision
 from pcn_dist.parallel import hardware
 from pcn_dist.parallel.clock import Clock
 from pcn_dist.parallel.group import Group
-from pcn_dist.rules.batch import Outcome, train_batch
-from pcn_dist.rules.config import InferenceConfig, LearningConfig, check_combination
-from pcn_dist.rules.engine import Engine
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
-from pcn_dist.rules.tasks import Noise, Tasks, training_clamps
 
 _MOST_WORKERS = 8
 _LABEL_ERRORS = {"values": "squared", "multi_label": "bernoulli"}
@@ -80,16 +80,17 @@ class Experiment:
     def new_engine(self, clock: Clock | None = None) -> Engine:
         config = self.config
         options: dict[str, Any] = {"compile": config.train.compile, "track_energy": config.train.track_energy}
+        options["micro_batch"] = config.train.micro_batch
         return Engine(
             self.network, config.inference, config.learning, self.precision, group=self.group, clock=clock, **options
         )
 
     def clamps(self, batch: Batch) -> Clamps:
-        return training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.starts, batch.keys))
+        clamps = training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.starts, batch.keys))
+        return clamps._replace(nudge=nudge_of(self.config.learning, self.config.run.seed, batch.index))
 
     def train_on(self, engine: Engine, batch: Batch, rate: float, signal: Callable[[], float] = float) -> Outcome:
-        nudge = nudge_of(self.config.learning, self.config.run.seed, batch.index)
-        return train_batch(engine, self.clamps(batch), self.group.sizes(batch.size), rate, nudge, signal=signal)
+        return engine.train(self.clamps(batch), self.group.sizes(batch.size), rate, signal)
 
 
 def noise_source(network: Network, inference: InferenceConfig, seed: int) -> NoiseSource:
@@ -99,9 +100,10 @@ def noise_source(network: Network, inference: InferenceConfig, seed: int) -> Noi
 
 
 def nudge_of(learning: LearningConfig, seed: int, batch: int) -> float | None:
-    """How far this batch's label is nudged from the feed-forward output."""
+    """This batch's β, with its sign."""
     if learning.nudging == "centred":
-        return learning.beta * (1 if generator(seed, Purpose.NUDGE, batch).random() < 0.5 else -1)
+        is_positive = batch % 2 == 0 if learning.nudges_loss else generator(seed, Purpose.NUDGE, batch).random() < 0.5
+        return learning.beta if is_positive else -learning.beta
     return {"none": None, "positive": learning.beta, "negative": -learning.beta}[learning.nudging]
 
 
@@ -165,7 +167,7 @@ def network_for(
     else:
         network = given
     _check_fit(network, config, description)
-    check_combination(network, config.inference, config.learning)
+    check_combination(network, config.inference, config.learning, config.train.micro_batch)
     refuse(given is None and not network.learned_weights(), "The model has no weights to learn.")
     return network
 

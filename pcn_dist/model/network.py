@@ -73,8 +73,18 @@ class Network(nn.Module):
 
     def learned_weights(self) -> list[nn.Parameter]:
         """Those that are not frozen, each once."""
-        weights = (weight for p in self.predictions.values() for weight in p.learned_parameters())
-        return list(dict.fromkeys(weight for weight in weights if weight.requires_grad))
+        return list(dict.fromkeys(weight for weight in self.listed_weights() if weight.requires_grad))
+
+    def listed_weights(self) -> list[nn.Parameter]:
+        """As a checkpoint numbers their moments. A frozen dense or convolutional weight keeps its number."""
+        return [weight for p in self.predictions.values() for weight in p.learned_parameters()]
+
+    def weights_by_prediction(self) -> dict[str, list[nn.Parameter]]:
+        return {name: prediction.learned_parameters() for name, prediction in self.predictions.items()}
+
+    def outer_weights(self) -> set[nn.Parameter]:
+        """Those that are no map between hidden features, which is what Muon is for."""
+        return {weight for p in self.predictions.values() if p.target == LABEL for weight in p.parameters()}
 
     @property
     def energy_names(self) -> list[str]:
@@ -95,6 +105,13 @@ class Network(nn.Module):
         roots = [node for node in self.shapes if not self.predictors(node)]
         is_chain = self.feed_forward_order is not None and roots == [INPUT]
         return is_chain and LABEL in self.shapes and not self.readers(LABEL)
+
+    @property
+    def loss_column(self) -> int | None:
+        """Which of `energy_names` is the label's loss, if a feed-forward pass reaches that."""
+        if not self.is_discriminative:
+            return None
+        return next(i for i, p in enumerate(self.predictions.values()) if p.target == LABEL and not p.amortised)
 
     @property
     def classifies(self) -> bool:

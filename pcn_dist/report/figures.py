@@ -69,6 +69,19 @@ def energy_by_layer(layout: TraceLayout, traces: np.ndarray) -> Figure | None:
     return figure_of(axes)
 
 
+def losses(rows: Sequence[Mapping[str, Any]]) -> Figure | None:
+    """Under a centred nudge the settled loss lies on both sides of the other, so it is drawn as points."""
+    rows = [row for row in rows if "train/loss" in row]
+    if not rows:
+        return None
+    axes, shown = new_axes("batch", "loss"), [rows[number] for number in _spread(len(rows), _MOST_POINTS)]
+    batches = [row["batch"] for row in shown]
+    axes.plot(batches, [row["train/loss"] for row in shown], linewidth=0.8, label="feed-forward")
+    axes.plot(batches, [row["train/settled_loss"] for row in shown], ".", markersize=2, label="settled, label fed")
+    axes.legend(fontsize=8, frameon=False)
+    return figure_of(axes)
+
+
 def score_curves(rows: Sequence[Mapping[str, Any]], is_wanted: Callable[[str], bool], unit: str) -> Figure | None:
     keys = list(dict.fromkeys(key for row in rows for key in row if is_score(key) and is_wanted(key)))
     if not keys:

@@ -17,6 +17,8 @@ _CAPTIONS = {
     "energy_by_epoch": "Energy within a batch: each epoch's mean and one standard deviation",
     "energy_by_batch": "Energy within a batch: single batches, coloured by epoch",
     "energy_by_layer": "Energy of each prediction",
+    "losses": "The label's loss on training batches. A wide gap under a high feed-forward loss is collapse",
+    "loss": "Loss in nats a token, label-free",
     "accuracy": "Accuracy, label-free",
     "error": "Squared error",
     "r2": "Share of the targets' variance that is explained",
@@ -61,9 +63,12 @@ def write_report(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, byt
 
 
 def _draw(folder: RunFolder, summary: Mapping[str, Any]) -> tuple[dict[str, bytes], list[str]]:
-    rows = read_metrics(folder.metrics) if folder.metrics.exists() else []
+    every_row = read_metrics(folder.metrics) if folder.metrics.exists() else []
+    rows = [{key: value for key, value in row.items() if not key.startswith(("energy/", "time/"))} for row in every_row]
     scores = [row for row in rows if "test/count" in row or "validation/count" in row]
     drawn = {
+        "losses": figures.losses(rows),
+        "loss": figures.score_curves(scores, lambda key: key.endswith("/loss"), "loss"),
         "accuracy": figures.score_curves(scores, is_share, "share correct"),
         "error": figures.score_curves(scores, lambda key: key.endswith("mse"), "mean squared error"),
         "r2": figures.score_curves(scores, lambda key: key.endswith("r2"), "R²"),

@@ -1,1 +1,1 @@
-"""Inference and learning, as functions over a network and a state."""
+"""The equations of inference and learning, as functions of a circuit and a state."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from pcn_dist.config.settings import Settings, refuse, setting
-from pcn_dist.model.network import LABEL, Network
+from pcn_dist.imports import ImportPath
+from pcn_dist.model.network import Network
 
 MAX_STEPS = 1_000_000
 
@@ -22,13 +23,18 @@ class InferenceConfig(Settings):
         above=0,
         may_retune=True,
     )
-    optimizer: Literal["sgd", "nesterov", "adam"] = setting("sgd", "What moves the latents.")
+    optimizer: Literal["sgd", "nesterov", "adam", "secant"] | ImportPath = setting(
+        "sgd", "What moves the latents, or `module:name` of a `Solver`. `secant` needs no `rate`."
+    )
     momentum: float | None = setting(
         None, "Momentum, or Adam's first beta. Unset: 0 for `sgd`, else 0.9.", at_least=0, below=1
     )
-    order: Literal["together", "sweep", "random"] = setting(
-        "together", "`sweep` moves one latent at a time, from the label down, and `random` a random half of them."
+    order: Literal["together", "sweep", "random", "alternate"] = setting(
+        "together",
+        "`sweep` moves one latent at a time, from the label down, and `random` a random half of them. "
+        "`alternate` moves every other one, and then the rest.",
     )
+    relative: bool = setting(False, "Measure each latent's error against the latent's size.")
     multipliers: float = setting(
         0.0, "The rate α of each latent error's multiplier. 0 is off.", at_least=0, may_retune=True
     )
@@ -67,10 +73,20 @@ class InferenceConfig(Settings):
             self.tolerance and self.order == "random",
             "inference.tolerance would take a latent that inference.order random left out for one that has settled.",
         )
+        refuse(
+            self.optimizer == "secant" and (self.multipliers or self.tolerance or self.order != "together"),
+            "inference.optimizer secant judges each step of all latents by one fixed energy, so it takes no "
+            "inference.multipliers, inference.order or inference.tolerance.",
+        )
+        refuse(
+            self.relative and self.finds_rate,
+            "inference.rate auto does not know the sizes of inference.relative. Give a rate, or use "
+            "inference.optimizer secant, which needs none.",
+        )
 
     @property
-    def inertia(self) -> float:
-        return self.momentum or 0.0
+    def finds_rate(self) -> bool:
+        return self.rate == "auto" and self.optimizer != "secant"
 
     @property
     def is_random(self) -> bool:
@@ -78,7 +94,7 @@ class InferenceConfig(Settings):
 
     @property
     def counts_steps(self) -> bool:
-        return self.is_random or self.optimizer == "adam"
+        return self.is_random or self.optimizer not in ("sgd", "nesterov", "secant")
 
     def for_testing(self) -> "InferenceConfig":
         return self if self.test_steps is None else replace(self, steps=self.test_steps)
@@ -108,13 +124,24 @@ class LearningConfig(Settings):
     rule: Literal["hebbian", "backprop"] = setting("hebbian", "`backprop` is a baseline, with no inference.")
     incremental: bool = setting(False, "Step the weights at every inference step (iPC).")
     nudging: Literal["none", "positive", "negative", "centred"] = setting(
-        "none", "Clamp the label only part of the way from the feed-forward output."
+        "none", "Let the label pull only weakly, with this sign. `centred` takes both in turn."
     )
-    beta: float = setting(0.5, "How far `nudging` goes.", above=0, at_most=1)
+    nudged: Literal["target", "loss"] = setting(
+        "target", "What `nudging` scales: the label's distance from the feed-forward output, or its loss."
+    )
+    beta: float = setting(0.5, "How far `nudging` goes; the most, under `reach`.", above=0, at_most=1)
+    reach: float = setting(
+        0.0, "The largest share of a sample's loss that its errors may absorb. Not layer-local. 0 is off.", at_least=0
+    )
+    clip: float | None = setting(None, "The largest norm of the global gradient. Unset: none.", above=0)
+
+    @property
+    def nudges_loss(self) -> bool:
+        return self.nudging != "none" and self.nudged == "loss"
 
     @property
     def is_plain_sgd(self) -> bool:
-        return self.optimizer == "sgd" and not self.momentum and not self.weight_decay
+        return self.optimizer == "sgd" and not (self.momentum or self.weight_decay or self.clip)
 
     def check(self) -> None:
         for key, is_set in (("learning.incremental", self.incremental), ("backprop", self.rule == "backprop")):
@@ -124,49 +151,10 @@ class LearningConfig(Settings):
             "learning.rule backprop has no inference, so no learning.incremental or learning.nudging.",
         )
         refuse(
+            self.reach and self.nudging != "none" and self.nudged != "loss",
+            "learning.reach lowers the weight of a sample's loss, so it needs learning.nudged: loss.",
+        )
+        refuse(
             self.sync == "sharded" and self.wire != "fp32",
             "learning.wire is for learning.sync allreduce: sharded sends no gradients in bf16.",
         )
-
-
-def check_inference(network: Network, inference: InferenceConfig) -> None:
-    """Refuse options that make no sense on this network."""
-    refuse(
-        inference.method == "error" and network.feed_forward_order is None,
-        "inference.method error needs a network with no cycle and at most one prediction of each node.",
-    )
-    refuse(
-        inference.method == "error" and any(prior.l1 for prior in network.latent_priors.values()),
-        "The soft threshold of an l1 prior acts on states, so it does not go with inference.method error.",
-    )
-    refuse(
-        (inference.method == "error" or inference.multipliers)
-        and any(p.error_model for node in network.latents for p in network.predictors(node)),
-        "inference.method error and inference.multipliers need a squared error on every latent.",
-    )
-
-
-def check_combination(network: Network, inference: InferenceConfig, learning: LearningConfig) -> None:
-    """Refuse options that make no sense together, or on this network."""
-    check_inference(network, inference)
-    refuse(
-        learning.rule == "backprop" and network.latent_priors,
-        "learning.rule backprop has no inference, so model.priors would have no effect.",
-    )
-    from_noise = inference.starts_from_noise(network)
-    for key, is_set in (
-        ("learning.rule backprop", learning.rule == "backprop"),
-        ("learning.nudging", learning.nudging != "none"),
-    ):
-        refuse(
-            is_set and (from_noise or not network.is_discriminative),
-            f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start.",
-        )
-    refuse(
-        from_noise and any(prediction.amortised for prediction in network.predictions.values()),
-        "inference.start noise would ignore the bottom-up net that sets the starting values.",
-    )
-    refuse(
-        learning.incremental and (inference.tolerance or not inference.steps or network.remembered),
-        "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences.",
-    )

@@ -11,25 +11,26 @@ import torch
 from torch import Tensor
 
 from pcn_dist.rules.circuit import Circuit
-from pcn_dist.rules.inference import augmented_error
 from pcn_dist.rules.state import Scalar, State, plus
 
 
-def gradients(circuit: Circuit, frames: Sequence[State], scale: Scalar) -> Iterator[Tensor]:
-    """-scale * Hᵀ X for each weight that learns, summed over the frames of a sequence.
+def gradients(circuit: Circuit, state: State, scale: Scalar) -> Iterator[Tensor]:
+    """-scale * Hᵀ X / β for each weight that learns.
 
     Each is worked out when it is asked for, so that one can travel to the other ranks while the next is computed.
     """
-    changes: dict[int, list[Sequence[Tensor]]] = {}
-    for weight, uses in circuit.weight_uses():
+    scale = -scale if state.nudge is None else -scale / state.nudge
+    scale = scale if state.counted is None else state.counted * scale
+    uses: dict[Tensor, list[tuple[int, int]]] = {weight: [] for weight in circuit.network.learned_weights()}
+    for index, term in enumerate(circuit.terms):
+        for position, own in enumerate(term.prediction.learned_parameters()):
+            uses.get(own, []).append((index, position))  # several, if predictions share the weight
+    changes: dict[int, Sequence[Tensor]] = {}
+    for weight, places in uses.items():
         total = None
-        for index, position in uses:  # several, if predictions share the weight
+        for index, position in places:
             if index not in changes:
-                changes[index] = [
-                    circuit.links[index].hebbian(state.errors[index], e, state, -scale)
-                    for state in frames
-                    if (e := augmented_error(state, index)) is not None
-                ]
-            for of_frame in changes[index]:
-                total = plus(total, of_frame[position])
+                e = state.weighted_error(index)
+                changes[index] = () if e is None else circuit.terms[index].hebbian(state.errors[index], e, state, scale)
+            total = plus(total, changes[index][position] if changes[index] else None)
         yield torch.zeros_like(weight) if total is None else total

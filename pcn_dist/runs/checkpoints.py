@@ -35,7 +35,7 @@ class CheckpointConfig(Settings):
 
 @dataclass
 class Health:
-    """What the energy has done so far. It is that of each batch before inference."""
+    """What the energy has done so far. It is that of each batch before inference or, under nudging, its loss."""
 
     first_energy: float | None = None
     mean_energy: float | None = None  # of the last ten batches or so
@@ -44,6 +44,9 @@ class Health:
     last_raised: int | None = None
     streak: int = 0  # batches in a row, up to now, in which it exploded
     relapsed: int = 0  # batches in a row, up to now, with its mean far above the lowest
+    mean_losses: list[float] | None = None  # feed-forward and settled, of recent batches whose inference lowers it
+    first_loss: float | None = None
+    collapsed: int = 0  # batches in a row, up to now, in which inference absorbed a loss that stays high
 
 
 @dataclass

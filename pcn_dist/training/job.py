@@ -124,7 +124,7 @@ class Job:
         self, start: Checkpoint, experiment: Experiment, dataset: Dataset, folder: RunFolder, last_batch: int
     ) -> None:
         ranks, stopper, engine = self.ranks, self.stopper, experiment.new_engine(self.ranks.clock)
-        engine.update.load(start.moments)
+        engine.optimizer.load(start.moments)
         announce(experiment, dataset, ranks)
         loop = Loop(
             experiment=experiment,

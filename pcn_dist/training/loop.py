@@ -16,15 +16,15 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
+from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.trace import PendingFigures
 from pcn_dist.errors import RunError
 from pcn_dist.evaluation.inference_effect import describe_inference
 from pcn_dist.evaluation.sample_images import sample_images
 from pcn_dist.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate
 from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.parallel.ranks import Ranks
-from pcn_dist.rules.engine import Engine
-from pcn_dist.rules.schedules import scheduled_rate
-from pcn_dist.rules.totals import Totals
 from pcn_dist.runs.checkpoints import Position
 from pcn_dist.training.health import Diverged, HealthCheck
 from pcn_dist.training.metric_rows import PHASES, batch_row
@@ -44,7 +44,7 @@ class Launched:
     index: int
     size: int
     rate: float
-    totals: Totals
+    figures: PendingFigures
     phases: Callable[[], dict[str, float]]
     seconds: float = 0.0
 
@@ -100,8 +100,8 @@ class Loop:
 
     def _launch(self, batch: Batch) -> Launched:
         rate = scheduled_rate(self.config.learning, batch.index, self.config.train.epochs * self.per_epoch)
-        totals = self.experiment.train_on(self.engine, batch, rate, self._signal).totals
-        return Launched(batch.index, batch.size, rate, totals.start_copy(), self.ranks.clock.lap())
+        figures = self.experiment.train_on(self.engine, batch, rate, self._signal).figures
+        return Launched(batch.index, batch.size, rate, figures.start_copy(), self.ranks.clock.lap())
 
     def _signal(self) -> float:
         signal = _STOP * self.stopper.is_requested
@@ -112,11 +112,11 @@ class Loop:
 
     def _account(self, batch: Launched, is_current: bool) -> None:
         """`is_current` says that no later batch has been launched, so the weights are this one's."""
-        figures, number = batch.totals.read(), batch.index + 1
+        figures, number = batch.figures.read(), batch.index + 1
         self.ranks.confirm(figures.ranks)
         self._heard = round(figures.signal) | (self._heard & ~_CATCH_UP)
         weights = self._weight_norm() if is_current else 0.0
-        health = self.check_health(self.position.health, number, figures.inference, figures.learning.sum() + weights)
+        health = self.check_health(self.position.health, number, figures, weights)
         seconds = self._end_lap() if is_current else batch.seconds
         row = batch_row(
             self.experiment, number, self.per_epoch, batch.size, batch.rate, figures, batch.phases(), seconds
@@ -128,7 +128,7 @@ class Loop:
             row |= self._scores(number)
             may_be_best = self.config.checkpoint.best and self._is_evaluation_due(number)
             if self._heard & ~_CATCH_UP or self._is_checkpoint_due(number) or may_be_best:
-                moments = self.engine.update.state()
+                moments = self.engine.optimizer.state()
                 self.ranks.confirm()  # no collective that failed may reach a checkpoint
             self.ranks.clock.lap()  # these collectives are no part of the next batch
         with self.stopper.writing:

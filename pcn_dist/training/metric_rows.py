@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pcn_dist.engine.trace import Figures
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.rules.totals import Figures
 
 # A batch that is one compiled graph cannot be told apart into inference and learning.
 PHASES = ("inference", "learning", "communication", "whole_batch")
@@ -29,7 +29,8 @@ def batch_row(
         "train/energy_before_inference": float(figures.inference[0].sum()),
         "train/energy": sum(settled),
     }
-    if experiment.config.inference.rate == "auto":
+    row |= dict(zip(("train/loss", "train/settled_loss"), figures.losses, strict=False))
+    if experiment.config.inference.finds_rate:
         row["train/inference_rate"] = figures.auto_rate
     if len(figures.learning):
         row["train/energy_after_learning"] = float(figures.learning[-1].sum())

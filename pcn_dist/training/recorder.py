@@ -13,10 +13,10 @@ from typing import Any
 import yaml
 from torch import Tensor
 
+from pcn_dist.engine.trace import Figures
 from pcn_dist.evaluation.scores import is_better
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.files import write_text, writing
-from pcn_dist.rules.totals import Figures
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import AppendLog, TraceLayout, open_traces

@@ -6,9 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pcn_dist.engine.settled import Settled
+from pcn_dist.engine.trace import residual_of
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.model.network import INPUT, LABEL
-from pcn_dist.rules.settled import Settled, residual_of
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class State:
 
     def __init__(self, settled: Settled, known: Tensor | None = None) -> None:
         self._settled, self._known, self._values = settled, known, dict[str, Tensor]()
-        self.network, self.samples = settled.circuit.network, len(settled.starts[INPUT])
+        self.network, self.samples = settled.network, settled.samples
 
     def __repr__(self) -> str:
         latents = ", ".join(self.network.latents)
@@ -37,12 +38,12 @@ class State:
     @property
     def latents(self) -> list[Tensor]:
         """[X1, ..., XL]."""
-        return [self.value(node) for node in self.network.latents]
+        return [self.value(node) for node in self._settled.latents()]
 
     @cached_property
     def errors(self) -> dict[str, Tensor]:
         """E = target - prediction, by the prediction's name."""
-        return {name: self._settled.error(name) for name in self.network.predictions}
+        return dict(self._settled.errors())
 
     @property
     def energy(self) -> Tensor:
@@ -67,13 +68,8 @@ class State:
 
     @cached_property
     def history(self) -> History:
-        settled, path = self._settled, self._settled.trace.path
-        latents = None
-        if path is not None:
-            places = [settled.circuit.places[node] for node in self.network.latents]
-            shifts = [path[p.block] if p.layers is None else path[p.block][:, p.layers] for p in places]
-            latents = [place.at(settled.starts) + shift for place, shift in zip(places, shifts, strict=True)]
-        return History(self.network.energy_names, settled.trace.energies / max(self.samples, 1), latents)
+        means = self._settled.trace.energies / max(self.samples, 1)
+        return History(self.network.energy_names, means, self._settled.latents_by_step())
 
     @property
     def energies(self) -> Tensor:

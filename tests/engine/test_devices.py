@@ -7,7 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
-from pcn_dist.rules.trees import map_tensors
+from pcn_dist.compiler.trees import map_tensors
 from tests.support.compiling import graphs_as_traced
 from tests.support.processes import launch
 from tests.support.runs import summary, weights
@@ -36,9 +36,9 @@ def test_a_batch_on_fake_cuda_tensors_traces_whole_with_no_sync_and_only_once(na
         engine, counts = experiment.new_engine(), []
         for batch, rate in zip(batches, (0.01, 0.02), strict=True):
             fake = changed(batch, lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda"))
-            totals = experiment.train_on(engine, fake, rate).totals
+            totals = experiment.train_on(engine, fake, rate).figures
             counts.append(len(graphs))
-        assert not engine.run.failure and 0 < counts[0] == counts[1] and totals.summed.is_cuda
+        assert not engine.compiler.failure and 0 < counts[0] == counts[1] and totals.summed.is_cuda
         with pytest.raises(Exception, match="local_scalar_dense"):  # so a read in the batch would have been caught
             totals.summed[0].item()
 

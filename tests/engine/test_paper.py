@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.rules.shortcuts import gram_learning
+from pcn_dist.engine.shortcuts import gram_learning
 from tests.support import literal
 
 

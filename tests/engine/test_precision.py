@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import pcn_dist
-from pcn_dist.rules.trees import map_tensors
+from pcn_dist.compiler.trees import map_tensors
 from tests.support.variants import VARIANTS, experiment_of, gradients_of, random_batch
 
 

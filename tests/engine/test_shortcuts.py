@@ -7,18 +7,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import pcn_dist
-from pcn_dist.rules.shortcuts import gram_inference, stacking
+from pcn_dist.engine.shortcuts import gram_inference, stacking
 from tests.support.variants import DEEP, experiment_of, random_batch
 
 
 def trained(overrides):
-    """The links that the steps ran on, and all that two batches give."""
+    """The terms that the steps ran on, and all that two batches give."""
     experiment = experiment_of(overrides.split())
     torch.manual_seed(0)
     batch, engine = random_batch(experiment), experiment.new_engine()
-    figures = [experiment.train_on(engine, batch, 0.01).totals.read() for _ in range(2)]
+    figures = [experiment.train_on(engine, batch, 0.01).figures.read() for _ in range(2)]
     results = [[own.inference, own.learning] for own in figures], experiment.network.state_dict()
-    return engine.plan(experiment.clamps(batch)).loop.links, results
+    return engine.plan(experiment.clamps(batch)).loop.terms, results
 
 
 @pytest.mark.parametrize(
@@ -34,10 +34,10 @@ def trained(overrides):
 )
 def test_stacked_equals_plain(options, monkeypatch):
     options = f"{DEEP} inference.steps=10 learning.optimizer=sgd {options}"
-    links, stacked = trained(options)
+    terms, stacked = trained(options)
     monkeypatch.setattr(stacking, "FEWEST_LAYERS", 1000)
-    plain_links, plain = trained(options)
-    assert max(len(link.names) for link in links) >= 3 and max(len(link.names) for link in plain_links) == 1
+    plain_terms, plain = trained(options)
+    assert max(len(term.names) for term in terms) >= 3 and max(len(term.names) for term in plain_terms) == 1
     assert_close(stacked, plain, rtol=1e-9, atol=1e-12)
 
 
@@ -60,8 +60,8 @@ def test_a_gram_form_equals_the_plain_one(options, form, monkeypatch):
     results = {}
     for is_used in (True, False):
         monkeypatch.setattr(gram_inference, "is_cheaper", lambda *_, is_used=is_used: is_used)
-        links, results[is_used] = trained(f"learning.optimizer=sgd {options}")
-        assert (form in {type(link).__name__ for link in links}) == is_used
+        terms, results[is_used] = trained(f"learning.optimizer=sgd {options}")
+        assert (form in {type(term).__name__ for term in terms}) == is_used
     assert_close(results[True], results[False], rtol=1e-9, atol=1e-12)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from docs import config_reference
 from pcn_dist.templates import recipes
-from tests.engine.test_rules import assert_step_matches_autograd
+from tests.rules.test_rules import assert_step_matches_autograd
 from tests.support.pages import code_blocks
 from tests.support.runs import REPOSITORY, succeed, summary, train, without_report
 

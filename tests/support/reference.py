@@ -47,13 +47,28 @@ def term(network, p, values):
     else:
         energy = (target - mean).square() / 2
     multiplier = values.get(("multiplier", id(p)), 0)  # the augmented Lagrangian
-    return p.precision_weight * (energy.sum() + (multiplier * (target - mean)).sum())
+    precision = values.get(("precision", p.target), torch.ones((), dtype=torch.float64))  # β at the label, and 1 / size² at a latent
+    precision = precision.view(*precision.shape, *[1] * (energy.dim() - precision.dim()))
+    total = (
+        p.precision_weight
+        * precision
+        * (energy + multiplier * (target - mean) if torch.is_tensor(multiplier) else energy)
+    )
+    return per_sample(total)
+
+
+def per_sample(values):
+    return values.reshape(len(values), -1).sum(1)
 
 
 def energy(network, values, amortised=False, l1=True):
     """Summed over the batch. The weights also descend the amortised terms; the latents do not."""
+    return sample_energies(network, values, amortised, l1).sum()
+
+
+def sample_energies(network, values, amortised=False, l1=True):
     priors = network.latent_priors.items()
-    total = sum(l1 * prior.l1 * values[n].abs().sum() + prior.l2 * values[n].square().sum() / 2 for n, prior in priors)
+    total = sum(per_sample(l1 * prior.l1 * values[n].abs() + prior.l2 * values[n].square() / 2) for n, prior in priors)
     return total + sum(term(network, p, values) for p in network.predictions.values() if amortised or not p.amortised)
 
 
@@ -70,6 +85,8 @@ def feed_forward(network, known, errors=None):
 def latent_optimizer(variables, config):
     if config.optimizer == "adam":
         return torch.optim.Adam(variables, config.rate, (config.momentum, 0.999))
+    if config.optimizer.endswith(":Damped"):
+        return torch.optim.SGD(variables, config.rate, 0.5)
     return torch.optim.SGD(variables, config.rate, config.momentum, nesterov=config.optimizer == "nesterov")
 
 
@@ -80,13 +97,19 @@ def descend(network, values, config, on_snapshot=None, chance=None):
     as_errors = [node for node in network.latents if node in targets and config.method == "error"]
     variables = {node: values[node].detach().clone() for node in network.latents}
     variables |= {node: (values[node] - predicted(network, targets[node], values)).detach() for node in as_errors}
+    sizes = {node: values.get(("precision", node), torch.ones((), dtype=torch.float64)) ** -0.5 for node in variables}
+    variables = {node: variable / sizes[node] for node, variable in variables.items()}
     optimizers = {node: latent_optimizer([variable.requires_grad_()], config) for node, variable in variables.items()}
     values, calm = dict(values), 0
 
     def now():
-        known = {node: variables.get(node, value).clone() for node, value in values.items() if node not in as_errors}
-        return feed_forward(network, known, variables)
+        scaled = {node: variable * sizes[node] for node, variable in variables.items()}
+        known = {node: scaled.get(node, value).clone() for node, value in values.items() if node not in as_errors}
+        return feed_forward(network, known, scaled)
 
+    if config.optimizer == "secant":
+        secant(lambda: energy(network, now()), list(variables.values()), config.steps)
+        return detached(now())
     for step in range(config.steps):
         before = detached(now())
         for p in network.predictions.values() if step and config.multipliers else ():
@@ -94,6 +117,8 @@ def descend(network, values, config, on_snapshot=None, chance=None):
                 error, key = before[p.target] - predicted(network, p, before).detach(), ("multiplier", id(p))
                 values[key] = values.get(key, 0) + config.multipliers * error
         turns = [network.latents] if config.order == "together" else [[node] for node in network.latents[::-1]]
+        if config.order == "alternate":  # of a chain
+            turns = [network.latents[::-1][::2], network.latents[::-1][1::2]]
         for nodes in turns:
             gradients = torch.autograd.grad(energy(network, now(), l1=False), [variables[node] for node in nodes])
             for node, gradient in zip(nodes, gradients, strict=True):
@@ -116,6 +141,30 @@ def descend(network, values, config, on_snapshot=None, chance=None):
     return detached(now())
 
 
+def secant(energy_now, variables, steps):
+    """Barzilai and Borwein's rates on one vector. A step that raises the energy is taken back, and its rate halved."""
+
+    def at(x):
+        torch.nn.utils.vector_to_parameters(x, variables)
+        value = energy_now()
+        return value.item(), torch.cat([g.flatten() for g in torch.autograd.grad(value, variables)])
+
+    x = torch.cat([variable.detach().flatten() for variable in variables])
+    value, gradient = at(x)
+    rate = min(abs(value) / gradient.square().sum().item(), 1) if gradient.any() else 1
+    for _ in range(steps):
+        s = -rate * gradient
+        new_value, new_gradient = at(x + s)
+        y = new_gradient - gradient
+        proposed = (s @ y / (y @ y)).item()
+        proposed = proposed if proposed > 0 else rate
+        if new_value <= value:
+            x, value, gradient, rate = x + s, new_value, new_gradient, min(proposed, 1)
+        else:
+            rate = min(proposed, rate / 2)
+    at(x)
+
+
 @torch.no_grad()
 def move(network, node, variable, gradient, optimizer, config, chance):
     if node in network.latent_priors:  # the gradient mapping of the proximal step
@@ -130,7 +179,7 @@ def move(network, node, variable, gradient, optimizer, config, chance):
 
 
 def settle(network, values, config, chance=None):
-    if not config.tolerance:
+    if not config.tolerance and config.optimizer != "secant":
         return descend(network, values, config, chance=chance)
     samples = range(len(values["input"]))
     alone = [descend(network, {node: value[i : i + 1] for node, value in values.items()}, config) for i in samples]
@@ -141,30 +190,56 @@ def detached(values):
     return {node: value.detach() for node, value in values.items()}
 
 
-def sgd_step(network, loss, rate):
+def precisions(network, values, config, beta):
+    """Each latent's 1 / size², and each sample's β."""
+    found = {}
+    for node in network.latents if config.inference.relative else ():
+        found["precision", node] = 1 / values[node].square().mean(tuple(range(1, values[node].dim())), keepdim=True)
+    if not config.learning.nudges_loss:
+        return found
+    betas = torch.full([len(values["input"])], beta, dtype=torch.float64)
+    if config.learning.reach:
+        errors = {node: torch.zeros_like(values[node], requires_grad=True) for node in network.latents}
+        losses = sample_energies(network, feed_forward(network, {n: values[n] for n in ("input", "label")}, errors))
+        slopes = dict(zip(errors, torch.autograd.grad(losses.sum(), list(errors.values())), strict=True))
+        absorbed = sum(per_sample(slope.square() / found.get(("precision", n), 1)) for n, slope in slopes.items())
+        betas = betas.sign() * torch.minimum(betas.abs(), config.learning.reach * losses.detach() / absorbed)
+    return found | {("precision", "label"): betas}
+
+
+def sgd_step(network, loss, rate, clip=None):
     weights = list(network.parameters())
-    for weight, gradient in zip(weights, torch.autograd.grad(loss, weights), strict=True):
+    gradients = torch.autograd.grad(loss, weights)
+    if clip:
+        rate *= min(1, clip / (torch.nn.utils.get_total_norm(gradients).item() + 1e-6))
+    for weight, gradient in zip(weights, gradients, strict=True):
         weight.data -= rate * gradient
 
 
 def train(network, config, x, y, starts, beta, chance=None):
     """One batch of plain SGD, in place."""
     learning, labels = config.learning, {"label": y} if "label" in network.shapes else {}
-    rate = learning.rate / len(x) / (beta or 1)
+    rate = learning.rate / len(x) / (1 if learning.nudges_loss else beta or 1)
     if learning.rule == "backprop":
         sgd_step(network, energy(network, feed_forward(network, {"input": x} | labels)), rate)
         return
-    if learning.nudging != "none":
+    if learning.nudging != "none" and not learning.nudges_loss:
         output = feed_forward(network, {"input": x})["label"].detach()
         labels = {"label": output + beta * (y - output)}
     past = {f"previous_{node}": x.new_zeros(len(x), *network.shapes[node]) for node in network.remembered}
     frames = []
     for frame in x.unbind(1) if past else [x]:
         values = detached(feed_forward(network, {"input": frame} | labels | starts | past))
+        values |= precisions(network, values, config, beta)
         if learning.incremental:
-            descend(network, values, config.inference, lambda now: sgd_step(network, energy(network, now, True), rate))
+            descend(network, values, config.inference, lambda now: sgd_step(network, over_beta(network, now), rate))
             return
         frames.append(settle(network, values, config.inference, chance))
         past = {f"previous_{node}": frames[-1][node] for node in network.remembered}
     for _ in range(learning.steps):
-        sgd_step(network, sum(energy(network, values, True) for values in frames), rate / len(frames))
+        mean = sum(over_beta(network, values) for values in frames) / len(frames) / len(x)
+        sgd_step(network, mean, rate * len(x), learning.clip)
+
+
+def over_beta(network, values):
+    return (sample_energies(network, values, True) / values.get(("precision", "label"), 1)).sum()

@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from pcn_dist import ErrorModel
+from pcn_dist import ErrorModel, Solver
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.data.randomness import Purpose
+from pcn_dist.engine.tasks import Tasks
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.parallel.group import Group
-from pcn_dist.rules import learning
-from pcn_dist.rules.planning import plan_for
-from pcn_dist.rules.running import Runner
-from pcn_dist.rules.settling import Notes, settle
+from pcn_dist.rules.config import LearningConfig
 
 
 class NormedLinear(nn.Module):
@@ -31,6 +29,14 @@ class NormedLinear(nn.Module):
 class Cauchy(ErrorModel):
     def energy(self, prediction, target):
         return (target - prediction).square().log1p() / 2
+
+
+class Damped(Solver):
+    """Heavy-ball momentum of 0.5, written as a user would."""
+
+    def direction(self, pull, memory, step):
+        velocity = pull + 0.5 * memory[0] if memory else pull
+        return velocity, (velocity,)
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ FROM_NOISE = (
     "inference.steps=8 inference.rate=0.1 inference.noise=0.3"
 )
 GENERATIVE = "model.kind=generative model.hidden=[32] model.activation=tanh inference.rate=0.1"
+NUDGED = "learning.nudged=loss learning.nudging=centred learning.beta=0.1"
 DEEP = "model.hidden=[24,24,24,24,24,24] model.skips=true"
 
 VARIANTS = {
@@ -115,6 +122,11 @@ VARIANTS = {
     "bernoulli": Variant("model.kind=bidirectional model.top_down_weight=0.01 model.input_error=bernoulli"),
     "own-error": Variant("model.label_error=tests.support.variants:Cauchy"),
     "auto": Variant("inference.rate=auto"),
+    "secant": Variant(f"{NUDGED} inference.method=error inference.optimizer=secant inference.relative=true"),
+    "reach": Variant(f"{NUDGED} inference.optimizer=secant learning.beta=1 learning.reach=0.05 learning.clip=0.5"),
+    "alternate": Variant(f"{NUDGED} {DEEP} inference.order=alternate inference.rate=0.3 inference.relative=true"),
+    "own-solver": Variant("inference.optimizer=tests.support.variants:Damped"),
+    "micro-batches": Variant("train.micro_batch=3"),
     "shared-optimizer": Variant("model.channels=[8] learning.optimizer=muon learning.sync=sharded"),
 }
 
@@ -147,13 +159,12 @@ def random_batch(experiment, size=7, index=0):
 
 def step_once(experiment, batch, rate):
     """The batch's figures."""
-    return experiment.train_on(experiment.new_engine(), batch, rate).totals.read()
+    return experiment.train_on(experiment.new_engine(), batch, rate).figures.read()
 
 
 @torch.no_grad()
-def gradients_of(network, clamps, inference, precision="fp32"):
+def gradients_of(network, clamps, inference, precision="fp32", learning=None):
     """Of the summed energy after inference, by the weight's name."""
-    plan = plan_for(network, inference, precision, clamps, Notes())
-    state, _ = settle(Runner(), plan, clamps)
+    settled = Tasks(network, inference, precision, learning or LearningConfig()).settle(clamps)
     names = [name for name, weight in network.named_parameters() if weight.requires_grad]
-    return dict(zip(names, learning.gradients(plan.circuit, [state], 1.0), strict=True))
+    return dict(zip(names, settled.gradients(1.0), strict=True))

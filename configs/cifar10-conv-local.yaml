@@ -1,0 +1,31 @@
+# Convolutions with layer-local inference alone: every other latent moves, and then the rest.
+data:
+  source: cifar10
+  normalize: true
+  flip: true
+  shift: 1
+model:
+  kind: discriminative
+  channels: [32, 64, 128, 192]
+  pool: [2, 2, 2, 4]
+  activation: gelu
+  bias: true
+inference:
+  order: alternate
+  steps: 2
+  rate: 1
+learning:
+  nudged: loss
+  nudging: centred
+  beta: 0.02
+  optimizer: muon
+  rate: 0.006
+  weight_decay: 0.25
+  schedule: linear
+  warmup: 0.05
+train:
+  epochs: 5
+  batch_size: 128
+  track_energy: false
+wandb:
+  every: 10

@@ -1,0 +1,1 @@
+"""Tracing parts of a batch to graphs, and replaying them."""

@@ -1,0 +1,1 @@
+"""A batch, from its clamps to new weights."""

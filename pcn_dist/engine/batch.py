@@ -1,0 +1,66 @@
+"""One training batch. The command line, `Trainer` and the benchmarks all come here, through `Engine.train`.
+
+Nothing is read back from the device, and every number that differs between batches is an argument, so the whole of
+it can be one compiled graph.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
+
+from pcn_dist.compiler.trees import map_tensors
+from pcn_dist.engine.settled import Settled, total_gradients, total_trace
+from pcn_dist.engine.trace import Trace, add_traces
+from pcn_dist.rules.state import Clamps, Scalar
+
+if TYPE_CHECKING:
+    from pcn_dist.engine.engine import Engine
+
+
+class Gathered(NamedTuple):
+    """What a rank has of a batch so far."""
+
+    gradients: Iterable[Tensor] = ()
+    trace: Trace | None = None
+    last: Settled | None = None  # micro-batch or frame, as it settled before the weights changed
+
+
+def train_batch(
+    engine: "Engine", clamps: Clamps, sizes: Sequence[int], scale: float, rate: Scalar, earlier: Gathered
+) -> tuple[Gathered, Tensor]:
+    """`clamps` is this rank's shard, and `scale` is 1 / B. Returns what it gathered, and all ranks' figures."""
+    gradients, trace, last = settle_and_gather(engine, clamps, scale, earlier)
+    with engine.timed("learning"):
+        summed, figures = engine.optimizer.sum(gradients, lambda: engine.figures(trace))
+        engine.optimizer.step(summed, rate, engine.per_position(trace, figures, scale))
+    assert figures is not None
+    return Gathered((), trace, last), figures
+
+
+def settle_and_gather(engine: "Engine", clamps: Clamps, scale: float, earlier: Gathered) -> Gathered:
+    """The last micro-batch's gradients are worked out as they are asked for, and so while earlier ones travel."""
+    gradients, trace, last = earlier
+    for part in micro_batches(clamps, engine.micro_batch):
+        with engine.timed("learning"):
+            gradients, frames, last = list(gradients), [], None  # which frees the micro-batch before
+        with engine.timed("inference"):
+            frames = engine.settle(part)
+        gradients = _added(gradients, total_gradients(frames, scale))
+        trace, last = add_traces(trace, total_trace(frames)), frames[-1].slim()
+    return Gathered(gradients, trace, last)
+
+
+def micro_batches(clamps: Clamps, size: int | None) -> Iterator[Clamps]:
+    if size is None or len(clamps.example) <= size:
+        yield clamps
+        return
+    for first in range(0, len(clamps.example), size):
+        part = map_tensors(itemgetter(slice(first, first + size)), clamps._replace(nudge=None, keywords=None))
+        seed = None if clamps.seed is None else clamps.seed + first
+        yield part._replace(nudge=clamps.nudge, keywords=clamps.keywords, seed=seed)
+
+
+def _added(earlier: Sequence[Tensor], gradients: Iterable[Tensor]) -> Iterable[Tensor]:
+    return (a + b for a, b in zip(earlier, gradients, strict=True)) if earlier else gradients

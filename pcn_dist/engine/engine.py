@@ -1,0 +1,154 @@
+"""What stays the same from one training batch to the next. It wraps the batch in the compiler and the clock."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pcn_dist.compiler.compiler import Compiler
+from pcn_dist.compiler.graphs import as_graph, compiling, is_short
+from pcn_dist.config.settings import refuse
+from pcn_dist.engine.batch import Gathered, settle_and_gather, train_batch
+from pcn_dist.engine.forms import plan_for
+from pcn_dist.engine.incremental import train_while_settling
+from pcn_dist.engine.learning_steps import train_at_fixed_latents
+from pcn_dist.engine.options import check_combination
+from pcn_dist.engine.plan import Plan
+from pcn_dist.engine.sequences import frames_in, settle_frames
+from pcn_dist.engine.settled import Settled
+from pcn_dist.engine.shortcuts.rows import can_learn_by_rows
+from pcn_dist.engine.trace import PendingFigures, Trace
+from pcn_dist.model.network import Network
+from pcn_dist.model.products import Precision
+from pcn_dist.model.tracing import is_tracing
+from pcn_dist.optim.callers import CallersOptimizer
+from pcn_dist.optim.optimizer import Optimizer
+from pcn_dist.optim.sharded import ShardedOptimizer
+from pcn_dist.parallel.clock import Clock
+from pcn_dist.parallel.group import Group
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.state import Clamps
+
+NOTHING = Gathered()
+
+
+class Outcome(NamedTuple):
+    own: Gathered  # of this rank
+    figures: PendingFigures  # of all ranks
+
+
+class Engine:
+    def __init__(
+        self,
+        network: Network,
+        inference: InferenceConfig,
+        learning: LearningConfig,
+        precision: Precision = "fp32",
+        *,
+        group: Group | None = None,
+        clock: Clock | None = None,
+        compile: bool = False,
+        track_energy: bool = True,
+        optimizer: torch.optim.Optimizer | None = None,
+        micro_batch: int | None = None,
+    ) -> None:
+        check_combination(network, inference, learning, micro_batch)
+        refuse(not network.learned_weights(), "The model has no weights to learn.")
+        self.network, self.inference, self.learning, self.precision = network, inference, learning, precision
+        self.group, self.clock = group or Group(), clock or Clock(is_on=False)
+        self.track_energy, self.micro_batch = track_energy, micro_batch
+        is_sharded = learning.sync == "sharded" and self.group.size > 1 and optimizer is None
+        wants_rows = is_sharded or (self.group.size == 1 and learning.steps > 1 and optimizer is None)
+        self.by_rows = wants_rows and can_learn_by_rows(network, inference, learning)
+        if optimizer is not None:
+            self.optimizer: Optimizer = CallersOptimizer(network, learning, self.group, optimizer)
+        else:
+            is_flat = all(weight.is_contiguous() for weight in network.learned_weights())
+            kind = ShardedOptimizer if is_sharded and is_flat and not self.by_rows else Optimizer
+            self.optimizer = kind(network, learning, self.group)
+        self.compiler = Compiler(network, self.optimizer.moments) if compile else None
+        keeps_latents = learning.steps > 1 or self.by_rows or self.optimizer.needs_closure
+        self.batch = (
+            train_while_settling if learning.incremental else train_at_fixed_latents if keeps_latents else train_batch
+        )
+        self._loss_column = network.loss_column if not inference.starts_from_noise(network) else None
+        self._plans: dict[Hashable, Plan] = {}
+        self._signal: Callable[[], float] = float
+
+    @torch.no_grad()
+    def train(
+        self,
+        clamps: Clamps,
+        sizes: Sequence[int],
+        rate: float,
+        signal: Callable[[], float] = float,
+        earlier: Gathered = NOTHING,
+        earlier_count: int = 0,
+    ) -> Outcome:
+        """`clamps` is this rank's shard, and `sizes` has every rank's size, less any samples that only pad.
+
+        What `signal` returns, as the gradients leave, is summed over the ranks with them. `earlier` is from `gather`,
+        of `earlier_count` samples over all ranks.
+        """
+        count, self._signal = earlier_count + sum(sizes) * frames_in(self.network, clamps), signal
+        if earlier.gradients:
+            earlier = earlier._replace(gradients=torch._foreach_div(list(earlier.gradients), count))
+        with compiling(self.compiler if len(clamps.example) else None):
+            if self.compiler and self._fits_one_graph(clamps):
+                with self.clock.phase("whole_batch"):
+                    own, figures = as_graph(self.batch)(self, clamps, (), 1 / count, float(rate), earlier)
+            else:
+                own, figures = self.batch(self, clamps, sizes, 1 / count, float(rate), earlier)
+        assert own.trace is not None
+        if own.trace.statistics is not None:
+            self.network.advance_statistics(own.trace.unpack(figures).statistics)
+        figures = self._signed(figures) if self.group.size == 1 else figures
+        return Outcome(own, PendingFigures(figures, own.trace, count, self._loss_column))
+
+    @torch.no_grad()
+    def gather(self, clamps: Clamps, earlier: Gathered = NOTHING) -> Gathered:
+        """A part of a batch that a later `train` ends. It changes no weight, and talks to no other rank."""
+        with compiling(self.compiler if len(clamps.example) else None):
+            gathered = settle_and_gather(self, clamps, 1.0, earlier)
+            return gathered._replace(gradients=list(gathered.gradients))
+
+    def settle(self, clamps: Clamps) -> list[Settled]:
+        """One for each frame."""
+        return list(settle_frames(self.network, clamps, lambda frame: self.plan(frame).settle(frame)))
+
+    def plan(self, clamps: Clamps) -> Plan:
+        key = (tuple(clamps.fixed), tuple(clamps.starts), len(clamps.example), clamps.known is None)
+        if key not in self._plans:
+            settings = (self.network, self.inference, self.learning, self.precision)
+            self._plans[key] = plan_for(*settings, clamps, track_energy=self.track_energy)
+        return self._plans[key]
+
+    def figures(self, trace: Trace | None, of_learning: Tensor | None = None) -> Tensor:
+        """This rank's, as `PendingFigures` reads their sum. A lone rank signs later, outside any graph."""
+        assert trace is not None
+        packed = trace.pack() if of_learning is None else torch.cat([trace.pack(), of_learning.flatten()])
+        return packed if self.group.size == 1 else self._signed(packed)
+
+    def per_position(self, trace: Trace | None, figures: Tensor | None, scale: float) -> Tensor | None:
+        """What turns a mean over the samples into one over the labelled positions, where those differ."""
+        if trace is None or trace.positions is None or figures is None:
+            return None
+        positions = trace.unpack(figures).positions
+        assert positions is not None
+        return 1 / (positions.clamp_min(1) * scale)
+
+    def timed(self, phase: str) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if is_tracing() else self.clock.phase(phase)
+
+    def _signed(self, figures: Tensor) -> Tensor:
+        signed = torch.nn.functional.pad(figures, (0, 2), value=1.0)
+        signed[-2].fill_(self._signal())
+        return signed
+
+    def _fits_one_graph(self, clamps: Clamps) -> bool:
+        is_whole = not self.network.remembered and len(clamps.example) <= (self.micro_batch or len(clamps.example))
+        if not (is_whole and self.optimizer.can_be_traced and is_short(self.learning.steps, 1)):
+            return False
+        return self.plan(clamps).fits_one_graph(3 if self.learning.incremental else 1)

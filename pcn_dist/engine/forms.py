@@ -1,0 +1,32 @@
+"""Chooses the fastest form of a network for a batch's clamps and size."""
+
+from pcn_dist.engine.plan import Plan
+from pcn_dist.engine.shortcuts.gram_inference import with_gram_forms
+from pcn_dist.engine.shortcuts.stacking import stacked
+from pcn_dist.model.network import Network
+from pcn_dist.model.products import Precision
+from pcn_dist.rules.circuit import circuit_of
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.state import Clamps
+
+
+def plan_for(
+    network: Network,
+    config: InferenceConfig,
+    learning: LearningConfig,
+    precision: Precision,
+    clamps: Clamps,
+    **tracked: bool,
+) -> Plan:
+    if learning.rule == "backprop":
+        config = InferenceConfig(steps=0)
+    circuit = circuit_of(network, config, learning, precision, clamps.fixed, clamps.starts)
+    is_layer_by_layer = config.method == "error" or learning.rule == "backprop"
+    if is_layer_by_layer or config.tolerance or not circuit.solver.is_elementwise:
+        return Plan(circuit, circuit, **tracked)
+    if config.order == "together" and not (learning.reach and learning.nudges_loss):
+        circuit = stacked(circuit)
+    if learning.incremental or config.relative:
+        return Plan(circuit, circuit, **tracked)
+    loop = with_gram_forms(circuit, len(clamps.example), clamps.known is not None, tracked.get("record", False))
+    return Plan(circuit, loop, **tracked)

@@ -1,0 +1,72 @@
+"""Which options go together, and on which networks."""
+
+from pcn_dist.config.settings import refuse
+from pcn_dist.model.network import LABEL, Network
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.solvers import find_solver
+
+
+def check_inference(network: Network, inference: InferenceConfig) -> None:
+    """Refuse options that make no sense on this network."""
+    refuse(
+        inference.method == "error" and network.feed_forward_order is None,
+        "inference.method error needs a network with no cycle and at most one prediction of each node.",
+    )
+    refuse(
+        inference.method == "error" and any(prior.l1 for prior in network.latent_priors.values()),
+        "The soft threshold of an l1 prior acts on states, so it does not go with inference.method error.",
+    )
+    refuse(
+        (inference.method == "error" or inference.multipliers or inference.relative)
+        and any(p.error_model for node in network.latents for p in network.predictors(node)),
+        "inference.method error, inference.multipliers and inference.relative need a squared error on every latent.",
+    )
+    refuse(
+        (inference.relative or inference.optimizer == "secant") and any(p.l1 for p in network.latent_priors.values()),
+        "The soft threshold of an l1 prior goes with neither inference.relative nor inference.optimizer secant.",
+    )
+    _needs_forward_pass("inference.relative", inference.relative, network, inference)
+    find_solver(inference)
+
+
+def check_combination(
+    network: Network, inference: InferenceConfig, learning: LearningConfig, micro_batch: int | None = None
+) -> None:
+    """Refuse options that make no sense together, or on this network."""
+    check_inference(network, inference)
+    refuse(
+        learning.rule == "backprop" and network.latent_priors,
+        "learning.rule backprop has no inference, so model.priors would have no effect.",
+    )
+    _needs_forward_pass("learning.rule backprop", learning.rule == "backprop", network, inference)
+    _needs_forward_pass("learning.nudging", learning.nudging != "none", network, inference)
+    refuse(
+        inference.starts_from_noise(network)
+        and any(prediction.amortised for prediction in network.predictions.values()),
+        "inference.start noise would ignore the bottom-up net that sets the starting values.",
+    )
+    refuse(
+        learning.incremental and (inference.tolerance or not inference.steps or network.remembered),
+        "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences.",
+    )
+    refuse(
+        learning.incremental and micro_batch,
+        "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch.",
+    )
+    refuse(
+        learning.incremental and inference.optimizer == "secant",
+        "learning.incremental changes the energy at every step, so inference.optimizer secant cannot judge by it.",
+    )
+    refuse(
+        learning.reach
+        and learning.nudges_loss
+        and any(p.error_model for n in network.latents for p in network.predictors(n)),
+        "learning.reach needs a squared error on every latent.",
+    )
+
+
+def _needs_forward_pass(key: str, is_set: bool, network: Network, inference: InferenceConfig) -> None:
+    refuse(
+        is_set and (inference.starts_from_noise(network) or not network.is_discriminative),
+        f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start.",
+    )

@@ -1,0 +1,1 @@
+"""From gradients to the same new weights on every rank."""

@@ -1,0 +1,87 @@
+"""Compiled batches. Most tests run the traced graphs as they are, since a C++ compiler takes many seconds for each."""
+
+import shutil
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import pcn_dist
+from pcn_dist.model import products
+from tests.support.compiling import graphs_as_traced
+from tests.support.runs import on_tiny, train, weights
+from tests.support.variants import DEEP, VARIANTS, experiment_of, random_batch
+
+needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+
+
+def assert_compiled_equals_eager(overrides, dtype=torch.float64, **tolerance):
+    """Returns the compiler, which later batches at other rates must have given no more work."""
+    eager, compiled = (experiment_of([*overrides, f"train.compile={flag}"], dtype) for flag in (False, True))
+    engines, counts = (eager.new_engine(), compiled.new_engine()), []
+    for index, rate in enumerate((0.01, 0.003, 0.02)):
+        batch = random_batch(eager, index=index)
+        figures = [
+            own.train_on(engine, batch, rate).figures.read()
+            for own, engine in zip((eager, compiled), engines, strict=True)
+        ]
+        assert_close(figures[1], figures[0], **tolerance)
+        counts.append(len(engines[1].compiler.graphs))
+    assert_close(compiled.network.state_dict(), eager.network.state_dict(), **tolerance)
+    assert not engines[1].compiler.failure and 0 < counts[0] == counts[-1]
+    return engines[1].compiler
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_variants_graphs_equal_the_eager_batch(name):
+    with graphs_as_traced():
+        assert_compiled_equals_eager([*VARIANTS[name].overrides, *VARIANTS[name].briefly], rtol=1e-7, atol=1e-9)
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "options",
+    [
+        "model.hidden=[6,5] inference.steps=3 learning.epsilon=1e-6 learning.nudging=centred",
+        "model.hidden=[4,4,4,4] model.activate=source inference.steps=2 inference.temperature=0.1 "
+        "learning.optimizer=sgd",
+    ],
+    ids=["Gram, AdamW", "stacked, Langevin"],
+)
+def test_a_short_batch_is_one_graph_that_inductor_compiles_once(options, monkeypatch):
+    monkeypatch.setattr(products, "_HAS_WIDE_ONEDNN", True)  # as on AVX-512, with layers of 200 or more
+    monkeypatch.setattr(products, "_ONEDNN_SIDE", 5)
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        assert len(assert_compiled_equals_eager(options.split(), torch.float32, rtol=1e-3, atol=1e-5).graphs) == 1
+
+
+@pytest.mark.parametrize(
+    "options", ["model.hidden=[6]", "model.hidden=[6] learning.momentum=0.5", f"{DEEP} inference.multipliers=1"]
+)
+def test_compiling_does_not_grow_with_the_steps(options):
+    def traced(steps):
+        counts = [f"inference.steps={steps}", f"learning.steps={1 if 'multi' in options else steps}"]
+        experiment = experiment_of([*options.split(), *counts, "learning.optimizer=sgd", "train.compile=true"])
+        with graphs_as_traced() as graphs:
+            experiment.train_on(experiment.new_engine(), random_batch(experiment), 0.001)
+        return [len(graph.graph.nodes) for graph in graphs]
+
+    assert traced(31) == traced(151)
+
+
+def test_a_compiled_trainer_takes_the_users_optimizer_and_any_batch_size():
+    nets, x, y = [pcn_dist.build(4, 3, hidden=[5]).double() for _ in range(2)], torch.rand(6, 4), torch.arange(6) % 3
+    with graphs_as_traced() as graphs:
+        for net, compile in zip(nets, (False, True), strict=True):
+            trainer = pcn_dist.Trainer(net, torch.optim.RMSprop(net.parameters()), {"steps": 2}, compile=compile)
+            states = [trainer.step(x[:size], y[:size]) for size in (6, 2, 6)]
+    assert len(graphs) == 4 and len(states[-1].history) == 3  # inference and the gradients, at each size
+    assert_close(nets[1].state_dict(), nets[0].state_dict())
+
+
+def test_a_failure_to_compile_falls_back_to_eager_with_a_warning(tmp_path, tiny, monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: lambda *_: 1 / 0)
+    result = train(tmp_path / "fallen", *on_tiny(tiny), "inference.steps=2", "train.compile=true")
+    train(tmp_path / "eager", *on_tiny(tiny), "inference.steps=2")
+    assert result.err.count("warning: Cannot compile") == 1
+    assert_close(weights(tmp_path / "fallen"), weights(tmp_path / "eager"), rtol=0, atol=0)
