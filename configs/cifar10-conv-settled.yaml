@@ -18,7 +18,7 @@ inference:
 learning:
   nudged: loss
   nudging: centred
-  beta: 0.1
+  beta: 0.25
   optimizer: muon
   rate: 0.006
   weight_decay: 0.25

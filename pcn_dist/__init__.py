@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pcn_dist.api.batches import infer, learn
-    from pcn_dist.api.building import build, from_sequential
+    from pcn_dist.api.building import build, from_module, from_sequential
     from pcn_dist.api.runs import load, train
     from pcn_dist.api.trainer import Trainer
     from pcn_dist.errors import InputError
@@ -33,6 +33,7 @@ __all__ = [
     "Solver",
     "Trainer",
     "build",
+    "from_module",
     "from_paper_state_dict",
     "from_sequential",
     "infer",
@@ -54,6 +55,7 @@ _HOMES = {
     "Solver": "rules.solvers",
     "Trainer": "api.trainer",
     "build": "api.building",
+    "from_module": "api.building",
     "from_paper_state_dict": "model.paper",
     "from_sequential": "api.building",
     "infer": "api.batches",

@@ -3,6 +3,7 @@
 import importlib
 import re
 import sys
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NewType
 
@@ -16,14 +17,15 @@ def is_import_path(text: str) -> bool:
 
 
 def import_callable(path: str) -> Any:
-    if not is_import_path(path):
+    """The name may go on to an attribute, as in `transformers:AutoModel.from_pretrained`."""
+    module, _, name = path.partition(":")
+    if not all(is_import_path(f"{module}:{part}") for part in name.split(".")):
         raise InputError(f"{path!r} is not of the form module:name.")
-    module, name = path.split(":")
     # `python -m pcn_dist` sees the working folder, so `pcn-dist` must too.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
-        found = getattr(importlib.import_module(module), name)
+        found = attrgetter(name)(importlib.import_module(module))
     except (ImportError, AttributeError) as error:
         raise InputError(f"Cannot import {path}: {error}.") from error
     if not callable(found):

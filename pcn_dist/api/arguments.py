@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
@@ -11,10 +11,19 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from pcn_dist.config.coerce import build
+from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.hooked.calling import KEYWORD
+from pcn_dist.hooked.defaults import with_defaults
+from pcn_dist.hooked.labels import NO_PROBABILITIES, check_values
+from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.hooked.survey import Example
 from pcn_dist.model.module import ModulePrediction
-from pcn_dist.model.network import LABEL, Network
+from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.model.prediction import Shape
 from pcn_dist.model.products import PRODUCT_DTYPES
+from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.state import Clamps
 
 T = TypeVar("T")
 
@@ -26,9 +35,10 @@ def unwrap(net: Any) -> Network:
     while not isinstance(net, Network):
         inner = getattr(net, "_orig_mod", None) or getattr(net, "module", None)
         if not isinstance(inner, nn.Module):
-            hint = " Make one of it with pcn_dist.from_sequential." * isinstance(net, nn.Sequential)
+            hint = " Make one of it with pcn_dist.from_module or from_sequential." * isinstance(net, nn.Module)
             raise InputError(f"This takes a pcn_dist.Network, not {type(net).__name__}.{hint}")
         net = inner
+    net.follow_model()
     return net
 
 
@@ -45,6 +55,14 @@ def check_precision(precision: str) -> None:
         raise InputError(f"precision cannot be {precision!r}. {suggest(str(precision), PRODUCT_DTYPES)}")
 
 
+def rules_from(
+    net: Network, inference: Mapping[str, Any] | None, learning: Mapping[str, Any] | None
+) -> tuple[InferenceConfig, LearningConfig]:
+    if isinstance(net, HookedNetwork) and all(isinstance(keys, Mapping | None) for keys in (inference, learning)):
+        inference, learning = with_defaults(inference or {}, learning or {})
+    return settings_from(InferenceConfig, inference, "inference"), settings_from(LearningConfig, learning, "learning")
+
+
 def settings_from(kind: type[T], keys: Mapping[str, Any] | None, section: str) -> T:
     if not isinstance(keys, Mapping | None):
         raise InputError(f"{section} takes a dict of the config's {section} keys, not {type(keys).__name__}.")
@@ -53,7 +71,7 @@ def settings_from(kind: type[T], keys: Mapping[str, Any] | None, section: str) -
 
 def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
-        return value.detach()
+        return value.clone() if value.is_inference() else value.detach()
     try:
         is_tensors = isinstance(value, list | tuple) and value and isinstance(value[0], Tensor)
         array = np.asarray(torch.stack(list(value)).detach().cpu() if is_tensors else value)
@@ -78,38 +96,92 @@ def as_node(net: Network, node: str, value: Any, samples: int | None = None, fra
     return values.to(next(net.parameters())).reshape(shape)
 
 
-def as_label(net: Network, y: Any, samples: int | None, is_strict: bool = False) -> Tensor:
-    """From class numbers, one-hot rows or real values."""
+def as_label(net: Network, y: Any, samples: int | None, check: Literal["warn", "refuse", "later"] = "warn") -> Tensor:
+    """From class numbers, one-hot rows or real values.
+
+    To check them `later` reads nothing back from the device: a sample with a wrong label gets NaN for one.
+    """
     if LABEL not in net.shapes:
         raise InputError(f"The network has no node {LABEL}.")
-    labels, width = as_tensor(y, "y"), math.prod(net.shapes[LABEL])
-    if width > 1 and labels.dim() in (1, 2) and labels.numel() == len(labels) and samples in (None, len(labels)):
-        numbers = labels.flatten().long()
-        is_wrong = (numbers != labels.flatten()) | (numbers < 0) | (numbers >= width)
-        if is_wrong.any():
-            raise InputError(
-                f"With one value a sample, y holds class numbers from 0 to {width - 1}, but it has "
-                f"{labels.flatten()[is_wrong][0].item()}. Real values need a column for each of the {width} outputs."
-            )
-        return as_node(net, LABEL, numbers[:, None] == torch.arange(width, device=numbers.device), samples)
-    values = as_node(net, LABEL, labels, samples)
+    labels, shape = as_tensor(y, "y"), net.shapes[LABEL]
+    if isinstance(net, HookedNetwork):
+        refuse(labels.shape[:1] != (samples,), f"x has {samples} samples, but y has the shape {list(labels.shape)}.")
+        if check != "later":
+            check_values(net, labels)
+        return labels.to(next(net.parameters()).device)
     errors = {p.activation.name for p in net.predictions.values() if p.target == LABEL}
+    if (numbers := _class_numbers(labels, shape, samples)) is not None:
+        classes = torch.arange(shape[0] if numbers.dim() > 1 else math.prod(shape), device=labels.device)
+        one_hot = (numbers[..., None] == classes).movedim(-1, 1)
+        if check != "later" and len(wrong := numbers[~one_hot.any(1)]):
+            raise InputError(
+                f"With one value a sample, y holds class numbers from 0 to {len(classes) - 1}, but it has "
+                f"{wrong[0].item()}. Real values need a column for each of the {len(classes)} outputs."
+            )
+        return as_node(net, LABEL, torch.where(one_hot.any(1, keepdim=True), one_hot, torch.nan), samples)
+    values = as_node(net, LABEL, labels, samples)
     if not errors & {"softmax", "bernoulli"}:
         return values
-    is_wrong = ((values < 0) | (values > 1)).any()
-    if is_wrong | ((values.sum(1) - 1).abs() > 1e-2).any() if "softmax" in errors else is_wrong:
-        problem = (
-            "y does not hold probabilities, which the label's error needs. For real values, build the network with "
-            "label_error='squared', and for several labels a sample with label_error='bernoulli'."
-        )
-        if is_strict:
-            raise InputError(problem)
-        warnings.warn(problem, stacklevel=3)
+    is_wrong = (values < 0) | (values > 1)
+    is_wrong = is_wrong | ((values.sum(1, keepdim=True) - 1).abs() > 1e-2) if "softmax" in errors else is_wrong
+    if check == "later":
+        return values.masked_fill(is_wrong, torch.nan)
+    if is_wrong.any():
+        refuse(check == "refuse", NO_PROBABILITIES)
+        warnings.warn(NO_PROBABILITIES, stacklevel=3)
     return values
+
+
+def _class_numbers(labels: Tensor, shape: Shape, samples: int | None) -> Tensor | None:
+    """[samples], or [samples, *sides of a map] for a label of the shape [classes, *sides]."""
+    if math.prod(shape) == 1 or not labels.dim() or samples not in (None, len(labels)):
+        return None
+    is_map = math.prod(shape) != max(shape)
+    if labels.dim() <= 2 and labels.numel() == len(labels):
+        refuse(is_map, f"The label has the shape {list(shape)}, so one class number a sample cannot fill it.")
+        return labels.flatten()
+    if not is_map or labels.is_floating_point() or labels.dim() != len(shape):
+        return None
+    refuse(
+        labels.shape[1:] == shape[:-1],
+        f"y has the shape {list(labels.shape)}, which fits classes along the last axis of the label, {list(shape)}. "
+        "This network takes them along the first. pcn_dist.from_module takes either, with its class_axis.",
+    )
+    return labels if labels.shape[1:] == shape[1:] else None
+
+
+def as_inputs(net: Network, x: Any, samples: int | None = None, frames: bool = False) -> Clamps:
+    if not isinstance(net, HookedNetwork):
+        return Clamps({INPUT: as_node(net, INPUT, x, samples, frames)}, {})
+    given = as_example(x, next(net.parameters()), net.example)
+    return Clamps(given.fixed, {}, keywords=given.keywords)
+
+
+def as_example(x: Any, like: Tensor, example: Example | None = None) -> Example:
+    """Real numbers take the weights' type. A keyword whose first axis is not the samples' is passed on whole."""
+
+    def moved(value: Any, name: str) -> Tensor:
+        tensor = as_tensor(value, name)
+        return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+
+    if not isinstance(x, Mapping):
+        refuse(isinstance(x, tuple), "x is a tuple. Give the model's several inputs as a dict of its keywords.")
+        refuse(not (inputs := moved(x, "x")).dim(), "x is a single number, but its first axis must hold the samples.")
+        return Example({INPUT: inputs}, {})
+    values = {key: moved(value, key) if isinstance(value, Tensor | np.ndarray) else value for key, value in x.items()}
+    lengths = {key: len(value) for key, value in values.items() if isinstance(value, Tensor) and value.dim()}
+    lengths = {key: length for key, length in lengths.items() if example is None or key not in example.keywords}
+    refuse(not lengths, "x has no tensor with a row for each sample.")
+    rows = {key for key, length in lengths.items() if length == next(iter(lengths.values()))}
+    odd = [key for key in lengths.keys() - rows if example is not None and KEYWORD + key in example.fixed]
+    refuse(odd, f"The inputs have different numbers of samples: {lengths}.")
+    fixed = {KEYWORD + key: value for key, value in values.items() if key in rows}
+    return Example(fixed, {key: value for key, value in values.items() if key not in rows})
 
 
 def as_latents(net: Network, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
     """All of them in order, or some by name."""
+    refuse(isinstance(net, HookedNetwork), "A hooked model starts from its forward pass, so it takes no latents=.")
     if not isinstance(latents, Mapping):
         if len(latents) != len(net.latents):
             raise InputError(f"The network has {len(net.latents)} latents, but {len(latents)} were given.")

@@ -9,23 +9,25 @@ import torch
 from torch import Tensor
 
 from pcn_dist.api import arguments
+from pcn_dist.api.isolation import isolated
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.options import check_inference
-from pcn_dist.engine.settled import SettledCircuit
-from pcn_dist.engine.tasks import Tasks
+from pcn_dist.engine.settled import Settled, SettledCircuit
+from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.products import Precision
-from pcn_dist.parallel.devices import without_tf32
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.start import size_of, with_sizes
 from pcn_dist.rules.state import Clamps
 from pcn_dist.use.settled_state import State
 
 
-@torch.no_grad()
+@isolated()
 def infer(
     net: Network,
     x: Any = None,
@@ -33,8 +35,8 @@ def infer(
     known: Any = None,
     record: bool = False,
     *,
-    steps: int = 50,
-    rate: float | str = 0.05,
+    steps: int | None = None,
+    rate: float | str | None = None,
     latents: Sequence[Any] | Mapping[str, Any] | None = None,
     precision: Precision = "fp32",
     samples: int | None = None,
@@ -46,6 +48,7 @@ def infer(
     `x` is [samples, *input shape], and `y` is class numbers, one-hot rows or real values. Either may be None, and with
     neither, `samples` says how many to draw. `known` is a mask that broadcasts to `x`, and is true where that was
     observed. `record` keeps the latents of each step. The other keys are those of the config's `inference`.
+    Unset, it takes 50 steps at a rate of 0.05, or those that `Trainer` takes on a hooked model.
 
     The latents start at `latents`, or else as the network prefers: the paper's draws them from N(0, 1). Noise comes
     from `seed`, or else from torch's generator.
@@ -60,25 +63,27 @@ def infer(
     arguments.check_precision(precision)
     arguments.check_modules(net)
     refuse(net.remembered, "infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
-    config = arguments.settings_from(InferenceConfig, {"steps": steps, "rate": rate, **inference}, "inference")
+    keys = {key: value for key, value in (("steps", steps), ("rate", rate)) if value is not None} | inference
+    config, _ = arguments.rules_from(net, keys if isinstance(net, HookedNetwork) else {"steps": 50} | keys, None)
+    refuse(x is None and isinstance(net, HookedNetwork), "A hooked model needs an x.")
     check_inference(net, config)
-    fixed = {} if x is None else {INPUT: arguments.as_node(net, INPUT, x, samples)}
+    given = Clamps({}, {}) if x is None else arguments.as_inputs(net, x, samples)
+    fixed = dict(given.fixed)
     if y is not None:
-        fixed[LABEL] = arguments.as_label(net, y, len(fixed[INPUT]) if fixed else samples)
+        fixed[LABEL] = arguments.as_label(net, y, len(given.example) if fixed else samples)
     mask = None if known is None else input_mask(net, known, fixed.get(INPUT))
     if mask is not None:
         fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)
-    clamps = _clamps(net, config, fixed, latents, samples, seed)._replace(known=mask)
-    with without_tf32():
-        state = State(
-            Tasks(net, config, precision).settle(clamps, track_energy=True, record=record, residual=True), mask
-        )
+    clamps = _clamps(net, config, fixed, latents, samples, seed)._replace(
+        known=mask, seed=seed, keywords=given.keywords
+    )
+    state = State(Tasks(net, config, precision).settle(clamps, track_energy=True, record=record, residual=True), mask)
     if not math.isfinite(state.energy):
         warnings.warn(str(not_finite(config, None, state.energies)), stacklevel=3)
     return state
 
 
-@torch.no_grad()
+@isolated()
 def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, precision: Precision = "fp32") -> None:
     """Take `steps` SGD steps on the weights, in place, at the state's latents. Works on this process alone.
 
@@ -96,22 +101,32 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     if state.samples == 0 or steps == 0 or not net.learned_weights():
         return
     config, found = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning"), state._settled
-    assert isinstance(found, SettledCircuit)
-    at_rest = InferenceConfig(steps=0, multipliers=found.circuit.config.multipliers)
-    engine = Engine(net, at_rest, config, precision, track_energy=False)
+    inference = found.circuit.config if isinstance(found, SettledCircuit) else InferenceConfig()
+    engine = Engine(
+        net, InferenceConfig(steps=0, multipliers=inference.multipliers), config, precision, track_energy=False
+    )
     # The weights or latents may have changed since `infer`, so its errors are not reused.
-    nodes = {node: state.value(node) for node in net.shapes if node not in found.circuit.outputs}
-    clamps = Clamps(nodes | ({} if state._known is None else {INPUT: found.value(INPUT)}), {}, state._known)
+    now = _measured_again(engine, state, found) if isinstance(found, SettledCircuit) else found.again()
     backup = Backup(engine.optimizer)
     backup.save()
-    with without_tf32():
-        now = engine.plan(clamps).settle(clamps)
-        multipliers = [found.of_prediction(name, found.state.multipliers) for name in net.predictions]
-        now = now._replace(state=now.state._replace(multipliers=multipliers))
-        learning_steps.learn(engine, [now], [state.samples], 1 / state.samples, config.rate)
+    learning_steps.learn(engine, [now], [state.samples], 1 / state.samples, config.rate)
     if not backup.is_finite(now.trace.energies):
         backup.restore()
-        raise not_finite(found.circuit.config, config.rate, state.energies)
+        raise not_finite(inference, config.rate, state.energies)
+
+
+def _measured_again(engine: Engine, state: State, found: SettledCircuit) -> Settled:
+    nodes = {node: state.value(node) for node in engine.network.shapes if node not in found.circuit.outputs}
+    nodes |= {} if state._known is None else {INPUT: found.value(INPUT)}
+    clamps = Clamps({node: arguments.as_tensor(value, node) for node, value in nodes.items()}, {}, state._known)
+    now = engine.plan(clamps).settle(clamps)
+    assert isinstance(now, SettledCircuit)
+    multipliers = [found.of_prediction(name, found.state.multipliers) for name in engine.network.predictions]
+    measured = now.state._replace(multipliers=multipliers)
+    if found.circuit.config.relative:
+        forward = Tasks(engine.network, InferenceConfig(steps=0), engine.precision).perceive(nodes[INPUT], Noise({}))
+        measured = with_sizes(now.circuit, measured, {node: size_of(x) for node, x in forward.latents().items()})
+    return now._replace(state=measured)
 
 
 def input_mask(net: Network, known: Any, inputs: Tensor | None) -> Tensor:

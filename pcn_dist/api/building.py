@@ -1,13 +1,17 @@
 """Making a network."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 from torch import nn
 
-from pcn_dist.api.arguments import settings_from
+from pcn_dist.api.arguments import as_example, settings_from
+from pcn_dist.api.isolation import isolated
 from pcn_dist.config.settings import refuse
+from pcn_dist.hooked.choice import At
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.build import build_network
 from pcn_dist.model.config import ModelConfig
 from pcn_dist.model.error_models import ErrorModel
@@ -17,6 +21,7 @@ from pcn_dist.model.sequential import network_of
 from pcn_dist.training.starting_weights import load_weights_alone
 
 
+@isolated(keeps_gradients=True)
 def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: int = 0, **model: Any) -> Network:
     """A network from the config's `model` keys. The same seed gives the command line's weights.
 
@@ -37,6 +42,7 @@ def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: in
         outputs is not None and (not isinstance(outputs, Integral) or outputs < 0),
         f"outputs must be a whole number, not {outputs!r}.",
     )
+    refuse(config.kind == "module", "For a model of your own, use pcn_dist.from_module.")
     network = build_network(config, _as_shape(input_shape), int(outputs or 1), seed)
     refuse(
         LABEL in network.shapes and not outputs,
@@ -52,6 +58,7 @@ def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: in
     return _checked(network)
 
 
+@isolated()
 def from_sequential(
     module: nn.Sequential, input_shape: int | Sequence[int], label_error: str | ErrorModel = "softmax"
 ) -> Network:
@@ -66,7 +73,46 @@ def from_sequential(
         >>> pcn_dist.from_sequential(model, 64).latents
         ['x1']
     """
-    return _checked(network_of(module, _as_shape(input_shape), label_error))
+    network = _checked(network_of(module, _as_shape(input_shape), label_error))
+    if not network.latents:
+        warnings.warn(
+            "Only one child of the model has parameters, so the network has no latent, and training it is plain "
+            "backprop. pcn_dist.from_module can put latents inside that child.",
+            stacklevel=3,
+        )
+    return network
+
+
+@isolated()
+def from_module(
+    model: nn.Module,
+    example: Any,
+    at: At | None = None,
+    label_error: str | ErrorModel = "softmax",
+    *,
+    class_axis: int | None = None,
+) -> Network:
+    """Any model as it is, with a latent at the output of each module in `at`. They share their parameters.
+
+    `example` is a batch as `Trainer.step` will get it: a tensor, or a dict of the model's keywords. `at` lists modules
+    or their names, with `*` for one part of a name. Unset, it takes the model's repeated blocks. `class_axis` says
+    whether the classes lie along the output's last axis, -1, or its second, 1, where the labels fit both.
+
+    Example:
+        >>> from pcn_dist.zoo import GPT
+        >>> tokens = torch.randint(50, (4, 17))
+        >>> net = pcn_dist.from_module(GPT(50, blocks=2), tokens[:, :-1])
+        >>> net.latents
+        ['blocks.0', 'blocks.1']
+        >>> state = pcn_dist.Trainer(net, micro_batch=2).step(tokens[:, :-1], tokens[:, 1:])
+    """
+    refuse(not isinstance(model, nn.Module), f"from_module takes an nn.Module, not {type(model).__name__}.")
+    while isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel) or hasattr(model, "_orig_mod"):
+        model = model.get_submodule("_orig_mod" if hasattr(model, "_orig_mod") else "module")
+    like = next(model.parameters(), None)
+    refuse(like is None, "The model has no parameters, so there is nothing to learn.")
+    assert like is not None
+    return HookedNetwork(model, as_example(example, like), at, label_error, class_axis)
 
 
 def _as_shape(shape: int | Sequence[int]) -> Shape:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from pcn_dist.api.arguments import check_modules, unwrap
+from pcn_dist.api.isolation import isolated
 from pcn_dist.api.trained_model import TrainedModel
 from pcn_dist.console import Console
 from pcn_dist.experiment.config_files import config_for_training
@@ -23,6 +24,7 @@ from pcn_dist.use.stored_run import open_run
 Overrides = Sequence[str] | Mapping[str, Any]
 
 
+@isolated(keeps_gradients=True)
 def train(
     config: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Overrides = (),
@@ -45,7 +47,7 @@ def train(
     network = None if network is None else unwrap(network)
     if network is not None:
         check_modules(network)
-    settings = config_for_training(config, _as_strings(overrides), data is not None, network is not None)
+    settings = config_for_training(config, _as_strings(overrides), data is not None, network)
     assert settings.run.dir is not None
     with GuestStopper() as stopper, _as_found():
         ranks = Ranks(settings.run.timeout)
@@ -60,6 +62,7 @@ def train(
     return TrainedModel(open_run(settings.run.dir, data=data, network=network, device=ranks.device))
 
 
+@isolated(keeps_gradients=True)
 def load(
     run_dir: str | os.PathLike[str],
     overrides: Overrides = (),

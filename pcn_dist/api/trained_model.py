@@ -10,14 +10,14 @@ from torch import Tensor
 
 from pcn_dist.api import arguments
 from pcn_dist.api.batches import input_mask
+from pcn_dist.api.isolation import isolated
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.experiment.experiment import noise_source
 from pcn_dist.model.network import INPUT, LABEL, Network
-from pcn_dist.parallel.devices import without_tf32
 from pcn_dist.rules.config import InferenceConfig
-from pcn_dist.use import answers
+from pcn_dist.use import answers, language
 from pcn_dist.use.settled_state import State
 from pcn_dist.use.stored_run import StoredRun
 
@@ -46,12 +46,28 @@ class TrainedModel:
     def predict(self, inputs: Any) -> Tensor:
         """[inputs] of numbers in `classes`. For other targets, [inputs, targets] of real values, or of 0 and 1."""
         scores, kind = self.scores(inputs), self._run.experiment.description.targets
-        return scores.argmax(1) if kind == "classes" else scores if kind == "values" else (scores > 0.5).long()
+        return (
+            scores.argmax(-1)
+            if kind in ("classes", "tokens")
+            else scores
+            if kind == "values"
+            else (scores > 0.5).long()
+        )
 
+    @isolated()
     def scores(self, inputs: Any) -> Tensor:
-        """[inputs, outputs]: probabilities under a softmax or Bernoulli error, else the label node's values."""
+        """[inputs, outputs]: probabilities under a softmax or Bernoulli error, else the label node's values.
+
+        A language model scores the token after each text or, given [inputs, tokens] of numbers, after each of those.
+        """
         return answers.scores(self._run, inputs)
 
+    @isolated()
+    def continue_text(self, prompt: str, tokens: int = 200, temperature: float = 1.0, seed: int = 0) -> str:
+        """A language model's text that begins with `prompt`. At a temperature of 0 it takes the likeliest tokens."""
+        return language.continuations(self._run, prompt, tokens, temperature, 1, seed)[0]
+
+    @isolated()
     def generate(self, classes: Sequence[str] | None = None, samples: int = 1, seed: int = 0) -> Tensor:
         """[classes * samples, *input shape]: inputs for each of these class names, or for every class.
 
@@ -59,18 +75,22 @@ class TrainedModel:
         """
         return answers.generate(self._run, classes, samples, seed)
 
+    @isolated()
     def reconstruct(self, inputs: Any) -> Tensor:
         """What the settled latents predict of each input. For a sequence: of the frame after each frame."""
         return answers.reconstruct(self._run, inputs)
 
+    @isolated()
     def complete(self, inputs: Any, hidden: Any) -> Tensor:
         """The inputs, filled in where the boolean mask `hidden` is true. It broadcasts to one sample."""
         return answers.complete(self._run, inputs, hidden)
 
+    @isolated()
     def evaluate(self) -> dict[str, Any]:
         """The scores on the test split of `data.source`, under the keys of `summary.json`."""
         return answers.test_scores(self._run)
 
+    @isolated()
     def infer(
         self, inputs: Any, labels: Any = None, known: Any = None, record: bool = False, **inference: Any
     ) -> State:
@@ -83,6 +103,7 @@ class TrainedModel:
         own = asdict(experiment.tasks.inference) | ({"momentum": None} if "optimizer" in inference else {})
         config = arguments.settings_from(InferenceConfig, own | inference, "inference")
         check_inference(net, config)
+        self._run.require(experiment.description.targets != "tokens", "reads text: give pcn_dist.infer its network")
         given = self._run.read(inputs)
         fixed = {INPUT: self._run.to_network(given, slice(0, len(given)))}
         if labels is not None:
@@ -91,13 +112,8 @@ class TrainedModel:
         mask = None if known is None else input_mask(net, known, fixed[INPUT])
         fixed[INPUT] = fixed[INPUT] if mask is None else fixed[INPUT] * mask
         noise = Noise(*noise_source(net, config, experiment.config.run.seed).for_testing(len(given)))
-        with without_tf32():
-            return State(
-                Tasks(net, config, experiment.precision).settle(
-                    noise.clamps(fixed, mask), track_energy=True, record=record, residual=True
-                ),
-                mask,
-            )
+        tasks = Tasks(net, config, experiment.precision)
+        return State(tasks.settle(noise.clamps(fixed, mask), track_energy=True, record=record, residual=True), mask)
 
     def _as_numbers(self, labels: Any) -> Any:
         if isinstance(labels, Tensor) or np.asarray(labels).dtype.kind != "U":

@@ -3,29 +3,35 @@
 import copy
 import os
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from pcn_dist.api import arguments
+from pcn_dist.api.accumulation import Accumulation
+from pcn_dist.api.isolation import isolated
 from pcn_dist.api.safety import Backup, not_finite
+from pcn_dist.api.shards import Shard, Shards
 from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
+from pcn_dist.engine.batch import Gathered, micro_batches
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.tasks import Noise, Tasks
-from pcn_dist.experiment.experiment import noise_source, nudge_of
-from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.engine.options import idle_options, rank_dependence
+from pcn_dist.engine.tasks import Tasks
+from pcn_dist.experiment.experiment import dropout_seed, noise_source, nudge_of
+from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.model.network import LABEL, Network
 from pcn_dist.model.paper import assign_weights
 from pcn_dist.model.products import Precision
 from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.parallel.collectives import Collectives
-from pcn_dist.parallel.devices import without_tf32
 from pcn_dist.parallel.group import Group
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.state import Clamps
 from pcn_dist.use.settled_state import State
 
 _OPTIMIZERS_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")
@@ -38,7 +44,9 @@ class Trainer:
     Without one, `learning` decides. `inference` and `learning` take the config's keys, and a `learning` schedule
     needs the number of `batches` that it spans. `seed` decides the noise, as `run.seed` does.
 
-    With an `accelerator`, all ranks start from the first one's weights, and each calls `step` on its own shard.
+    With an `accelerator`, all ranks start from the first one's weights, and each calls `step` on its own shard. Its
+    `gradient_accumulation_steps` calls make one batch. `micro_batch` is how many samples settle at once, which bounds
+    the memory. Without `undo`, a step neither copies the weights nor waits for the device, and so checks nothing.
 
     Example:
         >>> net = pcn_dist.build(20, 3, hidden=[16])
@@ -49,6 +57,7 @@ class Trainer:
         torch.Size([8, 3])
     """
 
+    @isolated()
     def __init__(
         self,
         net: Network,
@@ -62,11 +71,17 @@ class Trainer:
         seed: int = 0,
         batches: int | None = None,
         track_energy: bool = True,
+        micro_batch: int | None = None,
+        undo: bool = True,
     ) -> None:
         arguments.check_precision(precision)
+        refuse(
+            micro_batch is not None and not (isinstance(micro_batch, Integral) and micro_batch > 0),
+            f"micro_batch is a number of samples, 1 or more, not {micro_batch!r}.",
+        )
         self.network, self._accelerator, self._seed = arguments.unwrap(net), accelerator, seed
-        self._inference = arguments.settings_from(InferenceConfig, inference, "inference")
-        self._learning = arguments.settings_from(LearningConfig, learning, "learning")
+        self._inference, self._learning = arguments.rules_from(self.network, inference, learning)
+        self._micro_batch, self._undo, self._accumulation = micro_batch and int(micro_batch), undo, Accumulation()
         self._optimizer = _checked(optimizer, self.network, learning or {})
         self._precision, self._compile, self._track_energy = precision, compile, track_energy
         has_schedule = optimizer is None and (self._learning.schedule != "constant" or self._learning.warmup)
@@ -76,73 +91,78 @@ class Trainer:
         )
         self._batches, self._done = batches if has_schedule else None, 0
         self._group = Group()
+        self._shards: Shards | None = None
         if accelerator is None:
             arguments.warn_if_among_ranks("A Trainer with no accelerator")
         else:
             self._join(accelerator)
-        self._form: Hashable = None
+        self._form: Any = None
+        self._moments: dict[Tensor, dict[str, Tensor]] = {}  # kept while a weight is frozen
         self._follow_network()
+        remarks = idle_options(self.network, self._inference, self._learning)
+        for remark in remarks + rank_dependence(self.network, self._group.size, micro_batch):
+            warnings.warn(remark, stacklevel=3)
 
-    @torch.no_grad()
+    @isolated()
     def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None) -> State:
         """Train on one batch, or on this rank's shard of it, which may have any size.
 
         `x` is [samples, *input shape], or [samples, time, ...] for a recurrent network. `y` is class numbers, one-hot
-        rows or real values. Inference starts at `latents`, if given. Returns the shard's state as it settled, before
-        the weights changed. If a weight would not be finite, it raises, and leaves all as they were.
+        rows or real values. A hooked model's `x` is as its example. Inference starts at `latents`, if given.
+        Returns the shard's state as it settled, before the weights changed. If a weight would not be finite, it
+        raises, and leaves the weights and the optimizer as they were.
         """
         self._follow_network()
-        net, engine = self.network, self._engine
-        fixed = {INPUT: arguments.as_node(net, INPUT, x, frames=bool(net.remembered))}
-        if LABEL in net.shapes:
-            refuse(y is None, "This network has a label node, so step needs y.")
-            fixed[LABEL] = arguments.as_label(net, y, len(fixed[INPUT]), is_strict=True)
-        first, sizes, counted = self._shards(fixed[INPUT])
-        refuse(not sum(sizes), "The batch has no samples.")
-        noise = Noise(*self._noise.draw(slice(first, first + len(fixed[INPUT])), Purpose.TRAINING_NOISE, self._done))
-        if latents is not None:
-            refuse(
-                self._learning.nudging != "none" or self._learning.rule == "backprop",
-                "Nudging and backprop take no latents=.",
-            )
-            noise = noise._replace(starts={**noise.starts, **arguments.as_latents(net, latents, len(fixed[INPUT]))})
-        rate, nudge = self._rate(), nudge_of(self._learning, self._seed, self._done)
-        self._backup.save()
-        clamps = noise.clamps(fixed)._replace(nudge=nudge, counted=counted)
-        with without_tf32():
-            own, figures = engine.train(clamps, sizes, rate)
-        energies = figures.inference_energies()
-        if not self._backup.is_finite(energies):
-            self._backup.restore()
-            raise not_finite(self._inference, rate, energies)
+        earlier, is_due = self._accumulation, self._accumulation.is_due(self._accelerator)
+        clamps, sizes = self._clamps(x, y, latents, checks_now=not (is_due and self._undo))
+        if not is_due:
+            return self._state(earlier.add(self._engine, clamps, sizes), earlier.own_samples)
+        rate, self._accumulation = self._rate(), Accumulation()
+        if self._undo:
+            self._backup.save()
+        try:
+            own, figures = earlier.end(self._engine, clamps, sizes, rate)
+            if self._undo and not self._backup.is_finite(figures.inference_energies()):
+                if LABEL in clamps.fixed:
+                    arguments.as_label(self.network, y, len(clamps.example), "refuse")
+                raise not_finite(self._inference, rate, figures.inference_energies())
+        except BaseException:
+            if self._undo:
+                self._backup.restore()
+            raise
         self._done += 1
-        # The next replay of a CUDA graph writes over its outputs.
-        return State(map_tensors(torch.clone, own.last) if self._compile and energies.is_cuda else own.last)
+        return self._state(own, earlier.own_samples + len(clamps.example))
 
+    @isolated()
     def predict(self, x: Any) -> Tensor:
         """[samples, outputs]: the label node's values, with no label fed. Under a softmax error, probabilities."""
         self._follow_network()
         refuse(
             not self.network.classifies, "predict needs a network with a label node. For others, use pcn_dist.infer."
         )
-        inputs, tasks = (
-            arguments.as_node(self.network, INPUT, x),
+        clamps, tasks = (
+            arguments.as_inputs(self.network, x),
             Tasks(self.network, self._inference.for_testing(), self._precision),
         )
-        with without_tf32():
-            return tasks.classify(inputs, Noise(*self._noise.for_testing(len(inputs))))
+        starts, keys = self._noise.for_testing(len(clamps.example))
+        parts = micro_batches(clamps._replace(starts=starts, keys=keys), self._micro_batch)
+        return torch.cat([tasks.settle(part).value(LABEL) for part in parts])
 
+    @isolated()
     def state_dict(self) -> dict[str, Any]:
         """A copy of the weights, the optimizer's state and the number of steps taken, for `torch.save`.
 
         Under `learning.sync: sharded`, every rank must call this.
         """
+        self._follow_network()
         own = self._engine.optimizer.state() if self._optimizer is None else self._optimizer.state_dict()
         return copy.deepcopy({"network": dict(self.network.state_dict()), "optimizer": own, "batches": self._done})
 
+    @isolated()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Go on exactly from what `state_dict` returned, on any number of ranks."""
         refuse(not {"network", "optimizer", "batches"} <= saved.keys(), "This is not what Trainer.state_dict returns.")
+        self._follow_network()
         is_own = "param_groups" not in saved["optimizer"]
         is_alike = self._optimizer is None and set(saved["optimizer"]) == self._engine.optimizer.state_keys()
         refuse(not is_alike if is_own else self._optimizer is None, "The state was saved with another optimizer.")
@@ -151,7 +171,7 @@ class Trainer:
             self._engine.optimizer.load(saved["optimizer"])
         else:
             self._optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
-        self._done = saved["batches"]
+        self._done, self._accumulation = saved["batches"], Accumulation()
 
     def _join(self, accelerator: Any) -> None:
         if accelerator.device.type != "cpu":
@@ -164,47 +184,75 @@ class Trainer:
         )
         if accelerator.num_processes > 1:
             self._group = group = Collectives()
+            self._shards = Shards(accelerator)
             for tensor in self.network.state_dict().values():
                 group.copy_from_main(tensor)
 
     def _follow_network(self) -> None:
-        """Weights may be frozen, replaced or moved between steps, and a module may change its mode."""
+        """Weights and buffers may be frozen, replaced or moved between steps, and a module may change its mode."""
         net = self.network
-        weights = [(id(w), w.requires_grad, w.data_ptr()) for w in net.parameters()]
+        net.follow_model()
         form = (
-            weights,
-            [p.precision_weight for p in net.predictions.values()],
+            [(id(w), w.requires_grad, w.data_ptr(), w.shape) for w in net.parameters()],
+            [(name, id(buffer)) for name, buffer in net.named_buffers()] if self._compile else None,
+            [(id(p), p.precision_weight) for p in net.predictions.values()],
             dict(net.latent_priors),
             arguments.check_modules(net),
+            id(net.survey) if isinstance(net, HookedNetwork) else None,
         )
         if form == self._form:
             return
-        moments = self._engine.optimizer.state() if self._form else {}
-        options: dict[str, Any] = {
-            "compile": self._compile,
-            "track_energy": self._track_energy,
-            "optimizer": self._optimizer,
-        }
-        self._engine: Engine = Engine(
-            net, self._inference, self._learning, self._precision, group=self._group, **options
-        )
-        self._engine.optimizer.load(moments)
+        if self._form:
+            self._moments |= self._engine.optimizer.moments_by_weight()
+        # A weight that takes another's name and shape, as one loaded with assign=True does, takes its moments too.
+        named, before = dict(net.named_parameters()), self._named if self._form else {}
+        known = {w: self._moments.get(w, self._moments.get(before.get(name, w), {})) for name, w in named.items()}
+        options: dict[str, Any] = {"compile": self._compile, "track_energy": self._track_energy}
+        options |= {"optimizer": self._optimizer, "micro_batch": self._micro_batch, "group": self._group}
+        self._engine: Engine = Engine(net, self._inference, self._learning, self._precision, **options)
+        self._engine.optimizer.load_by_weight(known)
+        self._moments = {weight: own for weight, own in known.items() if not weight.requires_grad}
+        self._named: dict[str, nn.Parameter] = named
         self._backup, self._noise = Backup(self._engine.optimizer), noise_source(net, self._inference, self._seed)
-        self._form = form  # type: ignore[assignment]
+        self._form = form
+        self._warn_of_unstepped_weights(before)
 
-    def _shards(self, inputs: Tensor) -> tuple[int, list[int], Tensor | None]:
-        """Where this rank's shard begins in the batch, every rank's size, and which samples count."""
-        rank, own = self._group.rank, len(inputs)
-        if self._group.size == 1:
-            return 0, [own], None
-        sizes = self._group.gather_equal(torch.tensor(own, device=inputs.device)).tolist()
-        # A prepared loader fills its last batch up with samples from the epoch's start.
-        loading = self._accelerator.gradient_state
-        is_full = loading.end_of_dataloader and sum(sizes) == loading.active_dataloader.total_batch_size
-        if not (is_full and len(set(sizes)) == 1 and loading.remainder > 0):
-            return sum(sizes[:rank]), sizes, None
-        real = [min(max(loading.remainder - other * own, 0), own) for other in range(len(sizes))]
-        return rank * own, real, (torch.arange(own, device=inputs.device) < real[rank]).to(inputs.dtype)
+    def _warn_of_unstepped_weights(self, before: Mapping[str, Tensor]) -> None:
+        if self._optimizer is None or not before:
+            return
+        known = {*before.values(), *(weight for group in self._optimizer.param_groups for weight in group["params"])}
+        if new := [name for name, weight in self._named.items() if weight.requires_grad and weight not in known]:
+            warnings.warn(
+                f"The optimizer lacks these new parameters, so they will not learn: {', '.join(new)}.", stacklevel=5
+            )
+
+    def _clamps(self, x: Any, y: Any, latents: Sequence[Any] | None, checks_now: bool) -> tuple[Clamps, list[int]]:
+        """Also returns every rank's size. Labels that are not checked now make the step fail, and are checked then."""
+        net, done = self.network, self._done
+        clamps = arguments.as_inputs(net, x, frames=bool(net.remembered))
+        own, fixed, like = len(clamps.example), dict(clamps.fixed), next(net.parameters())
+        if LABEL in net.shapes:
+            refuse(y is None, "This network has a label node, so step needs y.")
+            is_free_to_read = not isinstance(y, Tensor) or y.is_cpu
+            fixed[LABEL] = arguments.as_label(net, y, own, "refuse" if checks_now and is_free_to_read else "later")
+        first, sizes, is_padded = Shard(0, [own], False) if self._shards is None else self._shards.of(own)
+        refuse(not sum(sizes), "The batch has no samples.")
+        first, real = first + self._accumulation.samples, sizes[self._group.rank]
+        starts, keys = self._noise.draw(slice(first, first + own), Purpose.TRAINING_NOISE, done)
+        if latents is not None:
+            starts |= arguments.as_latents(net, latents, own)
+            is_plain = self._learning.nudging == "none" and self._learning.rule != "backprop"
+            refuse(not is_plain, "Nudging and backprop take no latents=.")
+        counted = (torch.arange(own, device=like.device) < real).to(like.dtype) if is_padded else None
+        nudge, seed = nudge_of(self._learning, self._seed, done), dropout_seed(net, self._seed, done, first)
+        return Clamps(fixed, starts, None, keys, nudge, counted, seed, clamps.keywords), sizes
+
+    def _state(self, own: Gathered, samples: int) -> State:
+        assert own.last is not None and own.trace is not None
+        last, trace, is_whole = own.last, own.trace, own.last.samples == samples or self._micro_batch is None
+        if self._compile and trace.energies.is_cuda:  # the next replay of a CUDA graph writes over its outputs
+            last, trace = map_tensors(torch.clone, (last, trace))
+        return State(last, whole=None if is_whole else (trace, samples))
 
     def _rate(self) -> float:
         if self._optimizer is not None:
@@ -225,5 +273,5 @@ def _checked(optimizer: Any, network: Network, learning: Mapping[str, Any]) -> O
     stepped = {weight for group in optimizer.param_groups for weight in group["params"]}
     refuse(stepped.isdisjoint(network.parameters()), "The optimizer has none of this network's parameters.")
     if ignored := [f"learning.{key}" for key in _OPTIMIZERS_KEYS if key in learning]:
-        warnings.warn(f"The optimizer decides the update, so these have no effect: {', '.join(ignored)}.", stacklevel=3)
+        warnings.warn(f"The optimizer decides the update, so these have no effect: {', '.join(ignored)}.", stacklevel=4)
     return optimizer

@@ -7,7 +7,7 @@ from typing import NoReturn
 from pcn_dist.templates import recipes
 
 _TAKE_OVERRIDES = ("train", "resume", "doctor", "cache", "evaluate", "predict", "audit", "generate")
-_INPUT_HELP = "an image, a folder of images, an .npy, .npz or .h5, or a table"
+_INPUT_HELP = "an image, a folder of images, an .npy, .npz or .h5, a table, or a text"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,11 +76,16 @@ def build_parser() -> argparse.ArgumentParser:
     audit.add_argument("--samples", type=_positive, default=1000, metavar="N", help="test samples to use (1000)")
     audit.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
-    generate = command("generate", "draw classes, reconstructions or completions", "runs/mine --complete photos/")
+    generate = command(
+        "generate", "draw classes, reconstructions or completions, or continue a text", "runs/mine --complete photos/"
+    )
     what = generate.add_mutually_exclusive_group()
     what.add_argument("--classes", nargs="+", metavar="NAME", help="classes to draw (the default is all of them)")
     what.add_argument("--reconstruct", metavar="INPUT", help=_INPUT_HELP)
     what.add_argument("--complete", metavar="INPUT", help="as --reconstruct, filling in what --mask hides")
+    what.add_argument("--prompt", metavar="TEXT", help="a text for a language model to continue")
+    generate.add_argument("--tokens", type=_positive, default=200, metavar="N", help="to add to --prompt (200)")
+    generate.add_argument("--temperature", type=float, default=1.0, metavar="T", help="of --prompt; 0 is greedy (1)")
     generate.add_argument(
         "--mask", help="the half to hide: top, bottom (default), left or right; or an image, white where hidden"
     )
@@ -99,7 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--format",
         choices=("safetensors", "paper"),
-        help="paper is the paper's state dict, and the default for a .pt or .pth",
+        help="paper is the paper's state dict, and the default for a .pt or .pth of the paper's network",
     )
 
     cache = command(

@@ -98,6 +98,14 @@ def generate(arguments: Namespace) -> None:
 
     if arguments.mask and not arguments.complete:
         raise InputError("--mask goes with --complete.")
+    if arguments.prompt is not None:
+        from pcn_dist.use.language import continuations
+
+        if arguments.output:
+            raise InputError("--prompt prints its text, so it takes no --output.")
+        options = (arguments.tokens, arguments.temperature, arguments.samples, arguments.seed)
+        print(*continuations(_open(arguments), arguments.prompt, *options), sep="\n---\n")
+        return
     output = drawing.check_output(Path(arguments.output or Path(arguments.run, "generated.png")))
     run = _open(arguments)
     if arguments.complete:

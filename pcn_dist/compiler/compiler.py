@@ -30,6 +30,7 @@ class Compiler:
 
     def __init__(self, *owners: nn.Module) -> None:
         self.graphs: dict[Hashable, Graph] = {}
+        self.regions: dict[nn.Module, Callable[..., Any]] = {}
         self.failure = ""
         self._holder = _Holder(owners)
         self._weights = {**dict(self._holder.named_parameters()), **dict(self._holder.named_buffers())}

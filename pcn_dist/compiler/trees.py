@@ -16,7 +16,7 @@ def flatten(tree: Any, number_of: Callable[[Any], int], floats: bool) -> Any:
         return _TENSOR, number_of(tree)
     kind = type(tree)
     if kind is dict or kind is Workspace:
-        items = tree if kind is dict else vars(tree)
+        items = tree if kind is dict else {key: value for key, value in vars(tree).items() if key != "graph"}
         return kind, tuple(items), tuple([flatten(v, number_of, floats and kind is dict) for v in items.values()])
     if isinstance(tree, list | tuple):
         return kind, None, tuple([flatten(item, number_of, floats) for item in tree])
@@ -45,7 +45,7 @@ def map_tensors(change: Callable[[Tensor], Tensor], tree: Any, spare_weights: bo
         return change(tree)
     if isinstance(tree, Workspace):
         work = tree.copy()
-        work.saved = map_tensors(change, work.saved)
+        work.saved, work.graph = map_tensors(change, work.saved), None
         work.weights = work.weights if spare_weights else map_tensors(change, work.weights)
         return work
     if isinstance(tree, dict):

@@ -14,7 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pcn_dist.data import version1
+from pcn_dist.data import text, version1
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.convert import convert
 from pcn_dist.data.description import READING, Description
@@ -48,12 +48,11 @@ def prepare(config: DataConfig, given: Any = None, needs_labels: bool = True, ru
     try:
         folder = _entry(source, config, needs_labels, None, is_old)
         found = read_index(folder)["description"]
-        if (
-            run
-            and not is_old
-            and config.scale is None
-            and (found["white"], found["targets"]) != (run.white, run.targets)
-        ):
+        is_rescaled = run and config.scale is None and (found["white"], found["targets"]) != (run.white, run.targets)
+        has_other_tokens = (
+            run and run.targets == found["targets"] == "tokens" and tuple(found["classes"]) != run.classes
+        )
+        if not is_old and (is_rescaled or has_other_tokens):
             folder = _entry(source, config, needs_labels, run, is_old)
     except OSError as error:
         raise InputError(
@@ -102,6 +101,7 @@ def _entry(source: Source, config: DataConfig, needs_labels: bool, run: Descript
         config.reading_key,
         needs_labels or is_old,
         run and run.fingerprint,
+        *(text.reading_key(config) if text.is_text(source.path) else ()),
     )
     folder = config.cache_folder / hashlib.sha256(ascii(recipe).encode()).hexdigest()[:24]
     if not _is_whole(folder):
@@ -135,9 +135,12 @@ def _scratch_beside(folder: Path) -> Iterator[Path]:
 def _build(source: Source, reading: Reading, folder: Path, run: Description | None, is_old: bool) -> None:
     log.info(f"Decoding {reading.config.source} into the cache.")
     (built := reading.scratch / "built").mkdir()
-    description = (
-        version1.convert(source, reading, built) if is_old else convert(source.read(reading), reading, built, run)
-    )
+    if source.path is not None and text.is_text(source.path):
+        description = text.convert(source.path, reading, built, run)
+    elif is_old:
+        description = version1.convert(source, reading, built)
+    else:
+        description = convert(source.read(reading), reading, built, run)
     index = {"source": reading.config.source, "description": asdict(description)}
     index |= {"notes": reading.notes, "warnings": reading.warnings}
     index["sizes"] = {path.name: path.stat().st_size for path in built.iterdir()}

@@ -49,7 +49,13 @@ class DataConfig(Settings):
     )
     ignore_columns: tuple[str, ...] = setting((), "Columns of a table that are no features.")
     decimal: Literal["point", "comma"] | None = setting(None, "A table's decimal mark. Unset: told from its numbers.")
-    encoding: str | None = setting(None, "A table's encoding, such as `cp1251` or `gbk`. Unset: told from its bytes.")
+    encoding: str | None = setting(
+        None, "A table's or a text's encoding, such as `cp1251` or `gbk`. Unset: told from its bytes."
+    )
+    context: int = setting(64, "Tokens in each window of a text.", at_least=1, at_most=10**7)
+    tokenizer: str = setting(
+        "characters", "Of a text: `characters`, `bytes`, or a Hugging Face name or file.", path=True
+    )
     stream: bool | None = setting(
         None, "Read a torch data set afresh in each epoch. Unset: if it is seen to be random."
     )

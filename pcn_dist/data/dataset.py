@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.data import inputs
+from pcn_dist.data import inputs, text
 from pcn_dist.data.cache import read_index
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.description import Description
@@ -65,13 +65,18 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
         config.shift >= min(description.shape[-2:]) and config.shift,
         f"data.shift {config.shift} would move images of shape {list(description.shape)} out of sight.",
     )
-    train = _open_split(folder, "train")
+    refuse(description.targets == "tokens" and config.normalize, "data.normalize makes no sense for text.")
+    train, test = (
+        (Split(*windows) for windows in text.windows(folder, config.context))
+        if description.targets == "tokens"
+        else (_open_split(folder, name) for name in ("train", "test"))
+    )
     validation = _open_split(folder, "validation") if (folder / "validation-inputs.npy").exists() else None
     if config.validation:
         held = max(round(config.validation * (len(train) if config.validation < 1 else 1)), 1)
         refuse(held >= len(train), f"data.validation holds out {held} of only {len(train)} training samples.")
         train, validation = replace(train, part=range(held, len(train))), replace(train, part=range(held))
-    return Dataset(description, train, _open_split(folder, "test"), validation)
+    return Dataset(description, train, test, validation)
 
 
 def with_stream(dataset: Dataset, folder: Path, config: DataConfig, given: Any, workers: int) -> Dataset:
@@ -94,6 +99,8 @@ def summary_of(dataset: Dataset) -> str:
     data, (low, high) = dataset.description, dataset.description.usual_range
     counts = {"training": dataset.train, "validation": dataset.validation, "test": dataset.test}
     listed = ", ".join(f"{len(split):,} {name}" for name, split in counts.items() if split is not None)
+    if data.targets == "tokens":
+        return f"Read {listed} windows of {data.shape[0]:,} tokens, of {len(data.classes):,} kinds."
     kinds = {"classes": "classes", "values": "real-valued", "multi_label": "labels, any number a sample"}
     targets = f"{len(data.classes):,} {kinds[data.targets]} ({some_of(data.classes, 5)})"
     scale = f"{data.white:g}" if data.white else "none"

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-TargetKind = Literal["classes", "values", "multi_label"]
+TargetKind = Literal["classes", "values", "multi_label", "tokens"]
 
 # The version of the rules by which sources are read. A run keeps those that it began with.
 READING = 2
@@ -17,7 +17,7 @@ READING = 2
 class Description:
     """The defaults are those of a record from before the field existed."""
 
-    shape: tuple[int, ...]  # of one sample or frame: [channels, height, width] or [features]
+    shape: tuple[int, ...]  # of one sample or frame: [channels, height, width], [features] or [tokens]
     sequences: bool
     classes: tuple[str, ...]  # or the names of the targets
     white: float | None  # the source's value for 1.0, or None where values are fed as they are
@@ -64,6 +64,8 @@ class Scaling:
     standardises_targets: bool = True
 
     def to_network(self, stored: Tensor) -> Tensor:
+        if self.description.targets == "tokens":
+            return stored.long()
         values = stored.to(self.dtype, copy=True)
         values = values.div_(255) if stored.dtype == torch.uint8 else values
         return values.sub_(self._statistics[0]).div_(self._statistics[1]) if self.normalize else values
@@ -74,6 +76,8 @@ class Scaling:
 
     def targets_to_network(self, targets: Tensor) -> Tensor:
         """Real values are standardised, so that the same rates suit targets in any unit."""
+        if self.description.targets == "tokens":
+            return targets.long()
         return targets if self._of_targets is None else (targets - self._of_targets[0]) / self._of_targets[1]
 
     def targets_to_data(self, values: Tensor) -> Tensor:

@@ -39,7 +39,13 @@ class Loader:
     group: Group
     batch_size: int
     noise: NoiseSource
+    micro_batch: int | None = None  # a rank gets whole ones
     input_shape: tuple[int, ...]  # as the network has it, which may be flat
+
+    @property
+    def size_in_order(self) -> int:
+        """Outside training, a rank gets one micro-batch at a time."""
+        return min(self.batch_size, (self.micro_batch or self.batch_size) * self.group.size)
 
     def batches_in(self, split: Split) -> int:
         return -(-len(split) // self.batch_size)
@@ -85,13 +91,13 @@ class Loader:
                 positions = np.arange(first, min(first + window, len(split)))
                 order = split.rows(shuffled(positions, len(split), generator(self.noise.seed, Purpose.ORDER, epoch)))
             rows, order = order[: self.batch_size], order[self.batch_size :]
-            own = self.group.share(len(rows))
+            own = self.group.share(len(rows), self.micro_batch)
             yield index, len(rows), own, rows[own]
 
     def _in_order(self, split: Split) -> Iterator[Batch]:
-        for index, first in enumerate(range(0, len(split), self.batch_size)):
-            size = min(self.batch_size, len(split) - first)
-            own = self.group.share(size)
+        for index, first in enumerate(range(0, len(split), self.size_in_order)):
+            size = min(self.size_in_order, len(split) - first)
+            own = self.group.share(size, self.micro_batch)
             rows = split.rows(np.arange(first + own.start, first + own.stop))
             yield self._batch(index, size, split.inputs[rows], split.labels[rows], self.noise.for_testing(len(rows)))
 

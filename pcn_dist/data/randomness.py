@@ -23,6 +23,7 @@ class Purpose(IntEnum):
     INFERENCE = 7
     STREAM = 8
     GENERATION = 9
+    DROPOUT = 10
 
 
 def generator(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

@@ -1,7 +1,8 @@
 """What stays the same from one training batch to the next. It wraps the batch in the compiler and the clock."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.batch import Gathered, settle_and_gather, train_batch
 from pcn_dist.engine.forms import plan_for
+from pcn_dist.engine.hooked_plan import HookedPlan
 from pcn_dist.engine.incremental import train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
 from pcn_dist.engine.options import check_combination
@@ -20,6 +22,9 @@ from pcn_dist.engine.sequences import frames_in, settle_frames
 from pcn_dist.engine.settled import Settled
 from pcn_dist.engine.shortcuts.rows import can_learn_by_rows
 from pcn_dist.engine.trace import PendingFigures, Trace
+from pcn_dist.errors import RunError
+from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.hooked.passes import try_constants
 from pcn_dist.model.network import Network
 from pcn_dist.model.products import Precision
 from pcn_dist.model.tracing import is_tracing
@@ -32,6 +37,10 @@ from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
 
 NOTHING = Gathered()
+
+
+class OutOfMemory(RunError, torch.OutOfMemoryError):
+    pass
 
 
 class Outcome(NamedTuple):
@@ -73,8 +82,10 @@ class Engine:
         self.batch = (
             train_while_settling if learning.incremental else train_at_fixed_latents if keeps_latents else train_batch
         )
+        if isinstance(network, HookedNetwork) and network.reuses_constants is None:
+            try_constants(network)
         self._loss_column = network.loss_column if not inference.starts_from_noise(network) else None
-        self._plans: dict[Hashable, Plan] = {}
+        self._plans: dict[Hashable, Plan | HookedPlan] = {}
         self._signal: Callable[[], float] = float
 
     @torch.no_grad()
@@ -95,22 +106,22 @@ class Engine:
         count, self._signal = earlier_count + sum(sizes) * frames_in(self.network, clamps), signal
         if earlier.gradients:
             earlier = earlier._replace(gradients=torch._foreach_div(list(earlier.gradients), count))
-        with compiling(self.compiler if len(clamps.example) else None):
+        with self._running(clamps):
             if self.compiler and self._fits_one_graph(clamps):
                 with self.clock.phase("whole_batch"):
                     own, figures = as_graph(self.batch)(self, clamps, (), 1 / count, float(rate), earlier)
             else:
                 own, figures = self.batch(self, clamps, sizes, 1 / count, float(rate), earlier)
         assert own.trace is not None
-        if own.trace.statistics is not None:
-            self.network.advance_statistics(own.trace.unpack(figures).statistics)
+        if isinstance(self.network, HookedNetwork) and (moves := own.trace.unpack(figures).statistics) is not None:
+            self.network.advance_statistics(moves)
         figures = self._signed(figures) if self.group.size == 1 else figures
         return Outcome(own, PendingFigures(figures, own.trace, count, self._loss_column))
 
     @torch.no_grad()
     def gather(self, clamps: Clamps, earlier: Gathered = NOTHING) -> Gathered:
         """A part of a batch that a later `train` ends. It changes no weight, and talks to no other rank."""
-        with compiling(self.compiler if len(clamps.example) else None):
+        with self._running(clamps):
             gathered = settle_and_gather(self, clamps, 1.0, earlier)
             return gathered._replace(gradients=list(gathered.gradients))
 
@@ -118,11 +129,12 @@ class Engine:
         """One for each frame."""
         return list(settle_frames(self.network, clamps, lambda frame: self.plan(frame).settle(frame)))
 
-    def plan(self, clamps: Clamps) -> Plan:
+    def plan(self, clamps: Clamps) -> Plan | HookedPlan:
         key = (tuple(clamps.fixed), tuple(clamps.starts), len(clamps.example), clamps.known is None)
         if key not in self._plans:
             settings = (self.network, self.inference, self.learning, self.precision)
-            self._plans[key] = plan_for(*settings, clamps, track_energy=self.track_energy)
+            plan = plan_for(*settings, clamps, track_energy=self.track_energy)
+            self._plans[key] = replace(plan, in_buckets=self.group.size > 1) if isinstance(plan, HookedPlan) else plan
         return self._plans[key]
 
     def figures(self, trace: Trace | None, of_learning: Tensor | None = None) -> Tensor:
@@ -141,6 +153,23 @@ class Engine:
 
     def timed(self, phase: str) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext() if is_tracing() else self.clock.phase(phase)
+
+    @contextlib.contextmanager
+    def _running(self, clamps: Clamps) -> Iterator[None]:
+        """An empty shard runs eagerly: it is no work, and some operations cannot be traced on it."""
+        samples = min(len(clamps.example), self.micro_batch or len(clamps.example))
+        try:
+            with compiling(self.compiler if samples else None):
+                yield
+        except (RuntimeError, MemoryError) as error:
+            if not isinstance(error, torch.OutOfMemoryError | MemoryError) and "can't allocate memory" not in str(
+                error
+            ):
+                raise
+            raise OutOfMemory(
+                f"Out of memory with {samples} samples settling at once. Lower train.micro_batch, which is "
+                f"Trainer's micro_batch: the batch stays the same. {error}"
+            ) from error
 
     def _signed(self, figures: Tensor) -> Tensor:
         signed = torch.nn.functional.pad(figures, (0, 2), value=1.0)

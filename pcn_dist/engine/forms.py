@@ -1,8 +1,10 @@
 """Chooses the fastest form of a network for a batch's clamps and size."""
 
+from pcn_dist.engine.hooked_plan import HookedPlan
 from pcn_dist.engine.plan import Plan
 from pcn_dist.engine.shortcuts.gram_inference import with_gram_forms
 from pcn_dist.engine.shortcuts.stacking import stacked
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.network import Network
 from pcn_dist.model.products import Precision
 from pcn_dist.rules.circuit import circuit_of
@@ -17,9 +19,11 @@ def plan_for(
     precision: Precision,
     clamps: Clamps,
     **tracked: bool,
-) -> Plan:
+) -> Plan | HookedPlan:
     if learning.rule == "backprop":
         config = InferenceConfig(steps=0)
+    if isinstance(network, HookedNetwork):
+        return HookedPlan(network, config, learning, precision, **tracked)
     circuit = circuit_of(network, config, learning, precision, clamps.fixed, clamps.starts)
     is_layer_by_layer = config.method == "error" or learning.rule == "backprop"
     if is_layer_by_layer or config.tolerance or not circuit.solver.is_elementwise:

@@ -1,6 +1,9 @@
 """Which options go together, and on which networks."""
 
+from dataclasses import fields
+
 from pcn_dist.config.settings import refuse
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.network import LABEL, Network
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.solvers import find_solver
@@ -8,6 +11,9 @@ from pcn_dist.rules.solvers import find_solver
 
 def check_inference(network: Network, inference: InferenceConfig) -> None:
     """Refuse options that make no sense on this network."""
+    find_solver(inference)
+    if isinstance(network, HookedNetwork):
+        return _check_hooked(inference)
     refuse(
         inference.method == "error" and network.feed_forward_order is None,
         "inference.method error needs a network with no cycle and at most one prediction of each node.",
@@ -26,7 +32,6 @@ def check_inference(network: Network, inference: InferenceConfig) -> None:
         "The soft threshold of an l1 prior goes with neither inference.relative nor inference.optimizer secant.",
     )
     _needs_forward_pass("inference.relative", inference.relative, network, inference)
-    find_solver(inference)
 
 
 def check_combination(
@@ -50,6 +55,10 @@ def check_combination(
         "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences.",
     )
     refuse(
+        learning.incremental and isinstance(network, HookedNetwork),
+        "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no learning.incremental.",
+    )
+    refuse(
         learning.incremental and micro_batch,
         "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch.",
     )
@@ -65,8 +74,55 @@ def check_combination(
     )
 
 
+def _check_hooked(inference: InferenceConfig) -> None:
+    refuse(
+        inference.finds_rate, "inference.rate auto knows no hooked model's curvature. Use inference.optimizer secant."
+    )
+    refuse(
+        inference.tolerance, "A hooked model's samples pass through it together, so it takes no inference.tolerance."
+    )
+    refuse(
+        inference.start == "noise", "A hooked model starts from its forward pass, so it takes no inference.start noise."
+    )
+
+
 def _needs_forward_pass(key: str, is_set: bool, network: Network, inference: InferenceConfig) -> None:
     refuse(
         is_set and (inference.starts_from_noise(network) or not network.is_discriminative),
         f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start.",
     )
+
+
+def idle_options(network: Network, inference: InferenceConfig, learning: LearningConfig) -> list[str]:
+    """A sentence for the keys that differ from their defaults, but have no effect beside another."""
+    defaults = (InferenceConfig(optimizer=inference.optimizer), LearningConfig())
+    changed = [
+        f"{own.section}.{spec.name}"
+        for own, default in zip((inference, learning), defaults, strict=True)
+        for spec in fields(own)
+        if getattr(own, spec.name) != getattr(default, spec.name)
+    ] + ["inference.optimizer"] * (inference.optimizer != "sgd")
+    of_nudging = ["learning.beta", "learning.nudged", "learning.reach"]
+    rules = [
+        (learning.rule == "backprop", "learning.rule backprop", ["inference.", "learning.nudging", *of_nudging]),
+        (not inference.starts_from_noise(network), "inference.start forward", ["inference.noise"]),
+        (not inference.tolerance, "inference.tolerance 0", ["inference.patience"]),
+        (inference.optimizer == "secant", "inference.optimizer secant", ["inference.rate", "inference.momentum"]),
+        (learning.nudging == "none", "learning.nudging none", of_nudging),
+        (learning.optimizer == "sgd", "learning.optimizer sgd", ["learning.epsilon"]),
+    ]
+    sentences = []
+    for holds, cause, keys in rules:
+        if holds and (idle := [key for key in changed if key.startswith(tuple(keys))]):
+            sentences.append(f"{', '.join(idle)} {'has' if len(idle) == 1 else 'have'} no effect under {cause}.")
+            changed = [key for key in changed if key not in idle]
+    return sentences
+
+
+def rank_dependence(network: Network, ranks: int, micro_batch: int | None) -> list[str]:
+    if ranks == 1 or micro_batch or not (isinstance(network, HookedNetwork) and network.depends_on_grouping):
+        return []
+    return [
+        "Batch norm and dropout see each rank's shard, so the result depends on the number of ranks. With "
+        "train.micro_batch, which is Trainer's micro_batch, it does not."
+    ]

@@ -10,6 +10,7 @@ from torch import Tensor
 from pcn_dist.engine.forms import plan_for
 from pcn_dist.engine.sequences import memory_of, settle_frames
 from pcn_dist.engine.settled import Settled
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.products import Precision
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
@@ -28,6 +29,8 @@ class Noise(NamedTuple):
 
 def label_values(network: Network, targets: Tensor) -> Tensor:
     """What the label node is clamped to: one-hot rows for class numbers, else the targets themselves."""
+    if isinstance(network, HookedNetwork):  # it reads them against its output
+        return targets
     if not targets.is_floating_point():  # F.one_hot would read them back from the device to check them
         targets = targets[:, None] == torch.arange(network.shapes[LABEL][0], device=targets.device)
     return targets.to(next(network.parameters()).dtype)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
-from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.settled import Settled, total_trace
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.engine.trace import add_traces, residual_of
@@ -22,11 +21,11 @@ def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, fl
     network, config = experiment.network, experiment.config
     if config.learning.rule == "backprop":
         return {"inference_residual": 1.0}
-    clamps = experiment.clamps(next(experiment.loader.in_order(dataset.train.sample(config.train.batch_size))))
     tasks = Tasks(network, config.inference, experiment.precision, config.learning)
     exact = replace(tasks, learning=LearningConfig(rule="backprop"))
     trace, pairs = None, dict[Tensor, Tensor]()
-    for part in micro_batches(clamps, config.train.micro_batch):
+    for batch in experiment.loader.in_order(dataset.train.sample(config.train.batch_size)):
+        part = experiment.clamps(replace(batch, index=0))
         frames = list(tasks.settle_frames(part, residual=True))
         trace = add_traces(trace, total_trace(frames))
         if network.is_discriminative:

@@ -23,7 +23,12 @@ from pcn_dist.progress import with_progress
 LABEL_FED_NOTE = "label_fed_* is not an accuracy: the true label was fed into inference"
 _MOST_CONFUSION_CLASSES = 1000
 _MOST_POINTS = 1000
-_OF_TARGETS = {"classes": ["top1", "top3"], "values": ["mse", "r2"], "multi_label": ["accuracy", "exact_match", "f1"]}
+_OF_TARGETS = {
+    "classes": ["top1", "top3"],
+    "values": ["mse", "r2"],
+    "multi_label": ["accuracy", "exact_match", "f1"],
+    "tokens": ["loss", "top1"],
+}
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +48,7 @@ def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
         Probe(experiment, dataset.train) if _needs_probe(experiment.network, experiment.description) else None,
     )
     sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64, device=experiment.device))
-    sizes = [min(loader.batch_size, len(split) - first) for first in range(0, len(split), loader.batch_size)]
+    sizes = [min(loader.size_in_order, len(split) - first) for first in range(0, len(split), loader.size_in_order)]
     points: list[Tensor] = []
     for batch in with_progress(loader.in_order(split), sizes, f"Evaluating on the {name} split"):
         for key, value in _batch_sums(experiment, batch, probe, points):
@@ -77,7 +82,7 @@ def resolve_best(config: Config, network: Network, dataset: Dataset) -> str | No
 
 
 def is_better(key: str, value: float, than: float) -> bool:
-    return value < than if key.endswith("mse") else value > than
+    return value < than if key.endswith(("mse", "loss")) else value > than
 
 
 def hits(scores: Tensor, labels: Tensor, k: int) -> Tensor:
@@ -111,7 +116,12 @@ def _batch_sums(
         yield "repeat_frame_mse", _squared_error(frames[:, :-1], frames[:, 1:])
         return
     state = tasks.perceive(batch.inputs, noise)
-    if LABEL in network.shapes and kind == "classes":
+    if kind == "tokens":  # each window's mean
+        chances, labels = state.value(LABEL).flatten(0, 1), batch.labels.flatten()
+        own = chances.gather(1, labels[:, None]).clamp_min(torch.finfo(chances.dtype).tiny)
+        yield "loss", -own.double().log().sum() / batch.labels.shape[1]
+        yield "top1", hits(chances, labels, 1) / batch.labels.shape[1]
+    elif LABEL in network.shapes and kind == "classes":
         yield from _of_classes(state.value(LABEL), batch.labels)
         if experiment.config.model.kind == "readout":
             fed = tasks.classify_with_label_fed(batch.inputs, label_values(network, batch.labels), noise)

@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
-from pcn_dist.config.settings import Settings, setting
+from pcn_dist.config.settings import Settings, refuse, setting
 from pcn_dist.data.config import DataConfig
 from pcn_dist.model.config import ModelConfig
 from pcn_dist.model.network import PREVIOUS
@@ -38,7 +38,10 @@ class TrainConfig(Settings):
         None,
         "Samples that settle together, which bounds the memory. Batch norm sees one. Unset: a rank's whole shard.",
         at_least=1,
-        may_change=True,
+        may_retune=True,
+    )
+    early_stopping: int | None = setting(
+        None, "End after this many evaluations with no gain in `checkpoint.best`.", at_least=1, may_change=True
     )
     max_batches: int | None = setting(
         None, "End early, with the usual evaluation. The schedule ignores it.", at_least=0, may_change=True
@@ -83,6 +86,10 @@ class Config:
     wandb: WandbConfig
 
     def __post_init__(self) -> None:
+        refuse(
+            self.train.early_stopping and not (self.checkpoint.best and self.train.evaluate_every),
+            "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every.",
+        )
         sources = [node for prediction in self.model.predictions.values() for node in prediction.sources]
         if self.model.kind == "temporal" or any(node.startswith(PREVIOUS) for node in sources):
             object.__setattr__(self, "data", replace(self.data, sequences=True))

@@ -14,7 +14,10 @@ from pcn_dist.data.config import CALLERS
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.experiment.config import Config
+from pcn_dist.hooked.defaults import with_defaults
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.build import find_builder
+from pcn_dist.model.network import Network
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
 
@@ -27,7 +30,7 @@ def config_for_training(
     given: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Sequence[str] = (),
     has_data: bool = False,
-    has_network: bool = False,
+    network: Network | None = None,
 ) -> Config:
     """Also settles what depends on where and how the job was started. The caller may have its own data or network."""
     if isinstance(given, Mapping):
@@ -38,11 +41,13 @@ def config_for_training(
     apply_overrides(raw, overrides)
     if has_data:
         apply_overrides(raw, [f"data.source={CALLERS}"])
-    if has_network:
+    if network is not None:
         kept = {key: value for key, value in (raw.get("model") or {}).items() if key in ("weights", "partial_weights")}
         raw["model"] = kept | {"kind": CALLERS}
+    if isinstance(network, HookedNetwork):
+        _give_defaults(raw)
     config = _checked(raw, (), origin + " with the given overrides" * bool(overrides))
-    if config.model.kind != CALLERS:
+    if config.model.kind not in (CALLERS, "module"):
         find_builder(config.model.kind)
     config = config.with_values("data", source=resolve_source(config.data.source))
     if config.run.dir is None:
@@ -78,10 +83,18 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _checked(raw: dict[str, Any], overrides: Sequence[str], origin: str) -> Config:
     apply_overrides(raw, overrides)
+    if isinstance(model := raw.get("model"), dict) and str(model.get("kind")).strip().lower() == "module":
+        _give_defaults(raw)
     try:
         return build(Config, raw)
     except InputError as error:
         raise InputError(f"{origin}{' with the given overrides' if overrides else ''}: {error}") from error
+
+
+def _give_defaults(raw: dict[str, Any]) -> None:
+    inference, learning = raw.get("inference") or {}, raw.get("learning") or {}
+    if isinstance(inference, dict) and isinstance(learning, dict):
+        raw["inference"], raw["learning"] = with_defaults(inference, learning)
 
 
 def _find(name: str) -> Path:

@@ -24,6 +24,8 @@ from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
 from pcn_dist.experiment.config import Config
+from pcn_dist.experiment.own_model import check_language_model, hooked_network
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.imports import is_import_path
 from pcn_dist.model.build import build_network, check_memory
 from pcn_dist.model.config import ModelConfig
@@ -73,8 +75,9 @@ class Experiment:
             scaling=self.scaling,
             group=self.group,
             batch_size=config.train.batch_size,
+            micro_batch=config.train.micro_batch,
             noise=noise_source(self.network, config.inference, config.run.seed),
-            input_shape=self.network.shapes[INPUT],
+            input_shape=self.description.shape if self.description.targets == "tokens" else self.network.shapes[INPUT],
         )
 
     def new_engine(self, clock: Clock | None = None) -> Engine:
@@ -87,10 +90,12 @@ class Experiment:
 
     def clamps(self, batch: Batch) -> Clamps:
         clamps = training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.starts, batch.keys))
-        return clamps._replace(nudge=nudge_of(self.config.learning, self.config.run.seed, batch.index))
+        seed, first = self.config.run.seed, self.group.share(batch.size, self.config.train.micro_batch).start
+        nudge = nudge_of(self.config.learning, seed, batch.index)
+        return clamps._replace(nudge=nudge, seed=dropout_seed(self.network, seed, batch.index, first))
 
     def train_on(self, engine: Engine, batch: Batch, rate: float, signal: Callable[[], float] = float) -> Outcome:
-        return engine.train(self.clamps(batch), self.group.sizes(batch.size), rate, signal)
+        return engine.train(self.clamps(batch), self.group.sizes(batch.size, engine.micro_batch), rate, signal)
 
 
 def noise_source(network: Network, inference: InferenceConfig, seed: int) -> NoiseSource:
@@ -101,10 +106,19 @@ def noise_source(network: Network, inference: InferenceConfig, seed: int) -> Noi
 
 def nudge_of(learning: LearningConfig, seed: int, batch: int) -> float | None:
     """This batch's β, with its sign."""
+    if learning.rule == "backprop":
+        return None
     if learning.nudging == "centred":
         is_positive = batch % 2 == 0 if learning.nudges_loss else generator(seed, Purpose.NUDGE, batch).random() < 0.5
         return learning.beta if is_positive else -learning.beta
     return {"none": None, "positive": learning.beta, "negative": -learning.beta}[learning.nudging]
+
+
+def dropout_seed(network: Network, seed: int, batch: int, first: int) -> int | None:
+    """Of the micro-batch that begins at the batch's sample number `first`."""
+    if not isinstance(network, HookedNetwork):
+        return None
+    return int(generator(seed, Purpose.DROPOUT, batch).integers(2**62)) + first
 
 
 def dataset_for(
@@ -125,7 +139,7 @@ def dataset_for(
         dataset = with_stream(dataset, folder, config.data, given, workers)
     log.info(summary_of(dataset))
     data, (low, high) = dataset.description, dataset.description.usual_range
-    is_large = data.white is None and max(-low, high) > (16 if data.is_image else 255)
+    is_large = data.targets != "tokens" and data.white is None and max(-low, high) > (16 if data.is_image else 255)
     if is_large and config.data.scale is None and not config.data.normalize:
         log.warning(
             "Inputs this large are fed as they are. Set data.scale to the value that stands for 1, or data.normalize."
@@ -160,7 +174,13 @@ def network_for(
         "This run's network was given from Python, and only its weights are stored. Give it again, as in "
         "pcn_dist.train(config, network=...) or pcn_dist.load(run_dir, network=...).",
     )
-    if given is None:
+    refuse(
+        description.targets == "tokens" and not (config.model.kind == "module" or isinstance(given, HookedNetwork)),
+        "Text needs a language model: model.kind module, as in the recipe shakespeare-gpt.",
+    )
+    if given is None and config.model.kind == "module":
+        network: Network = hooked_network(_with_label_error(config.model, description), description, config.run.seed)
+    elif given is None:
         model = _with_label_error(config.model, description)
         check_memory(model, shape, outputs, samples, memory)
         network = build_network(model, shape, outputs, config.run.seed)
@@ -193,6 +213,8 @@ def _check_fit(network: Network, config: Config, data: Description) -> None:
         bool(network.remembered) != data.sequences,
         "data.sequences and a model that remembers the frame before, as `temporal` does, need each other.",
     )
+    if isinstance(network, HookedNetwork) and data.targets == "tokens":
+        return check_language_model(network, data)
     own = network.shapes[INPUT]
     is_reshaped = math.prod(own) == math.prod(data.shape) and (len(own) == 1 or own == data.shape[1:])
     refuse(
@@ -212,11 +234,14 @@ def _check_fit(network: Network, config: Config, data: Description) -> None:
     )
     refuse(
         network.shapes[LABEL] != (outputs,),
-        f"The network has {list(network.shapes[LABEL])} outputs, but the data has {outputs}.",
+        f"The network has {list(network.shapes[LABEL])} outputs, but the data has {outputs}."
+        + " Give the factory that number in model.args." * (kind == "module"),
     )
     errors = {
         p.activation.name for p in network.predictions.values() if p.target == LABEL and p.activation.cross_entropy
     }
+    if isinstance(network, HookedNetwork):
+        errors = {name for name in ("softmax", "bernoulli") if name == network.label_error}
     refuse(
         errors - {"classes": errors, "multi_label": {"bernoulli"}, "values": set()}[data.targets],
         f"A {'/'.join(errors)} error at the label does not suit data.targets {data.targets}. "

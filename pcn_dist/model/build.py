@@ -19,7 +19,7 @@ def find_builder(kind: str) -> Builder:
     if is_import_path(kind):
         return import_callable(kind)
     if kind not in KINDS:
-        raise InputError(f"model.kind cannot be {kind!r}. {suggest(kind, KINDS)}")
+        raise InputError(f"model.kind cannot be {kind!r}. {suggest(kind, [*KINDS, 'module'])}")
     return KINDS[kind]
 
 
@@ -42,7 +42,7 @@ def build_network(config: ModelConfig, input_shape: Shape, classes: int, seed: i
 
 def check_memory(config: ModelConfig, input_shape: Shape, classes: int, samples: int, available: int) -> None:
     """Refuse a model that cannot train in `available` bytes, before any of it is allocated."""
-    advice = "Lower model.hidden, data.image_size or train.batch_size."
+    advice = "Lower model.hidden, data.image_size, train.micro_batch or train.batch_size."
     try:
         with torch.device("meta"):
             network = build_network(config, input_shape, classes)

@@ -41,7 +41,7 @@ class ModelConfig(Settings):
     kind: str = setting(
         "discriminative",
         "`readout`, `unsupervised`, `generative`, `discriminative`, `hybrid`, `bidirectional`, `temporal`, "
-        "`graph`, or `module:function` of your own builder.",
+        "`graph`, `module`, or `module:function` of your own builder.",
     )
     hidden: tuple[int, ...] = setting((), "Widths of the dense latents, from the input side.", at_least=1)
     channels: tuple[int, ...] = setting((), "Channels of convolutional latents, before `hidden`.", at_least=1)
@@ -72,6 +72,11 @@ class ModelConfig(Settings):
     priors: dict[str, Prior] = setting(dict, "Priors on named latents, as in `{x1: {l1: 0.5}}`.")
     nodes: dict[str, tuple[int, ...]] = setting(dict, "`graph`: the shape of each latent.", at_least=1)
     predictions: dict[str, PredictionConfig] = setting(dict, "`graph`: the predictions, by name.")
+    factory: str | None = setting(None, "`module`: `package:function` that returns any PyTorch model.")
+    args: dict[str, Any] = setting(
+        dict, "`module`: the factory's keywords. If it has `classes` or `context`, those default to the data's."
+    )
+    at: tuple[str, ...] = setting((), "`module`: the modules that get a latent. Unset: the repeated blocks.")
     weights: str | None = setting(
         None, "Start from these weights: a run folder, safetensors, or the paper's state dict.", path=True
     )
@@ -90,6 +95,15 @@ class ModelConfig(Settings):
         refuse(self.partial_weights and not self.weights, "model.partial_weights needs model.weights.")
         if is_import_path(self.kind):
             return
+        refuse(self.kind == "module" and not self.factory, "model.kind module needs model.factory: package:function.")
+        refuse(
+            self.kind != "module" and (self.factory or self.args or self.at),
+            f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.",
+        )
+        refuse(
+            self.kind == "module" and (self.priors or self.precision_weights),
+            "model.kind module takes no model.priors and no model.precision_weights.",
+        )
         refuse(
             self.kind != "graph" and (self.nodes or self.predictions),
             f"model.nodes and model.predictions are for model.kind graph, not {self.kind}.",

@@ -38,8 +38,19 @@ def gradients(model: ErrorModel, prediction: Tensor, target: Tensor) -> tuple[Te
     """Minus the gradient at the prediction, and the gradient at the target. A squared error makes both E."""
     with torch.enable_grad():
         leaves = [value.detach().requires_grad_() for value in (prediction, target)]
-        at_prediction, at_target = torch.autograd.grad(model.energy(*leaves).sum(), leaves, materialize_grads=True)
+        energy = check_energy(model, model.energy(*leaves), len(target))
+        at_prediction, at_target = torch.autograd.grad(energy.sum(), leaves, materialize_grads=True)
     return -at_prediction, at_target
+
+
+def check_energy(model: ErrorModel, energy: Tensor, samples: int) -> Tensor:
+    if not isinstance(energy, Tensor) or energy.shape[:1] != (samples,):
+        raise InputError(
+            f"{type(model).__name__}.energy must return a value for each sample or each unit, with the samples first, "
+            f"but gave the shape {list(getattr(energy, 'shape', []))} for {samples}. torch's losses take the mean "
+            "over the batch unless they get reduction='none'."
+        )
+    return energy
 
 
 def find_error_model(error: "str | ErrorModel") -> "str | ErrorModel":

@@ -1,15 +1,18 @@
 """Any `nn.Module` as a prediction, with rules from a vector-Jacobian product confined to it."""
 
-import copy
 import math
+import random
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.model.prediction import BuiltInPrediction, Shape
+from pcn_dist.model.undisturbed import undisturbed
 from pcn_dist.model.workspace import Workspace
 
 
@@ -46,70 +49,106 @@ class ModulePrediction(BuiltInPrediction):
         self._checked_modes = modes
 
     def predict(self, work: Workspace, sources: Sequence[Tensor]) -> Tensor:
-        work.saved = dict(zip(self.sources, sources, strict=True))
-        return self._call(work, sources)
+        work.saved, work.graph = dict(zip(self.sources, sources, strict=True)), None
+        return self._graph(work)[1].detach()
 
     def source_gradients(self, work: Workspace, signal: Tensor, wanted: Sequence[bool]) -> Sequence[Tensor | None]:
-        sources = [work.saved[name].detach().requires_grad_(w) for name, w in zip(self.sources, wanted, strict=True)]
-        gradients = iter(self._pull_back(work, sources, signal, [x for x in sources if x.requires_grad]))
+        sources, drive = self._graph(work)
+        gradients = iter(
+            _pull_back(drive, signal, [x for x, is_wanted in zip(sources, wanted, strict=True) if is_wanted])
+        )
         return [next(gradients) if is_wanted else None for is_wanted in wanted]
 
     def weight_gradients(self, work: Workspace, sources: Sequence[Tensor], signal: Tensor) -> Sequence[Tensor]:
-        return self._pull_back(work, sources, signal, self.learned_parameters())
+        return _pull_back(self._graph(work)[1], signal, self.learned_parameters())
+
+    def _graph(self, work: Workspace) -> tuple[list[Tensor], Tensor]:
+        """The sources and the drive of the last forward pass, which runs again only if its graph was lost."""
+        if work.graph is not None:
+            return work.graph
+        sources = [work.saved[name].detach().requires_grad_() for name in self.sources]
+        with torch.enable_grad():
+            work.graph = sources, self._call(work, sources)
+        return work.graph
 
     def _call(self, work: Workspace, sources: Sequence[Tensor]) -> Tensor:
         first = sources[0]
         if len(first) == 0:  # many modules cannot take an empty shard
             return first.new_zeros(0, *self.target_shape)
         # Inside a module there is no place to rescale for fp16, so only bf16 lowers its precision.
-        with torch.autocast(first.device.type, torch.bfloat16, enabled=work.dtype == torch.bfloat16):
+        with torch.autocast(first.device.type, torch.bfloat16, work.dtype == torch.bfloat16, cache_enabled=False):
             drive = _on_copies(self.module, sources)
         return drive.to(first.dtype).reshape(len(first), *self.target_shape)
 
-    def _pull_back(
-        self, work: Workspace, sources: Sequence[Tensor], signal: Tensor, leaves: Sequence[Tensor]
-    ) -> Sequence[Tensor]:
-        with torch.enable_grad():
-            drive = self._call(work, sources)
-            if not leaves or not drive.requires_grad:
-                return [torch.zeros_like(leaf) for leaf in leaves]
-            return torch.autograd.grad(drive, leaves, signal, materialize_grads=True)
+
+def _pull_back(drive: Tensor, signal: Tensor, leaves: Sequence[Tensor]) -> Sequence[Tensor]:
+    if not leaves or not drive.requires_grad:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    return torch.autograd.grad(drive, leaves, signal, retain_graph=True, materialize_grads=True)
 
 
 def _on_copies(module: nn.Module, sources: Sequence[Tensor]) -> Tensor:
     """A module may write to its arguments, as `ReLU(inplace=True)` does."""
-    return module(*(source.clone(memory_format=torch.contiguous_format) for source in sources))
+    output = module(*(source.clone(memory_format=torch.contiguous_format) for source in sources))
+    if not isinstance(output, Tensor):
+        raise InputError(
+            f"The module returns a {type(output).__name__}, and not one tensor. Wrap it in a module that picks one "
+            "out, or use pcn_dist.from_module."
+        )
+    return output
 
 
 def output_shape(module: nn.Module, source_shapes: Sequence[Shape], subject: str) -> Shape:
-    """The shape of one sample's output, from a copy of the module. Refuses one whose samples are not independent."""
+    """The shape of one sample's output. Refuses one whose samples are not independent."""
     try:
         shape, flaw = _probe(module, source_shapes)
+    except InputError as error:
+        raise InputError(subject + str(error).removeprefix("The module")) from error
     except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{subject} cannot take sources of shape {list(source_shapes)}: {error}") from error
     if flaw:
         raise InputError(
             f"{subject} {flaw}, so the result would depend on the number of ranks. "
-            "Call .eval() on it first: that turns dropout off, and fixes batch norm's statistics."
+            "Call .eval() on it first: that turns dropout off, and fixes batch norm's statistics. "
+            "Or use pcn_dist.from_module, which trains with both."
         )
     return shape
 
 
 @torch.no_grad()
 def _probe(module: nn.Module, source_shapes: Sequence[Shape]) -> tuple[Shape, str | None]:
-    """Run a copy on a few samples. Returns one sample's output shape, and what is wrong, if anything."""
-    with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+    """Returns one sample's output shape, and what is wrong, if anything."""
+    tensors = chain(module.parameters(), module.buffers(), [torch.empty(0)])
+    like = next(tensor for tensor in tensors if tensor.is_floating_point())
+    with torch.device("cpu"):
         generator = torch.Generator().manual_seed(0)
-        sources = [torch.randn(4, *shape, generator=generator, dtype=torch.float64) for shape in source_shapes]
-        module = copy.deepcopy(module)
-        if any(tensor.is_meta for tensor in (*module.parameters(), *module.buffers())):  # only being measured
-            return tuple(module.double()(*(source.to("meta") for source in sources)).shape[1:]), None
-        module.to("cpu", torch.float64)
-        buffers = [buffer.clone() for buffer in module.buffers()]
-        whole, again, half = (_on_copies(module, [source[:rows] for source in sources]) for rows in (4, 4, 2))
+        sources = [torch.randn(6, *shape, generator=generator).to(like) for shape in source_shapes]
+    if like.is_meta:  # only being measured
+        return tuple(_on_copies(module, sources).shape[1:]), None
+    try:
+        return _try_on(module, sources)
+    except IndexError:  # it may look its input up in a table
+        return _try_on(module, [(source > 0).to(like) for source in sources])
+
+
+def _try_on(module: nn.Module, sources: Sequence[Tensor]) -> tuple[Shape, str | None]:
+    """A module that is only rarely random still draws its numbers every time."""
+    with undisturbed(module, sources[0].device) as randomness:
+        states, others, buffers = randomness.save(), _other_generators(), [b.clone() for b in module.buffers()]
+        parts = ([0, 1, 2, 3], [0, 1, 2, 3], [0, 1, 4, 5], [0, 1])
+        whole, again, mixed, half = (_on_copies(module, [source[rows] for source in sources]) for rows in parts)
+        has_drawn = others != _other_generators() or not all(map(torch.equal, states, randomness.save()))
+        has_moved = not all(map(torch.equal, buffers, module.buffers()))
+    rounding = torch.finfo(whole.dtype).eps ** 0.5 * float(whole.nan_to_num(0, 0, 0).abs().max())
+    is_same = [torch.allclose(whole[:2], other[:2], 0, rounding, True) for other in (again, mixed, half)]
     flaw = None
-    if not torch.allclose(whole, again, rtol=0, atol=0, equal_nan=True):
+    if has_drawn or not (is_same[0] or has_moved):
         flaw = "is random, as dropout is"
-    elif not torch.allclose(whole[:2], half, equal_nan=True) or not all(map(torch.equal, buffers, module.buffers())):
+    elif has_moved or not all(is_same):
         flaw = "keeps statistics across the batch, as batch norm does (LayerNorm and GroupNorm do not)"
     return tuple(whole.shape[1:]), flaw
+
+
+def _other_generators() -> tuple[Any, ...]:
+    of_numpy: Any = np.random.get_state()
+    return random.getstate(), of_numpy[1].tobytes(), of_numpy[2]

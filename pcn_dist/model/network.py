@@ -1,6 +1,6 @@
 """A network: named nodes, and predictions between them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from torch import nn
@@ -34,6 +34,8 @@ class Network(nn.Module):
         out         Dense  x1 [32]     label [10]  softmax     320
     """
 
+    follow_origin: Callable[["Network"], None] | None = None
+
     def __init__(
         self,
         nodes: Mapping[str, int | Sequence[int]],
@@ -64,6 +66,11 @@ class Network(nn.Module):
         title = f"{type(self).__name__} of {sum(weight.numel() for weight in self.parameters()):,} weights"
         return f"{title}\n{as_table(self.shapes, self.predictions, self.latent_priors)}"
 
+    def follow_model(self) -> None:
+        """Catch up with the user's model that this was made of, which may since have been pruned or altered."""
+        if self.follow_origin is not None:
+            self.follow_origin(self)
+
     def add_priors(self, priors: Mapping[str, Prior | Mapping[str, float]]) -> None:
         for node, prior in priors.items():
             if node not in self.latents:
@@ -81,6 +88,10 @@ class Network(nn.Module):
 
     def weights_by_prediction(self) -> dict[str, list[nn.Parameter]]:
         return {name: prediction.learned_parameters() for name, prediction in self.predictions.items()}
+
+    def multiply_adds(self) -> int:
+        """Roughly what a forward pass costs for one sample."""
+        return sum(prediction.multiply_adds() for prediction in self.predictions.values())
 
     def outer_weights(self) -> set[nn.Parameter]:
         """Those that are no map between hidden features, which is what Muon is for."""

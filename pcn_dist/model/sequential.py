@@ -23,9 +23,9 @@ def network_of(module: nn.Sequential, input_shape: Shape, label_error: str | Err
     refuse(
         not isinstance(module, nn.Sequential), f"from_sequential takes an nn.Sequential, not {type(module).__name__}."
     )
-    groups = _groups(list(module))
+    groups, last = _groups(list(module)), None
     if isinstance(label_error, str) and isinstance(groups[-1][-1], _PART_OF_ERROR.get(label_error, ())):
-        groups[-1].pop()
+        last = groups[-1].pop()
     names = [INPUT, *(f"x{number}" for number in range(1, len(groups))), LABEL]
     shapes, predictions, shared = {INPUT: input_shape}, dict[str, Prediction](), []
     for number, group in enumerate(groups):
@@ -41,12 +41,56 @@ def network_of(module: nn.Sequential, input_shape: Shape, label_error: str | Err
             shared.append((dense, linear))
         else:
             predictions[f"up{number}"] = ModulePrediction([source], target, module=part, error=error)
+    axis = getattr(last, "dim", None)
+    refuse(
+        axis is not None and axis % (len(shapes[LABEL]) + 1) != 1,
+        f"The model ends in a softmax along axis {axis} of {['samples', *shapes[LABEL]]}, but from_sequential takes "
+        "the classes along axis 1. Use pcn_dist.from_module, which also takes a label for each token.",
+    )
     with torch.random.fork_rng(devices=[]):  # the weights that a dense layer draws are not kept
         network = Network(shapes, predictions)
     for dense, linear in shared:
         for name in ("weight", "bias"):
             setattr(dense, name, getattr(linear, name))
+    network.follow_origin = _Origin(module, input_shape, label_error, shared)
     return network
+
+
+class _Origin:
+    """A dense prediction shares a layer's weights, but not its hooks, and not any weights that take their place."""
+
+    def __init__(
+        self, module: nn.Sequential, shape: Shape, label_error: str | ErrorModel, shared: list[tuple[Dense, nn.Linear]]
+    ) -> None:
+        self.module, self.shape, self.label_error, self.shared = module, shape, label_error, shared
+        self.layout = self._layout()
+        self.weights = [(linear.weight, linear.bias) for _, linear in shared]
+
+    def __call__(self, network: Network) -> None:
+        if self.layout != self._layout():
+            new, old = network_of(self.module, self.shape, self.label_error), network.predictions
+            for name in old.keys() & new.predictions.keys():
+                new.predictions[name].precision_weight = old[name].precision_weight
+            new.add_priors(network.latent_priors)
+            vars(network).update(vars(new), training=network.training)
+            return
+        for index, (dense, linear) in enumerate(self.shared):
+            for name, was in zip(("weight", "bias"), self.weights[index], strict=True):
+                if getattr(dense, name) is not getattr(linear, name):
+                    newer, older = (dense, linear) if getattr(linear, name) is was else (linear, dense)
+                    setattr(older, name, getattr(newer, name))
+            self.weights[index] = linear.weight, linear.bias
+
+    def _layout(self) -> list[tuple[Any, ...]]:
+        return [
+            (
+                child,
+                type(child),
+                bool(child._forward_hooks or child._forward_pre_hooks),
+                [w.shape for w in child.parameters()],
+            )
+            for child in self.module
+        ]
 
 
 def _groups(children: Sequence[nn.Module]) -> list[list[nn.Module]]:

@@ -1,6 +1,6 @@
 """A network as a table, with one row for each prediction."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from pcn_dist.model.activations import IDENTITY
 from pcn_dist.model.config import Prior
@@ -17,10 +17,14 @@ def as_table(shapes: Mapping[str, Shape], predictions: Mapping[str, Prediction],
         weights = sum(weight.numel() for weight in p.parameters())
         target = f"{p.target} {list(shapes[p.target])}"
         rows.append((name, type(p).__name__, ", ".join(sources), target, p.activation.name, f"{weights:,}", _notes(p)))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = aligned(rows)
     lines += [f"prior on {node}: l1 {prior.l1:g}, l2 {prior.l2:g}" for node, prior in priors.items()]
     return "\n".join(lines)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _notes(p: Prediction) -> str:

@@ -8,6 +8,8 @@ from pcn_dist.model.products import PRODUCT_DTYPES, Operand, Precision
 class Workspace:
     """`weights` and `saved` carry what `predict` leaves for the other rules. `saved` has a row per sample."""
 
+    graph: tuple[list[Tensor], Tensor] | None = None  # autograd's, which outlives no compiled graph and no slicing
+
     def __init__(self, precision: Precision) -> None:
         self.precision = precision
         self.dtype = PRODUCT_DTYPES[precision]

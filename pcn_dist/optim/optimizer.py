@@ -1,6 +1,7 @@
 """How a batch's gradients become the same new weights on every rank."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -66,6 +67,20 @@ class Optimizer:
             for key, rule, weight in zip(self.keys, self.rules, self.weights, strict=True)
         ]
         self._load_moments(wholes, torch.tensor([float(state.get(f"{key}/step", 0)) for key in self.keys]))
+
+    def moments_by_weight(self) -> dict[Tensor, dict[str, Tensor]]:
+        """For another optimizer's `load_by_weight`. Every rank must call this."""
+        weights, found = dict(zip(self.keys, self.weights, strict=True)), dict[Tensor, dict[str, Tensor]]()
+        for key, value in self.state().items():
+            found.setdefault(weights[key.rpartition("/")[0]], {})[key.rpartition("/")[2]] = value
+        return found
+
+    def load_by_weight(self, known: Mapping[Any, Mapping[str, Tensor]]) -> None:
+        state: dict[str, Tensor] = {}
+        for key, weight in zip(self.keys, self.weights, strict=True):
+            if all(name == "step" or value.shape == weight.shape for name, value in known[weight].items()):
+                state |= {f"{key}/{name}": value for name, value in known[weight].items()}
+        self.load(state)
 
     def _norm(self, gradients: Sequence[Tensor]) -> Tensor:
         return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(gradients))))

@@ -90,17 +90,21 @@ def without_tf32() -> Iterator[None]:
     torch has two sets of switches, and refuses to read the older once they disagree. Setting the older sets both.
     """
     cudnn: Any = torch.backends.cudnn
-    backends = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul]
-    before = [backend.fp32_precision for backend in backends]
-    older = [cudnn, *[torch.backends.cuda.matmul] * (before[2] == "tf32")]
-    for backend in older:
-        backend.allow_tf32 = False
+    mkldnn: Any = torch.backends.mkldnn
+    backends = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul, mkldnn.matmul]
+    before, level = [backend.fp32_precision for backend in backends], "highest"
+    with contextlib.suppress(RuntimeError):
+        level = torch.get_float32_matmul_precision()
+    if is_lowered := {*before[2:]} - {"none", "ieee"}:
+        torch.set_float32_matmul_precision("highest")
+    cudnn.allow_tf32 = False
     cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
     try:
         yield
     finally:
-        for backend, precision in zip(older, before[::2], strict=False):
-            backend.allow_tf32 = precision == "tf32"
+        if is_lowered:
+            torch.set_float32_matmul_precision(level)
+        cudnn.allow_tf32 = before[0] == "tf32"
         for backend, precision in zip(backends, before, strict=True):
             backend.fp32_precision = precision
 

@@ -32,16 +32,14 @@ class Group:
     def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
         """Fill each stretch of `flat` from the rank that owns it."""
 
-    def sizes(self, total: int) -> list[int]:
-        return [length(share) for share in self.shares(total)]
+    def sizes(self, total: int, unit: int | None = None) -> list[int]:
+        return [length(self.share(total, unit, rank)) for rank in range(self.size)]
 
-    def shares(self, total: int) -> list[slice]:
-        """Each rank's part of `total` things. Sizes differ by at most one, and may be zero."""
-        edges = [-(-total * rank // self.size) for rank in range(self.size + 1)]
-        return [slice(edges[rank], edges[rank + 1]) for rank in range(self.size)]
-
-    def share(self, total: int) -> slice:
-        return slice(-(-total * self.rank // self.size), -(-total * (self.rank + 1) // self.size))
+    def share(self, total: int, unit: int | None = None, rank: int | None = None) -> slice:
+        """A rank's part of `total` things, in whole units. Parts differ by at most a unit, and may be empty."""
+        rank, unit = self.rank if rank is None else rank, unit or 1
+        units = -(-total // unit)
+        return slice(*(min(-(-units * edge // self.size) * unit, total) for edge in (rank, rank + 1)))
 
 
 def length(part: slice) -> int:

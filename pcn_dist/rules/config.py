@@ -137,7 +137,7 @@ class LearningConfig(Settings):
 
     @property
     def nudges_loss(self) -> bool:
-        return self.nudging != "none" and self.nudged == "loss"
+        return self.nudging != "none" and self.nudged == "loss" and self.rule != "backprop"
 
     @property
     def is_plain_sgd(self) -> bool:
@@ -147,7 +147,7 @@ class LearningConfig(Settings):
         for key, is_set in (("learning.incremental", self.incremental), ("backprop", self.rule == "backprop")):
             refuse(is_set and self.steps > 1, f"{key} needs learning.steps: 1, not {self.steps}.")
         refuse(
-            self.rule == "backprop" and (self.incremental or self.nudging != "none"),
+            self.rule == "backprop" and (self.incremental or (self.nudging != "none" and self.nudged == "target")),
             "learning.rule backprop has no inference, so no learning.incremental or learning.nudging.",
         )
         refuse(

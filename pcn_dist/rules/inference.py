@@ -13,7 +13,7 @@ from torch import Tensor
 from pcn_dist.rules import error_descent, noise, state_descent
 from pcn_dist.rules.circuit import Circuit
 from pcn_dist.rules.energy import sample_energies, total_energy
-from pcn_dist.rules.solvers import Point, Solver, choose, stepped
+from pcn_dist.rules.solvers import Point, Solver, choose, rounding_of, stepped
 from pcn_dist.rules.state import Nodes, Scalar, State, by_row, plus
 
 _METHODS = {"state": state_descent, "error": error_descent}
@@ -92,7 +92,7 @@ def _point(circuit: Circuit, state: State, pulls: Nodes) -> Point:
     if state.sizes is not None:
         variables = {node: value / state.sizes[node] for node, value in variables.items()}
     energy = None if state.energies is None else total_energy(circuit, state.energies)
-    return Point(variables, _times(pulls, state.sizes), energy)
+    return Point(variables, _times(pulls, state.sizes), energy, rounding_of(state.anchors[0].mean.dtype))
 
 
 def _times(values: Nodes, sizes: Nodes | None) -> Nodes:

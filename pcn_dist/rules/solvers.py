@@ -134,6 +134,11 @@ def find_solver(config: InferenceConfig) -> Solver:
     return kind(config)
 
 
+def rounding_of(dtype: torch.dtype) -> float:
+    """A verdict that rounding decides would differ with the number of ranks."""
+    return 8 * torch.finfo(dtype).eps
+
+
 def stepped(x: Tensor | None, direction: Tensor, rate: Scalar) -> Tensor:
     if x is None:
         return direction * rate
@@ -154,4 +159,4 @@ def choose(is_new: Tensor, new: Nodes, old: Nodes) -> dict[str, Tensor]:
 
 def _fell(point: Point, last: Point) -> Tensor:
     assert point.energy is not None and last.energy is not None
-    return point.energy <= (last.energy.add(last.energy.abs(), alpha=point.rounding) if point.rounding else last.energy)
+    return point.energy <= last.energy + last.energy.abs() * point.rounding

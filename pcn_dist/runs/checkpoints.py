@@ -60,6 +60,7 @@ class Position:
     health: Health = field(default_factory=Health)
     healthy_batch: int | None = None
     best: dict[str, Any] = field(default_factory=dict)  # its score, value and batch
+    stalled: int = 0  # evaluations since the best
     changes: list[dict[str, Any]] = field(default_factory=list)  # made by `pcn-dist resume`
 
     @classmethod

@@ -58,6 +58,7 @@ class Job:
         try:
             start = ranks.from_main(lambda: self._starting_point(folder, dataset, network, last_batch))
             if start is not None:
+                last_batch = self._end(start, last_batch)
                 config = self.config.with_values("train", precision=start.config["train"]["precision"])
                 assign_weights(network, start.weights, str(folder.path))
                 experiment = Experiment(config, dataset.description, network.to(ranks.device), ranks.device, ranks)
@@ -71,7 +72,8 @@ class Job:
     def _network(self, dataset: Dataset) -> Network:
         config, ranks = self.config, self.ranks
         frames = dataset.train.inputs.shape[1] if config.data.sequences else 1
-        samples = frames * -(-min(config.train.batch_size, len(dataset.train)) // ranks.size)
+        shard = -(-min(config.train.batch_size, len(dataset.train)) // ranks.size)
+        samples = frames * min(shard, config.train.micro_batch or shard)
         memory = hardware.memory_of_rank(ranks.device, ranks.on_node)
         return network_for(config, dataset.description, samples, memory, self.network)
 
@@ -94,10 +96,15 @@ class Job:
         changes = changed_settings(checkpoint, config, self.resume)
         check_same_inputs(checkpoint, config, dataset.description, layout)
         summary, done = folder.read_summary(), checkpoint.position.batches
-        if summary.get("status") == "finished" and summary["batches"] >= last_batch and not goes_back:
+        if (
+            summary.get("status") == "finished"
+            and summary["batches"] >= self._end(checkpoint, last_batch)
+            and not goes_back
+        ):
             log.info(
                 f"The run in {folder.path} has already finished, after {summary['batches']} batches. "
-                "Raise train.epochs or train.max_batches to go on, or choose another run.dir."
+                f"Raise {'train.early_stopping' if done < last_batch else 'train.epochs or train.max_batches'} to go "
+                "on, or choose another run.dir."
             )
             return None
         refuse(
@@ -111,6 +118,10 @@ class Job:
             log.info(f"What the run did after batch {done} is kept in {abandoned}.")
         return checkpoint
 
+    def _end(self, start: Checkpoint, last_batch: int) -> int:
+        patience = self.config.train.early_stopping
+        return start.position.batches if patience and start.position.stalled >= patience else last_batch
+
     def _precision(self, network: Network, checkpoint: Checkpoint | None) -> str:
         if self.config.train.precision != "auto":
             return self.config.train.precision
@@ -118,7 +129,7 @@ class Job:
             return self.ranks.launcher_precision
         if checkpoint is not None:  # a requeued job may land on other hardware
             return checkpoint.config["train"]["precision"]
-        return hardware.fast_precision(self.ranks.device, sum(p.multiply_adds() for p in network.predictions.values()))
+        return hardware.fast_precision(self.ranks.device, network.multiply_adds())
 
     def _train_from(
         self, start: Checkpoint, experiment: Experiment, dataset: Dataset, folder: RunFolder, last_batch: int

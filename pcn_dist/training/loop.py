@@ -5,6 +5,7 @@ themselves are wanted, to evaluate or to save them, does it catch up first.
 """
 
 import contextlib
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from pcn_dist.engine.trace import PendingFigures
 from pcn_dist.errors import RunError
 from pcn_dist.evaluation.inference_effect import describe_inference
 from pcn_dist.evaluation.sample_images import sample_images
-from pcn_dist.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate
+from pcn_dist.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, is_better
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.parallel.ranks import Ranks
@@ -35,6 +36,8 @@ from pcn_dist.training.stopping import Stopper
 _SNAPSHOT, _CATCH_UP, _STOP = 1, 2, 4
 # After a batch this slow, waiting costs nothing, and a stop should not take one batch more.
 _SLOW_SECONDS = 0.25
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -93,6 +96,8 @@ class Loop:
                 self._account(launched, is_current=True)
                 if self._heard >= _STOP and number < self.last_batch:
                     return False
+                if number == self.last_batch:
+                    break
                 self._heard &= _CATCH_UP
             else:
                 unread, launched.seconds = launched, self._end_lap()
@@ -121,11 +126,17 @@ class Loop:
         row = batch_row(
             self.experiment, number, self.per_epoch, batch.size, batch.rate, figures, batch.phases(), seconds
         )
-        moments = None
+        moments, best, stalled = None, self.position.best, self.position.stalled
         if is_current:
             if number == self.last_batch:
                 self.check_health.at_the_end(health, number)
             row |= self._scores(number)
+            best, stalled = self._judge(row)
+            if stalled >= (self.config.train.early_stopping or math.inf) and number < self.last_batch:
+                log.info(f"{best['score']} has not improved in {stalled} evaluations, so the run ends here.")
+                self.last_batch = number
+                self.check_health.at_the_end(health, number)
+                row |= self._final_scores()
             may_be_best = self.config.checkpoint.best and self._is_evaluation_due(number)
             if self._heard & ~_CATCH_UP or self._is_checkpoint_due(number) or may_be_best:
                 moments = self.engine.optimizer.state()
@@ -133,9 +144,19 @@ class Loop:
             self.ranks.clock.lap()  # these collectives are no part of the next batch
         with self.stopper.writing:
             self.position.batches, self.position.health = number, health
+            self.position.best, self.position.stalled = best, stalled
             self._add_time(batch.size, row, self._end_lap() if is_current else 0.0)
             if self.recorder:
                 self.recorder.record(row, figures, moments)
+
+    def _judge(self, row: dict[str, Any]) -> tuple[dict[str, Any], int]:
+        """The best score so far, and the evaluations since."""
+        key, best = self.config.checkpoint.best, self.position.best
+        if key is None or key not in row:
+            return best, self.position.stalled
+        if best.get("score") == key and not is_better(key, row[key], best["value"]):
+            return best, self.position.stalled + 1
+        return {"score": key, "value": row[key], "batch": row["batch"]}, 0
 
     def _end_lap(self) -> float:
         started, self._lap = self._lap, time.perf_counter()

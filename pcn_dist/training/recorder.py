@@ -14,7 +14,6 @@ import yaml
 from torch import Tensor
 
 from pcn_dist.engine.trace import Figures
-from pcn_dist.evaluation.scores import is_better
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.files import write_text, writing
 from pcn_dist.runs.checkpoints import Checkpoint, Position
@@ -76,7 +75,7 @@ class Recorder:
         if not is_healthy(self.position.health, row["batch"]):
             self.save_healthy()
         if moments is not None:
-            is_best = self._note_score(row)
+            is_best = self.position.best.get("batch") == row["batch"]
             self._take_snapshot(moments)
             if is_best or self._is_overdue() or row["batch"] % (self.config.checkpoint.every or math.inf) == 0:
                 self.save_snapshot()
@@ -127,13 +126,6 @@ class Recorder:
 
     def _is_overdue(self) -> bool:
         return time.monotonic() - self._saved_at >= (self.config.checkpoint.seconds or math.inf)
-
-    def _note_score(self, row: Mapping[str, Any]) -> bool:
-        key, best = self.config.checkpoint.best, self.position.best
-        if key is None or key not in row or (best.get("score") == key and not is_better(key, row[key], best["value"])):
-            return False
-        self.position.best = {"score": key, "value": row[key], "batch": row["batch"]}
-        return True
 
     def _take_snapshot(self, moments: Mapping[str, Tensor]) -> None:
         started, position = time.monotonic(), self.position

@@ -7,8 +7,10 @@ from importlib.metadata import version
 from typing import Any
 
 from pcn_dist.data.dataset import Dataset
+from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.shortcuts.rows import can_learn_by_rows
 from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.parallel import devices, hardware, launchers
 from pcn_dist.parallel.ranks import Ranks
 
@@ -28,7 +30,11 @@ def announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
     )
     if ranks.device.type == "cpu" and not devices.wants_cpu() and devices.driver_cuda_version():
         log.warning(f"This machine has a GPU that torch cannot use. {devices.torch_advice()}")
-    for problem in filter(None, (launchers.lost_ranks(), hardware.cpu_shortage(ranks.on_node))):
+    if isinstance(network, HookedNetwork):
+        log.info(repr(network))
+    problems = [launchers.lost_ranks(), hardware.cpu_shortage(ranks.on_node)]
+    problems += idle_options(network, config.inference, config.learning)
+    for problem in filter(None, [*problems, *rank_dependence(network, ranks.size, config.train.micro_batch)]):
         log.warning(problem)
     if ranks.device.type == "cpu" and experiment.precision == "bf16" and not hardware.cpu_has_bf16():
         log.warning("This CPU lacks AVX-512's bf16 instructions, so bf16 may be many times slower than fp32.")

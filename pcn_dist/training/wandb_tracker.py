@@ -25,7 +25,7 @@ from pcn_dist.runs.logs import read_metrics
 from pcn_dist.training import wandb_segments
 from pcn_dist.training.wandb_mode import choose_mode, ends_within
 
-_INIT_SECONDS = 30
+_INIT_SECONDS, _CLOSING_SECONDS = 30, 10
 _PAUSE_SECONDS = 0.25  # rows are sent in bursts, since each waking of the thread interrupts the training
 
 log = logging.getLogger(__name__)
@@ -104,7 +104,7 @@ class Tracker:
         if is_online:
             log.info(f"W&B: {run.url}")
             if local.is_step:  # the server knows best, and is sent all that it lacks
-                self._held = max(run.starting_step - 1, 0)
+                self._held = max(run.step - 1, 0)
                 for segment in earlier:
                     wandb_segments.set_aside(segment, "uploaded")
 
@@ -136,8 +136,9 @@ class Tracker:
             with self._shielded("the next job of this run sends what it lacks"):
                 import wandb
 
-                with contextlib.suppress(Exception):
-                    wandb.teardown()
+                if wandb.run is None:  # or else the service also holds a run of the user's
+                    with contextlib.suppress(Exception):
+                        wandb.teardown()
                 self._start()
                 self._end_run(summary, figures)
 
@@ -149,11 +150,14 @@ class Tracker:
         self._send_from_record(last, images)
         self._run.summary.update(dict(summary) | ({} if held < last == self._held else images))
         self._run.finish(exit_code=int(summary.get("status") not in ("finished", "stopped")))
-        if (
-            self._mode == "offline"
-            and wandb_segments.last_batch_held(self._folder.path, self._id, False).batch < self._held
-        ):
-            raise ConnectionError("its service ended before it had written every row")
+        deadline = time.monotonic() + (_CLOSING_SECONDS if summary.get("status") == "finished" else 1)
+        while self._mode == "offline" and self._last_written() < self._held:  # the service closes its file later
+            if time.monotonic() > deadline:
+                raise ConnectionError("its service ended before it had written every row")
+            time.sleep(_PAUSE_SECONDS)
+
+    def _last_written(self) -> int:
+        return wandb_segments.last_batch_held(self._folder.path, self._id, False).batch
 
     @contextlib.contextmanager
     def _shielded(self, remedy: str = "going on without it") -> Iterator[None]:

@@ -15,6 +15,7 @@ from pcn_dist.errors import InputError, suggest
 from pcn_dist.evaluation.scores import LABEL_FED_NOTE, evaluate
 from pcn_dist.model.network import INPUT, LABEL
 from pcn_dist.parallel.devices import without_tf32
+from pcn_dist.use import language
 from pcn_dist.use.stored_run import StoredRun, finite
 
 log = logging.getLogger(__name__)
@@ -23,12 +24,15 @@ log = logging.getLogger(__name__)
 def scores(run: StoredRun, inputs: Any) -> Tensor:
     experiment = run.experiment
     run.require(experiment.network.classifies, "does not classify")
+    if experiment.description.targets == "tokens":
+        return language.scores(run, inputs)
     return run.map(inputs, lambda x, noise: experiment.scaling.targets_to_data(experiment.tasks.classify(x, noise)))
 
 
 @without_tf32()
 def generate(run: StoredRun, classes: Sequence[str] | None, samples: int, seed: int) -> Tensor:
     experiment, network, inference = run.experiment, run.experiment.network, run.experiment.config.inference
+    run.require(experiment.description.targets != "tokens", "continues a text: give generate a --prompt")
     is_free = (
         LABEL not in network.shapes and network.predicts_input and not network.remembered and inference.temperature
     )

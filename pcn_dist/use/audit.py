@@ -1,5 +1,6 @@
 """The audit: what a score is worth when the test label takes part in inference."""
 
+import math
 from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.evaluation.scores import hits
+from pcn_dist.hooked.calling import in_mode
 from pcn_dist.model.network import LABEL
 from pcn_dist.use.stored_run import StoredRun, finite
 
@@ -51,14 +53,16 @@ class Audit:
 
 def audit_run(run: StoredRun, samples: int) -> Audit:
     experiment, network, classes = run.experiment, run.experiment.network, len(run.experiment.description.classes)
-    run.require(network.classifies and experiment.description.targets == "classes", "does not classify")
+    kind = experiment.description.targets
+    run.require(network.classifies and kind in ("classes", "tokens"), "does not classify")
     tasks, loader, test = experiment.tasks, experiment.loader, run.dataset().test
     test = test if samples >= len(test) else test.sample(samples)
-    counts = Counter[str]()
+    counts, is_predicted = Counter[str](), network.is_discriminative or network.predictors(LABEL)
     for batch in loader.in_order(test):
         random = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
-        wrong = (batch.labels + loader.send(random.integers(1, classes, batch.size))) % classes
-        noise = loader.to_network(random.random((batch.size, *experiment.description.shape), "float32"))
+        wrong = (batch.labels + loader.send(random.integers(1, classes, tuple(batch.labels.shape)))) % classes
+        drawn = random.random((batch.size, *experiment.description.shape), "float32")
+        noise = loader.to_network((drawn * classes).astype("int64") % classes if kind == "tokens" else drawn)
         starts = Noise(batch.starts, batch.keys)
         counts["label_free_top1"] += _count(tasks.classify(batch.inputs, starts), batch.labels)
         # A label that nothing predicts is the output itself, so feeding it gives it straight back.
@@ -68,10 +72,12 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
             ("follows_wrong_label", batch.inputs, wrong),
         ):
             fed = label_values(network, labels)
-            scores = tasks.classify_with_label_fed(inputs, fed, starts) if network.predictors(LABEL) else fed
+            with in_mode(network, False):  # with no dropout, and no statistics of the batch
+                scores = tasks.classify_with_label_fed(inputs, fed, starts) if is_predicted else fed
             counts[name] += _count(scores, labels)
-    return Audit(len(test), 1 / classes, **{name: count / len(test) for name, count in counts.items()})
+    positions = len(test) * math.prod(test.labels.shape[1:])
+    return Audit(len(test), 1 / classes, **{name: count / positions for name, count in counts.items()})
 
 
 def _count(scores: torch.Tensor, labels: torch.Tensor) -> int:
-    return int(hits(finite(scores), labels, 1))
+    return int(hits(finite(scores).flatten(0, -2), labels.flatten(), 1))

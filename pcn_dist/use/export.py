@@ -9,20 +9,22 @@ import torch
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.files import durable
+from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.model.paper import to_paper_state_dict
 from pcn_dist.use.stored_run import StoredRun
 
 
 def export_weights(run: StoredRun, output: Path | None, form: str | None) -> Path:
     folder = run.folder
-    as_paper = form == "paper" or (form is None and output is not None and output.suffix.lower() in (".pt", ".pth"))
+    is_pickle = form is None and output is not None and output.suffix.lower() in (".pt", ".pth")
+    as_paper = form == "paper" or (is_pickle and not isinstance(run.experiment.network, HookedNetwork))
     output = output or folder.path / ("export.pt" if as_paper else "export.safetensors")
     refuse(not output.parent.is_dir() or output.is_dir(), f"{output} is not a file name in a folder that exists.")
     refuse(folder.owns(output), f"{output} is part of the run, and would be overwritten.")
     weights = to_paper_state_dict(run.experiment.network) if as_paper else run.experiment.network.state_dict()
     weights = {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}
     with durable(output) as file:
-        if as_paper and output.suffix.lower() != ".safetensors":
+        if (as_paper or is_pickle) and output.suffix.lower() != ".safetensors":
             torch.save(weights, file)
         else:
             origin = {"data": asdict(run.experiment.description), "config": run.experiment.config.as_dict()}

@@ -4,25 +4,26 @@ import csv
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from torch import Tensor
 
-from pcn_dist.use import answers
+from pcn_dist.use import answers, language
 from pcn_dist.use.stored_run import StoredRun
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_predictions(run: StoredRun, path: Path, top_k: int, out: TextIO) -> None:
-    given, data = run.read(path), run.experiment.description
+    data = run.experiment.description
+    given: Any = language.read_prompts(run, path) if data.targets == "tokens" else run.read(path)
     scores, outputs = answers.scores(run, given), [_as_text(name) for name in data.classes]
     rows = (
         _best_classes(scores, outputs, top_k)
-        if data.targets == "classes"
+        if data.targets in ("classes", "tokens")
         else _all_outputs(scores, outputs, data.targets)
     )
-    names = ["input", *(_as_text(str(name)) for name in given.names)]
+    names = ["input", *(_as_text(str(name)) for name in getattr(given, "names", given))]
     csv.writer(out, lineterminator="\n").writerows([name, *row] for name, row in zip(names, rows, strict=True))
 
 

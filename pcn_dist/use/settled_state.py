@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pcn_dist.config.settings import refuse
 from pcn_dist.engine.settled import Settled
-from pcn_dist.engine.trace import residual_of
+from pcn_dist.engine.trace import Trace, residual_of
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.model.network import INPUT, LABEL
 
@@ -27,9 +28,18 @@ class History:
 class State:
     """The nodes and errors of one batch, after inference. Tensors are [samples, *shape of their node]."""
 
-    def __init__(self, settled: Settled, known: Tensor | None = None) -> None:
-        self._settled, self._known, self._values = settled, known, dict[str, Tensor]()
-        self.network, self.samples = settled.network, settled.samples
+    def __init__(self, settled: Settled, known: Tensor | None = None, whole: tuple[Trace, int] | None = None) -> None:
+        """`whole` has the trace and the samples of a batch of which `settled` is only the last micro-batch."""
+        self._last, self._known, self._values = settled, known, dict[str, Tensor]()
+        self.network, (self._trace, self.samples) = settled.network, whole or (settled.trace, settled.samples)
+
+    @property
+    def _settled(self) -> Settled:
+        refuse(
+            self.samples != self._last.samples,
+            "A step in micro-batches keeps only its energies, to keep memory flat. pcn_dist.infer gives the rest.",
+        )
+        return self._last
 
     def __repr__(self) -> str:
         latents = ", ".join(self.network.latents)
@@ -48,7 +58,7 @@ class State:
     @property
     def energy(self) -> Tensor:
         """The mean over the samples."""
-        return self._settled.trace.energies[-1].sum() / max(self.samples, 1)
+        return self._trace.energies[-1].sum() / max(self.samples, 1)
 
     @property
     def output(self) -> Tensor | None:
@@ -58,33 +68,33 @@ class State:
         """
         if LABEL not in self.network.shapes:
             return None
-        return self.predicted(LABEL) if self.network.predictors(LABEL) else self.value(LABEL)
+        return self.predicted(LABEL) if self._is_predicted(LABEL) else self.value(LABEL)
 
     @property
     def residual(self) -> Tensor | None:
         """The norm of the latents' gradient at the end, over its norm at the start. `Trainer.step` saves that cost."""
-        squared = self._settled.trace.squared_gradients
+        squared = self._trace.squared_gradients
         return None if squared is None else residual_of(squared)
 
     @cached_property
     def history(self) -> History:
-        means = self._settled.trace.energies / max(self.samples, 1)
-        return History(self.network.energy_names, means, self._settled.latents_by_step())
+        means = self._trace.energies / max(self.samples, 1)
+        return History(self.network.energy_names, means, self._last.latents_by_step())
 
     @property
     def energies(self) -> Tensor:
         """`history.energies`, summed over the samples."""
-        return self._settled.trace.energies
+        return self._trace.energies
 
     @property
     def steps_used(self) -> Tensor:
         """Summed over the samples, which differ under `tolerance`."""
-        return self._settled.trace.steps_used
+        return self._trace.steps_used
 
     def value(self, node: str) -> Tensor:
         """Of any node. The unknown part of a partly known input is what is predicted of it."""
         if node not in self._values:
-            if node not in self.network.shapes:
+            if node not in self.network.shapes and node not in self._settled.latents():
                 raise InputError(f"The network has no node {node}. {suggest(node, self.network.shapes)}")
             self._values[node] = self._settled.value(node)
             if node == INPUT and self._known is not None:
@@ -93,6 +103,9 @@ class State:
 
     def predicted(self, node: str) -> Tensor:
         """What the node's first prediction expects of it, as `predicted("input")` does the reconstruction."""
-        if not self.network.predictors(node):
+        if not self._is_predicted(node):
             raise InputError(f"Nothing in this network predicts {node}.")
         return self._settled.predicted(node)
+
+    def _is_predicted(self, node: str) -> bool:
+        return bool(self.network.predictors(node)) or (self.network.is_discriminative and node != INPUT)

@@ -61,8 +61,8 @@ class StoredRun:
         """`task` on the preprocessed inputs and their noise, a batch at a time."""
         given, loader = self.read(inputs), self.experiment.loader
         parts = [
-            slice(first, min(first + loader.batch_size, len(given)))
-            for first in range(0, len(given), loader.batch_size)
+            slice(first, min(first + loader.size_in_order, len(given)))
+            for first in range(0, len(given), loader.size_in_order)
         ]
         sizes = [rows.stop - rows.start for rows in parts]
         results = (

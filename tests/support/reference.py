@@ -47,7 +47,9 @@ def term(network, p, values):
     else:
         energy = (target - mean).square() / 2
     multiplier = values.get(("multiplier", id(p)), 0)  # the augmented Lagrangian
-    precision = values.get(("precision", p.target), torch.ones((), dtype=torch.float64))  # β at the label, and 1 / size² at a latent
+    precision = values.get(
+        ("precision", p.target), torch.ones((), dtype=torch.float64)
+    )  # β at the label, and 1 / size² at a latent
     precision = precision.view(*precision.shape, *[1] * (energy.dim() - precision.dim()))
     total = (
         p.precision_weight

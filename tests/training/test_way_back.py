@@ -11,6 +11,7 @@ import pcn_dist
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.runs.checkpoints import Health
 from pcn_dist.training.health import Diverged, HealthCheck
+from pcn_dist.engine.trace import Figures
 from tests.support.runs import (
     command,
     history,
@@ -39,6 +40,10 @@ def resume(*arguments):
         return succeed("resume", *arguments)
 
 
+def figures_of(energies):
+    return Figures(energies, np.empty((0, 1)), 0, 0, [], 0, 1)
+
+
 def test_inference_that_explodes_warns_once_is_counted_and_ends_the_run(tmp_path):
     result = command("train", "digits", "inference.rate=5", "train.epochs=2", f"run.dir={tmp_path}")
     assert (
@@ -57,7 +62,7 @@ def test_a_spike_like_the_papers_is_ridden_out_and_a_lasting_one_is_not():
     check, health = HealthCheck(experiment_of([])), Health()
     calm, exploding = np.array([[100.0], [10.0]]), np.array([[100.0], [1e9]])
     for batch, energies in enumerate([calm] * 300 + [exploding] * 40 + [calm] * 60, 1):
-        health = check(health, batch, energies, 0)
+        health = check(health, batch, figures_of(energies), 0)
     check.at_the_end(health, 400)
     assert health.raised == 40
     with pytest.raises(Diverged, match="batches in a row"):
@@ -68,7 +73,7 @@ def test_a_spike_like_the_papers_is_ridden_out_and_a_lasting_one_is_not():
 def test_weights_that_explode_under_calm_inference_draw_one_warning(said):
     check, health = HealthCheck(experiment_of([])), Health()
     for batch, energy in enumerate([1.0] * 30 + [1e4] * 30, 1):
-        health = check(health, batch, np.array([[energy], [0.99 * energy]]), 0)
+        health = check(health, batch, figures_of(np.array([[energy], [0.99 * energy]])), 0)
     assert said.text.count("Learning has raised the energy") == 1 and "batch 31" in said.text and not health.raised
     check(health, 61, np.array([[1e4], [1e5]]), 0)
     assert said.text.count("Inference raised the energy") == 1

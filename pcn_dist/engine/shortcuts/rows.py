@@ -29,6 +29,7 @@ def can_learn_by_rows(network: Network, inference: InferenceConfig, learning: Le
     predictions = network.predictions.values()
     return (
         learning.is_plain_sgd
+        and bool(predictions)
         and not (learning.incremental or learning.nudges_loss or inference.multipliers or inference.relative)
         and all(type(p) is Dense and p.error_model is None for p in predictions)
         and len(network.learned_weights()) == sum(len(p.learned_parameters()) for p in predictions)

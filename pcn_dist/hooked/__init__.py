@@ -1,0 +1,1 @@
+"""Any PyTorch model as a network: forward hooks put latents at the outputs of chosen modules."""
