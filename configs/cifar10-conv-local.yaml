@@ -13,11 +13,11 @@ model:
 inference:
   order: alternate
   steps: 2
-  rate: 1
+  rate: 0.05
 learning:
   nudged: loss
   nudging: centred
-  beta: 0.02
+  beta: 0.1
   optimizer: muon
   rate: 0.006
   weight_decay: 0.25

@@ -3,7 +3,6 @@ data:
   source: cifar10
   normalize: true
   flip: true
-  shift: 1
 model:
   kind: module
   factory: pcn_dist.zoo:ResNet
@@ -18,12 +17,12 @@ learning:
   beta: 0.1
   reach: 0
   optimizer: muon
-  rate: 0.01
+  rate: 0.012
   weight_decay: 0.1
   schedule: linear
   warmup: 0.05
 train:
-  epochs: 4
+  epochs: 3
   batch_size: 128
   micro_batch: 64
 wandb:

@@ -1,5 +1,6 @@
 import logging
 import os
+import signal
 
 import pytest
 import torch
@@ -21,6 +22,8 @@ def isolated_environment(tmp_path_factory):
         patch.setenv("ACCELERATE_USE_CPU", "true")
         patch.setenv("OMP_NUM_THREADS", "1")
         torch.set_num_threads(1)
+        # A shell's background job ignores Ctrl-C, and so would every process that the tests start.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         yield
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import gzip
+import json
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,10 @@ def fashion(folder, split):
         )
 
     return read("images-idx3", 16).view(-1, 784) / 255, read("labels-idx1", 8).long()
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
 
 
 def first_of_each_class(labels, count):

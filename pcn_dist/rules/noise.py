@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from pcn_dist.model.tracing import kept
 from pcn_dist.rules.state import Scalar
 
 _32_BITS = 0xFFFFFFFF
@@ -15,7 +16,7 @@ _ODD = 0x45D9F3B  # below 2**31, so that its product with 32 bits fits an int64
 
 
 def of_step(keys: Tensor, step: Scalar) -> Tensor:
-    return _mix((_mix(keys) + (step.long() if isinstance(step, Tensor) else int(step))) & _32_BITS)
+    return kept(_mix((kept(_mix(keys)) + (step.long() if isinstance(step, Tensor) else int(step))) & _32_BITS))
 
 
 def normal(keys: Tensor, units: Tensor, dtype: torch.dtype) -> Tensor:
@@ -26,7 +27,7 @@ def normal(keys: Tensor, units: Tensor, dtype: torch.dtype) -> Tensor:
 
 def coin(keys: Tensor, units: Tensor) -> Tensor:
     """One fair toss for each key, at the node that has these units."""
-    return _mix(_mix(keys ^ _32_BITS) ^ units.flatten()[0]) >> 31 == 1
+    return kept(_mix(kept(_mix(keys ^ _32_BITS)) ^ units.flatten()[0]) >> 31 == 1)
 
 
 def _mix(bits: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ class ResNet(nn.Module):
         self.head = nn.Linear(widths[-1], classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.stages(x.contiguous(memory_format=torch.channels_last)).mean((2, 3)))
+        features = self.stages(x.contiguous(memory_format=torch.channels_last)).amax((2, 3))
+        return self.head(features) / 4  # maxima are large, and would start the softmax saturated
 
 
 def _conv(inputs: int, outputs: int) -> nn.Conv2d:

@@ -6,11 +6,14 @@ from pathlib import Path
 
 import torch
 from accelerate import Accelerator
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import pcn_dist
+from pcn_dist.engine import hooked_settled
+from tests.support.models import ResNet
 
 X, Y = torch.randn(11, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(1)), torch.arange(11) % 3
+IMAGES = torch.randn(11, 1, 5, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(2))
 CUTS = (8, 0, 11, 3)  # where each batch is parted between the ranks
 CASES = {
     "adam": ({}, {"inference": {"steps": 5, "temperature": 0.1}}),
@@ -25,9 +28,25 @@ def trainer_of(name, seed=0, wrap=lambda net: net, **options):
     return pcn_dist.Trainer(wrap(net), optimizer, **CASES[name][1], **options)
 
 
+def hooked_trainer(seed=0, sync="allreduce", accelerator=None):
+    torch.manual_seed(seed)
+    net = pcn_dist.from_module(ResNet(dropout=0.2).double(), IMAGES)
+    return pcn_dist.Trainer(net, learning={"sync": sync, "epsilon": 1e-6}, micro_batch=3, accelerator=accelerator)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return zip(X, Y, strict=True)
+
+
+def loaders(size):
+    draws = [*range(11), 3, 3, 7]
+    return {"stream": DataLoader(Stream(), size), "sampler": DataLoader(TensorDataset(X, Y), size, sampler=draws)}
+
+
 if __name__ == "__main__":
     accelerator, found = Accelerator(cpu=True), {}
-    rank = accelerator.process_index
+    rank, hooked_settled.BUCKET = accelerator.process_index, 50
     for name in CASES:
         trainer = trainer_of(
             name, rank, accelerator.prepare if name == "adam" else lambda net: net, accelerator=accelerator
@@ -41,6 +60,18 @@ if __name__ == "__main__":
     for x, y in accelerator.prepare(DataLoader(TensorDataset(X, Y), batch_size=4)):
         trainer.step(x, y)
     found["padded"] = trainer.state_dict()
+
+    for name, loader in loaders(4).items():
+        trainer = trainer_of("rows" if name == "sampler" else "adam", rank, accelerator=accelerator)
+        for x, y in accelerator.prepare(loader):
+            trainer.step(x, y)
+        found[name] = trainer.state_dict()
+
+    for sync in ("allreduce", "sharded"):
+        trainer = hooked_trainer(rank, sync, accelerator)
+        for rows in ([slice(6), slice(6, None)][rank], [slice(None), slice(0)][rank]):
+            trainer.step(IMAGES[rows], Y[rows])
+        found[f"hooked, {sync}"] = trainer.state_dict()
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

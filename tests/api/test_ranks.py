@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.api.on_ranks import CASES, CUTS, X, Y, trainer_of
+from tests.api.on_ranks import CASES, CUTS, IMAGES, X, Y, hooked_trainer, loaders, trainer_of
 from tests.support.processes import launch
 
 pytestmark = pytest.mark.xdist_group("own loop")
@@ -35,6 +35,23 @@ def test_the_samples_that_a_prepared_loader_repeats_do_not_count(found):
     for rows in (slice(8), slice(8, None)):
         alone.step(X[rows], Y[rows])
     assert_close(found[0]["padded"]["network"], alone.network.state_dict(), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["stream", "sampler"])
+def test_a_prepared_loader_counts_each_draw_once(found, name):
+    alone = trainer_of("rows" if name == "sampler" else "adam")
+    for x, y in loaders(8)[name]:
+        alone.step(x, y)
+    assert_close(found[0][name]["network"], alone.network.state_dict(), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("sync", ["allreduce", "sharded"])
+def test_a_hooked_model_in_buckets_equals_one_process(found, sync):
+    alone = hooked_trainer()
+    for _ in range(2):
+        alone.step(IMAGES, Y)
+    for own in found:
+        assert_close(own[f"hooked, {sync}"], alone.state_dict(), rtol=1e-7, atol=1e-9)
 
 
 def test_learning_alone_among_ranks_warns_once(found):

@@ -2,7 +2,9 @@
 
 import copy
 import io
+import random
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -148,3 +150,79 @@ def test_a_whole_network_goes_through_torch_save():
     torch.save(net, file)
     loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
     assert_close(*(pcn_dist.infer(own, X, Y).latents for own in (loaded, net)), rtol=0, atol=0)
+
+
+class Sound(nn.Linear):
+    """It casts, holds a plain tensor, and looks its input up."""
+
+    def __init__(self):
+        super().__init__(4, 4)
+        self.mixing, self.table = torch.randn(4, 4), nn.Embedding(9, 4)
+
+    def forward(self, x):
+        return super().forward(self.table(x.long()).mean(1).float()) @ self.mixing
+
+
+class RarelyRandom(nn.Module):
+    def __init__(self, draw):
+        super().__init__()
+        self.draw = draw
+
+    def forward(self, x):
+        return x * (self.draw() > 1e-9)
+
+
+class BatchMean(pcn_dist.ErrorModel):
+    def energy(self, prediction, target):
+        return (prediction - target).square().mean()
+
+
+def test_a_sound_module_is_accepted_whatever_its_types():
+    model, x = nn.Sequential(Sound(), nn.Tanh(), nn.Linear(4, 3)), torch.randint(9, (5, 4)).float()
+    assert_close(pcn_dist.Trainer(pcn_dist.from_sequential(model, 4)).predict(x), model(x).softmax(1))
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        (nn.Dropout(1e-6), "is random"),
+        (RarelyRandom(random.random), "is random"),
+        (RarelyRandom(np.random.rand), "is random"),
+        (nn.LSTM(3, 3), "returns a tuple"),
+        (nn.Softmax(-1), "softmax along axis -1"),
+    ],
+)
+def test_a_module_that_does_not_fit_is_refused_with_the_cause(last, message):
+    with pytest.raises(pcn_dist.InputError, match=message):
+        pcn_dist.from_sequential(nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 3), last), (2, 4))
+
+
+def test_an_error_model_that_takes_the_batch_mean_is_refused():
+    with pytest.raises(pcn_dist.InputError, match="reduction='none'"):
+        pcn_dist.Trainer(pcn_dist.build(4, 2, hidden=[3], label_error=BatchMean())).step(
+            torch.rand(5, 4), torch.rand(5, 2)
+        )
+
+
+def test_class_numbers_for_a_map_lie_along_its_first_axis():
+    trainer = pcn_dist.Trainer(
+        pcn_dist.from_sequential(nn.Sequential(nn.Conv2d(1, 2, 1), nn.Conv2d(2, 3, 1)), (1, 4, 5))
+    )
+    x, y = torch.rand(2, 1, 4, 5), torch.randint(3, (2, 4, 5))
+    assert torch.equal(trainer.step(x, y).value("label"), nn.functional.one_hot(y, 3).movedim(-1, 1).float())
+    with pytest.raises(pcn_dist.InputError, match="one class number a sample cannot fill it"):
+        trainer.step(x, [1, 2])
+
+
+def test_a_model_with_no_latent_is_warned_of():
+    with pytest.warns(UserWarning, match="plain backprop"):
+        pcn_dist.from_sequential(nn.Sequential(nn.Flatten(), nn.Linear(4, 3)), 4)
+
+
+def test_a_module_makes_one_forward_pass_for_each_point():
+    model, calls = nn.Sequential(nn.Linear(4, 5), nn.SiLU(), nn.Linear(5, 3), nn.SiLU()), []
+    trainer = pcn_dist.Trainer(pcn_dist.from_sequential(model, 4), inference={"steps": 3})
+    for index in (1, 3):
+        model[index].forward = lambda x, index=index: calls.append(index) or nn.functional.silu(x)
+    trainer.step(torch.rand(2, 4), [0, 1])
+    assert calls == [1, 3, 3, 3, 3]

@@ -2,6 +2,7 @@
 
 import doctest
 import gzip
+import math
 import re
 import runpy
 import sys
@@ -39,8 +40,20 @@ def last_number(output):
     return float(re.findall(r"\d+\.\d+", output)[-1])
 
 
-def test_own_model_is_the_readmes_and_learns(run):
-    assert code_blocks("README.md", "python")[0] in (EXAMPLES / "own_model.py").read_text()
+def test_the_readmes_example_fine_tunes_the_pretrained_distilgpt2(run):
+    assert code_blocks("README.md", "python")[0] in (EXAMPLES / "fine_tune_gpt2.py").read_text()
+    first, *_, last = map(float, re.findall(r"loss ([\d.]+)", run("fine_tune_gpt2.py")))
+    assert last < 0.8 * first < 0.8 * math.log(50257)
+
+
+def test_resnet18_on_one_rank_and_on_two():
+    for ranks in (1, 2):
+        job = launch(program=[EXAMPLES / "resnet18.py"], ranks=ranks)
+        output = job.communicate(timeout=300)[0]
+        assert job.returncode == 0 and float(re.findall(r"accuracy ([\d.]+)%", output)[0]) > 60, output
+
+
+def test_own_model(run):
     assert last_number(run("own_model.py")) > 90  # guessing gives 50
 
 
@@ -87,6 +100,7 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
         ("associative_memory.py", "associative_memory.png"),
         ("sparse_coding.py", "sparse_coding.png"),
         ("monte_carlo.py", "monte_carlo.png"),
+        ("nudging.py", "nudging.png"),
     ],
 )
 def test_each_experiment_writes_its_result(run, tmp_path, script, written):

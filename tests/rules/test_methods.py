@@ -10,6 +10,7 @@ from pcn_dist.engine.tasks import Tasks
 from pcn_dist.rules import noise
 from pcn_dist.rules.circuit import circuit_of
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.rules.order import turns_of
 from pcn_dist.rules.state import Clamps
 from tests.support import reference
 
@@ -155,3 +156,58 @@ def test_auto_is_within_a_factor_of_two_of_the_inverse_curvature_and_stable(mode
         ]
         rate = Tasks(net, InferenceConfig(steps=0, rate="auto"), "fp32").settle(Clamps(fixed, {})).trace.rate
         assert 0.7 < rate * curvature < 1.15
+
+
+@pytest.mark.parametrize("relative", [False, True])
+@pytest.mark.parametrize("sign", ["positive", "negative"])
+def test_a_nudged_loss_tends_to_backprop(sign, relative):
+    def update(inference, learning):
+        net = pcn_dist.build(5, 3, hidden=[6, 4], activation="tanh", bias=True).double()
+        pcn_dist.Trainer(net, torch.optim.SGD(net.parameters(), 0), inference, learning).step(x, y)
+        return torch.cat([weight.grad.flatten() for weight in net.parameters()])
+
+    x, y, net = (
+        torch.randn(7, 5).double(),
+        torch.arange(7) % 3,
+        pcn_dist.build(5, 3, hidden=[6, 4], activation="tanh", bias=True).double(),
+    )
+    loss = reference.energy(net, reference.feed_forward(net, {"input": x, "label": torch.eye(3)[y].double()})) / 7
+    exact = nn.utils.parameters_to_vector(torch.autograd.grad(loss, list(net.parameters())))
+    inference = {"steps": 400, "rate": 0.2, "relative": relative, "momentum": 0.5}
+    far, near = (
+        (update(inference, {"nudged": "loss", "nudging": sign, "beta": beta}) - exact).norm() / exact.norm()
+        for beta in (1e-2, 1e-4)
+    )
+    assert near < 1e-3 and 80 < far / near < 120
+
+
+@pytest.mark.parametrize("method", ["state", "error"])
+def test_secant_steps_never_raise_a_samples_energy(method):
+    net = pcn_dist.build(5, 3, hidden=[6, 6, 6], activation="tanh", label_error="squared").double()
+    for weight in net.parameters():
+        weight.data *= 6
+    fixed = {"input": torch.randn(20, 5).double(), "label": torch.randn(20, 3).double()}
+    state = pcn_dist.infer(net, *fixed.values(), steps=25, optimizer="secant", method=method, record=True)
+    steps = [dict(zip(net.latents, latents, strict=True)) for latents in zip(*state.history.latents, strict=True)]
+    energies = torch.stack([reference.sample_energies(net, fixed | latents) for latents in steps]).detach()
+    assert (energies.diff(dim=0) < 1e-12).all() and (energies.diff(dim=0) == 0).any()
+    assert_close(state.history.energies.sum(1), energies.mean(1))
+    assert_close(state.latents, list(steps[-1].values()))
+
+
+@pytest.mark.parametrize(
+    ("edges", "colours"),
+    [
+        ("ab bc cd de", 2),
+        ("ab bc cd da", 2),
+        ("ab bc cd de ea", 3),
+        ("abc cd", 3),
+        ("ad ae bd bf ce cf", 2),
+        ("abcd", 4),
+    ],
+)
+def test_alternate_takes_as_few_colours_as_fit(edges, colours):
+    nodes = sorted(set(edges) - {" "})
+    turns = turns_of("alternate", nodes, edges.split())
+    assert len(turns) == colours and sorted(node for turn in turns for node in turn) == nodes
+    assert all(len(set(turn) & set(edge)) <= 1 for turn in turns for edge in edges.split())
