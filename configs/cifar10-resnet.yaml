@@ -22,7 +22,7 @@ learning:
   schedule: linear
   warmup: 0.05
 train:
-  epochs: 3
+  epochs: 4
   batch_size: 128
   micro_batch: 64
 wandb:

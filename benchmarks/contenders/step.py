@@ -36,7 +36,7 @@ def one_batch(workload: Workload, overrides: list[str]) -> tuple[Network, Callab
     ranks = joined_ranks()
     experiment = experiment_of(workload, overrides, ranks, ranks.device)
     network = experiment.network
-    hardware.share_cores(experiment.config.train.threads, ranks.on_node)
+    ranks.share_cores(experiment.config.train.threads)
     inputs, labels, starts, _ = workload.arrays()
     x, y, *noise = (
         torch.tensor(a[ranks.share(workload.batch)], device=ranks.device) for a in (inputs, labels, *starts)

@@ -15,7 +15,6 @@ from pcn_dist.api.trained_model import TrainedModel
 from pcn_dist.console import Console
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.model.network import Network
-from pcn_dist.parallel import hardware
 from pcn_dist.parallel.ranks import Ranks
 from pcn_dist.training.job import Job
 from pcn_dist.training.stopping import GuestStopper
@@ -50,11 +49,11 @@ def train(
     settings = config_for_training(config, _as_strings(overrides), data is not None, network)
     assert settings.run.dir is not None
     with GuestStopper() as stopper, _as_found():
-        ranks = Ranks(settings.run.timeout)
+        ranks = Ranks(settings.run.timeout, settings.train.device)
         _speak(ranks.is_main)
         try:
             if settings.train.threads or ranks.on_node > 1:
-                hardware.share_cores(settings.train.threads, ranks.on_node)
+                ranks.share_cores(settings.train.threads)
             Job(settings, ranks, stopper, data=data, network=network).run()
             ranks.from_main(lambda: None)  # the others must not open the run before it is written
         finally:

@@ -36,8 +36,8 @@ def train(arguments: Namespace) -> None:
         from pcn_dist.training.job import Job
         from pcn_dist.training.resuming import Resume
 
-        ranks = Ranks(config.run.timeout)
-        hardware.share_cores(config.train.threads, ranks.on_node)
+        ranks = Ranks(config.run.timeout, config.train.device)
+        ranks.share_cores(config.train.threads)
         Job(config, ranks, stopper, Resume(arguments.checkpoint) if is_resume else None).run()
         ranks.leave()
 

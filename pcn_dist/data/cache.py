@@ -14,6 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pcn_dist.config.settings import refuse
 from pcn_dist.data import text, version1
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.convert import convert
@@ -46,14 +47,19 @@ def prepare(config: DataConfig, given: Any = None, needs_labels: bool = True, ru
     """
     source, is_old = find_source(config, given), run is not None and run.reading < READING
     try:
-        folder = _entry(source, config, needs_labels, None, is_old)
+        # A run from before tables had rules keeps its own reading. Another most often finds its own rules again.
+        rules = run if run and run.columns and run.table is None else None
+        folder = _entry(source, config, needs_labels, None, is_old, rules)
         found = read_index(folder)["description"]
+        if run and run.table and (found["table"], tuple(found["columns"])) != (run.table, run.columns):
+            folder = _entry(source, config, needs_labels, None, is_old, rules := run)
+            found = read_index(folder)["description"]
         is_rescaled = run and config.scale is None and (found["white"], found["targets"]) != (run.white, run.targets)
         has_other_tokens = (
             run and run.targets == found["targets"] == "tokens" and tuple(found["classes"]) != run.classes
         )
         if not is_old and (is_rescaled or has_other_tokens):
-            folder = _entry(source, config, needs_labels, run, is_old)
+            folder = _entry(source, config, needs_labels, run, is_old, rules)
     except OSError as error:
         raise InputError(
             f"Cannot cache the data in {config.cache_folder}: {error}. Set data.cache to another folder."
@@ -94,14 +100,22 @@ def remove_abandoned_scratch(cache: Path) -> None:
                 shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _entry(source: Source, config: DataConfig, needs_labels: bool, run: Description | None, is_old: bool) -> Path:
+def _entry(
+    source: Source,
+    config: DataConfig,
+    needs_labels: bool,
+    run: Description | None,
+    is_old: bool,
+    rules: Description | None,
+) -> Path:
     recipe = (
         1 if is_old else READING,
         source.stamp(),
         config.reading_key,
         needs_labels or is_old,
         run and run.fingerprint,
-        *(text.reading_key(config) if text.is_text(source.path) else ()),
+        rules and (rules.columns, rules.table),
+        config.context and text.reading_key(config),
     )
     folder = config.cache_folder / hashlib.sha256(ascii(recipe).encode()).hexdigest()[:24]
     if not _is_whole(folder):
@@ -109,7 +123,7 @@ def _entry(source: Source, config: DataConfig, needs_labels: bool, run: Descript
         with locked(folder.with_suffix(".holder")):
             if not _is_whole(folder):
                 with _scratch_beside(folder) as scratch:
-                    _build(source, Reading(config, scratch, needs_labels), folder, run, is_old)
+                    _build(source, Reading(config, scratch, needs_labels, run=rules), folder, run, is_old)
     return folder
 
 
@@ -135,7 +149,9 @@ def _scratch_beside(folder: Path) -> Iterator[Path]:
 def _build(source: Source, reading: Reading, folder: Path, run: Description | None, is_old: bool) -> None:
     log.info(f"Decoding {reading.config.source} into the cache.")
     (built := reading.scratch / "built").mkdir()
-    if source.path is not None and text.is_text(source.path):
+    if reading.config.context:
+        refuse(not text.is_text(source.path), "data.context and data.tokenizer are for a data.source that is a .txt.")
+        assert source.path is not None
         description = text.convert(source.path, reading, built, run)
     elif is_old:
         description = version1.convert(source, reading, built)

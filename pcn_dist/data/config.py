@@ -12,6 +12,7 @@ Layout = Literal["channels_first", "channels_last"]
 
 # In a stored config, this stands for the data or the network that a Python caller gave.
 CALLERS = "from-python"
+USUAL_CONTEXT = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,14 +46,24 @@ class DataConfig(Settings):
     )
     targets: Literal["auto", "classes", "values", "multi_label"] = setting("auto", "What the labels are.")
     target_column: tuple[str, ...] = setting(
-        (), "The target's column in a table, or several. Unset: `label` or `target`."
+        (), "The target's column in a table, or several. Unset: `label` or `target`, or with no header the last."
     )
     ignore_columns: tuple[str, ...] = setting((), "Columns of a table that are no features.")
+    keep_columns: tuple[str, ...] = setting((), "Columns to keep, though they look like identifiers or free text.")
+    categories: tuple[str, ...] = setting((), "Columns that are categories, though they hold numbers or many values.")
+    header: bool | None = setting(None, "Whether a table's first row names its columns. Unset: told from the rows.")
+    missing: tuple[str, ...] = setting((), "What a table writes in a gap. Unset: `NA`, `?` and the like.")
+    fill: Literal["mean", "zero", "refuse"] = setting("mean", "What a gap in a column of numbers becomes.")
     decimal: Literal["point", "comma"] | None = setting(None, "A table's decimal mark. Unset: told from its numbers.")
     encoding: str | None = setting(
         None, "A table's or a text's encoding, such as `cp1251` or `gbk`. Unset: told from its bytes."
     )
-    context: int = setting(64, "Tokens in each window of a text.", at_least=1, at_most=10**7)
+    context: int | None = setting(
+        None,
+        "Read a `.txt` as text, in windows of this many tokens. Unset: 64 for a `module`.",
+        at_least=1,
+        at_most=10**7,
+    )
     tokenizer: str = setting(
         "characters", "Of a text: `characters`, `bytes`, or a Hugging Face name or file.", path=True
     )
@@ -71,6 +82,8 @@ class DataConfig(Settings):
     shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
 
     def check(self) -> None:
+        if self.tokenizer != "characters" and self.context is None:
+            object.__setattr__(self, "context", USUAL_CONTEXT)
         refuse(len(self.image_size) > 2, "data.image_size takes one side, or [height, width].")
         refuse(
             self.validation > 1 and self.validation % 1,
@@ -88,7 +101,8 @@ class DataConfig(Settings):
     @property
     def reading_key(self) -> tuple[object, ...]:
         """All that changes how a source is decoded."""
-        of_tables = (self.target_column, self.ignore_columns, self.decimal, self.encoding)
+        of_tables: tuple[object, ...] = (self.target_column, self.ignore_columns, self.decimal, self.encoding)
+        of_tables += (self.keep_columns, self.categories, self.header, self.missing, self.fill)
         return self.size, self.layout, self.sequences, self.subset, self.scale, self.targets, self.stream, *of_tables
 
     @property

@@ -50,6 +50,7 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
         from_image_files=data.from_image_files,
         is_deep=data.from_image_files and train.inputs.dtype != np.uint8,
         columns=tuple(data.columns),
+        table=data.table,
         reading=READING,
     )
     readers = {}

@@ -67,7 +67,7 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
     )
     refuse(description.targets == "tokens" and config.normalize, "data.normalize makes no sense for text.")
     train, test = (
-        (Split(*windows) for windows in text.windows(folder, config.context))
+        (Split(*windows) for windows in text.windows(folder, description.shape[0]))
         if description.targets == "tokens"
         else (_open_split(folder, name) for name in ("train", "test"))
     )

@@ -48,17 +48,17 @@ def decode(
     """`read` returns some rows, and anything else of them. Workers write their rows in place."""
     row_bytes = int(np.prod(shape[1:])) * dtype.itemsize
     with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as file:
+        path = Path(file.name)
 
-        def write(rows: slice) -> T:
-            values, extra = read(rows)
-            data, offset = memoryview(np.ascontiguousarray(values, dtype).tobytes()), rows.start * row_bytes
-            while data:
-                written = os.pwrite(file.fileno(), data, offset)
-                data, offset = data[written:], offset + written
-            return extra
+    def write(rows: slice) -> T:
+        values, extra = read(rows)
+        with path.open("r+b") as own:  # workers would share the position in a file that they inherit
+            own.seek(rows.start * row_bytes)
+            own.write(np.ascontiguousarray(values, dtype).tobytes())
+        return extra
 
-        extras = list(in_parallel(write, tasks(shape), title))
-    return (np.memmap(file.name, dtype, "r", shape=shape) if row_bytes * shape[0] else np.empty(shape, dtype)), extras
+    extras = list(in_parallel(write, tasks(shape), title))
+    return (np.memmap(path, dtype, "r", shape=shape) if row_bytes * shape[0] else np.empty(shape, dtype)), extras
 
 
 def tasks(shape: Sequence[int]) -> list[slice]:

@@ -34,6 +34,8 @@ class Description:
     is_deep: bool = False  # those files had more than 8 bits
     is_streamed: bool = False
     columns: tuple[str, ...] = ()  # of a table's features
+    # Its `features`, which say how each is read. With no header, also the `numbers` of its columns, and its `targets`.
+    table: dict[str, Any] | None = None
     reading: int = 1
 
     @classmethod
@@ -85,7 +87,8 @@ class Scaling:
 
     @cached_property
     def target_mean(self) -> Tensor:
-        return torch.tensor(self.description.target_mean, device=self.device, dtype=torch.float64)
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        return torch.tensor(self.description.target_mean, device=self.device, dtype=dtype)
 
     @cached_property
     def _statistics(self) -> Tensor:

@@ -1,7 +1,7 @@
 """Data as a reader hands it over, before it is checked and cached."""
 
 import importlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pcn_dist.data.config import DataConfig, Layout
+from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 
 _CHUNK_VALUES = 4 * 1024 * 1024
@@ -44,6 +45,9 @@ class SourceData:
     is_still: bool = False  # known to hold single images, not sequences
     from_image_files: bool = False
     columns: Sequence[str] = ()  # of a table's features
+    table: dict[str, Any] | None = None  # as in `Description`
+    spellings: Mapping[int, str] | None = None  # of classes that are numbers, as they were written
+    are_quantities: bool = False  # the labels, though they are whole numbers
     is_streamed: bool = False  # the training inputs are read afresh in each epoch
 
 
@@ -56,6 +60,7 @@ class Reading:
     needs_labels: bool = True
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    run: Description | None = None  # of a run on a table, whose rules then hold
 
     def note(self, text: str) -> None:
         self.notes += [text] * (text not in self.notes)

@@ -45,7 +45,7 @@ def _read(data: SourceData, reading: Reading, kind: str) -> Targets:
     origin, train = data.splits["train"].origin, labels["train"][known["train"]]
     if not len(train):
         raise LabelError(f"No sample of {origin} has a label.")
-    decided = _guess_kind(train, origin, reading) if kind == "auto" else kind
+    decided = kind if kind != "auto" else "values" if data.are_quantities else _guess_kind(train, origin, reading)
     if decided == "classes":
         return _as_classes(data, labels, known, reading, is_guess=kind == "auto")
     rows = {name: _as_rows(values, data.splits[name], decided) for name, values in labels.items()}
@@ -139,7 +139,8 @@ def _as_classes(
                 f"{data.splits[name].origin} has the class {own[~is_known][0]}, which the training data lacks.{advice}"
             )
         numbers[name][is_labelled] = np.searchsorted(classes, own)
-    return Targets("classes", _class_names(classes, data.names), numbers, known)
+    written = data.spellings and tuple(data.spellings[label] for label in classes.tolist())
+    return Targets("classes", written or _class_names(classes, data.names), numbers, known)
 
 
 def _minus_one_is_no_class(present: np.ndarray, is_guess: bool) -> bool:

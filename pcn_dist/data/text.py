@@ -34,6 +34,7 @@ def reading_key(config: DataConfig) -> tuple[object, ...]:
 
 def convert(path: Path, reading: Reading, folder: Path, run: Description | None) -> Description:
     config, digest, count = reading.config, hashlib.sha256(), 0
+    assert config.context is not None
     alphabet = run.classes if run else ()
     if config.tokenizer == "characters" and not alphabet:
         characters = set[str]()

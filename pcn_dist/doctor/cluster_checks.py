@@ -21,8 +21,8 @@ _VALUES, _ROUNDS = 4 * 2**20, 3
 
 
 def check_device(ranks: Ranks) -> Finding:
-    build = f"torch {torch.__version__}, " + (f"CUDA {torch.version.cuda}" if torch.version.cuda else "a CPU build")
-    if ranks.device.type == "cpu" and not devices.wants_cpu() and devices.driver_cuda_version():
+    build = f"torch {torch.__version__}, {devices.build_name()}"
+    if ranks.misses_a_gpu():
         return Finding("device", False, f"This machine has a GPU that torch cannot use. {devices.torch_advice()}")
     return Finding("device", True, f"{hardware.device_name(ranks.device)}; {build}")
 

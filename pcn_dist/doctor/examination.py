@@ -8,18 +8,17 @@ from pcn_dist.doctor import cluster_checks, engine_checks
 from pcn_dist.doctor.findings import Finding
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.experiment.config import Config
-from pcn_dist.parallel import hardware
 from pcn_dist.parallel.ranks import Ranks
 
 
 def examine(config: Config, with_compiling: bool) -> bool:
     """Whether all is well."""
     try:
-        ranks = Ranks(config.run.timeout)
+        ranks = Ranks(config.run.timeout, config.train.device)
     except (InputError, RunError) as error:
         print(Finding("device" if isinstance(error, InputError) else "ranks", False, str(error)), flush=True)
         return False
-    hardware.share_cores(config.train.threads, ranks.on_node)
+    ranks.share_cores(config.train.threads)
     failures = 0
     for name, check in _checks(ranks, config, with_compiling):
         try:

@@ -17,7 +17,7 @@ from pcn_dist.hooked.labels import read_labels
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.passes import Passes
 from pcn_dist.model.network import LABEL
-from pcn_dist.model.products import PRODUCT_DTYPES, Precision
+from pcn_dist.model.products import PRODUCT_DTYPES, Precision, widened
 from pcn_dist.model.undisturbed import values_of
 from pcn_dist.rules import noise
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
@@ -57,7 +57,7 @@ class HookedPlan:
         moving = sum(buffer.numel() for buffer in values_of(network.moving_buffers()))
         zero, pair = like.new_zeros(()), like.new_zeros(2)
         trace = Trace(like.new_zeros(rows, len(network.energy_names)), zero, None, pair, None, zero)
-        trace = trace._replace(squared_gradients=pair.double() if self.residual else None)
+        trace = trace._replace(squared_gradients=widened(pair) if self.residual else None)
         trace = trace._replace(statistics=like.new_zeros(moving + 1) if moving else None)
         at.output = like.new_zeros(0, *network.shapes[LABEL])
 
@@ -189,8 +189,8 @@ class _Inference:
     def _squared_gradient(self, point: Point) -> Tensor | None:
         if not self.plan.residual:
             return None
-        each = sum((row_sums(pull.double().square()) for pull in point.pulls.values()), torch.zeros_like(self.losses))
-        return (each / self.energy.beta.double().square()).sum()
+        each = sum((row_sums(widened(pull).square()) for pull in point.pulls.values()), torch.zeros_like(self.losses))
+        return (each / widened(self.energy.beta).square()).sum()
 
     def _settled(self, first_loss: Tensor, slopes: list[Any]) -> SettledModel:
         plan, table = self.plan, torch.stack(self.rows)

@@ -46,7 +46,7 @@ def _backprop_cosines(experiment: Experiment, pairs: dict[Tensor, Tensor]) -> di
     summed, cosines = {weight: experiment.group.sum(pair) for weight, pair in pairs.items()}, {}
     for name, weights in experiment.network.weights_by_prediction().items():
         if own := [summed[weight] for weight in weights if weight in summed]:
-            local, backprop = torch.cat(own, dim=1).double()
+            local, backprop = torch.cat(own, dim=1).cpu().double()
             cosines[name] = torch.cosine_similarity(local, backprop, 0, 1e-100).nan_to_num().item()
     return {"backprop_cosine": min(cosines.values())} | {f"backprop_cosine/{n}": c for n, c in cosines.items()}
 

@@ -8,6 +8,7 @@ from pcn_dist.data.dataset import Split
 from pcn_dist.engine.settled import Settled
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.model.products import widened
 
 _TRAINING_SAMPLES = 10_000
 _MOST_FEATURES = 4096
@@ -35,7 +36,7 @@ class Probe:
 
 
 def _features(state: Settled) -> Tensor:
-    x = torch.cat([state.value(node).flatten(1) for node in state.network.latents], dim=1).double()
+    x = widened(torch.cat([state.value(node).flatten(1) for node in state.network.latents], dim=1))
     if x.shape[1] > _MOST_FEATURES:
         x = F.adaptive_avg_pool1d(x[:, None], _MOST_FEATURES)[:, 0]
     return F.pad(x, (0, 1), value=1.0)

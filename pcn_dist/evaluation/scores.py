@@ -18,6 +18,7 @@ from pcn_dist.evaluation.probe import Probe
 from pcn_dist.experiment.config import Config
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.model.products import widened, widest
 from pcn_dist.progress import with_progress
 
 LABEL_FED_NOTE = "label_fed_* is not an accuracy: the true label was fed into inference"
@@ -47,13 +48,14 @@ def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
         experiment.loader,
         Probe(experiment, dataset.train) if _needs_probe(experiment.network, experiment.description) else None,
     )
-    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64, device=experiment.device))
+    device = experiment.device
+    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=widest(device), device=device))
     sizes = [min(loader.size_in_order, len(split) - first) for first in range(0, len(split), loader.size_in_order)]
     points: list[Tensor] = []
     for batch in with_progress(loader.in_order(split), sizes, f"Evaluating on the {name} split"):
         for key, value in _batch_sums(experiment, batch, probe, points):
             sums[key] = sums[key] + value
-    totals = {key: experiment.group.sum(value).cpu() for key, value in sums.items()}
+    totals = {key: experiment.group.sum(value).cpu().double() for key, value in sums.items()}
     count = int(totals.pop("count"))
     exhibits = {"confusion": totals.pop("confusion").long()} if "confusion" in totals else {}
     exhibits |= {"predicted_against_true": torch.cat(points, dim=1)[:, :_MOST_POINTS]} if points else {}
@@ -95,7 +97,7 @@ def _hits(scores: Tensor, labels: Tensor, ks: list[int]) -> list[Tensor]:
     own = scores.gather(1, labels.clamp_min(0)[:, None])
     is_lower = torch.arange(scores.shape[1], device=scores.device) < labels[:, None]
     ahead = ((scores > own) | ((scores == own) & is_lower)).sum(1, dtype=torch.int32)
-    poison = 0 * scores.sum(dtype=torch.float64)
+    poison = 0 * scores.sum(dtype=widest(scores.device))
     return [((ahead < k) & (labels >= 0)).sum() + poison for k in ks]
 
 
@@ -119,7 +121,7 @@ def _batch_sums(
     if kind == "tokens":  # each window's mean
         chances, labels = state.value(LABEL).flatten(0, 1), batch.labels.flatten()
         own = chances.gather(1, labels[:, None]).clamp_min(torch.finfo(chances.dtype).tiny)
-        yield "loss", -own.double().log().sum() / batch.labels.shape[1]
+        yield "loss", -widened(own).log().sum() / batch.labels.shape[1]
         yield "top1", hits(chances, labels, 1) / batch.labels.shape[1]
     elif LABEL in network.shapes and kind == "classes":
         yield from _of_classes(state.value(LABEL), batch.labels)
@@ -128,7 +130,7 @@ def _batch_sums(
             yield from _top_hits("label_fed_", fed, batch.labels)
     elif LABEL in network.shapes and kind == "values":
         predicted, true = (
-            experiment.scaling.targets_to_data(own.double()) for own in (state.value(LABEL), batch.labels)
+            experiment.scaling.targets_to_data(widened(own)) for own in (state.value(LABEL), batch.labels)
         )
         # Sums about a typical value do not cancel.
         centred = true - experiment.scaling.target_mean
@@ -138,8 +140,8 @@ def _batch_sums(
     elif LABEL in network.shapes:
         scores, true = state.value(LABEL), batch.labels > 0.5
         said = scores > 0.5
-        yield "outcomes", torch.stack([(said & true).sum(0), (said & ~true).sum(0), (~said & true).sum(0)]).double()
-        yield "accuracy", (said == true).double().mean(1).sum() + 0 * scores.sum()
+        yield "outcomes", torch.stack([(said & true).sum(0), (said & ~true).sum(0), (~said & true).sum(0)])
+        yield "accuracy", widened(said == true).mean(1).sum() + 0 * scores.sum()
         yield "exact_match", (said == true).all(1).sum()
     if probe is not None:
         yield "probed", (batch.labels >= 0).sum()
@@ -152,7 +154,7 @@ def _batch_sums(
 def _of_classes(scores: Tensor, labels: Tensor) -> Iterator[tuple[str, Tensor]]:
     yield from _top_hits("", scores, labels)
     if (classes := scores.shape[1]) <= _MOST_CONFUSION_CLASSES:
-        counts = scores.new_zeros(classes * classes, dtype=torch.float64)
+        counts = scores.new_zeros(classes * classes, dtype=widest(scores.device))
         cells = labels * classes + scores.argmax(1)
         yield "confusion", counts.index_add_(0, cells, counts.new_ones(len(cells))).view(classes, classes)
 
@@ -178,4 +180,4 @@ def _top_hits(prefix: str, scores: Tensor, labels: Tensor) -> list[tuple[str, Te
 
 def _squared_error(predicted: Tensor, actual: Tensor) -> Tensor:
     """Each sample's mean, summed."""
-    return (predicted - actual).double().square().flatten(1).mean(1).sum()
+    return widened(predicted - actual).square().flatten(1).mean(1).sum()

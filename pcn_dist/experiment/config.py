@@ -46,6 +46,9 @@ class TrainConfig(Settings):
     max_batches: int | None = setting(
         None, "End early, with the usual evaluation. The schedule ignores it.", at_least=0, may_change=True
     )
+    device: Literal["auto", "cpu", "mps"] = setting(
+        "auto", "`auto` takes a CUDA or ROCm GPU if there is one. `mps` is Apple's GPU.", may_change=True
+    )
     precision: Literal["auto", "fp32", "bf16", "fp16"] = setting(
         "auto", "Of the products. `auto` follows the launcher's, or else picks what is fast on the device."
     )

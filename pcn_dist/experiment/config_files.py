@@ -10,8 +10,9 @@ from typing import Any
 from pcn_dist.config.coerce import build
 from pcn_dist.config.overrides import apply_overrides
 from pcn_dist.config.yaml_text import read_yaml
-from pcn_dist.data.config import CALLERS
+from pcn_dist.data.config import CALLERS, USUAL_CONTEXT
 from pcn_dist.data.sources import resolve_source
+from pcn_dist.data.text import is_text
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.experiment.config import Config
 from pcn_dist.hooked.defaults import with_defaults
@@ -92,6 +93,8 @@ def _checked(raw: dict[str, Any], overrides: Sequence[str], origin: str) -> Conf
 
 
 def _give_defaults(raw: dict[str, Any]) -> None:
+    if isinstance(data := raw.get("data"), dict) and is_text(Path(str(data.get("source")))):
+        data["context"] = USUAL_CONTEXT if data.get("context") is None else data["context"]
     inference, learning = raw.get("inference") or {}, raw.get("learning") or {}
     if isinstance(inference, dict) and isinstance(learning, dict):
         raw["inference"], raw["learning"] = with_defaults(inference, learning)

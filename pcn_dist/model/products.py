@@ -76,3 +76,12 @@ def _onednn_is_faster(a: Tensor, b: Tensor) -> bool:
     """torch gives fp32 products to MKL, which leaves AVX-512 unused on AMD's processors. oneDNN does not."""
     is_large = a.dim() == 2 and min(*a.shape, b.shape[1]) >= _ONEDNN_SIDE
     return is_large and a.is_cpu and a.dtype == torch.float32 and a.is_contiguous()
+
+
+def widened(values: Tensor) -> Tensor:
+    """For long sums: in float64, which Apple's GPU lacks."""
+    return values.to(widest(values.device))
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -5,10 +5,12 @@ import os
 import re
 import subprocess
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError
 
 _ON_PURPOSE = "To train on the CPU all the same, set ACCELERATE_USE_CPU=true."
@@ -19,9 +21,15 @@ def wants_cpu() -> bool:
     return are_hidden or os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("true", "1")
 
 
-def choose_device(local_rank: int, on_node: int) -> torch.device:
-    if wants_cpu():
+def choose_device(local_rank: int | None, on_node: int, asked: str = "auto") -> torch.device:
+    """`local_rank` is None if the launcher gave none, and `on_node` is 1 if it did not say."""
+    if asked == "mps":
+        refuse(not torch.backends.mps.is_available(), "train.device is mps, but torch finds no Apple GPU here.")
+        refuse(int(os.environ.get("WORLD_SIZE", 1)) > 1, "train.device=mps trains in one process only.")
+        return torch.device("mps", 0)
+    if asked == "cpu" or wants_cpu():
         return torch.device("cpu")
+    has_slice = _take_mig_slice(local_rank or 0, on_node)
     if not torch.cuda.is_available():
         if given := gpus_given():
             raise InputError(
@@ -30,12 +38,15 @@ def choose_device(local_rank: int, on_node: int) -> torch.device:
         return torch.device("cpu")
     count = torch.cuda.device_count()
     is_bound = count == 1 and "TORCHELASTIC_RUN_ID" not in os.environ and _gpus_of_step() >= on_node
-    if on_node > count and not is_bound:  # srun can show each task its own GPU alone
+    at_least = max(on_node, (local_rank or 0) + 1) if count > 1 else on_node
+    if at_least > count and not (is_bound or has_slice):  # a launcher can show each task its own GPU alone
         raise InputError(
-            f"{on_node} ranks were started on a node with {count} GPUs. Start one for each GPU, "
+            f"{at_least} ranks were started on a node with {count} GPUs. Start one for each GPU, "
             "or train on the CPU with launch/cpu.yaml."
         )
-    device = torch.device("cuda", local_rank % count if on_node > 1 else torch.cuda.current_device())
+    is_alone = on_node == 1 and int(os.environ.get("WORLD_SIZE", 1)) == 1
+    number = int(os.environ.get("RANK", 0)) if local_rank is None else local_rank
+    device = torch.device("cuda", torch.cuda.current_device() if is_alone else number % count)
     major, minor = torch.cuda.get_device_capability(device)
     built = [int(number) for number in re.findall(r"(?:sm|compute)_(\d+)", " ".join(torch.cuda.get_arch_list()))]
     if built and 10 * major + minor < min(built):
@@ -45,6 +56,37 @@ def choose_device(local_rank: int, on_node: int) -> torch.device:
             + _ON_PURPOSE
         )
     return device
+
+
+def device_for_use(trained_on: str) -> torch.device:
+    """A stored run opens on any machine."""
+    if trained_on == "mps" and torch.backends.mps.is_available():
+        return torch.device("mps", 0)
+    has_gpu = trained_on != "cpu" and not wants_cpu() and torch.cuda.is_available()
+    return torch.device("cuda", torch.cuda.current_device()) if has_gpu else torch.device("cpu")
+
+
+def is_on_mig() -> bool:
+    return os.environ.get("CUDA_VISIBLE_DEVICES", "").startswith("MIG-")
+
+
+def _take_mig_slice(local_rank: int, on_node: int) -> bool:
+    """CUDA shows a process only the first of its slices, so each rank hides the others before CUDA starts."""
+    if not is_on_mig():
+        return False
+    slices = os.environ.setdefault("PCN_DIST_MIG_SLICES", os.environ["CUDA_VISIBLE_DEVICES"]).split(",")
+    if len(slices) == 1:
+        return False
+    refuse(
+        max(on_node, local_rank + 1) > len(slices),
+        f"More ranks were started on this node than its {len(slices)} MIG slices. Start one for each.",
+    )
+    refuse(
+        torch.cuda.is_initialized() and not os.environ["CUDA_VISIBLE_DEVICES"].startswith(slices[local_rank]),
+        "CUDA has started on another rank's MIG slice. Give each rank its own in CUDA_VISIBLE_DEVICES.",
+    )
+    os.environ["CUDA_VISIBLE_DEVICES"] = slices[local_rank]
+    return True
 
 
 def gpus_given() -> str:
@@ -58,8 +100,21 @@ def gpus_given() -> str:
     return ""
 
 
+def build_name() -> str:
+    if torch.version.hip:
+        return f"a build for ROCm {torch.version.hip}"
+    return f"a build for CUDA {torch.version.cuda}" if torch.version.cuda else "a CPU build"
+
+
 def torch_advice() -> str:
     """Which build this machine needs."""
+    if torch.version.hip:
+        return (
+            f"torch {torch.__version__} is {build_name()}. Check that `rocminfo` lists the GPU, that this ROCm "
+            "supports it, and that ROCR_VISIBLE_DEVICES and HIP_VISIBLE_DEVICES do not hide it."
+        )
+    if "ROCR_VISIBLE_DEVICES" in os.environ and Path("/dev/kfd").exists():
+        return f"torch {torch.__version__} is {build_name()}, and these GPUs are AMD's. Install a torch build for ROCm."
     driver, built = driver_cuda_version(), torch.version.cuda
     if built is None:
         return f"torch {torch.__version__} is a CPU build. Install a torch build for CUDA {driver or '12 or 13'}."

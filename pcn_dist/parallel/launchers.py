@@ -20,9 +20,12 @@ _MPI = (
 
 
 def torch_variables(environment: Mapping[str, str]) -> dict[str, str]:
-    """torchrun's variables, for a task that `srun` or `mpirun` started. Empty for any other process."""
+    """torchrun's variables, where `srun` or `mpirun` started the task and they are not set."""
     if "WORLD_SIZE" in environment:
-        return {}
+        local = [environment[name] for name in (*(names[3] for names in _MPI), "SLURM_LOCALID") if name in environment]
+        is_task = int(environment.get("SLURM_STEP_NUM_TASKS", 1)) > 1 or any(names[3] in environment for names in _MPI)
+        lacks = "LOCAL_RANK" not in environment and int(environment["WORLD_SIZE"]) > 1
+        return {"LOCAL_RANK": local[0]} if lacks and is_task and local else {}
     found = _from_mpi(environment) or _from_srun(environment)
     return {
         name: environment.get(name, str(value)) if "MASTER" in name else str(value) for name, value in found.items()

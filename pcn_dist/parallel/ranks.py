@@ -12,10 +12,9 @@ import torch
 import torch.distributed as dist
 
 from pcn_dist.errors import InputError, RunError
-from pcn_dist.parallel import launchers
+from pcn_dist.parallel import devices, hardware, launchers
 from pcn_dist.parallel.clock import Clock
 from pcn_dist.parallel.collectives import Collectives, summary_of
-from pcn_dist.parallel.devices import choose_device
 from pcn_dist.parallel.interfaces import interface_to_other_nodes
 
 T = TypeVar("T")
@@ -26,12 +25,15 @@ _ROLL_CALL_TIMEOUT = timedelta(seconds=20)
 
 
 class Ranks(Collectives):
-    def __init__(self, timeout: float = 600) -> None:
+    def __init__(self, timeout: float = 600, device: str = "auto") -> None:
         os.environ.update(launchers.torch_variables(os.environ))
         self.on_node = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
         self.local_rank = int(os.environ.get("LOCAL_RANK", 0))
         self.launcher_precision = os.environ.get("ACCELERATE_MIXED_PRECISION", "no").lower()
-        self.device = choose_device(self.local_rank, self.on_node)
+        self.device = devices.choose_device(
+            self.local_rank if "LOCAL_RANK" in os.environ else None, self.on_node, device
+        )
+        self._asked_device = device
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
         self._side: Any = None  # for setting up and ending, apart from the training's own collectives
@@ -41,10 +43,21 @@ class Ranks(Collectives):
         advice = f" for longer than run.timeout ({timeout:g} s). The same command, or `pcn-dist resume`, goes on"
         super().__init__(Clock(on_cuda=self.device.type == "cuda"), advice)
         self.hosts = self.from_all(socket.gethostname())
+        if "LOCAL_WORLD_SIZE" not in os.environ:
+            self.on_node = self.hosts.count(self.hosts[self.rank])
 
     @property
     def is_main(self) -> bool:
         return self.rank == 0
+
+    def share_cores(self, threads: int | None) -> None:
+        own, host = hardware.own_cpus(), self.hosts[self.rank]
+        rivals = [at == host and bool(own & cpus) for at, cpus in zip(self.hosts, self.from_all(own), strict=True)]
+        hardware.share_cores(threads, self.on_node, min(sum(rivals), self.on_node))
+
+    def misses_a_gpu(self) -> bool:
+        is_by_choice = self._asked_device != "auto" or devices.wants_cpu()
+        return self.device.type == "cpu" and not is_by_choice and bool(devices.driver_cuda_version())
 
     def from_all(self, value: T) -> list[T]:
         values = [value] * self.size
@@ -95,7 +108,8 @@ class Ranks(Collectives):
 
         on_gpu, started = self.device.type == "cuda", int(os.environ.get("WORLD_SIZE", 0))
         if not dist.is_initialized() and not PartialState._shared_state:
-            _start_group("nccl" if on_gpu else "gloo", timeout, spans_nodes=started > self.on_node)
+            has_nccl = on_gpu and not devices.is_on_mig()
+            _start_group("nccl" if has_nccl else "gloo", timeout, spans_nodes=started > self.on_node)
         joined = PartialState(cpu=not on_gpu).num_processes
         if started and (joined != started or not dist.is_initialized()):
             raise InputError(

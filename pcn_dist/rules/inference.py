@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.model.products import widened
 from pcn_dist.rules import error_descent, noise, state_descent
 from pcn_dist.rules.circuit import Circuit
 from pcn_dist.rules.energy import sample_energies, total_energy
@@ -79,9 +80,9 @@ def with_energies(circuit: Circuit, state: State) -> State:
 def squared_gradient(circuit: Circuit, state: State) -> Tensor:
     """In the variables that inference descends, summed over the samples. Under L1, the least subgradient's."""
     pulls = _METHODS[circuit.config.method].pulls(circuit, state, circuit.free, circuit.active)
-    total = state.anchors[0].mean.new_zeros((), dtype=torch.float64)
+    total = widened(state.anchors[0].mean.new_zeros(()))
     for node, pull in _times(pulls, state.sizes).items():
-        squares = circuit.sum_each_sample(node, pull.double().square())
+        squares = circuit.sum_each_sample(node, widened(pull).square())
         total = total + (squares if state.nudge is None else squares / state.nudge**2).sum()
     return total
 

@@ -28,7 +28,7 @@ def announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
         f"{len(dataset.train):,} samples, on {ranks.size} rank{'s' * (ranks.size > 1)} "
         f"({hardware.device_name(ranks.device)}, {experiment.precision}), in {config.run.dir}."
     )
-    if ranks.device.type == "cpu" and not devices.wants_cpu() and devices.driver_cuda_version():
+    if ranks.misses_a_gpu():
         log.warning(f"This machine has a GPU that torch cannot use. {devices.torch_advice()}")
     if isinstance(network, HookedNetwork):
         log.info(repr(network))

@@ -1,12 +1,13 @@
 """Whether W&B logs online. Its own settings and login decide, and we only check that the server answers."""
 
-import contextlib
 import logging
 import os
+import ssl
 import threading
 import urllib.error
 import urllib.request
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 _PROBE_SECONDS = 3
@@ -43,23 +44,41 @@ def _from_wandb(asked: str) -> Mode:
     has_login = settings.api_key or settings.identity_token_file or wbauth.session_credentials(host=url)
     if not (has_login or wbauth.read_netrc_auth(host=url)):
         return Mode("offline", "W&B is not logged in (see `wandb login`)", asked == "online")
-    if not _answers(url):
-        return Mode("offline", f"W&B at {url} is out of reach", True)
+    if problem := _problem_with(url, settings.insecure_disable_ssl):
+        return Mode("offline", f"W&B at {url} {problem}", True)
     return Mode("online", f"logged in at {url}")
 
 
-def _answers(url: str) -> bool:
+def certificates() -> dict[str, str]:
+    """The variable that W&B's service needs, for a user who set only the one that its Python reads."""
+    bundle = os.environ.get("REQUESTS_CA_BUNDLE", "")
+    return {"SSL_CERT_FILE": bundle} if Path(bundle).is_file() and "SSL_CERT_FILE" not in os.environ else {}
+
+
+def _problem_with(url: str, trusts_any: bool) -> str | None:
     """Asked first, because W&B itself would wait a long time for a network that is not there."""
-    answered = threading.Event()
+    problems: list[str | None] = ["is out of reach"]
 
     def ask() -> None:
-        with contextlib.suppress(Exception):
-            with contextlib.suppress(urllib.error.HTTPError):
-                urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=_PROBE_SECONDS).close()
-            answered.set()
+        try:
+            context = ssl.create_default_context()  # reads SSL_CERT_FILE and SSL_CERT_DIR, as W&B's service does
+            for bundle in certificates().values():
+                context.load_verify_locations(bundle)
+            if trusts_any:
+                context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # the service asks no more of a private authority
+            request = urllib.request.Request(url, method="HEAD")
+            urllib.request.urlopen(request, timeout=_PROBE_SECONDS, context=context).close()
+        except urllib.error.HTTPError:
+            pass  # an answer all the same
+        except Exception as error:
+            if isinstance(getattr(error, "reason", None), ssl.SSLCertVerificationError):
+                problems.append("has a certificate that is not trusted here: name its authority's in SSL_CERT_FILE")
+            return
+        problems.append(None)
 
     ends_within(_PROBE_SECONDS, ask)  # a name lookup ignores the socket's timeout
-    return answered.is_set()
+    return problems[-1]
 
 
 def ends_within(seconds: float, work: Callable[[], None]) -> bool:

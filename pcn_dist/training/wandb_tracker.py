@@ -23,7 +23,7 @@ from pcn_dist.files import write_text
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics
 from pcn_dist.training import wandb_segments
-from pcn_dist.training.wandb_mode import choose_mode, ends_within
+from pcn_dist.training.wandb_mode import certificates, choose_mode, ends_within
 
 _INIT_SECONDS, _CLOSING_SECONDS = 30, 10
 _PAUSE_SECONDS = 0.25  # rows are sent in bursts, since each waking of the thread interrupts the training
@@ -82,7 +82,7 @@ class Tracker:
         if earlier := wandb_segments.segments(folder.path, self._id):  # W&B names a segment by the second it starts in
             time.sleep(min(max(earlier[-1].parent.stat().st_mtime + 1 - time.time(), 0), 1))
         quiet = {} if is_online else {"WANDB_ERROR_REPORTING": "false"}  # it would wait for a network
-        with _defaults_in_environment(quiet):
+        with _defaults_in_environment(quiet | certificates()):
             run = wandb.init(
                 project=config.project or wandb.setup().settings.project or "pcn-dist",
                 id=self._id,
@@ -149,7 +149,11 @@ class Tracker:
         last, held = summary.get("batches", 0), self._held
         self._send_from_record(last, images)
         self._run.summary.update(dict(summary) | ({} if held < last == self._held else images))
-        self._run.finish(exit_code=int(summary.get("status") not in ("finished", "stopped")))
+        # A sweep hands a trial out again only if it is marked, and then ends with an error.
+        is_preempted = summary.get("status") == "stopped" and bool(os.environ.get("WANDB_SWEEP_ID"))
+        if is_preempted:
+            self._run.mark_preempting()
+        self._run.finish(exit_code=int(is_preempted or summary.get("status") not in ("finished", "stopped")))
         deadline = time.monotonic() + (_CLOSING_SECONDS if summary.get("status") == "finished" else 1)
         while self._mode == "offline" and self._last_written() < self._held:  # the service closes its file later
             if time.monotonic() > deadline:

@@ -17,16 +17,16 @@ from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import (
     array_files,
     arrow_tables,
-    csv_tables,
     csv_text,
     files,
     hdf5,
     images,
     names,
     recognition,
+    tables,
 )
 from pcn_dist.data.formats.python_objects import as_array
-from pcn_dist.data.formats.table_columns import columns_named
+from pcn_dist.data.formats.table_parts import Frame
 from pcn_dist.data.inputs import Inputs
 from pcn_dist.data.source_data import Reading, Samples
 from pcn_dist.errors import InputError
@@ -54,10 +54,8 @@ class _Reader:
     def read(self, value: Any) -> NewInputs:
         if isinstance(value, str | os.PathLike):
             return self._from_path(Path(value).expanduser())
-        if hasattr(value, "columns") and self.run.columns:  # a data frame
-            value = np.asarray(value)[
-                :, columns_named(self.run.columns, list(map(str, value.columns)), "The input")
-            ].astype(float)
+        if (frame := self._as_frame(value)) is not None:
+            return self._with_scratch(lambda reading: (tables.read_new_rows(frame, self.run, reading), "The input"))
         if (
             not isinstance(value, list | tuple)
             or not value
@@ -81,10 +79,23 @@ class _Reader:
             if others := [entry.path for entry in found if not files.is_image(entry)]:
                 log.info(f"Skipped {len(others)} files that are not images, such as {others[0]}.")
             return self._from_files([entry.path for entry in found if files.is_image(entry)])
+        return self._with_scratch(lambda reading: self._array_in(path, reading), path)
+
+    def _as_frame(self, value: Any) -> Frame | None:
+        """A data frame, or an array of the table's features as they were, with categories or gaps."""
+        if hasattr(value, "columns") and self.run.columns:
+            return Frame(list(map(str, value.columns)), np.asarray(value))
+        is_expanded = self.run.table and len(self.run.columns) != self.run.shape[0]
+        if is_expanded and np.ndim(value) in (1, 2) and np.shape(value)[-1] == len(self.run.columns):
+            return Frame(self.run.columns, np.atleast_2d(np.asarray(value)))
+        return None
+
+    def _with_scratch(
+        self, read: Callable[[Reading], tuple[Samples, str] | None], path: Path | None = None
+    ) -> NewInputs:
         # A mapped file stays readable once it is deleted.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            reading = Reading(self.config, Path(scratch), needs_labels=False)
-            array = self._array_in(path, reading)
+            array = read(reading := Reading(self.config, Path(scratch), needs_labels=False))
         for warning in reading.warnings:
             log.warning(warning)
         return self._from_files([str(path)]) if array is None else self._from_array(*array)
@@ -97,14 +108,15 @@ class _Reader:
             arrays = recognition.arrays_in(path, reading)
             chosen = _choose_array(list(arrays), path)
             return arrays[chosen](), f"{path}: {chosen}"
-        if not name.endswith((*csv_text.SUFFIXES, *arrow_tables.SUFFIXES)):
+        if not name.endswith((*csv_text.SUFFIXES, *csv_text.OTHER_SUFFIXES, *arrow_tables.SUFFIXES)):
             return None
         if not self.run.columns:
             return recognition.read_path(path, reading).splits["train"].inputs, str(path)
-        if name.endswith(arrow_tables.SUFFIXES):
+        if not name.endswith(arrow_tables.SUFFIXES):
+            return tables.read_new_csv(path, self.run, reading), str(path)
+        if self.run.table is None:
             return arrow_tables.read_features([path], self.run.columns, reading), str(path)
-        table = csv_text.TextTable(path, reading)
-        return csv_tables.read_rows(table, columns_named(self.run.columns, table.header, path), [])[0], str(path)
+        return tables.read_new_rows(arrow_tables.ArrowTable([path], reading), self.run, reading), str(path)
 
     def _from_files(self, paths: list[str]) -> NewInputs:
         run = self.run

@@ -18,7 +18,7 @@ from pcn_dist.experiment.config_files import read_config
 from pcn_dist.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.model.network import Network
 from pcn_dist.model.paper import assign_weights
-from pcn_dist.parallel.devices import wants_cpu, without_tf32
+from pcn_dist.parallel.devices import device_for_use, without_tf32
 from pcn_dist.parallel.group import Group
 from pcn_dist.parallel.hardware import memory_of_rank
 from pcn_dist.progress import with_progress
@@ -90,8 +90,7 @@ def open_run(
         network is not None and config.model.kind != CALLERS,
         f"The run in {folder.path} builds its own network, and takes no other.",
     )
-    has_gpu = torch.cuda.is_available() and not wants_cpu()
-    device = device or (torch.device("cuda", torch.cuda.current_device()) if has_gpu else torch.device("cpu"))
+    device = device or device_for_use(config.train.device)
     network = network_for(config, model.description, 1, memory_of_rank(device, 1), network)
     if _frozen_aside(layout_of(config, network)) != _frozen_aside(model.layout):
         raise InputError(f"The run in {folder.path} was trained with another network.\n{model.layout}")

@@ -5,6 +5,7 @@ import io
 import json
 import pickle
 import shutil
+import subprocess
 import sys
 import tarfile
 import zipfile
@@ -256,12 +257,17 @@ def test_an_archive_is_refused_past_its_limits_or_its_folder(tmp_path, monkeypat
             open_source(source)
 
 
-@pytest.mark.parametrize(
-    ("name", "library", "extra"), [("hdf5", "h5py", "hdf5"), ("parquet_tables", "pyarrow", "parquet")]
-)
-def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, library, extra):
-    source = LAYOUTS[name](tmp_path)
-    for module in [module for module in sys.modules if module.startswith(library)]:
-        monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"pcn-dist\[{extra}\]"):
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    source = LAYOUTS["hdf5"](tmp_path)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(InputError, match=r"pcn-dist\[hdf5\]"):
         open_source(source)
+
+
+def test_an_hdf5_file_that_a_notebook_has_open_is_read(tmp_path):
+    source = LAYOUTS["hdf5"](tmp_path)
+    holder = f"import h5py; file = h5py.File({str(source)!r}, 'r+'); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
+        notebook.stdout.readline()
+        assert len(open_source(source).train) == 30
+        notebook.communicate(b"\n")

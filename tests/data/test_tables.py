@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from pcn_dist import InputError
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.formats import csv_text
-from pcn_dist.data.formats.csv_tables import read_csv_tables
+from pcn_dist.data.formats.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150, database=None)
@@ -87,7 +87,6 @@ def test_anything_is_a_table_or_an_input_error(content):
         ("x,label\n1,a\n2 kg,b", "line 3: the column x has '2 kg'"),
         ("x,label\n1.5,a\n1.5,a\n1.5,a\n1,5,a\n1.5,a", "line 5: 3 cells.*decimal comma"),
         ("x;label\n1,5;a\n2.5;b", "line 3: the column x has '2.5'"),
-        ("1,2\n3,4\n5,6", "a header should name"),
         ("label,x\na,1\nb,2\nTotal,3", "line 4: this looks like a row of totals"),
         ("x,label\n1,0.5\n2,oops", "real numbers but for 'oops'"),
         ("x,label,target\n1,2,3", "Choose one with data.target_column"),
@@ -95,7 +94,7 @@ def test_anything_is_a_table_or_an_input_error(content):
 )
 def test_what_cannot_be_read_is_named(text, message):
     with pytest.raises(InputError, match=message):
-        read(text)
+        read(text, fill="refuse")
 
 
 def test_a_mark_that_could_be_either_is_a_stated_guess_that_a_key_settles():

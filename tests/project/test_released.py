@@ -41,3 +41,14 @@ def test_a_version_1_run_keeps_its_preprocessing_and_resumes(tmp_path, monkeypat
     assert_close(
         weights(run), {key: torch.tensor(value) for key, value in expected["weights"].items()}, rtol=1e-4, atol=1e-5
     )
+
+
+def test_a_released_run_goes_on_reading_its_table_as_it_did(tmp_path, monkeypatch):
+    """Commit 6ee2c84 left out its column of categories, and fed its identifiers. The figures are that commit's."""
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "table-v1", tmp_path / "stored"))
+    expected = json.loads((tmp_path / "stored/expected.json").read_text())
+    assert_close(pcn_dist.load("run").scores("table.csv")[:4], torch.tensor(expected["scores"]))
+    with without_report():
+        succeed("resume", "run", "train.max_batches=4")
+    stored = {key: torch.tensor(value) for key, value in expected["weights"].items()}
+    assert_close(weights("run"), stored, rtol=1e-4, atol=1e-5)

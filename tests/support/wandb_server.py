@@ -15,6 +15,7 @@ class StandIn(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.history = {}  # by run, then by line
+        self.streamed = []
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.environment = {"WANDB_BASE_URL": self.url, "WANDB_API_KEY": "0" * 40, "no_proxy": "127.0.0.1"}
 
@@ -60,6 +61,7 @@ class _Handler(BaseHTTPRequestHandler):
             return self._answer(
                 {"data": self._data(request.get("query", ""), (request.get("variables") or {}).get("name"))}
             )
+        self.server.streamed.append(request)
         if chunk := request.get("files", {}).get("wandb-history.jsonl"):
             lines = self.server.history.setdefault(self.path.split("/")[-2], {})
             lines.update(enumerate(map(json.loads, chunk["content"]), chunk["offset"]))

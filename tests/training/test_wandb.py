@@ -1,6 +1,8 @@
 """Real W&B, offline."""
 
 import socket
+import ssl
+import subprocess
 from functools import partial
 
 import pytest
@@ -8,6 +10,7 @@ import wandb
 import yaml
 
 from pcn_dist.experiment.config_files import config_for_training
+from pcn_dist.training.stopping import Stopper
 from pcn_dist.training.wandb_mode import choose_mode
 from tests.support import hooks, wandb_log
 from tests.support.processes import Job, train_on
@@ -104,6 +107,40 @@ def test_wandbs_own_settings_decide_the_login_server_and_mode(
         )
         wandb.teardown()
         assert choose_mode("auto").name == expected
+
+
+@pytest.mark.parametrize("variable", [None, "SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "WANDB_INSECURE_DISABLE_SSL"])
+def test_a_private_certificate_is_trusted_as_wandb_trusts_it_or_else_named(tmp_path, monkeypatch, variable):
+    key, site = tmp_path / "key.pem", tmp_path / "site.pem"
+    make = f"openssl req -x509 -newkey rsa:2048 -nodes -keyout {key} -out {site} -subj /CN=127.0.0.1"
+    subprocess.run([*make.split(), "-addext", "subjectAltName=IP:127.0.0.1"], check=True, capture_output=True)
+    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(site, key)
+    server = StandIn()
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
+    own = {variable: "true" if "INSECURE" in variable else str(site)} if variable else {}
+    for name, value in (server.environment | own | {"WANDB_BASE_URL": server.url.replace("http", "https")}).items():
+        monkeypatch.setenv(name, value)
+    with server:
+        wandb.teardown()
+        mode = choose_mode("online")
+    assert mode.name == "online" if variable else "SSL_CERT_FILE" in mode.reason
+
+
+def test_a_sweeps_trial_that_is_stopped_is_handed_out_again_and_goes_on(tmp_path, tiny, monkeypatch):
+    with StandIn() as server:
+        for name, value in (server.environment | {"WANDB_SWEEP_ID": "sweep", "WANDB_RUN_ID": "trial"}).items():
+            monkeypatch.setenv(name, value)
+        wandb.teardown()
+        with monkeypatch.context() as patch:
+            patch.setattr(Stopper, "is_requested", True)
+            train(tmp_path, *on_tiny(tiny), "wandb.mode=online")
+        assert summary(tmp_path)["status"] == "stopped" and any(sent.get("preempting") for sent in server.streamed)
+        wandb.teardown()
+        train(tmp_path, *on_tiny(tiny), "wandb.mode=online")
+        wandb.teardown()
+    assert [sent["exitcode"] for sent in server.streamed if sent.get("complete")] == [1, 0]
+    assert [row["batch"] for row in server.rows()] == [1, 2, 3, 4, 5, 6]
 
 
 def test_a_server_that_never_answers_means_offline(tmp_path, tiny, monkeypatch):

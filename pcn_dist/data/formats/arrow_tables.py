@@ -1,6 +1,7 @@
 """Parquet tables, and Hugging Face data sets on disk, which are Parquet or Arrow files. Both are read in parts."""
 
 import contextlib
+import io
 import json
 import re
 import tempfile
@@ -9,19 +10,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import PIL.Image
+import pyarrow as pa
+import pyarrow.parquet
 
+from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import names
 from pcn_dist.data.formats.archives import Budget
+from pcn_dist.data.formats.csv_numbers import Numbers
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.image_sets import decode_images
 from pcn_dist.data.formats.images import File, Packed
-from pcn_dist.data.formats.table_columns import choose_columns, columns_named, find_targets, no_target
-from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, import_extra, some_of
+from pcn_dist.data.formats.table_columns import ROW_NUMBERS, columns_named, find_column, find_targets, no_target
+from pcn_dist.data.formats.table_parts import MAX_COLUMNS, Part
+from pcn_dist.data.formats.tables import read_tables
+from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".parquet", ".pq", ".arrow")
 _SHARD = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE, _CELLS_AT_ONCE = 256, 2**21
 
 
 def tables_below(root: Path, reading: Reading) -> dict[str, list[Path]]:
@@ -44,20 +52,23 @@ def tables_below(root: Path, reading: Reading) -> dict[str, list[Path]]:
 
 def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> SourceData:
     origin = files["train"][0]
-    types, schema = import_extra("pyarrow.types", "parquet", origin), _schema(origin)
-    pictures = [
-        f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or _is_image(f.type, types)
-    ]
+    schema, types = _schema(origin), pa.types
+    header = schema.names
+    refuse(len(header) > MAX_COLUMNS, f"{origin} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
+    binary = [f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or _is_image(f.type)]
+    pictures = [name for name in binary if _holds_images(origin, name, reading)]
     if pictures:
         features, targets = pictures[:1], _targets_beside_images(schema, origin, reading)
-        reading.leave_out(
-            (name for name in schema.names if name not in (*features, *targets)), f"of the columns of {origin}"
-        )
+        reading.leave_out((name for name in header if name not in (*features, *targets)), f"of the columns of {origin}")
     else:
-        is_numeric = [_is_numeric(field.type, types) for field in schema]
-        features, targets = (
-            [schema.names[c] for c in part] for part in choose_columns(schema.names, is_numeric, origin, reading)
-        )
+        targets = [header[column] for column in find_targets(header, reading.config, origin)]
+        has_lists = any(types.is_nested(field.type) and _is_numeric(field.type) for field in schema)
+        if reading.run.table if reading.run else not has_lists:
+            tables = {split: ArrowTable(paths, reading) for split, paths in files.items()}
+            return read_tables(tables, reading, _class_names(schema, targets, origin))
+        if not targets and reading.needs_labels:
+            raise no_target(header, origin)
+        features = list(reading.run.columns) if reading.run else _numeric_columns(schema, targets, origin, reading)
     labels, contents = {}, {}
     for split, paths in files.items():
         has_targets = targets and set(targets) <= set(_schema(paths[0]).names)
@@ -72,6 +83,52 @@ def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> 
         from_image_files=bool(pictures),
         columns=() if pictures else features,
     )
+
+
+class ArrowTable:
+    has_header, numbers = True, Numbers()
+
+    def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
+        self.paths, self.path, self.reading, schema = paths, paths[0], reading, _schema(paths[0])
+        self.header: list[str] = schema.names
+        self.unusable = {column for column, field in enumerate(schema) if not _is_cell(field.type)}
+
+    def parts(self, columns: Sequence[int]) -> Iterator[Part]:
+        first = 1
+        for _, arrays in _batches(self.paths, [self.header[column] for column in dict.fromkeys(columns)], self.reading):
+            found = dict(zip(dict.fromkeys(columns), arrays, strict=True))
+            own = [found[c] if _is_numeric(found[c].type) else found[c].cast(pa.string()) for c in columns]
+            yield Part(np.arange(first, first + len(own[0])), own)
+            first += len(own[0])
+
+
+def _numeric_columns(schema: Any, targets: Sequence[str], origin: Path, reading: Reading) -> list[str]:
+    """Of a table with lists, which is an array in all but its format."""
+    header = schema.names
+    ignored = {
+        header[find_column(name, header, "data.ignore_columns", origin)] for name in reading.config.ignore_columns
+    }
+    rest = {field.name: field.type for field in schema if field.name not in {*targets, *ignored}}
+    features = [name for name, kind in rest.items() if _is_numeric(kind) and name.lower() not in ROW_NUMBERS]
+    reading.leave_out(sorted(rest.keys() - set(features)), f"as columns of {origin} that are no features")
+    refuse(not features, f"{origin} has no column of numbers to learn from. It has: {some_of(header, 12)}.")
+    return features
+
+
+def _holds_images(path: Path, column: str, reading: Reading) -> bool:
+    """Bytes may also be a checksum."""
+    cells = (cell for _, (own,) in _batches([path], [column], reading) for cell in own.to_pylist() if cell is not None)
+    if not isinstance(cell := next(cells, None), bytes):
+        return cell is not None
+    with contextlib.suppress(OSError, ValueError, SyntaxError), PIL.Image.open(io.BytesIO(cell)):
+        return True
+    return cell.startswith((b"II*", b"II+", b"MM\0", b"\x89PNG", b"\xff\xd8\xff"))
+
+
+def _is_cell(kind: Any) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+    return is_text or pa.types.is_null(kind) or (_is_numeric(kind) and not pa.types.is_nested(kind))
 
 
 def read_features(paths: Sequence[Path], features: Sequence[str], reading: Reading) -> np.ndarray:
@@ -173,11 +230,12 @@ def _features(schema: Any, origin: Path) -> dict[str, Any]:
     return {}
 
 
-def _is_image(kind: Any, types: Any) -> bool:
-    return types.is_struct(kind) and kind.get_field_index("bytes") >= 0
+def _is_image(kind: Any) -> bool:
+    return pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0
 
 
-def _is_numeric(kind: Any, types: Any) -> bool:
+def _is_numeric(kind: Any) -> bool:
+    types = pa.types
     while types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
         kind = kind.value_type
     return types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind) or types.is_decimal(kind)
@@ -205,33 +263,33 @@ def _batches(paths: Sequence[Path], wanted: Sequence[str], reading: Reading) -> 
     for path in paths:
         header = _schema(path).names
         own = [header[column] for column in columns_named(wanted, header, path)]
+        rows = min(max(_CELLS_AT_ONCE // len(own), 64), 16 * _ROWS_AT_ONCE)
         with _opened(path) as table:
             if path.suffix != ".arrow":
                 groups = (table.metadata.row_group(number) for number in range(table.num_row_groups))
                 size = max(sum(group.total_byte_size for group in groups), 8 * table.metadata.num_rows * len(own))
                 Budget(path, reading.scratch).spend(size)
-                batches = table.iter_batches(
-                    _ROWS_AT_ONCE * (1 if len(own) == 1 else 16), columns=own, use_threads=False
-                )
+                some = own if 2 * len(own) < len(header) else None  # choosing many by name is slow
+                batches = table.iter_batches(_ROWS_AT_ONCE if len(own) == 1 else rows, columns=some, use_threads=False)
             else:
                 batches = (
                     map(table.get_batch, range(table.num_record_batches)) if hasattr(table, "get_batch") else table
                 )
             for batch in batches:
-                for start in range(0, len(batch), 16 * _ROWS_AT_ONCE):
-                    yield path, [batch.column(name).slice(start, 16 * _ROWS_AT_ONCE) for name in own]
+                arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
+                for start in range(0, len(batch), rows):
+                    yield path, [arrays[name].slice(start, rows) for name in own]
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    arrow = import_extra("pyarrow", "parquet", path)
     try:
-        with arrow.memory_map(str(path)) as file:
+        with pa.memory_map(str(path)) as file:
             if path.suffix != ".arrow":
-                yield import_extra("pyarrow.parquet", "parquet", path).ParquetFile(file, buffer_size=2**20)
+                yield pa.parquet.ParquetFile(file, buffer_size=2**20)
             else:
                 is_file = file.read(6) == b"ARROW1"
                 file.seek(0)
-                yield (arrow.ipc.open_file if is_file else arrow.ipc.open_stream)(file)
-    except (arrow.ArrowException, OSError) as error:
+                yield (pa.ipc.open_file if is_file else pa.ipc.open_stream)(file)
+    except (pa.ArrowException, OSError) as error:
         raise InputError(f"Cannot read {path}: {error}") from error

@@ -40,5 +40,9 @@ def arrays_in(path: Path) -> dict[str, Rows]:
             found[name] = Rows(item, f"{path}: {name}")
 
     with reading_errors(str(path)):
-        h5py.File(path, "r", locking=False).visititems(visit)
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:  # this process has it open already, and HDF5 then wants the same locking
+            file = h5py.File(path, "r")
+        file.visititems(visit)
     return found

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from pcn_dist.data.formats import archives, array_files, arrow_tables, cifar, csv_text, hdf5, names
-from pcn_dist.data.formats.csv_tables import read_csv_tables
 from pcn_dist.data.formats.files import entries, files_in, is_image, subfolders, walk
 from pcn_dist.data.formats.image_folders import read_sample_folder
 from pcn_dist.data.formats.named_arrays import from_named_arrays
+from pcn_dist.data.formats.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
@@ -27,14 +27,14 @@ def read_path(path: Path, reading: Reading) -> SourceData:
         return SourceData({"train": SourceSplit(str(path), array_files.read_npy(path), None)})
     if name.endswith(_CONTAINERS):
         return _read_arrays(arrays_in(path, reading), path, reading)
-    if name.endswith((*csv_text.SUFFIXES, ".txt")):
+    if name.endswith((*csv_text.SUFFIXES, *csv_text.OTHER_SUFFIXES)):
         return read_csv_tables({"train": path}, reading)
     if name.endswith(arrow_tables.SUFFIXES):
         return arrow_tables.read_arrow_tables({"train": [path]}, reading)
     advice = " Save the sheet as CSV." * name.endswith((".xls", ".xlsx", ".ods"))
     raise InputError(
         f"data.source {path} is of no known format. It can be a folder, a zip or tar archive, or an .npz, .npy, "
-        f".h5, .csv, .tsv or .parquet file.{advice}"
+        f".h5, .csv, .tsv, .data or .parquet file, or with data.context a .txt.{advice}"
     )
 
 

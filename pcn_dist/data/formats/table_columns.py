@@ -3,22 +3,23 @@
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.formats.csv_numbers import Numbers
-from pcn_dist.data.source_data import LabelError, Reading, some_of
+from pcn_dist.data.source_data import LabelError, some_of
 from pcn_dist.errors import InputError, suggest
 
 MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "?", "-"}
-_ROW_NUMBERS = {"", "id", "index", "unnamed: 0", "__index_level_0__"}
+ROW_NUMBERS = {"", "id", "index", "unnamed: 0", "__index_level_0__"}
 
 
 def find_targets(header: Sequence[str], config: DataConfig, origin: object) -> list[int]:
     """Empty if the config names none, and no column is called `label` or `target`."""
     if config.target_column:
-        return [_find(name, header, "data.target_column", origin) for name in config.target_column]
+        return [find_column(name, header, "data.target_column", origin) for name in config.target_column]
     found = [column for column, name in enumerate(header) if name.lower() in ("label", "target")]
     if len(found) > 1:
         raise LabelError(
@@ -30,29 +31,6 @@ def find_targets(header: Sequence[str], config: DataConfig, origin: object) -> l
 def no_target(header: Sequence[str], origin: object) -> LabelError:
     listed = some_of(header, 12)
     return LabelError(f"{origin} has no column named label or target. Name one in data.target_column: {listed}.")
-
-
-def choose_columns(
-    header: Sequence[str], is_numeric: Sequence[bool], origin: object, reading: Reading
-) -> tuple[list[int], list[int]]:
-    """The features and the targets. What is neither is named."""
-    targets = find_targets(header, reading.config, origin)
-    if not targets and reading.needs_labels:
-        raise no_target(header, origin)
-    ignored = [_find(name, header, "data.ignore_columns", origin) for name in reading.config.ignore_columns]
-    rest = [column for column in range(len(header)) if column not in (*targets, *ignored)]
-    numbering = {column for column in rest if header[column].lower() in _ROW_NUMBERS}
-    reading.leave_out(
-        (header[c] or "one with no name" for c in sorted(numbering)), f"as columns that number the rows of {origin}"
-    )
-    reading.leave_out(
-        (header[c] for c in rest if not is_numeric[c] and c not in numbering),
-        f"as columns of {origin} that hold no numbers",
-    )
-    features = [column for column in rest if is_numeric[column] and column not in numbering]
-    if not features:
-        raise InputError(f"{origin} has no column of numbers to learn from. It has: {some_of(header, 12)}.")
-    return features, targets
 
 
 def columns_named(names: Sequence[str], header: Sequence[str], origin: object) -> list[int]:
@@ -70,7 +48,7 @@ def columns_named(names: Sequence[str], header: Sequence[str], origin: object) -
 class TargetCells:
     numbers: Numbers = field(default_factory=Numbers)
 
-    def parse_all(self, splits: Mapping[str, Sequence[Sequence[str]]]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def parse_all(self, splits: Mapping[str, Any]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each split's labels, and which rows have them. They are numbers if all of the training split's are."""
         cells = {name: np.array(rows, str) for name, rows in splits.items()}
         distinct = {name: np.unique(own, return_inverse=True) for name, own in cells.items()}
@@ -94,12 +72,14 @@ class TargetCells:
         return parsed
 
 
-def _find(name: str, header: Sequence[str], key: str, origin: object) -> int:
+def find_column(name: str, header: Sequence[str], key: str, origin: object) -> int:
     for same in (str, _plain):
         if found := [column for column, own in enumerate(header) if same(own) == same(name)]:
             if len(found) > 1:
                 raise InputError(f"{origin} has two columns named {name}.")
             return found[0]
+    if name == "-1":
+        return len(header) - 1
     raise LabelError(f"{key} names no column of {origin}: {name}. {suggest(name, header[:50])}")
 
 
