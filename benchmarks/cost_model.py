@@ -6,12 +6,16 @@ python -m benchmarks.cost_model [--launch MICROSECONDS]
 import argparse
 import math
 from dataclasses import dataclass
+from itertools import product
 
 from benchmarks.counting import Counts, count_batch
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import WORKLOADS, of_recipe
 
 MODES = ("allreduce", "sharded")
 CASES = [(1, 500), (8, 500), (8, 4_000), (64, 500), (64, 32_000)]  # GPUs, and the paper's global batch
+
+# Each GPU gets one micro-batch.
+MODELS = [of_recipe("cifar10-resnet18", 3, 128), of_recipe("text-gpt2", 1024, 8, tokens=50_257)]
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,15 @@ def main() -> None:
                 f"{gpu.seconds(counts, ranks):.2f}",
             ]
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print("\n| Model | GPUs | Global batch | Launches | MB sent | Projected, ms | Backprop, ms |\n" + "|---" * 7 + "|")
+    for model, ranks in product(MODELS, (1, 8, 64)):
+        ours, backprop = (
+            count_batch(model, ["train.precision=bf16", *rule], ranks, model.batch * ranks)
+            for rule in ([], ["learning.rule=backprop"])
+        )
+        numbers = [ranks, model.batch * ranks, ours.launches, ours.sent_bytes / 1e6]
+        numbers += [1000 * gpu.seconds(counts, ranks) for counts in (ours, backprop)]
+        print(f"| `{model.recipe}` | {' | '.join(f'{number:,.0f}' for number in numbers)} |", flush=True)
 
 
 if __name__ == "__main__":

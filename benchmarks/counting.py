@@ -1,8 +1,9 @@
-"""What one rank's batch asks of a GPU, counted by running the real code on fake CUDA tensors."""
+"""What one rank's batch asks of a GPU, counted by running the real code on fake tensors, which cannot be read."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -14,7 +15,15 @@ from torch.utils.flop_counter import flop_registry
 from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
 from pcn_dist.data.loader import Batch
+from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.hooked.passes import try_constants
 from pcn_dist.parallel.group import Group
+
+aten = torch.ops.aten
+_ON_CUDA = {
+    aten._scaled_dot_product_flash_attention_for_cpu: aten._scaled_dot_product_flash_attention,
+    aten._scaled_dot_product_flash_attention_for_cpu_backward: aten._scaled_dot_product_flash_attention_backward,
+}
 
 
 @dataclass
@@ -38,8 +47,8 @@ class _Kernels(TorchDispatchMode):
             tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
             self.counts.launches += 1
             self.counts.memory_bytes += sum(tensor.nbytes for tensor in tensors)
-        if formula := flop_registry.get(function.overloadpacket):
-            self.counts.flops += formula(*args, out_val=result)
+        if formula := flop_registry.get(_ON_CUDA.get(function.overloadpacket, function.overloadpacket)):
+            self.counts.flops += formula(*args, **(kwargs or {}), out_val=result)
         return result
 
 
@@ -70,16 +79,22 @@ class _FirstOfMany(Group):
 def count_batch(workload: Workload, overrides: list[str], ranks: int, batch_size: int) -> Counts:
     counts = Counts()
     experiment = experiment_of(workload, overrides, _FirstOfMany(ranks, counts), torch.device("cpu"))
-    network, own = experiment.network, experiment.group.sizes(batch_size)[0]
-    with FakeTensorMode():
+    network, device = experiment.network, "cuda"
+    own = experiment.group.sizes(batch_size, experiment.config.train.micro_batch)[0]
+    if isinstance(network, HookedNetwork):
+        try_constants(network)
+        device = "cpu"  # autograd wants a driver even for fake CUDA tensors, so these only deny being on the CPU
+    with FakeTensorMode(), mock.patch.object(Tensor, "is_cpu", False, create=True):
         for module in network.modules():
             for name, weight in module.named_parameters(recurse=False):
-                setattr(module, name, torch.nn.Parameter(torch.empty(weight.shape, device="cuda")))
+                setattr(module, name, torch.nn.Parameter(torch.empty(weight.shape, device=device)))
+            for name, buffer in module.named_buffers(recurse=False):
+                setattr(module, name, torch.empty(buffer.shape, dtype=buffer.dtype, device=device))
         noisy = network.latents if network.starts_from_noise else []
-        starts = {node: torch.empty(own, *network.shapes[node], device="cuda") for node in noisy}
-        inputs = torch.empty(own, *workload.input_shape, device="cuda")
-        batch = Batch(0, batch_size, inputs, torch.empty(own, dtype=torch.long, device="cuda"), starts)
+        starts = {node: torch.empty(own, *network.shapes[node], device=device) for node in noisy}
+        inputs = torch.empty(own, *workload.input_shape, dtype=torch.long if workload.tokens else None, device=device)
+        labels = torch.empty(inputs.shape if workload.tokens else own, dtype=torch.long, device=device)
         engine = experiment.new_engine()
         with _Kernels(counts):
-            experiment.train_on(engine, batch, workload.learning_rate)
+            experiment.train_on(engine, Batch(0, batch_size, inputs, labels, starts), workload.learning_rate)
     return counts

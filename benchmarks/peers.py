@@ -1,16 +1,11 @@
-"""Throwaway environments for the other libraries and our first release, which are never dependencies."""
+"""Throwaway environments for the other libraries, which are never dependencies."""
 
-import os
 import subprocess
 import sysconfig
 import venv
 from pathlib import Path
 
 import torch
-
-from pcn_dist.templates import ROOT
-
-FIRST_RELEASE = "73fced5"
 
 
 def python_with(peer: str, folder: Path) -> str:
@@ -25,13 +20,3 @@ def python_with(peer: str, folder: Path) -> str:
         subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
         installed.touch()
     return str(python)
-
-
-def released_environment(folder: Path) -> dict[str, str]:
-    """Under these variables, `pcn_dist` is the first release's package."""
-    (checkout := folder / "released").mkdir(parents=True, exist_ok=True)
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "pcn_dist", "configs"], cwd=ROOT, check=True, capture_output=True
-    )
-    subprocess.run(["tar", "-x", "-C", checkout], input=archive.stdout, check=True)
-    return {"PYTHONPATH": f"{checkout}{os.pathsep}{ROOT}", "PYTHONSAFEPATH": "1"}

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.launching import launch_command
-from benchmarks.peers import python_with, released_environment
+from benchmarks.peers import python_with
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,10 @@ def _started(contender: Contender, workload: str, scratch: Path, peers: Path) ->
     address.unlink(missing_ok=True)
     module = f"benchmarks.contenders.{contender.module}"
     command = launch_command(contender.ranks, module, str(address), workload, *contender.options.split())
-    if contender.peer and contender.peer != "released":
+    if contender.peer:
         command[0] = python_with(contender.peer, peers)
     # Idle contenders keep their processes, so JAX must not claim a whole GPU.
     environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    if contender.peer == "released":
-        environment |= released_environment(peers)
     with socket.create_server(str(address), family=socket.AF_UNIX) as server:
         process, ranks = subprocess.Popen(command, stdout=sys.stderr, env=environment), []
         try:

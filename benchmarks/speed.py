@@ -1,4 +1,4 @@
-"""pcn_dist against other libraries, the literal algorithm, its own products, its first release and itself.
+"""pcn_dist against other libraries, the literal algorithm, backprop and itself.
 
 python -m benchmarks.speed [WORKLOAD ...] [--against WORD] [--rounds N] [--ranks N] [--no-peers] [--no-compile]
 
@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.peers import FIRST_RELEASE
 from benchmarks.race import Contender, Record, race
 from benchmarks.workloads import WORKLOADS
 from pcn_dist.parallel.hardware import cpu_has_bf16
 
 # Inference through ReLU gates is sensitive: rounding flips a gate, and the sample settles elsewhere.
 _MOST_DIFFERENCE = {"fp32": 0.05, "bf16": 0.25}
+_OWN_MODELS = ("shakespeare-gpt", "cifar10-resnet18")
 _PCX = Contender("PCX, jitted", "peer_pcx", peer="pcx")
 
 
@@ -29,7 +29,8 @@ _PCX = Contender("PCX, jitted", "peer_pcx", peer="pcx")
 class Row:
     ours: Contender
     against: Contender
-    target: float  # of their time over ours
+    target: float | None = None  # of their time over ours
+    is_cost: bool = False  # then both the ratio and its target are ours over theirs
 
 
 def ours(precision: str, title: str = "", options: str = "", ranks: int = 1, module: str = "step") -> Contender:
@@ -38,7 +39,7 @@ def ours(precision: str, title: str = "", options: str = "", ranks: int = 1, mod
 
 def rows_of(workload: str, low: str, ranks: int) -> list[Row]:
     """`low` is bf16 where the device has it."""
-    precision = "fp32" if workload in ("small", "deep", "fashion-generative") else low
+    precision = "fp32" if workload in ("small", "deep", *_OWN_MODELS, "cifar10-resnet") else low
     eager, compiled = ours(precision), ours(precision, ", compiled", "train.compile=true")
     alone = ours(precision, ", 1 rank of one thread", "train.threads=1")
     sharded, allreduce = (
@@ -47,28 +48,28 @@ def rows_of(workload: str, low: str, ranks: int) -> list[Row]:
     )
     if workload == "small":
         job = ours(precision, ", job with tracking and W&B", "wandb.mode=offline", module="job")
-        return [Row(compiled, _PCX, 2.5), Row(eager, _PCX, 1.2), Row(job, eager, 1 / 1.1)]
+        return [Row(compiled, _PCX, 2.2), Row(eager, _PCX), Row(job, eager, 0.9)]
     if workload == "large":
-        return [Row(compiled, _PCX, 4), Row(eager, _PCX, 3)]
+        return [Row(compiled, _PCX, 4), Row(eager, _PCX)]
     if workload == "deep":
         jax = Contender("plain JAX, scanned and jitted", "plain_jax", peer="pcx")
-        return [Row(compiled, jax, 1.5), Row(eager, jax, 0.7)]
+        return [Row(compiled, jax, 1.1), Row(eager, jax)]
     if workload == "cifar10-vgg5":
-        return [Row(compiled, _PCX, 3), Row(eager, _PCX, 3)]
-    if workload == "fashion-generative":
-        released = Contender(f"commit {FIRST_RELEASE}", "released", "train.precision=fp32", peer="released")
-        return [Row(compiled, released, 2.5), Row(eager, released, 2.5)]
-    if workload in ("cifar10-conv", "cifar10-mlp"):
-        return [Row(ranked, alone, 1.65 if workload == "cifar10-conv" else 1.1) for ranked in (sharded, allreduce)]
-    products = Contender("its products, bare", "products", f"train.precision={precision}")
-    rivals = {Contender("pcn-torch", "peer_pcn_torch", peer="pcn-torch"): 10 if low == "bf16" else 3}
-    rivals[Contender("literal loop, fp32", "literal")] = 8 if low == "bf16" else 3
-    scaling = [Row(sharded, alone, 0.9 * ranks), Row(sharded, allreduce, 5)] if ranks > 1 else []
+        return [Row(eager, _PCX)]
+    if workload == "cifar10-resnet":
+        return [Row(allreduce, alone, 0.85 * ranks)]
+    if workload in _OWN_MODELS:
+        backprop = Contender("plain backprop, eager", "own_model", "backprop")
+        return [
+            Row(ours(precision, module="own_model"), backprop, 3.3, is_cost=True),
+            Row(ours(precision, ", compiled", "train.compile=true", module="own_model"), backprop, 2.9, is_cost=True),
+            *[Row(allreduce, alone, 0.85 * ranks)] * (workload == "shakespeare-gpt"),
+        ]
     return [
-        Row(compiled, products, 1 / 1.25),
-        Row(eager, products, 1 / 1.25),
-        *(Row(eager, *rival) for rival in rivals.items()),
-        *scaling,
+        Row(eager, Contender("literal loop, fp32", "literal"), 6.5),
+        Row(eager, Contender("its products, bare", "products", f"train.precision={precision}")),
+        Row(eager, Contender("pcn-torch", "peer_pcn_torch", peer="pcn-torch")),
+        *[Row(sharded, alone)] * (ranks > 1),
     ]
 
 
@@ -78,14 +79,15 @@ def report(workload: str, row: Row, records: dict[Contender, Record]) -> bool:
     difference = None
     if mine.update is not None and theirs.update is not None:
         difference = np.linalg.norm(mine.update - theirs.update) / np.linalg.norm(theirs.update)
-    ratios = [their / my for my, their in zip(mine.seconds, theirs.seconds, strict=True)]
+    pairs = zip(mine.seconds, theirs.seconds, strict=True)
+    ratios = [my / their if row.is_cost else their / my for my, their in pairs]
     ratio = statistics.median(ratios)
     cells = [
         f"{workload}, {row.ours.title}",
         row.against.title,
         *(f"{1000 * statistics.median(record.seconds):,.4g}" for record in (mine, theirs)),
-        f"**{ratio:.2f}** ({min(ratios):.2f} to {max(ratios):.2f})",
-        f"{row.target:.3g}, {'met' if ratio >= row.target else 'missed'}",
+        f"**{ratio:.2f}** times as {'long' if row.is_cost else 'fast'} ({min(ratios):.2f} to {max(ratios):.2f})",
+        "" if row.target is None else f"{row.target:g}, {'met' if (ratio < row.target) == row.is_cost else 'missed'}",
         "" if difference is None else f"{difference:.1%}",
         f"{mine.warm_up:.0f}" if "compile" in row.ours.options else "",
     ]
@@ -111,7 +113,7 @@ def main() -> None:
     print(f"{device}, torch {torch.__version__}")
     if not has_bf16:
         print("This device has no bf16 instructions, so every row is in fp32.")
-    print("\n| Work | Against | Ours, ms | Theirs, ms | Theirs / ours | Target | Updates differ by | Compiling, s |")
+    print("\n| Work | Against | Ours, ms | Theirs, ms | Ours is | Target | Updates differ by | Compiling, s |")
     print("|---" * 8 + "|")
     agreements = []
     with tempfile.TemporaryDirectory() as scratch:

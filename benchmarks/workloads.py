@@ -24,6 +24,7 @@ class Workload:
     momentum: float = 0.0
     is_convolutional: bool = False
     recipe: str | None = None  # then all but the input and the batch is the recipe's own
+    tokens: int = 0  # of a language model, whose context is its only width
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -32,6 +33,9 @@ class Workload:
     def arrays(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:
         """Inputs, labels, the latents' starts and the weights, from the input side."""
         random = np.random.RandomState(0)
+        if self.tokens:
+            text = random.randint(self.tokens, size=(self.batch, self.widths[0] + 1))
+            return text[:, :-1].copy(), text[:, 1:].copy(), [], []
         inputs = random.rand(self.batch, *self.input_shape).astype("f4")
         labels = random.randint(CLASSES, size=self.batch)
         starts = [random.randn(self.batch, width).astype("f4") for width in self.widths[1:]]
@@ -48,7 +52,7 @@ class Workload:
     def arguments(self) -> list[str]:
         """Those of `pcn-dist train`."""
         if self.recipe:
-            return [self.recipe]
+            return [self.recipe, "data.source=digits"]  # which is never read
         latents = "hidden: [], channels" if self.is_convolutional else "hidden"
         of_kind = {
             "readout": ["model.kind=readout"],
@@ -71,8 +75,19 @@ class Workload:
         ]
 
 
-def _of_recipe(name: str, width: int, batch: int, batches_per_timing: int) -> Workload:
-    return Workload("recipe", (width,), batch, 0, 1, 1e-3, batches_per_timing, is_convolutional=width == 3, recipe=name)
+def of_recipe(name: str, width: int, batch: int, batches_per_timing: int = 1, tokens: int = 0) -> Workload:
+    return Workload(
+        "recipe",
+        (width,),
+        batch,
+        0,
+        1,
+        1e-3,
+        batches_per_timing,
+        is_convolutional=width == 3,
+        recipe=name,
+        tokens=tokens,
+    )
 
 
 WORKLOADS = {
@@ -81,8 +96,8 @@ WORKLOADS = {
     "large": Workload("discriminative", (3072, 1000, 500), 500, 8, 1, 1e-4, batches_per_timing=5),
     "deep": Workload("residual", (784, *[32] * 31), 64, 64, 1, 1e-5, batches_per_timing=20, inference_rate=0.2),
     "cifar10-vgg5": Workload("discriminative", (3, 128, 256, 512, 512), 128, 7, 1, 3e-4, 1, 0.023, 0.3, True),
-    "fashion-generative": _of_recipe("fashion-generative", 784, 256, 20),
-    "cifar10-conv": _of_recipe("cifar10-conv", 3, 128, 2),
-    "cifar10-mlp": _of_recipe("cifar10-mlp", 3, 500, 5),
+    "shakespeare-gpt": of_recipe("shakespeare-gpt", 64, 12, 8, tokens=65),
+    "cifar10-resnet18": of_recipe("cifar10-resnet18", 3, 128),
+    "cifar10-resnet": of_recipe("cifar10-resnet", 3, 128, 3),
     "toy": Workload("readout", (60, 20, 10), 16, 5, 12, 0.005, batches_per_timing=2),  # to try the benchmark out
 }

@@ -27,8 +27,8 @@ def joined_ranks() -> Ranks:
 def experiment_of(workload: Workload, overrides: list[str], group: Group, device: torch.device) -> Experiment:
     name, *own = workload.arguments()
     config = config_for_training(name, [*own, "train.track_energy=false", "train.compile=false", *overrides])
-    classes = tuple(map(str, range(CLASSES)))
-    description = Description(shape=workload.input_shape, sequences=False, classes=classes, white=1)
+    classes, targets = tuple(map(str, range(workload.tokens or CLASSES))), "tokens" if workload.tokens else "classes"
+    description = Description(shape=workload.input_shape, sequences=False, classes=classes, white=1, targets=targets)
     return Experiment(config, description, network_for(config, description, 1, 2**40).to(device), device, group)
 
 

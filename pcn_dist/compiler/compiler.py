@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from pcn_dist.compiler.replay import Replay
 from pcn_dist.compiler.trees import flatten, rebuild
 from pcn_dist.model.tracing import TRACING
 
@@ -34,12 +35,12 @@ class Compiler:
         self.failure = ""
         self._holder = _Holder(owners)
         self._weights = {**dict(self._holder.named_parameters()), **dict(self._holder.named_buffers())}
-        self._like = next(iter(self._weights.values()))
+        self._like, self._numbered = next(iter(self._weights.values())), _Numbering(list(self._weights.values()))
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
         if self.failure:
             return function(*arguments, **keywords)
-        inputs = _Numbering(list(self._weights.values()))
+        inputs = self._numbered.copy()
         structure = flatten((arguments, keywords), inputs.number_of, floats=True)
         forms = [(tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs.tensors[len(self._weights) :]]
         key = (function, structure, tuple(forms))
@@ -87,7 +88,7 @@ class Compiler:
             torch._dynamo.mark_static_address(inputs[index], guard=False)
         # The pattern matcher folds additions into products. That costs a copy each, and changed the result.
         options = {"pattern_matcher": False, "size_asserts": False, "triton.cudagraphs": inputs[0].is_cuda}
-        return Graph(torch.compile(module, fullgraph=True, dynamic=False, options=dict(options)), used, found["result"])
+        return Graph(Replay(module, options), used, found["result"])
 
 
 class _Holder(nn.Module):
@@ -108,6 +109,11 @@ class _Numbering:
     def __init__(self, tensors: list[Tensor]) -> None:
         self.tensors = tensors
         self._numbers = {id(tensor): number for number, tensor in enumerate(tensors)}
+
+    def copy(self) -> "_Numbering":
+        other = _Numbering([])
+        other.tensors, other._numbers = self.tensors.copy(), self._numbers.copy()
+        return other
 
     def number_of(self, value: Tensor | float) -> int:
         if not isinstance(value, Tensor):

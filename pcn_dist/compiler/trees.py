@@ -12,14 +12,18 @@ _TENSOR, _CONSTANT = "tensor", "constant"
 
 def flatten(tree: Any, number_of: Callable[[Any], int], floats: bool) -> Any:
     """The tree's structure, in which each tensor, and with `floats` each float, stands as its `number_of`."""
-    if isinstance(tree, Tensor) or (floats and isinstance(tree, float)):
+    kind = type(tree)  # `isinstance` is slow on tensors
+    if tree is None:
+        return _CONSTANT, None
+    if kind is Tensor or (floats and kind is float):
         return _TENSOR, number_of(tree)
-    kind = type(tree)
     if kind is dict or kind is Workspace:
         items = tree if kind is dict else {key: value for key, value in vars(tree).items() if key != "graph"}
         return kind, tuple(items), tuple([flatten(v, number_of, floats and kind is dict) for v in items.values()])
     if isinstance(tree, list | tuple):
         return kind, None, tuple([flatten(item, number_of, floats) for item in tree])
+    if isinstance(tree, Tensor) or (floats and isinstance(tree, float)):
+        return _TENSOR, number_of(tree)
     return _CONSTANT, tree
 
 
@@ -29,7 +33,7 @@ def rebuild(structure: Any, tensors: Any) -> Any:
         return tensors[structure[1]]
     if kind is _CONSTANT:
         return structure[1]
-    items = [rebuild(part, tensors) for part in structure[2]]
+    items = [tensors[part[1]] if part[0] is _TENSOR else rebuild(part, tensors) for part in structure[2]]
     if kind is Workspace:
         work = Workspace.__new__(Workspace)
         vars(work).update(zip(structure[1], items, strict=True))

@@ -108,7 +108,7 @@ class Loader:
     def _prefetched(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         """Prepare the next batch while a GPU works. On a CPU that would only take cores from the training."""
         device = self.scaling.device
-        if device.type == "cpu":
+        if device.type != "cuda":
             yield from batches
             return
         with ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,)) as worker:

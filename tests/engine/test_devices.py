@@ -1,12 +1,15 @@
 """CUDA without a GPU, and with one."""
 
 import os
+from dataclasses import replace
 
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
+from benchmarks.counting import count_batch
+from benchmarks.workloads import WORKLOADS
 from pcn_dist.compiler.trees import map_tensors
 from tests.support.compiling import graphs_as_traced
 from tests.support.processes import launch
@@ -41,6 +44,20 @@ def test_a_batch_on_fake_cuda_tensors_traces_whole_with_no_sync_and_only_once(na
         assert not engine.compiler.failure and 0 < counts[0] == counts[1] and totals.summed.is_cuda
         with pytest.raises(Exception, match="local_scalar_dense"):  # so a read in the batch would have been caught
             totals.summed[0].item()
+
+
+@pytest.mark.parametrize("recipe", ["shakespeare-gpt", "cifar10-resnet"])
+def test_a_hooked_batch_never_reads_the_device_and_costs_only_its_passes(recipe):
+    """Reading a fake tensor raises. K steps take K + 1 forward passes, K backward ones, and one that learns."""
+    workload, flops = replace(WORKLOADS[recipe], batch=4), {}
+    for name, overrides in {
+        "backprop": ["learning.rule=backprop"],
+        "plain": ["inference.optimizer=sgd", "inference.rate=0.5"],
+        "secant": ["learning.reach=0.03", "train.track_energy=true"],
+    }.items():
+        flops[name] = count_batch(workload, ["train.precision=bf16", *overrides], 2, 8).flops
+    assert flops["plain"] / flops["backprop"] <= (2 * 3 + 3) / 3
+    assert flops["secant"] / flops["backprop"] <= (2 * 3 + 4) / 3  # its last step may have been taken back
 
 
 def changed(batch, change):
