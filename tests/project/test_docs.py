@@ -1,14 +1,18 @@
+import os
 import re
 import shlex
 import sys
+from functools import partial
 
 import pytest
+from torch.testing import assert_close
 
 from docs import config_reference
 from pcn_dist.templates import recipes
 from tests.rules.test_rules import assert_step_matches_autograd
 from tests.support.pages import code_blocks
-from tests.support.runs import REPOSITORY, succeed, summary, train, without_report
+from tests.support.processes import train_on
+from tests.support.runs import REPOSITORY, on_tiny, succeed, summary, train, weights, without_report
 
 
 def test_the_config_reference_is_current():
@@ -45,3 +49,21 @@ def test_the_example_prediction_and_kind_learn_by_the_energys_gradient(tmp_path,
         succeed(*shlex.split(code_blocks("docs/extending.md", "sh")[0])[1:])
     assert summary("runs/mine")["test/top1"] > 0.9
     assert_step_matches_autograd(["model.kind=mine:with_gains"])
+
+
+def test_the_example_solver_learns_and_two_ranks_agree(tmp_path, monkeypatch, tiny):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (source,) = (block for block in code_blocks("docs/extending.md", "python") if "pcn_dist.Solver" in block)
+    (tmp_path / "solvers.py").write_text(source)
+    with without_report():
+        succeed(*shlex.split(code_blocks("docs/extending.md", "sh")[1])[1:], "train.epochs=6")
+    assert summary("runs/restarted")["test/top1"] > 0.9
+    overrides = ["inference.optimizer=solvers:Restarted", *on_tiny(tiny), "learning.epsilon=1e-4"]
+    train(tmp_path / "1", *overrides)
+    train_on(2, tmp_path / "2", *overrides, prepare=partial(os.chdir, tmp_path))
+    assert_close(weights(tmp_path / "2"), weights(tmp_path / "1"), rtol=1e-3, atol=1e-5)
+
+
+def test_the_walk_through_a_batch_is_short():
+    assert len((REPOSITORY / "docs/architecture.md").read_text().split("## One batch")[1].split("##")[0].split()) < 250

@@ -19,7 +19,7 @@ def test_every_variant_learns(tmp_path, name):
         "train.evaluate_every=0",
         f"train.epochs={1 if VARIANTS[name].moves else 6}",
     ]
-    train(tmp_path / "trained", *overrides)
+    assert "collapsed" not in train(tmp_path / "trained", *overrides).err
     scores = summary(tmp_path / "trained")
     if "test/next_frame_mse" in scores:
         assert scores["test/next_frame_mse"] < 0.8 * scores["test/repeat_frame_mse"]
@@ -33,6 +33,9 @@ def test_every_variant_learns(tmp_path, name):
 @pytest.mark.parametrize("recipe", recipes())
 def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
     data = on_tiny(tiny, moves=recipe == "moving-digits")
+    if "gpt" in recipe:  # seven windows of test text, and a width that a test can afford
+        (text := tmp_path.with_suffix(".txt")).write_text("to be or not " * 46)
+        data = [f"data.source={text}", "data.context=8", "train.batch_size=11", "model.args.width=24"]
     train(tmp_path, *data, "train.max_batches=2", "train.precision=fp32", "train.compile=false", config=recipe)
     assert summary(tmp_path)["status"] == "finished" and summary(tmp_path)["test/count"] == 7
     assert [row["batch"] for row in metrics(tmp_path)] == [1, 2]
@@ -100,3 +103,18 @@ def test_divergence_names_the_phase_and_the_rate(tmp_path, phase):
         result = command("train", "digits", f"run.dir={tmp_path}", *options)
     assert result.status == 1 and f"during {phase}" in result.err and f"Lower {phase}.rate" in result.err
     assert summary(tmp_path)["status"] == "diverged" and not (tmp_path / "model.safetensors").exists()
+
+
+def test_a_collapse_is_seen_once_and_the_remedy_that_it_names_cures_it(tmp_path):
+    strong = [
+        f"model.hidden={[32] * 6}",
+        "inference={method: error, optimizer: secant, steps: 6, relative: true}",
+        "learning={nudged: loss, nudging: positive, beta: 1, rate: 0.03, schedule: constant}",
+        "train={epochs: 5, evaluate_every: 0}",
+    ]
+    collapsed = train(tmp_path / "strong", *strong, report=True).err
+    assert collapsed.count("has collapsed") == 1 and "learning.reach=0.03" in collapsed
+    loss, settled = np.mean([(row["train/loss"], row["train/settled_loss"]) for row in metrics(tmp_path / "strong")], 0)
+    assert settled < loss / 4
+    assert "collapsed" not in train(tmp_path / "weak", *strong, "learning={nudging: centred, reach: 0.03}").err
+    assert summary(tmp_path / "weak")["test/top1"] > summary(tmp_path / "strong")["test/top1"]
