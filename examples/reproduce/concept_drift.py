@@ -26,7 +26,7 @@ held_out = {"validation": (images[-2000:], labels[-2000:]), "test": shared.fashi
 def train(net, rule, rate, meanings):
     """Returns the mean error on each held-out split."""
     options = {"compile": arguments.compile and rule == "hebbian", "track_energy": False}
-    inference = {"steps": steps, "rate": 0.1, "test_steps": 0}
+    inference = {"steps": steps, "rate": 0.1, "test_steps": 0} if rule != "backprop" else None
     trainer = pcn_dist.Trainer(net, inference=inference, learning={"rule": rule, "rate": rate}, **options)
     order, errors = torch.Generator().manual_seed(0), {name: [] for name in held_out}
     for meaning in meanings:

@@ -26,7 +26,7 @@ def errors_by_epoch(rule, rate, seed):
     for weight in net.parameters():
         torch.nn.init.xavier_normal_(weight)
     options = {"compile": arguments.compile and rule == "hebbian", "track_energy": False}
-    inference = {"steps": steps, "rate": 0.1, "test_steps": 0}
+    inference = {"steps": steps, "rate": 0.1, "test_steps": 0} if rule != "backprop" else None
     trainer = pcn_dist.Trainer(net, inference=inference, learning={"rule": rule, "rate": rate}, **options)
     errors = {name: torch.full((epochs,), 0.9) for name in held_out}
     try:

@@ -22,7 +22,7 @@ def alignment(rule, seed):
         nn.init.xavier_normal_(layer.weight)
     x, target = torch.randn(2, 1, WIDTH, dtype=torch.float64)
     net, before = pcn_dist.from_sequential(model, WIDTH, label_error="squared"), model(x)
-    inference = {"steps": 8 if arguments.tiny else 512, "rate": 0.1}
+    inference = {"steps": 8 if arguments.tiny else 512, "rate": 0.1} if rule != "backprop" else None
     pcn_dist.Trainer(net, inference=inference, learning={"rule": rule, "rate": 0.001}).step(x, target)
     return torch.cosine_similarity(target - before, model(x) - before).item()
 

@@ -26,6 +26,8 @@ def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, fl
     trace, pairs = None, dict[Tensor, Tensor]()
     for batch in experiment.loader.in_order(dataset.train.sample(config.train.batch_size)):
         part = experiment.clamps(replace(batch, index=0))
+        if part.seed is not None:  # by its place in the whole batch, as in training
+            part = part._replace(seed=part.seed + batch.index * experiment.loader.size_in_order)
         frames = list(tasks.settle_frames(part, residual=True))
         trace = add_traces(trace, total_trace(frames))
         if network.is_discriminative:

@@ -64,6 +64,7 @@ def test_a_step_on_a_sequential_equals_autograd_on_its_own_layers(name):
     assert_close(trainer.predict(x), model(x.clone()).softmax(1))
 
 
+@pytest.mark.filterwarnings("ignore:Only one child")
 @pytest.mark.parametrize(("last", "error"), [(nn.Softmax(1), "softmax"), (nn.Sigmoid(), "bernoulli")])
 def test_a_final_softmax_or_sigmoid_is_not_applied_twice(last, error):
     model = nn.Sequential(nn.Linear(16, 3), last).double()

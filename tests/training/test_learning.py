@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import pcn_dist
 from pcn_dist.evaluation.scores import hits
 from pcn_dist.templates import recipes
+from tests.support.data import save_arrays
 from tests.support.runs import command, digit_arrays, metrics, on_tiny, summary, train, weights, without_report
 from tests.support.variants import VARIANTS
 
@@ -33,8 +34,13 @@ def test_every_variant_learns(tmp_path, name):
 @pytest.mark.parametrize("recipe", recipes())
 def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
     data = on_tiny(tiny, moves=recipe == "moving-digits")
+    if "resnet" in recipe:
+        arrays = {k: np.stack([v] * 3, 1) if k[0] == "x" else v for k, v in np.load(tiny["still"]).items()}
+        data.append(f"data.source={save_arrays(tmp_path.with_suffix('.npz'), arrays)}")
     if "gpt" in recipe:  # seven windows of test text, and a width that a test can afford
-        (text := tmp_path.with_suffix(".txt")).write_text("to be or not " * 46)
+        (text := tmp_path.with_suffix(".txt")).write_text(
+            "a b c d " * 75 if recipe == "shakespeare-gpt" else " to be or not" * 150
+        )
         data = [f"data.source={text}", "data.context=8", "train.batch_size=11", "model.args.width=24"]
     train(tmp_path, *data, "train.max_batches=2", "train.precision=fp32", "train.compile=false", config=recipe)
     assert summary(tmp_path)["status"] == "finished" and summary(tmp_path)["test/count"] == 7

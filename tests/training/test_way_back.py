@@ -67,7 +67,7 @@ def test_a_spike_like_the_papers_is_ridden_out_and_a_lasting_one_is_not():
     assert health.raised == 40
     with pytest.raises(Diverged, match="batches in a row"):
         for batch in range(401, 600):
-            health = check(health, batch, exploding, 0)
+            health = check(health, batch, figures_of(exploding), 0)
 
 
 def test_weights_that_explode_under_calm_inference_draw_one_warning(said):
@@ -75,7 +75,7 @@ def test_weights_that_explode_under_calm_inference_draw_one_warning(said):
     for batch, energy in enumerate([1.0] * 30 + [1e4] * 30, 1):
         health = check(health, batch, figures_of(np.array([[energy], [0.99 * energy]])), 0)
     assert said.text.count("Learning has raised the energy") == 1 and "batch 31" in said.text and not health.raised
-    check(health, 61, np.array([[1e4], [1e5]]), 0)
+    check(health, 61, figures_of(np.array([[1e4], [1e5]])), 0)
     assert said.text.count("Inference raised the energy") == 1
 
 
