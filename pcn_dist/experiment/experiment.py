@@ -141,9 +141,9 @@ def dataset_for(
     data, (low, high) = dataset.description, dataset.description.usual_range
     is_large = data.targets != "tokens" and data.white is None and max(-low, high) > (16 if data.is_image else 255)
     if is_large and config.data.scale is None and not config.data.normalize:
-        log.warning(
-            "Inputs this large are fed as they are. Set data.scale to the value that stands for 1, or data.normalize."
-        )
+        remedy = "data.scale to the value that stands for 1, or data.normalize"
+        remedy = "data.normalize=true, since each column has a unit of its own" if data.columns else remedy
+        log.warning(f"Inputs this large are fed as they are. Set {remedy}.")
     return dataset
 
 

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import subprocess
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -148,7 +149,7 @@ def without_tf32() -> Iterator[None]:
     mkldnn: Any = torch.backends.mkldnn
     backends = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul, mkldnn.matmul]
     before, level = [backend.fp32_precision for backend in backends], "highest"
-    with contextlib.suppress(RuntimeError):
+    with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):  # torch 2.9 warns once of these
         level = torch.get_float32_matmul_precision()
     if is_lowered := {*before[2:]} - {"none", "ieee"}:
         torch.set_float32_matmul_precision("highest")

@@ -1,7 +1,6 @@
 """Parquet tables, and Hugging Face data sets on disk, which are Parquet or Arrow files. Both are read in parts."""
 
 import contextlib
-import io
 import json
 import re
 import tempfile
@@ -10,18 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import PIL.Image
 import pyarrow as pa
-import pyarrow.parquet
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import names
-from pcn_dist.data.formats.archives import Budget
+from pcn_dist.data.formats.arrow_files import batches_of, schema_of
+from pcn_dist.data.formats.arrow_images import Images, holds_images, is_image
 from pcn_dist.data.formats.csv_numbers import Numbers
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.image_sets import decode_images
-from pcn_dist.data.formats.images import File, Packed
-from pcn_dist.data.formats.table_columns import ROW_NUMBERS, columns_named, find_column, find_targets, no_target
+from pcn_dist.data.formats.table_columns import ROW_NUMBERS, find_column, find_targets, no_target
 from pcn_dist.data.formats.table_parts import MAX_COLUMNS, Part
 from pcn_dist.data.formats.tables import read_tables
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, some_of
@@ -29,7 +26,6 @@ from pcn_dist.errors import InputError
 
 SUFFIXES = (".parquet", ".pq", ".arrow")
 _SHARD = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")
-_ROWS_AT_ONCE, _CELLS_AT_ONCE = 256, 2**21
 
 
 def tables_below(root: Path, reading: Reading) -> dict[str, list[Path]]:
@@ -52,11 +48,11 @@ def tables_below(root: Path, reading: Reading) -> dict[str, list[Path]]:
 
 def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> SourceData:
     origin = files["train"][0]
-    schema, types = _schema(origin), pa.types
+    schema, types = schema_of(origin), pa.types
     header = schema.names
     refuse(len(header) > MAX_COLUMNS, f"{origin} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
-    binary = [f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or _is_image(f.type)]
-    pictures = [name for name in binary if _holds_images(origin, name, reading)]
+    binary = [f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or is_image(f.type)]
+    pictures = [name for name in binary if holds_images(origin, name, reading)]
     if pictures:
         features, targets = pictures[:1], _targets_beside_images(schema, origin, reading)
         reading.leave_out((name for name in header if name not in (*features, *targets)), f"of the columns of {origin}")
@@ -71,9 +67,9 @@ def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> 
         features = list(reading.run.columns) if reading.run else _numeric_columns(schema, targets, origin, reading)
     labels, contents = {}, {}
     for split, paths in files.items():
-        has_targets = targets and set(targets) <= set(_schema(paths[0]).names)
+        has_targets = targets and set(targets) <= set(schema_of(paths[0]).names)
         labels[split] = _labels(paths, targets, reading) if has_targets else (None, None)
-        contents[split] = _Images(paths, features[0], reading) if pictures else read_features(paths, features, reading)
+        contents[split] = Images(paths, features[0], reading) if pictures else read_features(paths, features, reading)
     inputs: Mapping[str, Any] = decode_images(contents, str(origin), reading) if pictures else contents  # type: ignore[arg-type]
     return SourceData(
         {split: SourceSplit(str(paths[0]), inputs[split], *labels[split]) for split, paths in files.items()},
@@ -89,13 +85,15 @@ class ArrowTable:
     has_header, numbers = True, Numbers()
 
     def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
-        self.paths, self.path, self.reading, schema = paths, paths[0], reading, _schema(paths[0])
+        self.paths, self.path, self.reading, schema = paths, paths[0], reading, schema_of(paths[0])
         self.header: list[str] = schema.names
         self.unusable = {column for column, field in enumerate(schema) if not _is_cell(field.type)}
 
     def parts(self, columns: Sequence[int]) -> Iterator[Part]:
         first = 1
-        for _, arrays in _batches(self.paths, [self.header[column] for column in dict.fromkeys(columns)], self.reading):
+        for _, arrays in batches_of(
+            self.paths, [self.header[column] for column in dict.fromkeys(columns)], self.reading
+        ):
             found = dict(zip(dict.fromkeys(columns), arrays, strict=True))
             own = [found[c] if _is_numeric(found[c].type) else found[c].cast(pa.string()) for c in columns]
             yield Part(np.arange(first, first + len(own[0])), own)
@@ -115,16 +113,6 @@ def _numeric_columns(schema: Any, targets: Sequence[str], origin: Path, reading:
     return features
 
 
-def _holds_images(path: Path, column: str, reading: Reading) -> bool:
-    """Bytes may also be a checksum."""
-    cells = (cell for _, (own,) in _batches([path], [column], reading) for cell in own.to_pylist() if cell is not None)
-    if not isinstance(cell := next(cells, None), bytes):
-        return cell is not None
-    with contextlib.suppress(OSError, ValueError, SyntaxError), PIL.Image.open(io.BytesIO(cell)):
-        return True
-    return cell.startswith((b"II*", b"II+", b"MM\0", b"\x89PNG", b"\xff\xd8\xff"))
-
-
 def _is_cell(kind: Any) -> bool:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
@@ -135,7 +123,7 @@ def read_features(paths: Sequence[Path], features: Sequence[str], reading: Readi
     """A lone column of nested lists keeps their shape."""
     count, shape = 0, None
     with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
-        for path, columns in _batches(paths, features, reading):
+        for path, columns in batches_of(paths, features, reading):
             parts = [
                 _as_array(column, f"{path}: the column {name}") for name, column in zip(features, columns, strict=True)
             ]
@@ -147,37 +135,6 @@ def read_features(paths: Sequence[Path], features: Sequence[str], reading: Readi
     if shape is None:
         raise InputError(f"{paths[0]} has no rows.")
     return np.memmap(file.name, np.float64, "r", shape=(count, *shape))
-
-
-class _Images(Sequence[File]):
-    """The bytes are copied to one scratch file, so that any worker can reach any image."""
-
-    def __init__(self, paths: Sequence[Path], column: str, reading: Reading) -> None:
-        self.origin, sizes = str(paths[0]), [np.zeros(1, np.int64)]
-        with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
-            for path, (cells,) in _batches(paths, [column], reading):
-                sizes.append(np.array([file.write(_content(cell, path)) for cell in cells.to_pylist()], np.int64))
-        self.name, self.ends = file.name, np.cumsum(np.concatenate(sizes))
-        if not len(self):
-            raise InputError(f"{paths[0]} has no rows.")
-
-    def __len__(self) -> int:
-        return len(self.ends) - 1
-
-    def __getitem__(self, rows: Any) -> Any:
-        with Path(self.name).open("rb") as file:
-            file.seek(self.ends[rows.start])
-            numbers = range(len(self))[rows]
-            return [Packed(f"{self.origin}, row {n}", file.read(self.ends[n + 1] - self.ends[n])) for n in numbers]
-
-
-def _content(cell: Any, table: Path) -> bytes:
-    content = cell.get("bytes") if isinstance(cell, dict) else cell
-    if content is None and isinstance(cell, dict) and cell.get("path") and (table.parent / cell["path"]).is_file():
-        return (table.parent / cell["path"]).read_bytes()
-    if content is None:
-        raise InputError(f"{table} has a row with no image, or with one that is only a path to a missing file: {cell}.")
-    return content
 
 
 def _targets_beside_images(schema: Any, origin: Path, reading: Reading) -> list[str]:
@@ -196,7 +153,7 @@ def _labels(
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     values: list[np.ndarray | None] = []
     given: list[Any] = []
-    for path, columns in _batches(paths, targets, reading):
+    for path, columns in batches_of(paths, targets, reading):
         cells = [column.to_pylist() for column in columns]
         given.append(np.array([[cell is not None and cell == cell for cell in column] for column in cells]).all(0))
         fillers = [next((cell for cell in column if cell is not None and cell == cell), None) for column in cells]
@@ -230,10 +187,6 @@ def _features(schema: Any, origin: Path) -> dict[str, Any]:
     return {}
 
 
-def _is_image(kind: Any) -> bool:
-    return pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0
-
-
 def _is_numeric(kind: Any) -> bool:
     types = pa.types
     while types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
@@ -252,44 +205,3 @@ def _as_array(column: Any, subject: str) -> np.ndarray:
         if len(lengths) != 1:
             raise InputError(f"{subject} has lists of different lengths.")
         column, shape = column.flatten(), [*shape, int(lengths[0])]
-
-
-def _schema(path: Path) -> Any:
-    with _opened(path) as table:
-        return table.schema if path.suffix == ".arrow" else table.schema_arrow
-
-
-def _batches(paths: Sequence[Path], wanted: Sequence[str], reading: Reading) -> Iterator[tuple[Path, list[Any]]]:
-    for path in paths:
-        header = _schema(path).names
-        own = [header[column] for column in columns_named(wanted, header, path)]
-        rows = min(max(_CELLS_AT_ONCE // len(own), 64), 16 * _ROWS_AT_ONCE)
-        with _opened(path) as table:
-            if path.suffix != ".arrow":
-                groups = (table.metadata.row_group(number) for number in range(table.num_row_groups))
-                size = max(sum(group.total_byte_size for group in groups), 8 * table.metadata.num_rows * len(own))
-                Budget(path, reading.scratch).spend(size)
-                some = own if 2 * len(own) < len(header) else None  # choosing many by name is slow
-                batches = table.iter_batches(_ROWS_AT_ONCE if len(own) == 1 else rows, columns=some, use_threads=False)
-            else:
-                batches = (
-                    map(table.get_batch, range(table.num_record_batches)) if hasattr(table, "get_batch") else table
-                )
-            for batch in batches:
-                arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
-                for start in range(0, len(batch), rows):
-                    yield path, [arrays[name].slice(start, rows) for name in own]
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with pa.memory_map(str(path)) as file:
-            if path.suffix != ".arrow":
-                yield pa.parquet.ParquetFile(file, buffer_size=2**20)
-            else:
-                is_file = file.read(6) == b"ARROW1"
-                file.seek(0)
-                yield (pa.ipc.open_file if is_file else pa.ipc.open_stream)(file)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"Cannot read {path}: {error}") from error

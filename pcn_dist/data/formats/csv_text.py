@@ -1,4 +1,4 @@
-"""A table as spreadsheets and archives save it. Its first lines tell its separator and header, and pyarrow reads it."""
+"""A table as spreadsheets and archives save it. pyarrow reads it, as its first lines say."""
 
 import csv
 import gzip
@@ -18,8 +18,17 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from pcn_dist.data.formats.csv_encoding import find_encoding
+from pcn_dist.data.formats.csv_layout import (
+    LOOKED_AT,
+    WORD,
+    cells_used,
+    find_header,
+    find_separator,
+    is_data,
+    is_spaced,
+)
 from pcn_dist.data.formats.csv_numbers import Numbers
-from pcn_dist.data.formats.table_parts import MAX_COLUMNS, MISSING, Part
+from pcn_dist.data.formats.table_parts import MAX_COLUMNS, Part
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 
@@ -28,11 +37,7 @@ OTHER_SUFFIXES = (".txt", ".data", ".data.gz")  # of a table only where the file
 MAX_BYTES = 16 * 2**30
 MAX_LINE = 16 * 2**20
 
-# A comma comes last, since it may be a decimal mark between any of the others.
-_SEPARATORS = "\t;|,"
-_LOOKED_AT = 200
 _BLOCK = 2**20
-_WORD = re.compile(r'"[^"]*"|\S+')
 _ODD_SPACES = " \t\u00a0\u202f\u200b\ufeff"
 
 
@@ -45,24 +50,27 @@ class TextTable:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for a table.")
         self.encoding = reading.config.encoding or self._find_encoding()
-        first = list(islice(self._lines(), _LOOKED_AT))
+        first = list(islice(self._lines(), LOOKED_AT))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', first[0]) if first else None
-        self.separator = declared[1] if declared else _find_separator(first, self._target_names)
-        if not declared and _is_spaced(first, self.separator):
+        self.separator = declared[1] if declared else find_separator(first, self._target_names)
+        if not declared and is_spaced(first, self.separator):
             self.separator, self._is_spaced = "\t", True
-            first = list(islice(self._lines(), _LOOKED_AT))
+            first = list(islice(self._lines(), LOOKED_AT))
         if max(line.count(self.separator) for line in [*first, ""]) >= 2 * MAX_COLUMNS:
             raise self._too_wide()
-        opening = [row for row in islice(self._opening(), _LOOKED_AT) if not (declared and row[0] == 1)]
+        opening = [row for row in islice(self._opening(), LOOKED_AT) if not (declared and row[0] == 1)]
         if len(opening) < (1 if has_header is False else 2):
             raise InputError(f"{path} has no rows of data below a header.")
         self._longest = max(map(len, first))
         self._cells = Counter(len(cells) for _, cells in opening[len(opening) // 2 :]).most_common(1)[0][0]
-        self.header_line, self.header = self._find_header(opening)
-        self.has_header = not self._is_data(opening) if has_header is None else has_header
+        self.header_line, self.header = find_header(opening, self._target_names)
+        if len(self.header) > MAX_COLUMNS:
+            raise self._too_wide()
+        below = [cells for line, cells in opening if line > self.header_line]
+        self.has_header = not is_data(self.header, below, self._target_names) if has_header is None else has_header
         if not self.has_header:
             self.header_line = next(line for line, cells in opening if len(cells) == self._cells) - 1
-            width = max(_used(cells) for line, cells in opening if line > self.header_line)
+            width = max(cells_used(cells) for line, cells in opening if line > self.header_line)
             self.header = [str(number) for number in range(width)]
             reading.note(f"{path} has no header, so its columns go by number, from 0. data.header settles that.")
         titles = [
@@ -158,38 +166,6 @@ class TextTable:
             return any('"' in line for line in self._lines())
         return any("," in line or "." in line for line in self._lines())
 
-    def _find_header(self, opening: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
-        used = [_used(cells) for _, cells in opening]
-        width = max(Counter(used[len(used) // 2 :]).most_common(), key=lambda kind: (kind[1], kind[0]))[0]
-        is_full = [
-            own >= width and sum(map(bool, cells)) >= min(max(width - 1, 2), width)
-            for own, (_, cells) in zip(used, opening, strict=True)
-        ]
-        named = [
-            i
-            for i, (_, cells) in enumerate(opening[:-1])
-            if is_full[i] and self._target_names & {cell.lower() for cell in cells}
-        ]
-        index = named[0] if named else is_full.index(True) if any(is_full) else 0
-        if used[index] > MAX_COLUMNS:
-            raise self._too_wide()
-        return opening[index][0], opening[index][1][: used[index]]
-
-    def _is_data(self, opening: list[tuple[int, list[str]]]) -> bool:
-        """Whether what would be the header is like the rows below it: numbers over numbers, and words that recur."""
-        names = {name for name in self._target_names if not name.lstrip("-").isdigit()}
-        if names & {*map(str.lower, self.header)} or self.header == [str(n) for n in range(len(self.header))]:
-            return False  # pandas names columns by counting
-        below, alike = [cells for line, cells in opening if line > self.header_line], {True: list[bool](), False: []}
-        for name, *cells in islice(zip(self.header, *below, strict=False), _LOOKED_AT):
-            given = [cell for cell in cells if cell.lower() not in MISSING]
-            is_numeric = bool(given) and all(map(_is_number, given))
-            if name.lower() not in MISSING and (is_numeric or len(set(given)) <= len(given) / 2):
-                alike[is_numeric].append(_is_number(name) if is_numeric else name in given)
-        if alike[True]:
-            return all(alike[True]) and (any(alike[False]) or not alike[False] or not _rises(self.header))
-        return 2 * sum(alike[False]) > len(alike[False])
-
     def _too_wide(self) -> InputError:
         return InputError(f"{self.path} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
 
@@ -216,7 +192,7 @@ class TextTable:
                     if "\0" in line:
                         raise InputError(f"{self.path} is not a text table. Save it as CSV in UTF-8.")
                     line = line.rstrip("\x1a").removeprefix("\ufeff")
-                    yield "\t".join(_WORD.findall(line)) + "\n" if self._is_spaced else line
+                    yield "\t".join(WORD.findall(line)) + "\n" if self._is_spaced else line
         except UnicodeError as error:
             raise InputError(f"{self.path} is not {self.encoding} text. Name its own in data.encoding.") from error
         except (OSError, EOFError, zlib.error) as error:
@@ -248,48 +224,3 @@ class _AsUtf8(io.RawIOBase):
         buffer[:size] = self._rest[:size]
         del self._rest[:size]
         return size
-
-
-def _used(cells: Sequence[str]) -> int:
-    return max(column for column, cell in enumerate(cells) if cell) + 1
-
-
-def _is_number(cell: str) -> bool:
-    return Numbers(".").parse(cell) is not None or Numbers(",").parse(cell) is not None
-
-
-def _rises(header: Sequence[str]) -> bool:
-    """As years or wavelengths do."""
-    values = [value for value in map(Numbers().parse, header) if value is not None]
-    return len(values) > 1 and values == sorted(set(values))
-
-
-def _is_spaced(lines: list[str], separator: str) -> bool:
-    """Whether runs of spaces part the columns, as in many older archives."""
-    later = [line for line in lines[len(lines) // 2 :] if line.strip()]
-    widths = {len(_WORD.findall(line)) for line in later}
-    has_no_other = all(separator not in re.sub(r'"[^"]*"', "", line) for line in later)
-    has_spaced_numbers = separator == "\t" and all(
-        sum(map(_is_number, line.split("\t")[0].split())) > 3 for line in later
-    )
-    return len(widths) == 1 and min(widths) > 1 and (has_no_other or has_spaced_numbers)
-
-
-def _find_separator(lines: list[str], target_names: set[str]) -> str:
-    """The first that parts nearly all of the later lines alike. One that also sets a target's name apart goes first."""
-    lines, ranked = [line for line in lines if line.strip()], [((False, 0.0), ",")]
-    for separator in _SEPARATORS:
-        try:
-            rows = [
-                cells
-                for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True)
-                if "".join(cells).strip()
-            ]
-        except csv.Error:
-            continue
-        widths = [len(cells) for cells in rows[len(rows) // 2 :]]
-        width, count = max(Counter(widths).items(), key=lambda kind: kind[::-1], default=(0, 0))
-        if width > 1:
-            names = {cell.strip().lower() for cells in rows if len(cells) == width for cell in cells}
-            ranked.append(((bool(names & target_names), min(count / len(widths), 0.9)), separator))
-    return max(ranked, key=lambda candidate: candidate[0])[1]
