@@ -48,17 +48,17 @@ def operand(tensor: Tensor, dtype: torch.dtype | None) -> Operand:
     return Operand((tensor / scale).to(dtype), tensor.dtype, scale)
 
 
-def matmul(a: Operand, b: Operand, add: Tensor | None = None, sign: int = 1) -> Tensor:
-    """add + sign * a b, of matrices or of stacks of them."""
+def matmul(a: Operand, b: Operand, add: Tensor | None = None, sign: int = 1, spare: Tensor | None = None) -> Tensor:
+    """add + sign * a b, of matrices or of stacks of them. It may write the result over `spare`."""
     x, y = a.tensor, b.tensor
     if a.wide is not None and a.scale is None and add is not None:
-        return torch.add(add, x @ y, alpha=sign)  # the addition widens the product, which saves a launch
+        return torch.add(add, x @ y, alpha=sign, out=spare)  # the addition widens the product, which saves a launch
     if a.wide is not None:
         product = widen(x @ y, a, b)
     elif _HAS_WIDE_ONEDNN and _onednn_is_faster(x, y):
         product = torch.ops.pcn_dist.onednn_mm.default(x, y)
     elif add is not None and not is_tracing():  # compiled, the addition joins the kernel that follows
-        return (torch.addmm if x.dim() == 2 else torch.baddbmm)(add, x, y, alpha=sign)
+        return (torch.addmm if x.dim() == 2 else torch.baddbmm)(add, x, y, alpha=sign, out=spare)
     else:
         product = torch.mm(x, y) if x.dim() == 2 else torch.bmm(x, y)
     if sign < 0:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pcn_dist.model.activations import Activation
 from pcn_dist.model.products import Operand, matmul, operand
+from pcn_dist.model.tracing import is_tracing
 from pcn_dist.rules.state import Scalar
 from pcn_dist.rules.term import inner
 
@@ -73,16 +74,18 @@ def step(
     f: Activation, dtype: torch.dtype | None, factors: list[Operand], target: Tensor, track_energy: bool, block: Block
 ) -> tuple[Block, list[Tensor]]:
     """Also returns twice the energy after the step."""
-    h = operand(block.signal, dtype)
+    # Writing over the block keeps it in cache. A graph may not change its inputs, and reuses buffers anyway.
+    drive, signal, total = (None, None, None) if is_tracing() else block
+    total, h = torch.add(block.total, block.signal, out=total), operand(block.signal, dtype)
     if len(factors) == 2:
         h = operand(matmul(factors[1], h), dtype)
-    drive = matmul(factors[0], h, block.drive)
+    drive = matmul(factors[0], h, block.drive, spare=drive)
     mean = f.apply(drive)
-    error = target - mean
+    error = torch.sub(target, mean, out=signal)
     row = []
     if track_energy:
         row.append(inner(error, error) if f.cross_entropy is None else 2 * f.cross_entropy(drive, target).sum())
-    return Block(drive, f.modulate(error, drive, mean), block.total + block.signal), row
+    return Block(drive, f.modulate(error, drive, mean), total), row
 
 
 def weight_change(problem: Problem, c: Scalar) -> Tensor:
