@@ -15,9 +15,12 @@ _MOST_VERSIONS = 128
 
 def compiled_forward(compiler: Compiler, module: nn.Module) -> Callable[..., Any]:
     if module not in compiler.regions:
+        from pcn_dist.compiler.cpu_products import ToOneDnn  # slow to import
+
         plain = module.forward
         # With torch's own random numbers, every version of a block draws the same masks.
-        compiled = torch.compile(plain, fullgraph=False, options={"fallback_random": True})
+        options: dict[str, Any] = {"fallback_random": True, "post_grad_custom_post_pass": ToOneDnn()}
+        compiled = torch.compile(plain, fullgraph=False, options=options)
 
         def forward(*arguments: Any, **keywords: Any) -> Any:
             try:

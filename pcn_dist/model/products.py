@@ -1,5 +1,6 @@
 """Matrix products in mixed precision. Only their factors are rounded: what they are added to is not."""
 
+import math
 from typing import Literal, NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ PRODUCT_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 _FP16_NORM = 128
 
 _HAS_WIDE_ONEDNN = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
-_ONEDNN_SIDE = 200  # below this, its set-up costs more than it saves
+_ONEDNN_SIDE, _ONEDNN_WORK = 64, 8_000_000  # below these, its set-up costs more than it saves
 
 # Inductor takes oneDNN's product only for constant weights. Behind an operator of our own, it calls it as it is.
 _operators = torch.library.Library("pcn_dist", "FRAGMENT")
@@ -55,7 +56,7 @@ def matmul(a: Operand, b: Operand, add: Tensor | None = None, sign: int = 1, spa
         return torch.add(add, x @ y, alpha=sign, out=spare)  # the addition widens the product, which saves a launch
     if a.wide is not None:
         product = widen(x @ y, a, b)
-    elif _HAS_WIDE_ONEDNN and _onednn_is_faster(x, y):
+    elif onednn_is_faster(x, y):
         product = torch.ops.pcn_dist.onednn_mm.default(x, y)
     elif add is not None and not is_tracing():  # compiled, the addition joins the kernel that follows
         return (torch.addmm if x.dim() == 2 else torch.baddbmm)(add, x, y, alpha=sign, out=spare)
@@ -72,10 +73,13 @@ def widen(product: Tensor, a: Operand, b: Operand) -> Tensor:
     return product if a.scale is None or b.scale is None else product.mul_(a.scale * b.scale)
 
 
-def _onednn_is_faster(a: Tensor, b: Tensor) -> bool:
+def onednn_is_faster(a: Tensor, b: Tensor) -> bool:
     """torch gives fp32 products to MKL, which leaves AVX-512 unused on AMD's processors. oneDNN does not."""
-    is_large = a.dim() == 2 and min(*a.shape, b.shape[1]) >= _ONEDNN_SIDE
-    return is_large and a.is_cpu and a.dtype == torch.float32 and a.is_contiguous()
+    if not (_HAS_WIDE_ONEDNN and a.is_cpu and a.dim() == 2 and a.dtype == torch.float32 and a.is_contiguous()):
+        return False
+    sides = (*a.shape, b.shape[1])
+    is_fixed = all(isinstance(side, int) for side in sides)  # a compiled block may leave a length open
+    return is_fixed and math.prod(sides) >= _ONEDNN_WORK and min(sides) >= _ONEDNN_SIDE
 
 
 def widened(values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 import pcn_dist
@@ -13,6 +14,14 @@ from tests.support.runs import on_tiny, train, weights
 from tests.support.variants import DEEP, VARIANTS, experiment_of, random_batch
 
 needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+
+
+@pytest.fixture
+def onednn(monkeypatch):
+    """As on AVX-512, with wide layers."""
+    monkeypatch.setattr(products, "_HAS_WIDE_ONEDNN", True)
+    monkeypatch.setattr(products, "_ONEDNN_SIDE", 5)
+    monkeypatch.setattr(products, "_ONEDNN_WORK", 0)
 
 
 def assert_compiled_equals_eager(overrides, dtype=torch.float64, **tolerance):
@@ -48,11 +57,26 @@ def test_every_variants_graphs_equal_the_eager_batch(name):
     ],
     ids=["Gram, AdamW", "stacked, Langevin"],
 )
-def test_a_short_batch_is_one_graph_that_inductor_compiles_once(options, monkeypatch):
-    monkeypatch.setattr(products, "_HAS_WIDE_ONEDNN", True)  # as on AVX-512, with layers of 200 or more
-    monkeypatch.setattr(products, "_ONEDNN_SIDE", 5)
+def test_a_short_batch_is_one_graph_that_inductor_compiles_once(options, onednn):
     with torch._dynamo.config.patch(error_on_recompile=True):
         assert len(assert_compiled_equals_eager(options.split(), torch.float32, rtol=1e-3, atol=1e-5).graphs) == 1
+
+
+@needs_compiler
+def test_blocks_that_inductor_compiles_give_the_eager_gradient_with_onednns_products(onednn):
+    x, y, found = torch.linspace(-1, 1, 48).view(6, 8).sin(), torch.arange(6) % 3, []
+    for compile in (False, True):
+        torch.manual_seed(0)
+        blocks = [nn.Sequential(nn.Linear(8, 7), nn.Tanh(), nn.Linear(7, 8, bias=False)) for _ in range(2)]
+        model = nn.Sequential(*blocks, nn.Linear(8, 3))
+        net, optimizer = pcn_dist.from_module(model, x, at=["0", "1"]), torch.optim.SGD(model.parameters(), lr=0)
+        trainer = pcn_dist.Trainer(net, optimizer, {"optimizer": "sgd", "rate": 0.5}, compile=compile)
+        trainer.step(x, y)
+        with torch.profiler.profile() as profile:
+            trainer.step(x, y)
+        assert any(event.name == "pcn_dist::onednn_mm" for event in profile.events()) == compile
+        found.append([weight.grad for weight in model.parameters()])
+    assert_close(*found, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize(
