@@ -18,8 +18,11 @@ def compiled_forward(compiler: Compiler, module: nn.Module) -> Callable[..., Any
         from pcn_dist.compiler.cpu_products import ToOneDnn  # slow to import
 
         plain = module.forward
-        # With torch's own random numbers, every version of a block draws the same masks.
-        options: dict[str, Any] = {"fallback_random": True, "post_grad_custom_post_pass": ToOneDnn()}
+        options: dict[str, Any] = {
+            "fallback_random": True,  # so that every version of a block draws the same masks
+            "layout_optimization": False,  # it would copy the weights to channels-last in every pass
+            "post_grad_custom_post_pass": ToOneDnn(),
+        }
         compiled = torch.compile(plain, fullgraph=False, options=options)
 
         def forward(*arguments: Any, **keywords: Any) -> Any:
