@@ -39,7 +39,7 @@ def ours(precision: str, title: str = "", options: str = "", ranks: int = 1, mod
 
 def rows_of(workload: str, low: str, ranks: int) -> list[Row]:
     """`low` is bf16 where the device has it."""
-    precision = "fp32" if workload in ("small", "deep", *_OWN_MODELS, "cifar10-resnet") else low
+    precision = low if workload in ("paper", "large", "toy") else "fp32"
     eager, compiled = ours(precision), ours(precision, ", compiled", "train.compile=true")
     alone = ours(precision, ", 1 rank of one thread", "train.threads=1")
     sharded, allreduce = (
