@@ -1,4 +1,4 @@
-"""How fast images are decoded, against the first release, and each format's peak memory at ten times the rows.
+"""How fast images are decoded, and each format's peak memory at ten times the rows.
 
 python -m benchmarks.reading [speed] [memory] [--rounds N]
 
@@ -6,7 +6,6 @@ Linux only. Run it on an idle machine.
 """
 
 import argparse
-import os
 import shutil
 import statistics
 import subprocess
@@ -14,13 +13,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.peers import FIRST_RELEASE, released_environment
 from benchmarks.samples import WRITERS, write_images
 from benchmarks.watching import peak_memory
 
 IMAGES, ROWS = 100_000, (10_000, 100_000)
 
-# Both releases have these names. Importing is left out of the time.
+# Importing is left out of the time.
 _PREPARE = """
 import sys, time
 from pcn_dist.data.cache import prepare
@@ -38,17 +36,10 @@ def preparing(source: Path, scratch: Path) -> list[str]:
 
 
 def speed(rounds: int, scratch: Path) -> None:
-    source, environments = write_images(scratch, IMAGES), (os.environ, os.environ | released_environment(scratch))
-    pairs = [
-        [float(subprocess.check_output(preparing(source, scratch), env=own)) for own in environments]
-        for _ in range(rounds)
-    ]
-    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-    ratios = [theirs / ours for ours, theirs in pairs]
-    print(
-        f"{IMAGES:,} JPEG images of 32 x 32: {ours:.1f} s, against {theirs:.1f} s at {FIRST_RELEASE}. "
-        f"{statistics.median(ratios):.2f} times as fast ({min(ratios):.2f} to {max(ratios):.2f})."
-    )
+    source = write_images(scratch, IMAGES)
+    seconds = [float(subprocess.check_output(preparing(source, scratch))) for _ in range(rounds)]
+    spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
+    print(f"{IMAGES:,} JPEG images of 32 x 32: {statistics.median(seconds):.1f} s ({spread}).")
 
 
 def memory() -> None:

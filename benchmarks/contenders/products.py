@@ -22,7 +22,7 @@ class Recording(TorchDispatchMode):
         self._forms: dict[Any, tuple[Any, ...]] = {}
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        bare = aten.mm.default if function is aten.addmm.default else function
+        bare = aten.mm.default if function.overloadpacket in (aten.mm, aten.addmm, aten.addmm_) else function
         if bare in (aten.mm.default, torch.ops.pcn_dist.onednn_mm.default):
             form = (bare, *((a.shape, a.stride(), a.dtype) for a in args[-2:]))
             self.products.append(self._forms.setdefault(form, (bare, *args[-2:])))
