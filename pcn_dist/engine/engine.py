@@ -134,7 +134,9 @@ class Engine:
         if key not in self._plans:
             settings = (self.network, self.inference, self.learning, self.precision)
             plan = plan_for(*settings, clamps, track_energy=self.track_energy)
-            self._plans[key] = replace(plan, in_buckets=self.group.size > 1) if isinstance(plan, HookedPlan) else plan
+            # No latent cuts backprop's graph, so each bucket would walk it again from the loss.
+            in_buckets = self.group.size > 1 and self.learning.rule != "backprop"
+            self._plans[key] = replace(plan, in_buckets=in_buckets) if isinstance(plan, HookedPlan) else plan
         return self._plans[key]
 
     def figures(self, trace: Trace | None, of_learning: Tensor | None = None) -> Tensor:

@@ -208,6 +208,6 @@ class _Inference:
             positions=self.labels.weights.sum(),
             statistics=self.passes.statistics,
         )
-        # No latent cuts backprop's graph, so each bucket would walk it again from the loss.
-        in_buckets = plan.in_buckets and plan.learning.rule != "backprop"
-        return SettledModel(self.passes, self.at, self.errors, self.energy, trace, self.multipliers, path, in_buckets)
+        return SettledModel(
+            self.passes, self.at, self.errors, self.energy, trace, self.multipliers, path, plan.in_buckets
+        )
