@@ -52,3 +52,16 @@ def test_a_released_run_goes_on_reading_its_table_as_it_did(tmp_path, monkeypatc
         succeed("resume", "run", "train.max_batches=4")
     stored = {key: torch.tensor(value) for key, value in expected["weights"].items()}
     assert_close(weights("run"), stored, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "source"), [("gpt", "text.txt"), ("resnet", "images.npz")])
+def test_a_released_run_of_a_module_resumes_to_that_releases_weights(tmp_path, monkeypatch, name, source):
+    """Commit a60c129 stored both: one with dropout and its defaults, one with batch norm and descent on the states."""
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "hooked-v1", tmp_path / "stored"))
+    expected = json.loads((tmp_path / "stored/expected.json").read_text())[name]["weights"]
+    with without_report():
+        result = succeed("resume", f"run-{name}", f"data.source={source}", "train.max_batches=5")
+    assert "Resuming from batch 2" in result.err
+    assert_close(
+        weights(f"run-{name}"), {key: torch.tensor(value) for key, value in expected.items()}, rtol=1e-3, atol=1e-4
+    )
