@@ -17,7 +17,7 @@ import torch
 
 from benchmarks.race import Contender, Record, race
 from benchmarks.workloads import WORKLOADS
-from pcn_dist.parallel.hardware import cpu_has_bf16
+from pcn_dist.distributed.hardware import cpu_has_bf16
 
 # Inference through ReLU gates is sensitive: rounding flips a gate, and the sample settles elsewhere.
 _MOST_DIFFERENCE = {"fp32": 0.05, "bf16": 0.25}

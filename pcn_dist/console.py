@@ -7,8 +7,8 @@ import sys
 
 from tqdm import tqdm
 
+from pcn_dist.distributed.launchers import torch_variables
 from pcn_dist.errors import InputError
-from pcn_dist.parallel.launchers import torch_variables
 
 
 class Console(logging.Handler):

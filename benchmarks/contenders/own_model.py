@@ -8,8 +8,8 @@ from benchmarks.contenders.in_torch import fastest_device, wait_for_device
 from benchmarks.contenders.serving import Run, serve, timed
 from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
-from pcn_dist.parallel.group import Group
-from pcn_dist.parallel.hardware import tune_process
+from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.hardware import tune_process
 
 
 def prepare(workload: Workload, options: list[str]) -> Run:

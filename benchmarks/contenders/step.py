@@ -10,12 +10,12 @@ from benchmarks.contenders.serving import Run, serve
 from benchmarks.workloads import CLASSES, Workload
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
+from pcn_dist.distributed import hardware
+from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.model.network import Network
-from pcn_dist.parallel import hardware
-from pcn_dist.parallel.group import Group
-from pcn_dist.parallel.ranks import Ranks
 
 
 @cache

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from pcn_dist.parallel.devices import without_tf32
+from pcn_dist.distributed.devices import without_tf32
 
 
 @contextlib.contextmanager

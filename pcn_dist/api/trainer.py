@@ -19,6 +19,8 @@ from pcn_dist.api.shards import Shard, Shards
 from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
+from pcn_dist.distributed.collectives import Collectives
+from pcn_dist.distributed.group import Group
 from pcn_dist.engine.batch import Gathered, micro_batches
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.options import idle_options, rank_dependence
@@ -29,8 +31,6 @@ from pcn_dist.model.network import LABEL, Network
 from pcn_dist.model.paper import assign_weights
 from pcn_dist.model.products import Precision
 from pcn_dist.optim.schedules import scheduled_rate
-from pcn_dist.parallel.collectives import Collectives
-from pcn_dist.parallel.group import Group
 from pcn_dist.rules.state import Clamps
 from pcn_dist.use.settled_state import State
 

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 def train(arguments: Namespace) -> None:
     """Also `resume`."""
     with ProcessStopper() as stopper:
+        from pcn_dist.distributed import hardware
         from pcn_dist.experiment.config_files import config_for_resuming, config_for_training
-        from pcn_dist.parallel import hardware
 
         hardware.tune_process()
         is_resume = arguments.command == "resume"
@@ -32,7 +32,7 @@ def train(arguments: Namespace) -> None:
         if arguments.print_run_dir:
             print(config.run.dir)
             return
-        from pcn_dist.parallel.ranks import Ranks
+        from pcn_dist.distributed.ranks import Ranks
         from pcn_dist.training.job import Job
         from pcn_dist.training.resuming import Resume
 
@@ -46,9 +46,9 @@ resume = train
 
 
 def doctor(arguments: Namespace) -> int:
+    from pcn_dist.distributed.hardware import tune_process
     from pcn_dist.doctor.examination import examine
     from pcn_dist.experiment.config_files import config_for_training
-    from pcn_dist.parallel.hardware import tune_process
 
     tune_process()
     config = config_for_training({"run": {"dir": "runs", "timeout": 60}}, arguments.overrides)
@@ -142,7 +142,7 @@ def init(arguments: Namespace) -> None:
 
 
 def _open(arguments: Namespace) -> "StoredRun":
-    from pcn_dist.parallel.hardware import tune_process
+    from pcn_dist.distributed.hardware import tune_process
     from pcn_dist.use.stored_run import open_run
 
     tune_process()

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 
 from pcn_dist.data.source_data import chunks
+from pcn_dist.distributed.hardware import cpus
 from pcn_dist.errors import RunError
-from pcn_dist.parallel.hardware import cpus
 from pcn_dist.progress import with_progress
 
 T = TypeVar("T")

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 
+from pcn_dist.distributed import devices, hardware, launchers
+from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.doctor.findings import Finding
 from pcn_dist.locks import Busy, Lock
-from pcn_dist.parallel import devices, hardware, launchers
-from pcn_dist.parallel.ranks import Ranks
 from pcn_dist.training.wandb_mode import choose_mode
 
 # Half of what gigabit Ethernet carries. Below it, the traffic has found a management network.

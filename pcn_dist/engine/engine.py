@@ -11,6 +11,8 @@ from torch import Tensor
 from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.config.settings import refuse
+from pcn_dist.distributed.clock import Clock
+from pcn_dist.distributed.group import Group
 from pcn_dist.engine.batch import Gathered, settle_and_gather, train_batch
 from pcn_dist.engine.forms import plan_for
 from pcn_dist.engine.hooked_plan import HookedPlan
@@ -31,8 +33,6 @@ from pcn_dist.model.tracing import is_tracing
 from pcn_dist.optim.callers import CallersOptimizer
 from pcn_dist.optim.optimizer import Optimizer
 from pcn_dist.optim.sharded import ShardedOptimizer
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.group import Group
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
 

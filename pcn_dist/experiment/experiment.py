@@ -20,6 +20,9 @@ from pcn_dist.data.noise import NoiseSource
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.data.source_data import LabelError
 from pcn_dist.data.targets import UNLABELLED
+from pcn_dist.distributed import hardware
+from pcn_dist.distributed.clock import Clock
+from pcn_dist.distributed.group import Group
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
@@ -32,9 +35,6 @@ from pcn_dist.model.config import ModelConfig
 from pcn_dist.model.module import ModulePrediction
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.products import Precision
-from pcn_dist.parallel import hardware
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.group import Group
 from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
 

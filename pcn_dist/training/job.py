@@ -6,14 +6,14 @@ from typing import Any
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.dataset import Dataset
+from pcn_dist.distributed import hardware
+from pcn_dist.distributed.devices import without_tf32
+from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.evaluation.scores import resolve_best
 from pcn_dist.experiment.config import Config
 from pcn_dist.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.model.network import Network
 from pcn_dist.model.paper import assign_weights
-from pcn_dist.parallel import hardware
-from pcn_dist.parallel.devices import without_tf32
-from pcn_dist.parallel.ranks import Ranks
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import TraceLayout

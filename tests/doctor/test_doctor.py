@@ -7,10 +7,10 @@ import torch
 import wandb
 
 from pcn_dist import locks
+from pcn_dist.distributed import devices, launchers
+from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.doctor import cluster_checks
 from pcn_dist.model import products
-from pcn_dist.parallel import devices, launchers
-from pcn_dist.parallel.ranks import Ranks
 from tests.support.compiling import graphs_as_traced
 from tests.support.runs import command
 

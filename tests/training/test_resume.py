@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.parallel import hardware
+from pcn_dist.distributed import hardware
 from pcn_dist.runs import tensor_file
 from tests.support import hooks
 from tests.support.processes import Job, batches_logged, train_on, wait_until

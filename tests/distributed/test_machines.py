@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pcn_dist import InputError
-from pcn_dist.parallel import cgroups, devices, hardware, launchers
+from pcn_dist.distributed import cgroups, devices, hardware, launchers
 from tests.support.data import as_read, open_source, pictures, save_tree
 from tests.support.runs import refusal
 

@@ -7,7 +7,7 @@ import platform
 import psutil
 import torch
 
-from pcn_dist.parallel import cgroups
+from pcn_dist.distributed import cgroups
 
 # Below this many multiply-adds a sample, casting costs a CPU more than bf16 products save.
 _WORK_FOR_BF16 = 500_000

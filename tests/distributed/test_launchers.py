@@ -15,8 +15,8 @@ from accelerate.utils import prepare_multi_gpu_env
 import pcn_dist
 from pcn_dist import InputError
 from pcn_dist.config.override_sets import read_set
-from pcn_dist.parallel import devices, launchers
-from pcn_dist.parallel.collectives import Collectives
+from pcn_dist.distributed import devices, launchers
+from pcn_dist.distributed.collectives import Collectives
 from tests.support.runs import REPOSITORY, command, on_tiny, summary, train
 
 

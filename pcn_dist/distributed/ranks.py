@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from pcn_dist.distributed import devices, hardware, launchers
+from pcn_dist.distributed.clock import Clock
+from pcn_dist.distributed.collectives import Collectives, summary_of
+from pcn_dist.distributed.interfaces import interface_to_other_nodes
 from pcn_dist.errors import InputError, RunError
-from pcn_dist.parallel import devices, hardware, launchers
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.collectives import Collectives, summary_of
-from pcn_dist.parallel.interfaces import interface_to_other_nodes
 
 T = TypeVar("T")
 

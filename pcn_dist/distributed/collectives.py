@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 import torch.distributed as dist
 from torch import Tensor
 
+from pcn_dist.distributed.clock import Clock
+from pcn_dist.distributed.group import Group
 from pcn_dist.errors import RankLost
-from pcn_dist.parallel.clock import Clock
-from pcn_dist.parallel.group import Group
 
 
 class Collectives(Group):
