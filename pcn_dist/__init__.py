@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from pcn_dist.api.runs import load, train
     from pcn_dist.api.trainer import Trainer
     from pcn_dist.errors import InputError
+    from pcn_dist.inference.error_models import ErrorModel
+    from pcn_dist.inference.solvers import Solver
     from pcn_dist.model.conv import Conv
     from pcn_dist.model.dense import Dense
-    from pcn_dist.model.error_models import ErrorModel
     from pcn_dist.model.module import ModulePrediction
     from pcn_dist.model.network import Network
     from pcn_dist.model.paper import PredictiveCodingNetwork, from_paper_state_dict, to_paper_state_dict
     from pcn_dist.model.prediction import Prediction
-    from pcn_dist.rules.solvers import Solver
 
 __all__ = [
     "Conv",
@@ -46,13 +46,13 @@ __all__ = [
 _HOMES = {
     "Conv": "model.conv",
     "Dense": "model.dense",
-    "ErrorModel": "model.error_models",
+    "ErrorModel": "inference.error_models",
     "InputError": "errors",
     "ModulePrediction": "model.module",
     "Network": "model.network",
     "Prediction": "model.prediction",
     "PredictiveCodingNetwork": "model.paper",
-    "Solver": "rules.solvers",
+    "Solver": "inference.solvers",
     "Trainer": "api.trainer",
     "build": "api.building",
     "from_module": "api.building",

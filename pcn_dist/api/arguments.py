@@ -18,11 +18,11 @@ from pcn_dist.hooked.defaults import with_defaults
 from pcn_dist.hooked.labels import NO_PROBABILITIES, check_values
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.survey import Example
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.model.module import ModulePrediction
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.prediction import Shape
-from pcn_dist.model.products import PRODUCT_DTYPES
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.numerics.products import PRODUCT_DTYPES
 from pcn_dist.rules.state import Clamps
 
 T = TypeVar("T")

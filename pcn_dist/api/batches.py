@@ -19,9 +19,9 @@ from pcn_dist.engine.settled import Settled, SettledCircuit
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
 from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.model.network import INPUT, LABEL, Network
-from pcn_dist.model.products import Precision
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.numerics.products import Precision
 from pcn_dist.rules.start import size_of, with_sizes
 from pcn_dist.rules.state import Clamps
 from pcn_dist.use.settled_state import State

@@ -12,9 +12,9 @@ from pcn_dist.api.isolation import isolated
 from pcn_dist.config.settings import refuse
 from pcn_dist.hooked.choice import At
 from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.model.build import build_network
 from pcn_dist.model.config import ModelConfig
-from pcn_dist.model.error_models import ErrorModel
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.prediction import Shape
 from pcn_dist.model.sequential import network_of

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.model.undisturbed import values_of
+from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.model_state import values_of
 from pcn_dist.optim.callers import CallersOptimizer
 from pcn_dist.optim.optimizer import Optimizer
-from pcn_dist.rules.config import InferenceConfig
 
 _EXPLOSION = 100
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from pcn_dist.compiler.replay import Replay
 from pcn_dist.compiler.trees import flatten, rebuild
-from pcn_dist.model.tracing import TRACING
+from pcn_dist.numerics.tracing import TRACING
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 
-from pcn_dist.model import products
+from pcn_dist.numerics import products
 
 aten = torch.ops.aten
 

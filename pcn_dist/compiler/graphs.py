@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.compiler import Compiler
-from pcn_dist.model.tracing import is_tracing
+from pcn_dist.numerics.tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")

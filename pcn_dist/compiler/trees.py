@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.workspace import Workspace
 
 _TENSOR, _CONSTANT = "tensor", "constant"
 

@@ -9,10 +9,10 @@ from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.doctor.findings import Finding
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.tasks import Noise, training_clamps
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.model.build import build_network
 from pcn_dist.model.config import ModelConfig
-from pcn_dist.model.products import Precision
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.numerics.products import Precision
 
 # Of the weight update. TF32 would miss the first by a factor of ten.
 TOLERANCES: dict[Precision, float] = {"fp32": 3e-5, "bf16": 3e-2, "fp16": 5e-3}

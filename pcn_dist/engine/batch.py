@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.engine.settled import Settled, total_gradients, total_trace
-from pcn_dist.engine.trace import Trace, add_traces
+from pcn_dist.inference.stats import Trace, add_traces
 from pcn_dist.rules.state import Clamps, Scalar
 
 if TYPE_CHECKING:

@@ -23,17 +23,17 @@ from pcn_dist.engine.plan import Plan
 from pcn_dist.engine.sequences import frames_in, settle_frames
 from pcn_dist.engine.settled import Settled
 from pcn_dist.engine.shortcuts.rows import can_learn_by_rows
-from pcn_dist.engine.trace import PendingFigures, Trace
 from pcn_dist.errors import RunError
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.passes import try_constants
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.stats import PendingFigures, Trace
 from pcn_dist.model.network import Network
-from pcn_dist.model.products import Precision
-from pcn_dist.model.tracing import is_tracing
+from pcn_dist.numerics.products import Precision
+from pcn_dist.numerics.tracing import is_tracing
 from pcn_dist.optim.callers import CallersOptimizer
 from pcn_dist.optim.optimizer import Optimizer
 from pcn_dist.optim.sharded import ShardedOptimizer
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
 
 NOTHING = Gathered()

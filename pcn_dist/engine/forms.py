@@ -5,10 +5,10 @@ from pcn_dist.engine.plan import Plan
 from pcn_dist.engine.shortcuts.gram_inference import with_gram_forms
 from pcn_dist.engine.shortcuts.stacking import stacked
 from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.model.network import Network
-from pcn_dist.model.products import Precision
+from pcn_dist.numerics.products import Precision
 from pcn_dist.rules.circuit import circuit_of
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Clamps
 
 

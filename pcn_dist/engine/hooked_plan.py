@@ -10,21 +10,21 @@ from torch import Tensor
 
 from pcn_dist.engine.hooked_settled import SettledModel
 from pcn_dist.engine.plan import at_rows
-from pcn_dist.engine.trace import Trace
 from pcn_dist.hooked import calling
 from pcn_dist.hooked.energy import Energy, Pass
 from pcn_dist.hooked.labels import read_labels
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.passes import Passes
+from pcn_dist.inference import noise
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.model_state import values_of
+from pcn_dist.inference.order import turns_of
+from pcn_dist.inference.solvers import Point, find_solver, rounding_of
+from pcn_dist.inference.stats import Trace
 from pcn_dist.model.network import LABEL
-from pcn_dist.model.products import PRODUCT_DTYPES, Precision, widened
-from pcn_dist.model.undisturbed import values_of
-from pcn_dist.rules import noise
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
+from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision, widened
 from pcn_dist.rules.inference import advance
 from pcn_dist.rules.nudging import within_reach
-from pcn_dist.rules.order import turns_of
-from pcn_dist.rules.solvers import Point, find_solver, rounding_of
 from pcn_dist.rules.start import size_of
 from pcn_dist.rules.state import Clamps, Nodes, add_to, by_row, row_sums
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.engine.trace import Trace
 from pcn_dist.hooked import labels
 from pcn_dist.hooked.energy import Energy, Pass
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.passes import Passes
+from pcn_dist.inference.stats import Trace
 from pcn_dist.model.network import INPUT, LABEL
 from pcn_dist.optim.gradient_sum import BUCKET
 from pcn_dist.rules.state import Nodes, Scalar

@@ -10,7 +10,7 @@ from pcn_dist.engine.batch import Gathered
 from pcn_dist.engine.learning_steps import step_weights
 from pcn_dist.engine.plan import Plan
 from pcn_dist.engine.settled import SettledCircuit
-from pcn_dist.engine.trace import Trace
+from pcn_dist.inference.stats import Trace
 from pcn_dist.rules.start import begin_again
 from pcn_dist.rules.state import Clamps, Scalar, State
 

@@ -4,9 +4,9 @@ from dataclasses import fields
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.solvers import find_solver
 from pcn_dist.model.network import LABEL, Network
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
-from pcn_dist.rules.solvers import find_solver
 
 
 def check_inference(network: Network, inference: InferenceConfig) -> None:

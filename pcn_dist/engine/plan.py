@@ -10,7 +10,7 @@ from pcn_dist.compiler.graphs import as_graph, is_short, repeat, stack_rows
 from pcn_dist.engine.anytime import settle_each_sample
 from pcn_dist.engine.settled import SettledCircuit
 from pcn_dist.engine.shortcuts import gram_inference
-from pcn_dist.engine.trace import Trace
+from pcn_dist.inference.stats import Trace
 from pcn_dist.model.network import LABEL
 from pcn_dist.rules import curvature, inference
 from pcn_dist.rules.circuit import Circuit

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.engine.trace import Trace, add_traces
+from pcn_dist.inference.stats import Trace, add_traces
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.rules import learning
 from pcn_dist.rules.circuit import Circuit

@@ -8,7 +8,7 @@ from pcn_dist.data.dataset import Split
 from pcn_dist.engine.settled import Settled
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.model.products import widened
+from pcn_dist.numerics.products import widened
 
 _TRAINING_SAMPLES = 10_000
 _MOST_FEATURES = 4096

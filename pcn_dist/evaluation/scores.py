@@ -18,7 +18,7 @@ from pcn_dist.evaluation.probe import Probe
 from pcn_dist.experiment.config import Config
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.model.network import INPUT, LABEL, Network
-from pcn_dist.model.products import widened, widest
+from pcn_dist.numerics.products import widened, widest
 from pcn_dist.progress import with_progress
 
 LABEL_FED_NOTE = "label_fed_* is not an accuracy: the true label was fed into inference"

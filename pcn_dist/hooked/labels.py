@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.model.error_models import ErrorModel, check_energy
+from pcn_dist.inference.error_models import ErrorModel, check_energy
 from pcn_dist.model.network import LABEL
 from pcn_dist.rules.state import Scalar, by_row, row_sums
 

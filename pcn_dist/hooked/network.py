@@ -11,10 +11,10 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError
 from pcn_dist.hooked import calling, choice
 from pcn_dist.hooked.survey import Example, Survey, mixes_samples, moving_buffers, survey
-from pcn_dist.model.error_models import ErrorModel, find_error_model
+from pcn_dist.inference.error_models import ErrorModel, find_error_model
+from pcn_dist.inference.model_state import Buffer, values_of
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.table import aligned
-from pcn_dist.model.undisturbed import Buffer, values_of
 
 _INNER = "model."
 BatchNorm = nn.modules.batchnorm._BatchNorm

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from pcn_dist.model.initialisation import MuScale, new_weight, times
 from pcn_dist.model.prediction import BuiltInPrediction, Shape
-from pcn_dist.model.products import Operand, matmul, operand
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.products import Operand, matmul, operand
+from pcn_dist.numerics.workspace import Workspace
 
 
 class Dense(BuiltInPrediction):

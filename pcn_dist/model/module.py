@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
+from pcn_dist.inference.model_state import undisturbed
 from pcn_dist.model.prediction import BuiltInPrediction, Shape
-from pcn_dist.model.undisturbed import undisturbed
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.workspace import Workspace
 
 
 class ModulePrediction(BuiltInPrediction):

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor, nn
 
 from pcn_dist.config.settings import refuse
+from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.model.activations import IDENTITY, find_activation
-from pcn_dist.model.error_models import ErrorModel, find_error_model
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.workspace import Workspace
 
 Shape = tuple[int, ...]
 

@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from pcn_dist.config.settings import refuse
+from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.model.activations import LEAK
 from pcn_dist.model.dense import Dense
-from pcn_dist.model.error_models import ErrorModel
 from pcn_dist.model.module import ModulePrediction, output_shape
 from pcn_dist.model.network import INPUT, LABEL, Network
 from pcn_dist.model.prediction import Prediction, Shape

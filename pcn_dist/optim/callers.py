@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from pcn_dist.distributed.group import Group
+from pcn_dist.inference.config import LearningConfig
 from pcn_dist.model.network import Network
 from pcn_dist.optim.optimizer import Optimizer
-from pcn_dist.rules.config import LearningConfig
 from pcn_dist.rules.state import Scalar
 
 

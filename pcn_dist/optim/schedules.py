@@ -2,7 +2,7 @@
 
 import math
 
-from pcn_dist.rules.config import LearningConfig
+from pcn_dist.inference.config import LearningConfig
 
 
 def scheduled_rate(config: LearningConfig, batch: int, batches: int) -> float:

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
+from pcn_dist.inference.config import LearningConfig
 from pcn_dist.model.network import Network
-from pcn_dist.model.products import Operand, matmul
-from pcn_dist.model.tracing import is_tracing
-from pcn_dist.rules.config import LearningConfig
+from pcn_dist.numerics.products import Operand, matmul
+from pcn_dist.numerics.tracing import is_tracing
 from pcn_dist.rules.state import Scalar
 
 # Each rule's moments, under the names that torch and stored checkpoints give them.

@@ -9,11 +9,11 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.order import turns_of
+from pcn_dist.inference.solvers import Solver, find_solver
 from pcn_dist.model.network import LABEL, Network
-from pcn_dist.model.products import Precision
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
-from pcn_dist.rules.order import turns_of
-from pcn_dist.rules.solvers import Solver, find_solver
+from pcn_dist.numerics.products import Precision
 from pcn_dist.rules.state import Anchor, Nodes, Place, add_to, row_sums
 from pcn_dist.rules.term import Term
 

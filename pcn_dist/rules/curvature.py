@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pcn_dist.inference import noise
 from pcn_dist.model.conv import Conv
 from pcn_dist.model.dense import Dense
 from pcn_dist.model.network import LABEL
-from pcn_dist.model.workspace import Workspace
-from pcn_dist.rules import noise
+from pcn_dist.numerics.workspace import Workspace
 from pcn_dist.rules.circuit import Circuit
 from pcn_dist.rules.state import Error, Nodes, Place, State, add_to, plus
 from pcn_dist.rules.term import Term

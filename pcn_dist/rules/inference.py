@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.model.products import widened
-from pcn_dist.rules import error_descent, noise, state_descent
+from pcn_dist.inference import noise
+from pcn_dist.inference.solvers import Point, Solver, choose, rounding_of, stepped
+from pcn_dist.numerics.products import widened
+from pcn_dist.rules import error_descent, state_descent
 from pcn_dist.rules.circuit import Circuit
 from pcn_dist.rules.energy import sample_energies, total_energy
-from pcn_dist.rules.solvers import Point, Solver, choose, rounding_of, stepped
 from pcn_dist.rules.state import Nodes, Scalar, State, by_row, plus
 
 _METHODS = {"state": state_descent, "error": error_descent}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from pcn_dist.model.network import INPUT
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.workspace import Workspace
 
 Nodes = Mapping[str, Tensor]
 # A number that changes from batch to batch. Compiled code gets it as a tensor, and so need not compile again.

@@ -5,12 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from pcn_dist.model import error_models
+from pcn_dist.inference import error_models
 from pcn_dist.model.activations import IDENTITY
 from pcn_dist.model.dense import Dense
 from pcn_dist.model.prediction import BuiltInPrediction, Prediction
-from pcn_dist.model.products import Precision
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.products import Precision
+from pcn_dist.numerics.workspace import Workspace
 from pcn_dist.rules.state import Anchor, Error, Nodes, Place, Scalar, State, by_row, plus, value_at
 
 

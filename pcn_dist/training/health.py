@@ -5,9 +5,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from pcn_dist.engine.trace import Figures
 from pcn_dist.errors import RunError
 from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.inference.stats import Figures
 from pcn_dist.runs.checkpoints import Health
 
 # Growth within inference that no stable step shows, and growth that is an explosion.

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pcn_dist.engine.trace import Figures
 from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.inference.stats import Figures
 
 # A batch that is one compiled graph cannot be told apart into inference and learning.
 PHASES = ("inference", "learning", "communication", "whole_batch")

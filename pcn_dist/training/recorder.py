@@ -13,9 +13,9 @@ from typing import Any
 import yaml
 from torch import Tensor
 
-from pcn_dist.engine.trace import Figures
 from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.files import write_text, writing
+from pcn_dist.inference.stats import Figures
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import AppendLog, TraceLayout, open_traces

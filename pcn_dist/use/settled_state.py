@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.settled import Settled
-from pcn_dist.engine.trace import Trace, residual_of
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.inference.stats import Trace, residual_of
 from pcn_dist.model.network import INPUT, LABEL
 
 

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import pcn_dist
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import dataset_for
-from pcn_dist.rules.config import InferenceConfig
+from pcn_dist.inference.config import InferenceConfig
 from tests.support import reference
 from tests.support.runs import on_tiny, train, weights
 from tests.support.variants import VARIANTS, experiment_of

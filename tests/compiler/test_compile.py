@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.model import products
+from pcn_dist.numerics import products
 from tests.support.compiling import graphs_as_traced
 from tests.support.runs import on_tiny, train, weights
 from tests.support.variants import DEEP, VARIANTS, experiment_of, random_batch

@@ -10,7 +10,7 @@ from pcn_dist import locks
 from pcn_dist.distributed import devices, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.doctor import cluster_checks
-from pcn_dist.model import products
+from pcn_dist.numerics import products
 from tests.support.compiling import graphs_as_traced
 from tests.support.runs import command
 

@@ -7,10 +7,10 @@ from torch.testing import assert_close
 
 import pcn_dist
 from pcn_dist.engine.tasks import Tasks
-from pcn_dist.rules import noise
+from pcn_dist.inference import noise
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.order import turns_of
 from pcn_dist.rules.circuit import circuit_of
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
-from pcn_dist.rules.order import turns_of
 from pcn_dist.rules.state import Clamps
 from tests.support import reference
 

@@ -11,10 +11,10 @@ from torch.testing import assert_close
 import pcn_dist
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.experiment.experiment import nudge_of
+from pcn_dist.inference import noise
+from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.model.activations import ACTIVATIONS
-from pcn_dist.rules import noise
 from pcn_dist.rules.circuit import circuit_of
-from pcn_dist.rules.config import InferenceConfig
 from pcn_dist.rules.state import Clamps
 from tests.support import reference
 from tests.support.variants import DEEP, NUDGED, VARIANTS, experiment_of, gradients_of, random_batch, step_once

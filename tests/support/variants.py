@@ -14,7 +14,7 @@ from pcn_dist.distributed.group import Group
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for
-from pcn_dist.rules.config import LearningConfig
+from pcn_dist.inference.config import LearningConfig
 
 
 class NormedLinear(nn.Module):

@@ -3,7 +3,7 @@
 import torch
 import torch.nn.functional as F
 
-from pcn_dist.rules.config import InferenceConfig
+from pcn_dist.inference.config import InferenceConfig
 from tests.support import reference
 
 

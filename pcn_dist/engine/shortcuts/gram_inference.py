@@ -16,10 +16,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from pcn_dist.inference.solvers import Momentum
 from pcn_dist.model.dense import Dense
-from pcn_dist.model.products import matmul, operand
+from pcn_dist.numerics.products import matmul, operand
 from pcn_dist.rules.circuit import Circuit
-from pcn_dist.rules.solvers import Momentum
 from pcn_dist.rules.state import Anchor, Error, Nodes, State, plus
 from pcn_dist.rules.state_descent import measure
 from pcn_dist.rules.term import Term, inner

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.model.activations import Activation
-from pcn_dist.model.products import Operand, matmul, operand
-from pcn_dist.model.tracing import is_tracing
+from pcn_dist.numerics.products import Operand, matmul, operand
+from pcn_dist.numerics.tracing import is_tracing
 from pcn_dist.rules.state import Scalar
 from pcn_dist.rules.term import inner
 

@@ -15,12 +15,12 @@ from pcn_dist.distributed.group import Group
 from pcn_dist.engine.settled import SettledCircuit
 from pcn_dist.engine.shortcuts import gram_learning
 from pcn_dist.engine.shortcuts.gram_learning import Problem
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.model.dense import Dense
 from pcn_dist.model.initialisation import times
 from pcn_dist.model.network import Network
-from pcn_dist.model.products import PRODUCT_DTYPES
+from pcn_dist.numerics.products import PRODUCT_DTYPES
 from pcn_dist.rules.circuit import Circuit
-from pcn_dist.rules.config import InferenceConfig, LearningConfig
 from pcn_dist.rules.state import Scalar
 
 

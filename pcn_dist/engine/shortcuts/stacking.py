@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from pcn_dist.model.dense import Dense
 from pcn_dist.model.initialisation import times
 from pcn_dist.model.prediction import Prediction
-from pcn_dist.model.products import operand
-from pcn_dist.model.tracing import is_tracing
-from pcn_dist.model.workspace import Workspace
+from pcn_dist.numerics.products import operand
+from pcn_dist.numerics.tracing import is_tracing
+from pcn_dist.numerics.workspace import Workspace
 from pcn_dist.rules.circuit import Circuit
 from pcn_dist.rules.state import Anchor, Nodes, Place, plus
 from pcn_dist.rules.term import Term

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from pcn_dist.model.tracing import is_tracing
+from pcn_dist.numerics.tracing import is_tracing
 
 Precision = Literal["fp32", "bf16", "fp16"]
 

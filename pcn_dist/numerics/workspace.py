@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from pcn_dist.model.products import PRODUCT_DTYPES, Operand, Precision
+from pcn_dist.numerics.products import PRODUCT_DTYPES, Operand, Precision
 
 
 class Workspace:

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from pcn_dist.model.tracing import kept
+from pcn_dist.numerics.tracing import kept
 from pcn_dist.rules.state import Scalar
 
 _32_BITS = 0xFFFFFFFF
