@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from pcn_dist.errors import InputError
     from pcn_dist.inference.error_models import ErrorModel
     from pcn_dist.inference.solvers import Solver
-    from pcn_dist.model.conv import Conv
-    from pcn_dist.model.dense import Dense
-    from pcn_dist.model.module import ModulePrediction
-    from pcn_dist.model.network import Network
-    from pcn_dist.model.paper import PredictiveCodingNetwork, from_paper_state_dict, to_paper_state_dict
-    from pcn_dist.model.prediction import Prediction
+    from pcn_dist.network.conv import Conv
+    from pcn_dist.network.dense import Dense
+    from pcn_dist.network.module import ModulePrediction
+    from pcn_dist.network.network import Network
+    from pcn_dist.network.paper import PredictiveCodingNetwork, from_paper_state_dict, to_paper_state_dict
+    from pcn_dist.network.prediction import Prediction
 
 __all__ = [
     "Conv",
@@ -44,24 +44,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Conv": "model.conv",
-    "Dense": "model.dense",
+    "Conv": "network.conv",
+    "Dense": "network.dense",
     "ErrorModel": "inference.error_models",
     "InputError": "errors",
-    "ModulePrediction": "model.module",
-    "Network": "model.network",
-    "Prediction": "model.prediction",
-    "PredictiveCodingNetwork": "model.paper",
+    "ModulePrediction": "network.module",
+    "Network": "network.network",
+    "Prediction": "network.prediction",
+    "PredictiveCodingNetwork": "network.paper",
     "Solver": "inference.solvers",
     "Trainer": "api.trainer",
     "build": "api.building",
     "from_module": "api.building",
-    "from_paper_state_dict": "model.paper",
+    "from_paper_state_dict": "network.paper",
     "from_sequential": "api.building",
     "infer": "api.batches",
     "learn": "api.batches",
     "load": "api.runs",
-    "to_paper_state_dict": "model.paper",
+    "to_paper_state_dict": "network.paper",
     "train": "api.runs",
 }
 

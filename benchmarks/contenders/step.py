@@ -15,7 +15,7 @@ from pcn_dist.distributed.group import Group
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for
-from pcn_dist.model.network import Network
+from pcn_dist.network.network import Network
 
 
 @cache

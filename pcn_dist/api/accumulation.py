@@ -9,7 +9,7 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.engine.batch import Gathered, train_batch
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.sequences import frames_in
-from pcn_dist.rules.state import Clamps
+from pcn_dist.network.rules.state import Clamps
 
 
 class Accumulation:

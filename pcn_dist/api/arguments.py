@@ -19,11 +19,11 @@ from pcn_dist.hooked.labels import NO_PROBABILITIES, check_values
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.survey import Example
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.model.module import ModulePrediction
-from pcn_dist.model.network import INPUT, LABEL, Network
-from pcn_dist.model.prediction import Shape
+from pcn_dist.network.module import ModulePrediction
+from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.network.prediction import Shape
+from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import PRODUCT_DTYPES
-from pcn_dist.rules.state import Clamps
 
 T = TypeVar("T")
 

@@ -15,15 +15,15 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.options import check_inference
-from pcn_dist.engine.settled import Settled, SettledCircuit
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.network.rules.settled import Settled, SettledCircuit
+from pcn_dist.network.rules.start import size_of, with_sizes
+from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
-from pcn_dist.rules.start import size_of, with_sizes
-from pcn_dist.rules.state import Clamps
 from pcn_dist.use.settled_state import State
 
 

@@ -13,11 +13,11 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.hooked.choice import At
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.error_models import ErrorModel
-from pcn_dist.model.build import build_network
-from pcn_dist.model.config import ModelConfig
-from pcn_dist.model.network import INPUT, LABEL, Network
-from pcn_dist.model.prediction import Shape
-from pcn_dist.model.sequential import network_of
+from pcn_dist.network.build import build_network
+from pcn_dist.network.config import ModelConfig
+from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.network.prediction import Shape
+from pcn_dist.network.sequential import network_of
 from pcn_dist.training.starting_weights import load_weights_alone
 
 

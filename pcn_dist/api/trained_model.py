@@ -16,7 +16,7 @@ from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.experiment.experiment import noise_source
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.use import answers, language
 from pcn_dist.use.settled_state import State
 from pcn_dist.use.stored_run import StoredRun

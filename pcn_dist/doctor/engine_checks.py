@@ -10,8 +10,8 @@ from pcn_dist.doctor.findings import Finding
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.tasks import Noise, training_clamps
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.model.build import build_network
-from pcn_dist.model.config import ModelConfig
+from pcn_dist.network.build import build_network
+from pcn_dist.network.config import ModelConfig
 from pcn_dist.numerics.products import Precision
 
 # Of the weight update. TF32 would miss the first by a factor of ten.

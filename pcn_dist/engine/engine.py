@@ -19,22 +19,22 @@ from pcn_dist.engine.hooked_plan import HookedPlan
 from pcn_dist.engine.incremental import train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
 from pcn_dist.engine.options import check_combination
-from pcn_dist.engine.plan import Plan
 from pcn_dist.engine.sequences import frames_in, settle_frames
-from pcn_dist.engine.settled import Settled
-from pcn_dist.engine.shortcuts.rows import can_learn_by_rows
 from pcn_dist.errors import RunError
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.passes import try_constants
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.stats import PendingFigures, Trace
-from pcn_dist.model.network import Network
+from pcn_dist.network.fast_paths.rows import can_learn_by_rows
+from pcn_dist.network.network import Network
+from pcn_dist.network.rules.network_inference import Plan
+from pcn_dist.network.rules.settled import Settled
+from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.tracing import is_tracing
 from pcn_dist.optim.callers import CallersOptimizer
 from pcn_dist.optim.optimizer import Optimizer
 from pcn_dist.optim.sharded import ShardedOptimizer
-from pcn_dist.rules.state import Clamps
 
 NOTHING = Gathered()
 

@@ -1,15 +1,15 @@
 """Chooses the fastest form of a network for a batch's clamps and size."""
 
 from pcn_dist.engine.hooked_plan import HookedPlan
-from pcn_dist.engine.plan import Plan
-from pcn_dist.engine.shortcuts.gram_inference import with_gram_forms
-from pcn_dist.engine.shortcuts.stacking import stacked
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.model.network import Network
+from pcn_dist.network.fast_paths.gram_inference import with_gram_forms
+from pcn_dist.network.fast_paths.stacking import stacked
+from pcn_dist.network.network import Network
+from pcn_dist.network.rules.clamped_network import circuit_of
+from pcn_dist.network.rules.network_inference import Plan
+from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
-from pcn_dist.rules.circuit import circuit_of
-from pcn_dist.rules.state import Clamps
 
 
 def plan_for(

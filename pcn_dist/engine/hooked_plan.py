@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from pcn_dist.engine.hooked_settled import SettledModel
-from pcn_dist.engine.plan import at_rows
 from pcn_dist.hooked import calling
 from pcn_dist.hooked.energy import Energy, Pass
 from pcn_dist.hooked.labels import read_labels
@@ -21,12 +20,13 @@ from pcn_dist.inference.model_state import values_of
 from pcn_dist.inference.order import turns_of
 from pcn_dist.inference.solvers import Point, find_solver, rounding_of
 from pcn_dist.inference.stats import Trace
-from pcn_dist.model.network import LABEL
+from pcn_dist.network.network import LABEL
+from pcn_dist.network.rules.inference_step import advance
+from pcn_dist.network.rules.network_inference import at_rows
+from pcn_dist.network.rules.nudging import within_reach
+from pcn_dist.network.rules.start import size_of
+from pcn_dist.network.rules.state import Clamps, Nodes, add_to, by_row, row_sums
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision, widened
-from pcn_dist.rules.inference import advance
-from pcn_dist.rules.nudging import within_reach
-from pcn_dist.rules.start import size_of
-from pcn_dist.rules.state import Clamps, Nodes, add_to, by_row, row_sums
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from pcn_dist.hooked.energy import Energy, Pass
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.hooked.passes import Passes
 from pcn_dist.inference.stats import Trace
-from pcn_dist.model.network import INPUT, LABEL
+from pcn_dist.network.network import INPUT, LABEL
+from pcn_dist.network.rules.state import Nodes, Scalar
 from pcn_dist.optim.gradient_sum import BUCKET
-from pcn_dist.rules.state import Nodes, Scalar
 
 
 @dataclass(frozen=True, eq=False)

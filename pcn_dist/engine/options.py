@@ -6,7 +6,7 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.solvers import find_solver
-from pcn_dist.model.network import LABEL, Network
+from pcn_dist.network.network import LABEL, Network
 
 
 def check_inference(network: Network, inference: InferenceConfig) -> None:

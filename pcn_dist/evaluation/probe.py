@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.data.dataset import Split
-from pcn_dist.engine.settled import Settled
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import widened
 
 _TRAINING_SAMPLES = 10_000

@@ -17,7 +17,7 @@ from pcn_dist.errors import suggest
 from pcn_dist.evaluation.probe import Probe
 from pcn_dist.experiment.config import Config
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.numerics.products import widened, widest
 from pcn_dist.progress import with_progress
 

@@ -7,8 +7,8 @@ from typing import Any, Literal
 from pcn_dist.config.settings import Settings, refuse, setting
 from pcn_dist.data.config import DataConfig
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.model.config import ModelConfig
-from pcn_dist.model.network import PREVIOUS
+from pcn_dist.network.config import ModelConfig
+from pcn_dist.network.network import PREVIOUS
 from pcn_dist.runs.checkpoints import CheckpointConfig
 
 

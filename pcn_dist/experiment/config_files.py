@@ -17,8 +17,8 @@ from pcn_dist.errors import InputError, suggest
 from pcn_dist.experiment.config import Config
 from pcn_dist.hooked.defaults import with_defaults
 from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.model.build import find_builder
-from pcn_dist.model.network import Network
+from pcn_dist.network.build import find_builder
+from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
 

@@ -31,12 +31,12 @@ from pcn_dist.experiment.own_model import check_language_model, hooked_network
 from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.imports import is_import_path
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.model.build import build_network, check_memory
-from pcn_dist.model.config import ModelConfig
-from pcn_dist.model.module import ModulePrediction
-from pcn_dist.model.network import INPUT, LABEL, Network
+from pcn_dist.network.build import build_network, check_memory
+from pcn_dist.network.config import ModelConfig
+from pcn_dist.network.module import ModulePrediction
+from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
-from pcn_dist.rules.state import Clamps
 
 _MOST_WORKERS = 8
 _LABEL_ERRORS = {"values": "squared", "multi_label": "bernoulli"}

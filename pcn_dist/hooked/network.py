@@ -13,8 +13,8 @@ from pcn_dist.hooked import calling, choice
 from pcn_dist.hooked.survey import Example, Survey, mixes_samples, moving_buffers, survey
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.model_state import Buffer, values_of
-from pcn_dist.model.network import INPUT, LABEL, Network
-from pcn_dist.model.table import aligned
+from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.network.table import aligned
 
 _INNER = "model."
 BatchNorm = nn.modules.batchnorm._BatchNorm

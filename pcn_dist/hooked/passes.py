@@ -18,8 +18,8 @@ from pcn_dist.hooked.labels import as_scores
 from pcn_dist.hooked.network import BatchNorm, HookedNetwork
 from pcn_dist.hooked.survey import is_close
 from pcn_dist.inference.model_state import Randomness, copies, put, values_of
+from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
-from pcn_dist.rules.state import Clamps
 
 # From a latent's name and its prediction, with the samples first, to the value that the model goes on with.
 Place = Callable[[str, Tensor], Tensor]

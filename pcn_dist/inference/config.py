@@ -5,7 +5,7 @@ from typing import Literal
 
 from pcn_dist.config.settings import Settings, refuse, setting
 from pcn_dist.imports import ImportPath
-from pcn_dist.model.network import Network
+from pcn_dist.network.network import Network
 
 MAX_STEPS = 1_000_000
 

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from pcn_dist.network.rules.state import Scalar
 from pcn_dist.numerics.tracing import kept
-from pcn_dist.rules.state import Scalar
 
 _32_BITS = 0xFFFFFFFF
 _ODD = 0x45D9F3B  # below 2**31, so that its product with 32 bits fits an int64

@@ -9,7 +9,7 @@ from torch import Tensor
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.rules.state import Nodes, Scalar, add_to, by_row, row_sums
+from pcn_dist.network.rules.state import Nodes, Scalar, add_to, by_row, row_sums
 
 Memory = tuple[Tensor, ...]
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from pcn_dist.distributed.group import Group
 from pcn_dist.inference.config import LearningConfig
-from pcn_dist.model.network import Network
+from pcn_dist.network.network import Network
+from pcn_dist.network.rules.state import Scalar
 from pcn_dist.optim.optimizer import Optimizer
-from pcn_dist.rules.state import Scalar
 
 
 class CallersOptimizer(Optimizer):

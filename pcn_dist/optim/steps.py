@@ -10,10 +10,10 @@ from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
 from pcn_dist.inference.config import LearningConfig
-from pcn_dist.model.network import Network
+from pcn_dist.network.network import Network
+from pcn_dist.network.rules.state import Scalar
 from pcn_dist.numerics.products import Operand, matmul
 from pcn_dist.numerics.tracing import is_tracing
-from pcn_dist.rules.state import Scalar
 
 # Each rule's moments, under the names that torch and stored checkpoints give them.
 MOMENTS = {"plain": (), "sgd": ("momentum_buffer",), "muon": ("momentum_buffer",), "adam": ("exp_avg", "exp_avg_sq")}

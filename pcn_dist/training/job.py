@@ -12,8 +12,8 @@ from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.evaluation.scores import resolve_best
 from pcn_dist.experiment.config import Config
 from pcn_dist.experiment.experiment import Experiment, dataset_for, layout_of, network_for
-from pcn_dist.model.network import Network
-from pcn_dist.model.paper import assign_weights
+from pcn_dist.network.network import Network
+from pcn_dist.network.paper import assign_weights
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import TraceLayout

@@ -10,7 +10,7 @@ import torch
 from pcn_dist.config.settings import refuse
 from pcn_dist.files import durable
 from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.model.paper import to_paper_state_dict
+from pcn_dist.network.paper import to_paper_state_dict
 from pcn_dist.use.stored_run import StoredRun
 
 

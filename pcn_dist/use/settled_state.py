@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.engine.settled import Settled
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.stats import Trace, residual_of
-from pcn_dist.model.network import INPUT, LABEL
+from pcn_dist.network.network import INPUT, LABEL
+from pcn_dist.network.rules.settled import Settled
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from pcn_dist.engine.tasks import Noise
 from pcn_dist.errors import InputError
 from pcn_dist.experiment.config_files import read_config
 from pcn_dist.experiment.experiment import Experiment, dataset_for, layout_of, network_for
-from pcn_dist.model.network import Network
-from pcn_dist.model.paper import assign_weights
+from pcn_dist.network.network import Network
+from pcn_dist.network.paper import assign_weights
 from pcn_dist.progress import with_progress
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.use.new_inputs import NewInputs, read_new_inputs

@@ -84,7 +84,7 @@ def test_products_that_are_not_as_exact_as_they_should_be(monkeypatch, precision
         is_hit = tensor.dtype == torch.float32 and dtype == products.PRODUCT_DTYPES[precision]
         return products.operand(tensor * (1.001 if precision == "fp32" else 1.1) if is_hit else tensor, dtype)
 
-    monkeypatch.setattr("pcn_dist.model.conv.operand", spoiled)
+    monkeypatch.setattr("pcn_dist.network.conv.operand", spoiled)
     assert list(failures("--no-compile")) == [precision]
 
 

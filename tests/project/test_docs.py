@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from docs import config_reference
 from pcn_dist.templates import recipes
-from tests.rules.test_rules import assert_step_matches_autograd
+from tests.network.rules.test_rules import assert_step_matches_autograd
 from tests.support.pages import code_blocks
 from tests.support.processes import train_on
 from tests.support.runs import REPOSITORY, on_tiny, succeed, summary, train, weights, without_report

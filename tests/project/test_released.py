@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import pcn_dist
-from tests.rules.test_rules import assert_step_matches_autograd
+from tests.network.rules.test_rules import assert_step_matches_autograd
 from tests.support.compiling import graphs_as_traced
 from tests.support.runs import REPOSITORY, succeed, summary, train, weights, without_report
 

@@ -1,0 +1,60 @@
+"""From a config and the data's shape to a network."""
+
+import math
+
+import torch
+
+from pcn_dist.errors import InputError, suggest
+from pcn_dist.imports import import_callable, is_import_path
+from pcn_dist.network.config import ModelConfig
+from pcn_dist.network.kinds import KINDS, Builder
+from pcn_dist.network.network import Network
+from pcn_dist.network.prediction import Shape
+
+_COPIES_OF_WEIGHTS = 4  # the weights, their gradient and two optimizer moments
+_COPIES_OF_STATES = 6  # start, shift, drive, prediction, error and signal
+
+
+def find_builder(kind: str) -> Builder:
+    if is_import_path(kind):
+        return import_callable(kind)
+    if kind not in KINDS:
+        raise InputError(f"model.kind cannot be {kind!r}. {suggest(kind, [*KINDS, 'module'])}")
+    return KINDS[kind]
+
+
+def build_network(config: ModelConfig, input_shape: Shape, classes: int, seed: int = 0) -> Network:
+    """The same seed gives the same weights, whatever the caller's random state."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        network = find_builder(config.kind)(config, input_shape, classes)
+    if not isinstance(network, Network):
+        raise InputError(f"model.kind {config.kind} must return a pcn_dist.Network.")
+    network.add_priors(config.priors)
+    for name, factor in config.precision_weights.items():
+        if name not in network.predictions:
+            raise InputError(
+                f"model.precision_weights names no prediction: {name}. {suggest(name, network.predictions)}"
+            )
+        network.predictions[name].precision_weight *= factor
+    return network
+
+
+def check_memory(config: ModelConfig, input_shape: Shape, classes: int, samples: int, available: int) -> None:
+    """Refuse a model that cannot train in `available` bytes, before any of it is allocated."""
+    advice = "Lower model.hidden, data.image_size, train.micro_batch or train.batch_size."
+    try:
+        with torch.device("meta"):
+            network = build_network(config, input_shape, classes)
+    except (RuntimeError, TypeError) as error:
+        if "overflow" not in str(error).lower():
+            raise
+        raise InputError(f"The model needs more memory than can be addressed. {advice}") from error
+    weights = sum(parameter.numel() for parameter in network.parameters())
+    states = samples * sum(math.prod(shape) for shape in network.shapes.values())
+    needed = 4 * (_COPIES_OF_WEIGHTS * weights + _COPIES_OF_STATES * states)
+    if needed > available:
+        raise InputError(
+            f"The model needs about {needed / 2**30:,.1f} GiB of memory for {weights:,} weights and "
+            f"{samples:,} samples a rank, but a rank has {available / 2**30:,.1f} GiB. {advice}"
+        )

@@ -1,0 +1,139 @@
+"""The `model` section."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pcn_dist.config.settings import REQUIRED, Settings, refuse, setting
+from pcn_dist.imports import ImportPath, is_import_path
+from pcn_dist.network.activations import ActivationName
+
+MAX_LAYERS = 1000
+
+ErrorName = Literal["squared", "softmax", "bernoulli"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior(Settings):
+    section = "model.priors.NODE"
+
+    l1: float = setting(0.0, "Adds `l1` times the sum of the node's magnitudes to the energy.", at_least=0)
+    l2: float = setting(0.0, "Adds `l2` times half the sum of its squares.", at_least=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictionConfig(Settings):
+    section = "model.predictions.NAME"
+
+    sources: tuple[str, ...] = setting(REQUIRED, "The nodes that it predicts from.")
+    target: str = setting(REQUIRED, "The node that it predicts.")
+    type: str = setting("dense", "`dense`, `conv`, or `module:name` of a `Prediction` subclass or of any `nn.Module`.")
+    args: dict[str, Any] = setting(dict, "Keyword arguments of the type, such as `kernel` and `pool`.")
+    activation: ActivationName | None = setting(None, "Unset: the model's choice for this target.")
+    error: ErrorName | ImportPath | None = setting(None, "Unset: the model's choice for this target.")
+    skip: str | None = setting(None, "A node that is added to the prediction unchanged.")
+    amortised: bool = setting(False, "Only gives its target a starting value, and is no part of the energy.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelConfig(Settings):
+    section = "model"
+
+    kind: str = setting(
+        "discriminative",
+        "`readout`, `unsupervised`, `generative`, `discriminative`, `hybrid`, `bidirectional`, `temporal`, "
+        "`graph`, `module`, or `module:function` of your own builder.",
+    )
+    hidden: tuple[int, ...] = setting((), "Widths of the dense latents, from the input side.", at_least=1)
+    channels: tuple[int, ...] = setting((), "Channels of convolutional latents, before `hidden`.", at_least=1)
+    pool: tuple[int, ...] = setting((2,), "Pooling factor of each convolution, or one for all.", at_least=1)
+    kernel: int = setting(3, "Side of the convolution kernels. Odd.", at_least=1)
+    activation: ActivationName = setting("relu", "Activation of the predictions of latents.")
+    activate: Literal["prediction", "source"] = setting(
+        "prediction", "Predict `f(W x)`, as in the paper, or `W f(x)`, with no `f` on the input or the label."
+    )
+    scaling: Literal["standard", "mupc"] = setting(
+        "standard", "`mupc`: N(0, 1) weights with fixed factors for width and depth. It turns `skips` on."
+    )
+    input_activation: ActivationName | None = setting(
+        None,
+        "Activation of the prediction of the input. Unset: `activation` for `readout` and `unsupervised` "
+        "that predict `f(W x)`, as in the paper, and otherwise `identity`.",
+    )
+    label_error: ErrorName | ImportPath | None = setting(
+        None,
+        "Error at the label, or `module:name` of an `ErrorModel`. Unset: `squared` for real values and for "
+        "`readout`, `bernoulli` for multi-label targets, else `softmax`.",
+    )
+    input_error: Literal["squared", "bernoulli"] | ImportPath = setting("squared", "Error at the input.")
+    bias: bool = setting(False, "Give every prediction a bias.")
+    skips: bool = setting(False, "Add an identity skip between neighbouring latents of one shape.")
+    top_down_weight: float = setting(1.0, "`bidirectional`: weight of the top-down energy.", above=0)
+    precision_weights: dict[str, float] = setting(dict, "Factors on the energies of named predictions.", above=0)
+    priors: dict[str, Prior] = setting(dict, "Priors on named latents, as in `{x1: {l1: 0.5}}`.")
+    nodes: dict[str, tuple[int, ...]] = setting(dict, "`graph`: the shape of each latent.", at_least=1)
+    predictions: dict[str, PredictionConfig] = setting(dict, "`graph`: the predictions, by name.")
+    factory: str | None = setting(None, "`module`: `package:function` that returns any PyTorch model.")
+    args: dict[str, Any] = setting(
+        dict, "`module`: the factory's keywords. If it has `classes` or `context`, those default to the data's."
+    )
+    at: tuple[str, ...] = setting((), "`module`: the modules that get a latent. Unset: the repeated blocks.")
+    weights: str | None = setting(
+        None, "Start from these weights: a run folder, safetensors, or the paper's state dict.", path=True
+    )
+    partial_weights: bool = setting(False, "Load those of `weights` that fit, and list the rest.")
+
+    def check(self) -> None:
+        if not is_import_path(self.kind):
+            object.__setattr__(self, "kind", self.kind.strip().lower())
+        layers = len(self.hidden) + len(self.channels) + len(self.nodes) + len(self.predictions)
+        refuse(layers > MAX_LAYERS, f"The model has more than {MAX_LAYERS} layers, the limit.")
+        refuse(self.kernel % 2 == 0, f"model.kernel must be odd, not {self.kernel}.")
+        refuse(
+            self.channels and len(self.pool) not in (1, len(self.channels)),
+            "model.pool needs one factor, or one for each of model.channels.",
+        )
+        refuse(self.partial_weights and not self.weights, "model.partial_weights needs model.weights.")
+        if is_import_path(self.kind):
+            return
+        refuse(self.kind == "module" and not self.factory, "model.kind module needs model.factory: package:function.")
+        refuse(
+            self.kind != "module" and (self.factory or self.args or self.at),
+            f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.",
+        )
+        refuse(
+            self.kind == "module" and (self.priors or self.precision_weights),
+            "model.kind module takes no model.priors and no model.precision_weights.",
+        )
+        refuse(
+            self.kind != "graph" and (self.nodes or self.predictions),
+            f"model.nodes and model.predictions are for model.kind graph, not {self.kind}.",
+        )
+        refuse(
+            self.kind == "graph" and (self.hidden or self.channels or self.skips),
+            "A graph takes model.nodes and model.predictions, not model.hidden, model.channels or model.skips.",
+        )
+        refuse(
+            self.kind in ("readout", "unsupervised", "temporal") and not (self.hidden or self.channels),
+            f"model.kind {self.kind} needs at least one latent in model.hidden.",
+        )
+        refuse(
+            self.kind != "bidirectional" and self.top_down_weight != 1,
+            f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.",
+        )
+        refuse(
+            self.kind in ("unsupervised", "generative", "temporal") and self.label_error not in (None, "squared"),
+            f"model.label_error {self.label_error} makes no sense for {self.kind}, which never predicts a label.",
+        )
+        refuse(
+            self.kind == "discriminative" and self.input_activation,
+            "model.input_activation makes no sense for discriminative, which never predicts the input.",
+        )
+        refuse(
+            self.kind == "discriminative" and self.input_error != "squared",
+            "model.input_error makes no sense for discriminative, which never predicts the input.",
+        )
+        refuse(
+            self.input_error == "bernoulli" and self.input_activation not in (None, "identity", "sigmoid"),
+            "model.input_error bernoulli applies a sigmoid, so it takes no other model.input_activation.",
+        )
+        refuse(self.kind == "temporal" and self.channels, "model.kind temporal takes no model.channels.")

@@ -1,0 +1,129 @@
+"""What the rules pass to each other. These are values: a rule returns new ones, and changes none.
+
+A node is held as its start plus its shift, and only the shift goes through a product again. That keeps errors that
+are far smaller than the rounding of the states. None, or a missing node, stands for exact zeros, which cost no work.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from pcn_dist.network.network import INPUT
+from pcn_dist.numerics.workspace import Workspace
+
+Nodes = Mapping[str, Tensor]
+# A number that changes from batch to batch. Compiled code gets it as a tensor, and so need not compile again.
+Scalar = float | Tensor
+
+
+class Clamps(NamedTuple):
+    """One batch, or a part of one. Every tensor has a row for each sample."""
+
+    fixed: Nodes
+    starts: Nodes  # of those free nodes that do not begin where they are predicted
+    known: Tensor | None = None  # ones where the input was observed; the rest of it raises no error
+    keys: Tensor | None = None  # a random integer for each sample, from which its noise follows
+    nudge: Scalar | None = None  # β
+    counted: Tensor | None = None  # zero for a sample that only pads the batch
+    seed: int | None = None  # of a hooked model's dropout
+    keywords: Mapping[str, Any] | None = None  # a hooked model's arguments that have no row for each sample
+
+    @property
+    def example(self) -> Tensor:
+        """Any tensor with the batch's rows and device."""
+        return next(iter((self.fixed or self.starts).values()))
+
+
+class Place(NamedTuple):
+    """Where values are kept: in a node of their own, or in some layers of a node that is a stack of equal ones."""
+
+    node: str
+    layers: int | slice | None = None
+
+    def of(self, nodes: Nodes) -> Tensor | None:
+        return self.at(nodes) if self.node in nodes else None
+
+    def at(self, nodes: Nodes) -> Tensor:
+        return nodes[self.node] if self.layers is None else nodes[self.node][self.layers]
+
+
+class Anchor(NamedTuple):
+    """A prediction at the nodes' starts. It holds until the weights change."""
+
+    work: Workspace
+    inputs: list[Tensor]  # the sources, after any source activation
+    drive: Tensor  # A
+    mean: Tensor  # f(A)
+    base: Tensor  # the target, less the skip
+    gap: Tensor | None  # base - mean
+    known: Tensor | None = None
+    precision: Tensor | None = None  # a factor on each sample's energy: β at the label, 1 / size² at a latent
+
+
+class Error(NamedTuple):
+    """A prediction at the nodes' present values."""
+
+    value: Tensor | None  # E
+    drive: Tensor | None  # None where f is the identity, and so nothing needs them
+    mean: Tensor | None
+    work: Workspace
+    activated: list[tuple[Tensor, Tensor] | None]  # X and f(X) of each source that has an activation
+    extra: tuple[Tensor, ...] = ()  # what else this kind of term needs for its energy
+
+
+class State(NamedTuple):
+    starts: Nodes
+    shifts: Nodes
+    anchors: list[Anchor]  # by term
+    errors: list[Error]
+    memory: Mapping[str, Any]  # the solver's
+    multipliers: list[Tensor | None] | None = None  # by term, from the first step on
+    rate: Tensor | None = None  # each sample's, under `auto`
+    step: Scalar | None = None  # counted only where a rule needs it
+    sizes: Nodes | None = None  # the unit of each latent, under `inference.relative`
+    energies: list[Tensor] | None = None  # each sample's, by term, for a solver that takes steps back
+    keys: Tensor | None = None  # these three are the clamps', but for a nudge that `learning.reach` has lowered
+    nudge: Scalar | None = None
+    counted: Tensor | None = None
+
+    @property
+    def samples(self) -> int:
+        return len(self.starts[INPUT])
+
+    def value(self, place: Place) -> Tensor:
+        return value_at(place, self.starts, self.shifts)
+
+    def weighted_error(self, index: int) -> Tensor | None:
+        """Π (E + λ), which is what both rules act on."""
+        error = plus(self.errors[index].value, self.multipliers[index] if self.multipliers else None)
+        precision = self.anchors[index].precision
+        return error if error is None or precision is None else error * precision
+
+
+def plus(a: Tensor | None, b: Tensor | None, factor: float = 1) -> Tensor | None:
+    """a + factor * b."""
+    if b is None:
+        return a
+    if a is None:
+        return b if factor == 1 else b * factor
+    return a.add(b, alpha=factor)
+
+
+def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: float = 1) -> None:
+    if (total := plus(totals.get(node), term, factor)) is not None:
+        totals[node] = total
+
+
+def value_at(place: Place, starts: Nodes, shifts: Nodes) -> Tensor:
+    shift = place.of(shifts)
+    return place.at(starts) if shift is None else place.at(starts) + shift
+
+
+def by_row(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each sample, shaped to broadcast over `like`."""
+    return values.view(len(values), *[1] * (like.dim() - 1))
+
+
+def row_sums(values: Tensor) -> Tensor:
+    return values.sum(tuple(range(1, values.dim()))) if values.dim() > 1 else values
