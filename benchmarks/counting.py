@@ -15,9 +15,9 @@ from torch.utils.flop_counter import flop_registry
 from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
 from pcn_dist.data.loader import Batch
-from pcn_dist.distributed.group import Group
-from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.hooked.passes import try_constants
+from pcn_dist.distributed.communicator import Group
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.passes import try_constants
 
 aten = torch.ops.aten
 _ON_CUDA = {

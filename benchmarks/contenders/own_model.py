@@ -8,7 +8,7 @@ from benchmarks.contenders.in_torch import fastest_device, wait_for_device
 from benchmarks.contenders.serving import Run, serve, timed
 from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.distributed.hardware import tune_process
 
 

@@ -11,7 +11,7 @@ from benchmarks.workloads import CLASSES, Workload
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed import hardware
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from pcn_dist.config.coerce import build
 from pcn_dist.config.settings import refuse
+from pcn_dist.engine.hooked.calling import KEYWORD
+from pcn_dist.engine.hooked.defaults import with_defaults
+from pcn_dist.engine.hooked.labels import NO_PROBABILITIES, check_values
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.survey import Example
 from pcn_dist.errors import InputError, suggest
-from pcn_dist.hooked.calling import KEYWORD
-from pcn_dist.hooked.defaults import with_defaults
-from pcn_dist.hooked.labels import NO_PROBABILITIES, check_values
-from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.hooked.survey import Example
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import INPUT, LABEL, Network

@@ -14,10 +14,10 @@ from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.network.rules.settled import Settled, SettledCircuit

@@ -10,8 +10,8 @@ from torch import nn
 from pcn_dist.api.arguments import as_example, settings_from
 from pcn_dist.api.isolation import isolated
 from pcn_dist.config.settings import refuse
-from pcn_dist.hooked.choice import At
-from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.choice import At
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.network.build import build_network
 from pcn_dist.network.config import ModelConfig

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.optim.optimizer import Optimizer
+from pcn_dist.engine.optim.torch_adapter import CallersOptimizer
 from pcn_dist.errors import InputError, RunError
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.model_state import values_of
-from pcn_dist.optim.callers import CallersOptimizer
-from pcn_dist.optim.optimizer import Optimizer
 
 _EXPLOSION = 100
 

@@ -20,18 +20,18 @@ from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.collectives import Collectives
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.batch import Gathered, micro_batches
 from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.experiment.experiment import dropout_seed, noise_source, nudge_of
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.network.network import LABEL, Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
-from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.use.settled_state import State
 
 _OPTIMIZERS_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")

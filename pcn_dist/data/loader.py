@@ -16,7 +16,7 @@ from pcn_dist.data.description import Scaling
 from pcn_dist.data.noise import Drawn, NoiseSource, send
 from pcn_dist.data.randomness import Purpose, generator, keys, shuffled
 from pcn_dist.data.streaming import Stream
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 
 # The order is worked out for about this many samples at a time.
 _ORDER_WINDOW = 16_384

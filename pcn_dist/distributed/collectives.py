@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from pcn_dist.distributed.clock import Clock
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.errors import RankLost
 
 

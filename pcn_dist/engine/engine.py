@@ -12,17 +12,20 @@ from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.config.settings import refuse
 from pcn_dist.distributed.clock import Clock
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.batch import Gathered, settle_and_gather, train_batch
 from pcn_dist.engine.forms import plan_for
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.passes import try_constants
 from pcn_dist.engine.hooked_plan import HookedPlan
 from pcn_dist.engine.incremental import train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
+from pcn_dist.engine.optim.optimizer import Optimizer
+from pcn_dist.engine.optim.sharded import ShardedOptimizer
+from pcn_dist.engine.optim.torch_adapter import CallersOptimizer
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.sequences import frames_in, settle_frames
 from pcn_dist.errors import RunError
-from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.hooked.passes import try_constants
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.stats import PendingFigures, Trace
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
@@ -32,9 +35,6 @@ from pcn_dist.network.rules.settled import Settled
 from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.tracing import is_tracing
-from pcn_dist.optim.callers import CallersOptimizer
-from pcn_dist.optim.optimizer import Optimizer
-from pcn_dist.optim.sharded import ShardedOptimizer
 
 NOTHING = Gathered()
 

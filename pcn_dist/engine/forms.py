@@ -1,7 +1,7 @@
 """Chooses the fastest form of a network for a batch's clamps and size."""
 
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked_plan import HookedPlan
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.fast_paths.gram_inference import with_gram_forms
 from pcn_dist.network.fast_paths.stacking import stacked

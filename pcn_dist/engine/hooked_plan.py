@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.engine.hooked import calling
+from pcn_dist.engine.hooked.energy import Energy, Pass
+from pcn_dist.engine.hooked.labels import read_labels
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.passes import Passes
 from pcn_dist.engine.hooked_settled import SettledModel
-from pcn_dist.hooked import calling
-from pcn_dist.hooked.energy import Energy, Pass
-from pcn_dist.hooked.labels import read_labels
-from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.hooked.passes import Passes
 from pcn_dist.inference import noise
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.model_state import values_of

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.hooked import labels
-from pcn_dist.hooked.energy import Energy, Pass
-from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.hooked.passes import Passes
+from pcn_dist.engine.hooked import labels
+from pcn_dist.engine.hooked.energy import Energy, Pass
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.passes import Passes
+from pcn_dist.engine.optim.grad_reducer import BUCKET
 from pcn_dist.inference.stats import Trace
 from pcn_dist.network.network import INPUT, LABEL
 from pcn_dist.network.rules.state import Nodes, Scalar
-from pcn_dist.optim.gradient_sum import BUCKET
 
 
 @dataclass(frozen=True, eq=False)

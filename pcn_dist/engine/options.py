@@ -3,7 +3,7 @@
 from dataclasses import fields
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.solvers import find_solver
 from pcn_dist.network.network import LABEL, Network

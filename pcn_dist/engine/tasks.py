@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.engine.forms import plan_for
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.sequences import memory_of, settle_frames
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.network.rules.settled import Settled

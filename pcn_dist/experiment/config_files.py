@@ -13,10 +13,10 @@ from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.data.config import CALLERS, USUAL_CONTEXT
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.data.text import is_text
+from pcn_dist.engine.hooked.defaults import with_defaults
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.experiment.config import Config
-from pcn_dist.hooked.defaults import with_defaults
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.network.build import find_builder
 from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder

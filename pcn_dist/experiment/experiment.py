@@ -22,13 +22,13 @@ from pcn_dist.data.source_data import LabelError
 from pcn_dist.data.targets import UNLABELLED
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.engine import Engine, Outcome
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
 from pcn_dist.experiment.config import Config
 from pcn_dist.experiment.own_model import check_language_model, hooked_network
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.imports import is_import_path
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.build import build_network, check_memory

@@ -9,9 +9,9 @@ from torch import nn
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.description import Description
+from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.survey import Example, sees_later_tokens
 from pcn_dist.errors import InputError
-from pcn_dist.hooked.network import HookedNetwork
-from pcn_dist.hooked.survey import Example, sees_later_tokens
 from pcn_dist.imports import import_callable
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import INPUT, LABEL

@@ -9,9 +9,9 @@ from typing import Any
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.experiment.experiment import Experiment
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 
 # From this many learning steps, two gathers beat an all-reduce at each by a wide margin.

@@ -8,8 +8,8 @@ import safetensors.torch
 import torch
 
 from pcn_dist.config.settings import refuse
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.files import durable
-from pcn_dist.hooked.network import HookedNetwork
 from pcn_dist.network.paper import to_paper_state_dict
 from pcn_dist.use.stored_run import StoredRun
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.config import CALLERS
 from pcn_dist.data.dataset import Dataset
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.distributed.devices import device_for_use, without_tf32
-from pcn_dist.distributed.group import Group
 from pcn_dist.distributed.hardware import memory_of_rank
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.errors import InputError

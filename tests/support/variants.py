@@ -10,7 +10,7 @@ from pcn_dist import ErrorModel, Solver
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.data.randomness import Purpose
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.experiment.config_files import config_for_training
 from pcn_dist.experiment.experiment import Experiment, network_for

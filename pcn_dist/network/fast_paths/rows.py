@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph, repeat
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.fast_paths import gram_learning

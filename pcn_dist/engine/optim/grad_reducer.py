@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
 
 # Below this many values a collective costs mostly latency, so small weights travel together.
 BUCKET = 256 * 1024

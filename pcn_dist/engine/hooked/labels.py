@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.hooked.network import HookedNetwork
+from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.inference.error_models import ErrorModel, check_energy
 from pcn_dist.network.network import LABEL
 from pcn_dist.network.rules.state import Scalar, by_row, row_sums

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.config.settings import refuse
+from pcn_dist.engine.hooked import calling, choice
+from pcn_dist.engine.hooked.survey import Example, Survey, mixes_samples, moving_buffers, survey
 from pcn_dist.errors import InputError
-from pcn_dist.hooked import calling, choice
-from pcn_dist.hooked.survey import Example, Survey, mixes_samples, moving_buffers, survey
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.model_state import Buffer, values_of
 from pcn_dist.network.network import INPUT, LABEL, Network

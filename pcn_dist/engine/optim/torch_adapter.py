@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
+from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.state import Scalar
-from pcn_dist.optim.optimizer import Optimizer
 
 
 class CallersOptimizer(Optimizer):

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.distributed.group import Group
+from pcn_dist.distributed.communicator import Group
+from pcn_dist.engine.optim.grad_reducer import Figures, GradientSum
+from pcn_dist.engine.optim.steps import MOMENTS, Moments, optimize, rules_for
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.state import Scalar
-from pcn_dist.optim.gradient_sum import Figures, GradientSum
-from pcn_dist.optim.steps import MOMENTS, Moments, optimize, rules_for
 
 
 class Optimizer:

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.hooked.labels import Labels
-from pcn_dist.hooked.passes import Passes
+from pcn_dist.engine.hooked.labels import Labels
+from pcn_dist.engine.hooked.passes import Passes
 from pcn_dist.network.rules.state import Nodes, Scalar, by_row, plus, row_sums
 
 # In fp16, a gradient summed over more positions than this could overflow.
