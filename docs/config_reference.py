@@ -6,8 +6,8 @@ from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
-from pcn_dist.experiment.config import Config
 from pcn_dist.network.config import PredictionConfig, Prior
+from pcn_dist.training.experiment.config import Config
 
 PAGE = Path(__file__).with_name("config.md")
 MARK = "<!-- From here on, written by `python -m docs.config_reference`. -->\n"

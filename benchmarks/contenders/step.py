@@ -13,9 +13,9 @@ from pcn_dist.data.loader import Batch
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.communicator import Group
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.experiment.config_files import config_for_training
-from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.network.network import Network
+from pcn_dist.training.experiment.config_files import config_for_training
+from pcn_dist.training.experiment.experiment import Experiment, network_for
 
 
 @cache

@@ -27,11 +27,11 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.tasks import Tasks
-from pcn_dist.experiment.experiment import dropout_seed, noise_source, nudge_of
 from pcn_dist.network.network import LABEL, Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
+from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, nudge_of
 from pcn_dist.use.settled_state import State
 
 _OPTIMIZERS_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")

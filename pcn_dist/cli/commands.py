@@ -20,7 +20,7 @@ def train(arguments: Namespace) -> None:
     """Also `resume`."""
     with ProcessStopper() as stopper:
         from pcn_dist.distributed import hardware
-        from pcn_dist.experiment.config_files import config_for_resuming, config_for_training
+        from pcn_dist.training.experiment.config_files import config_for_resuming, config_for_training
 
         hardware.tune_process()
         is_resume = arguments.command == "resume"
@@ -48,7 +48,7 @@ resume = train
 def doctor(arguments: Namespace) -> int:
     from pcn_dist.distributed.hardware import tune_process
     from pcn_dist.doctor.examination import examine
-    from pcn_dist.experiment.config_files import config_for_training
+    from pcn_dist.training.experiment.config_files import config_for_training
 
     tune_process()
     config = config_for_training({"run": {"dir": "runs", "timeout": 60}}, arguments.overrides)
@@ -68,7 +68,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def cache(arguments: Namespace) -> None:
-    from pcn_dist.experiment.config_files import config_for_training
+    from pcn_dist.training.experiment.config_files import config_for_training
     from pcn_dist.use.cache_listing import show_cache
 
     show_cache(config_for_training({}, arguments.overrides).data.cache_folder, arguments.clear, sys.stdout)
@@ -118,8 +118,8 @@ def generate(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    from pcn_dist.report.page import write_report
     from pcn_dist.runs.folder import RunFolder
+    from pcn_dist.runs.report.page import write_report
 
     folder = RunFolder.existing(arguments.run)
     write_report(folder, folder.read_summary())

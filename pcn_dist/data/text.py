@@ -14,7 +14,7 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.data import stamps
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.description import READING, Description
-from pcn_dist.data.formats.csv_encoding import find_encoding
+from pcn_dist.data.formats.tabular.csv_encoding import find_encoding
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import find_tokenizer
 from pcn_dist.errors import InputError

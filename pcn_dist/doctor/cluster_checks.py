@@ -13,7 +13,7 @@ from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.doctor.findings import Finding
 from pcn_dist.locks import Busy, Lock
-from pcn_dist.training.wandb_mode import choose_mode
+from pcn_dist.training.tracking.wandb_mode import choose_mode
 
 # Half of what gigabit Ethernet carries. Below it, the traffic has found a management network.
 SLOWEST_BYTES_A_SECOND = 0.06e9

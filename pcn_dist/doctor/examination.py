@@ -8,7 +8,7 @@ from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.doctor import cluster_checks, engine_checks
 from pcn_dist.doctor.findings import Finding
 from pcn_dist.errors import InputError, RunError
-from pcn_dist.experiment.config import Config
+from pcn_dist.training.experiment.config import Config
 
 
 def examine(config: Config, with_compiling: bool) -> bool:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from pcn_dist.errors import RunError
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.inference.stats import Figures
 from pcn_dist.runs.checkpoints import Health
+from pcn_dist.training.experiment.experiment import Experiment
 
 # Growth within inference that no stable step shows, and growth that is an explosion.
 _RAISED, _EXPLODED = 2, 100

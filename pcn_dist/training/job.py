@@ -9,14 +9,14 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.evaluation.scores import resolve_best
-from pcn_dist.experiment.config import Config
-from pcn_dist.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import TraceLayout
+from pcn_dist.training.evaluation.scores import resolve_best
+from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.training.loop import Loop
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.resuming import Resume, changed_settings, check_same_inputs, choose_checkpoint, note_changes

@@ -21,12 +21,12 @@ from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.errors import RunError
-from pcn_dist.evaluation.inference_effect import describe_inference
-from pcn_dist.evaluation.sample_images import sample_images
-from pcn_dist.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, is_better
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.inference.stats import PendingFigures
 from pcn_dist.runs.checkpoints import Position
+from pcn_dist.training.evaluation.inference_effect import describe_inference
+from pcn_dist.training.evaluation.sample_images import sample_images
+from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, is_better
+from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import Diverged, HealthCheck
 from pcn_dist.training.metric_rows import PHASES, batch_row
 from pcn_dist.training.recorder import Recorder

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.inference.stats import Figures
+from pcn_dist.training.experiment.experiment import Experiment
 
 # A batch that is one compiled graph cannot be told apart into inference and learning.
 PHASES = ("inference", "learning", "communication", "whole_batch")

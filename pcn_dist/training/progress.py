@@ -8,9 +8,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pcn_dist.evaluation.scores import LABEL_FED_NOTE
 from pcn_dist.progress import LINE_SECONDS
-from pcn_dist.report.numbers import is_score, is_share
+from pcn_dist.runs.report.numbers import is_score, is_share
+from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE
 
 log = logging.getLogger(__name__)
 

@@ -13,17 +13,17 @@ from typing import Any
 import yaml
 from torch import Tensor
 
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.files import write_text, writing
 from pcn_dist.inference.stats import Figures
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import AppendLog, TraceLayout, open_traces
 from pcn_dist.runs.tensor_file import write_tensors
+from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import is_healthy
 from pcn_dist.training.progress import Progress
 from pcn_dist.training.stopping import clear_stop_files
-from pcn_dist.training.wandb_tracker import Tracker
+from pcn_dist.training.tracking.wandb_tracker import Tracker
 
 # A snapshot in memory is what a sudden stop saves. Taking them may use this share of the time.
 _SNAPSHOT_SECONDS = 0.5
@@ -103,7 +103,7 @@ class Recorder:
             self.folder.write_model(self.snapshot)
         figures: Mapping[str, bytes] = {}
         if status != "stopped":  # a stop has no time to spare
-            from pcn_dist.report.page import write_report
+            from pcn_dist.runs.report.page import write_report
 
             data = self.snapshot.description
             write_tensors(self.folder.exhibits, exhibits, {"classes": data.classes, "is_pixels": bool(data.white)})

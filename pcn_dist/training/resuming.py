@@ -10,9 +10,9 @@ from typing import Any
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
-from pcn_dist.experiment.config import Config
 from pcn_dist.runs.checkpoints import Checkpoint
 from pcn_dist.runs.folder import RunFolder
+from pcn_dist.training.experiment.config import Config
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import idle_options, rank_dependence
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
+from pcn_dist.training.experiment.experiment import Experiment
 
 # From this many learning steps, two gathers beat an all-reduce at each by a wide margin.
 _STEPS_FOR_SHARDING = 10

@@ -8,12 +8,12 @@ from typing import Any
 
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
-from pcn_dist.experiment.config import Config
-from pcn_dist.experiment.config_files import read_config
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.runs.weights import StoredWeights, read_weights
+from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.experiment.config_files import read_config
 
 # These change what a weight means, but not its shape.
 _MEANINGS = {

@@ -13,8 +13,8 @@ from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.errors import InputError, suggest
-from pcn_dist.evaluation.scores import LABEL_FED_NOTE, evaluate
 from pcn_dist.network.network import INPUT, LABEL
+from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, evaluate
 from pcn_dist.use import language
 from pcn_dist.use.stored_run import StoredRun, finite
 

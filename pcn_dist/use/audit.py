@@ -10,8 +10,8 @@ import torch
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.engine.hooked.calling import in_mode
 from pcn_dist.engine.tasks import Noise, label_values
-from pcn_dist.evaluation.scores import hits
 from pcn_dist.network.network import LABEL
+from pcn_dist.training.evaluation.scores import hits
 from pcn_dist.use.stored_run import StoredRun, finite
 
 _NEGLIGIBLE = 0.01

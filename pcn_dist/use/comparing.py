@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.experiment.config_files import read_config
-from pcn_dist.report.comparison import Comparison
-from pcn_dist.report.numbers import is_share
 from pcn_dist.runs.folder import RunFolder
+from pcn_dist.runs.report.comparison import Comparison
+from pcn_dist.runs.report.numbers import is_share
+from pcn_dist.training.experiment.config_files import read_config
 
 # These say where and how fast a run went, and not what it computed.
 _INCIDENTAL: tuple[str, ...] = (

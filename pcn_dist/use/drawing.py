@@ -11,7 +11,7 @@ from torch import Tensor
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import images
 from pcn_dist.files import durable
-from pcn_dist.report.grid import grid_png
+from pcn_dist.runs.report.grid import grid_png
 from pcn_dist.use import answers
 from pcn_dist.use.new_inputs import NewInputs
 from pcn_dist.use.stored_run import StoredRun

@@ -26,7 +26,7 @@ from pcn_dist.data.formats import (
     tables,
 )
 from pcn_dist.data.formats.python_objects import as_array
-from pcn_dist.data.formats.table_parts import Frame
+from pcn_dist.data.formats.tabular.table_parts import Frame
 from pcn_dist.data.inputs import Inputs
 from pcn_dist.data.source_data import Reading, Samples
 from pcn_dist.errors import InputError

@@ -17,12 +17,12 @@ from pcn_dist.distributed.devices import device_for_use, without_tf32
 from pcn_dist.distributed.hardware import memory_of_rank
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.errors import InputError
-from pcn_dist.experiment.config_files import read_config
-from pcn_dist.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.progress import with_progress
 from pcn_dist.runs.folder import RunFolder
+from pcn_dist.training.experiment.config_files import read_config
+from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.use.new_inputs import NewInputs, read_new_inputs
 
 

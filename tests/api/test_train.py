@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.training.experiment.experiment import Experiment
 from tests.support.runs import digit_arrays, on_tiny, refusal, summary, train, weights, without_report
 
 

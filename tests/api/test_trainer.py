@@ -11,9 +11,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.experiment.config_files import config_for_training
-from pcn_dist.experiment.experiment import dataset_for
 from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.training.experiment.config_files import config_for_training
+from pcn_dist.training.experiment.experiment import dataset_for
 from tests.support import reference
 from tests.support.runs import on_tiny, train, weights
 from tests.support.variants import VARIANTS, experiment_of

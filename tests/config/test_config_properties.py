@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pcn_dist import InputError
-from pcn_dist.experiment.config import Config
-from pcn_dist.experiment.config_files import read_config
 from pcn_dist.templates import recipes
+from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.experiment.config_files import read_config
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 KEYS = [f"{name}.{key}" for name, kind in get_type_hints(Config).items() for key in kind.__dataclass_fields__]

@@ -5,7 +5,7 @@ import codecs
 import pytest
 
 from pcn_dist import InputError
-from pcn_dist.experiment.config_files import config_for_training, read_config
+from pcn_dist.training.experiment.config_files import config_for_training, read_config
 from tests.support.runs import refusal
 
 CLEAN = "learning:\n  rate: 0.005\nmodel:\n  hidden: [8, 4]\ntrain:\n  precision: bf16\n"

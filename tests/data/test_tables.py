@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 
 from pcn_dist import InputError
 from pcn_dist.data.config import DataConfig
-from pcn_dist.data.formats import csv_text
-from pcn_dist.data.formats.tables import read_csv_tables
+from pcn_dist.data.formats.tabular import csv_text
+from pcn_dist.data.formats.tabular.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150, database=None)

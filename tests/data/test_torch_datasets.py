@@ -14,8 +14,8 @@ import pcn_dist
 from pcn_dist.data.cache import prepare
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.dataset import open_dataset
-from pcn_dist.experiment.config_files import config_for_training
-from pcn_dist.experiment.experiment import dataset_for
+from pcn_dist.training.experiment.config_files import config_for_training
+from pcn_dist.training.experiment.experiment import dataset_for
 from tests.support.data import pictures
 from tests.support.processes import train_on
 from tests.support.runs import summary, train, weights, without_report

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from accelerate import Accelerator
 
-from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.loop import Loop
 
 _COLLECTIVES = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier", "all_to_all_single")

@@ -48,7 +48,7 @@ def refusal(*arguments):
 
 def without_report():
     """Drawing takes longer than a tiny run does."""
-    return mock.patch("pcn_dist.report.page.write_report", return_value={})
+    return mock.patch("pcn_dist.runs.report.page.write_report", return_value={})
 
 
 def train(folder, *overrides, config="digits", report=False):

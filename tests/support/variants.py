@@ -12,9 +12,9 @@ from pcn_dist.data.loader import Batch
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.tasks import Tasks
-from pcn_dist.experiment.config_files import config_for_training
-from pcn_dist.experiment.experiment import Experiment, network_for
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.training.experiment.config_files import config_for_training
+from pcn_dist.training.experiment.experiment import Experiment, network_for
 
 
 class NormedLinear(nn.Module):

@@ -6,8 +6,8 @@ import torch
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.evaluation.scores import hits
 from pcn_dist.templates import recipes
+from pcn_dist.training.evaluation.scores import hits
 from tests.support.data import save_arrays
 from tests.support.runs import command, digit_arrays, metrics, on_tiny, summary, train, weights, without_report
 from tests.support.variants import VARIANTS

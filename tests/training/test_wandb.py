@@ -9,9 +9,9 @@ import pytest
 import wandb
 import yaml
 
-from pcn_dist.experiment.config_files import config_for_training
+from pcn_dist.training.experiment.config_files import config_for_training
 from pcn_dist.training.stopping import Stopper
-from pcn_dist.training.wandb_mode import choose_mode
+from pcn_dist.training.tracking.wandb_mode import choose_mode
 from tests.support import hooks, wandb_log
 from tests.support.processes import Job, train_on
 from tests.support.runs import REPOSITORY, metrics, on_tiny, summary, train

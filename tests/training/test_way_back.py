@@ -8,9 +8,9 @@ import pytest
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.inference.stats import Figures
 from pcn_dist.runs.checkpoints import Health
+from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import Diverged, HealthCheck
 from tests.support.runs import (
     command,

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from pcn_dist.report import figures
 from pcn_dist.runs.logs import TraceLayout
+from pcn_dist.runs.report import figures
 from pcn_dist.runs.tensor_file import read_tensors
 from tests.support.runs import succeed, summary
 from tests.use.conftest import CLASSES

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcn_dist.data.formats import names
-from pcn_dist.data.formats.csv_text import SUFFIXES, TextTable
-from pcn_dist.data.formats.table_columns import TargetCells, find_targets
+from pcn_dist.data.formats.tabular.csv_text import SUFFIXES, TextTable
+from pcn_dist.data.formats.tabular.table_columns import TargetCells, find_targets
 from pcn_dist.data.source_data import LabelError, Reading, some_of
 from pcn_dist.errors import InputError
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pcn_dist.data.formats import archives, array_files, arrow_tables, cifar, csv_text, hdf5, names
+from pcn_dist.data.formats import archives, array_files, cifar, hdf5, names
 from pcn_dist.data.formats.files import entries, files_in, is_image, subfolders, walk
 from pcn_dist.data.formats.image_folders import read_sample_folder
 from pcn_dist.data.formats.named_arrays import from_named_arrays
-from pcn_dist.data.formats.tables import read_csv_tables
+from pcn_dist.data.formats.tabular import arrow_tables, csv_text
+from pcn_dist.data.formats.tabular.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 

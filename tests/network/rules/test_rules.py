@@ -10,12 +10,12 @@ from torch.testing import assert_close
 
 import pcn_dist
 from pcn_dist.engine.tasks import Noise, Tasks
-from pcn_dist.experiment.experiment import nudge_of
 from pcn_dist.inference import noise
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.network.activations import ACTIVATIONS
 from pcn_dist.network.rules.clamped_network import circuit_of
 from pcn_dist.network.rules.state import Clamps
+from pcn_dist.training.experiment.experiment import nudge_of
 from tests.support import reference
 from tests.support.variants import DEEP, NUDGED, VARIANTS, experiment_of, gradients_of, random_batch, step_once
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from pcn_dist.data.dataset import Split
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.engine.tasks import Noise, label_values
-from pcn_dist.experiment.experiment import Experiment
+from pcn_dist.training.experiment.experiment import Experiment
 
 _SHOWN, _SAMPLED_ROWS = 10, 4
 

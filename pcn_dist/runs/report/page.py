@@ -6,11 +6,11 @@ from html import escape
 from typing import Any
 
 from pcn_dist.files import write_text
-from pcn_dist.report import figures, html
-from pcn_dist.report.grid import grid_png
-from pcn_dist.report.numbers import is_share
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics, read_traces
+from pcn_dist.runs.report import figures, html
+from pcn_dist.runs.report.grid import grid_png
+from pcn_dist.runs.report.numbers import is_share
 from pcn_dist.runs.tensor_file import read_tensors
 
 _CAPTIONS = {

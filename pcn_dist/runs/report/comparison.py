@@ -11,10 +11,10 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from pcn_dist.files import write_text
-from pcn_dist.report import figures, html
-from pcn_dist.report.numbers import is_score
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics
+from pcn_dist.runs.report import figures, html
+from pcn_dist.runs.report.numbers import is_score
 
 _OF_TRAINING = ("train/energy_before_inference", "train/energy")
 _MOST_POINTS = 100

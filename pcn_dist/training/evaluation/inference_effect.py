@@ -7,12 +7,12 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.engine.tasks import Tasks
-from pcn_dist.evaluation.scores import evaluate
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.stats import add_traces, residual_of
 from pcn_dist.network.network import LABEL
 from pcn_dist.network.rules.settled import Settled, total_trace
+from pcn_dist.training.evaluation.scores import evaluate
+from pcn_dist.training.experiment.experiment import Experiment
 
 
 @torch.no_grad()

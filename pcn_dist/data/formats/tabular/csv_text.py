@@ -17,8 +17,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from pcn_dist.data.formats.csv_encoding import find_encoding
-from pcn_dist.data.formats.csv_layout import (
+from pcn_dist.data.formats.tabular.csv_encoding import find_encoding
+from pcn_dist.data.formats.tabular.csv_layout import (
     LOOKED_AT,
     WORD,
     cells_used,
@@ -27,8 +27,8 @@ from pcn_dist.data.formats.csv_layout import (
     is_data,
     is_spaced,
 )
-from pcn_dist.data.formats.csv_numbers import Numbers
-from pcn_dist.data.formats.table_parts import MAX_COLUMNS, Part
+from pcn_dist.data.formats.tabular.csv_numbers import Numbers
+from pcn_dist.data.formats.tabular.table_parts import MAX_COLUMNS, Part
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 

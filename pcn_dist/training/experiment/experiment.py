@@ -27,8 +27,6 @@ from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
-from pcn_dist.experiment.config import Config
-from pcn_dist.experiment.own_model import check_language_model, hooked_network
 from pcn_dist.imports import is_import_path
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.build import build_network, check_memory
@@ -37,6 +35,8 @@ from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
+from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.experiment.own_model import check_language_model, hooked_network
 
 _MOST_WORKERS = 8
 _LABEL_ERRORS = {"values": "squared", "multi_label": "bernoulli"}

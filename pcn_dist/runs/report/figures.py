@@ -11,8 +11,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pcn_dist.report.numbers import is_score, is_share
 from pcn_dist.runs.logs import TraceLayout
+from pcn_dist.runs.report.numbers import is_score, is_share
 
 _MOST_EPOCHS = 12
 _MOST_BATCHES = 200

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pcn_dist.data.formats.csv_numbers import Numbers
+from pcn_dist.data.formats.tabular.csv_numbers import Numbers
 
 MAX_COLUMNS = 200_000
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?", "-", "."})

@@ -12,11 +12,11 @@ import pyarrow as pa
 from pcn_dist.config.settings import refuse
 from pcn_dist.data import targets as target_rules
 from pcn_dist.data.description import Description
-from pcn_dist.data.formats import table_features
-from pcn_dist.data.formats.csv_text import TextTable
-from pcn_dist.data.formats.table_columns import TargetCells, columns_named, find_column, find_targets, no_target
-from pcn_dist.data.formats.table_parts import Table
-from pcn_dist.data.formats.table_targets import TableTargets, read_targets
+from pcn_dist.data.formats.tabular import table_features
+from pcn_dist.data.formats.tabular.csv_text import TextTable
+from pcn_dist.data.formats.tabular.table_columns import TargetCells, columns_named, find_column, find_targets, no_target
+from pcn_dist.data.formats.tabular.table_parts import Table
+from pcn_dist.data.formats.tabular.table_targets import TableTargets, read_targets
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit
 from pcn_dist.data.splits import assign_rows
 from pcn_dist.errors import InputError

@@ -11,8 +11,8 @@ import numpy as np
 import PIL.Image
 import pyarrow as pa
 
-from pcn_dist.data.formats.arrow_files import batches_of
 from pcn_dist.data.formats.images import File, Packed
+from pcn_dist.data.formats.tabular.arrow_files import batches_of
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 

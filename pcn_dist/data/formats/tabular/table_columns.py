@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcn_dist.data.config import DataConfig
-from pcn_dist.data.formats.csv_numbers import Numbers
+from pcn_dist.data.formats.tabular.csv_numbers import Numbers
 from pcn_dist.data.source_data import LabelError, some_of
 from pcn_dist.errors import InputError, suggest
 

@@ -9,9 +9,9 @@ from typing import Any, TypedDict
 import numpy as np
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.data.formats.table_columns import ROW_NUMBERS, columns_named, find_column
-from pcn_dist.data.formats.table_parts import Part, Table
-from pcn_dist.data.formats.table_spellings import missing_of, plain, slips, tidy
+from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBERS, columns_named, find_column
+from pcn_dist.data.formats.tabular.table_parts import Part, Table
+from pcn_dist.data.formats.tabular.table_spellings import missing_of, plain, slips, tidy
 from pcn_dist.data.source_data import Reading, some_of
 from pcn_dist.errors import InputError
 

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Split
 from pcn_dist.engine.tasks import Noise
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import widened
+from pcn_dist.training.experiment.experiment import Experiment
 
 _TRAINING_SAMPLES = 10_000
 _MOST_FEATURES = 4096

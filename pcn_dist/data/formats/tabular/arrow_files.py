@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from pcn_dist.data.formats.archives import Budget
-from pcn_dist.data.formats.table_columns import columns_named
+from pcn_dist.data.formats.tabular.table_columns import columns_named
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 

@@ -14,12 +14,12 @@ from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.errors import suggest
-from pcn_dist.evaluation.probe import Probe
-from pcn_dist.experiment.config import Config
-from pcn_dist.experiment.experiment import Experiment
 from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.numerics.products import widened, widest
 from pcn_dist.progress import with_progress
+from pcn_dist.training.evaluation.probe import Probe
+from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.experiment.experiment import Experiment
 
 LABEL_FED_NOTE = "label_fed_* is not an accuracy: the true label was fed into inference"
 _MOST_CONFUSION_CLASSES = 1000

@@ -3,7 +3,7 @@
 import unicodedata
 from collections import Counter
 
-from pcn_dist.data.formats.table_parts import MISSING
+from pcn_dist.data.formats.tabular.table_parts import MISSING
 from pcn_dist.data.source_data import Reading
 
 RARE = 0.1

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
 
-from pcn_dist.data.formats.csv_numbers import Numbers
-from pcn_dist.data.formats.table_parts import MISSING
+from pcn_dist.data.formats.tabular.csv_numbers import Numbers
+from pcn_dist.data.formats.tabular.table_parts import MISSING
 
 LOOKED_AT = 200
 WORD = re.compile(r'"[^"]*"|\S+')

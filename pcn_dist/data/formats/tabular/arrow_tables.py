@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import names
-from pcn_dist.data.formats.arrow_files import batches_of, schema_of
-from pcn_dist.data.formats.arrow_images import Images, holds_images, is_image
-from pcn_dist.data.formats.csv_numbers import Numbers
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.image_sets import decode_images
-from pcn_dist.data.formats.table_columns import ROW_NUMBERS, find_column, find_targets, no_target
-from pcn_dist.data.formats.table_parts import MAX_COLUMNS, Part
-from pcn_dist.data.formats.tables import read_tables
+from pcn_dist.data.formats.tabular.arrow_files import batches_of, schema_of
+from pcn_dist.data.formats.tabular.arrow_images import Images, holds_images, is_image
+from pcn_dist.data.formats.tabular.csv_numbers import Numbers
+from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBERS, find_column, find_targets, no_target
+from pcn_dist.data.formats.tabular.table_parts import MAX_COLUMNS, Part
+from pcn_dist.data.formats.tabular.tables import read_tables
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcn_dist.data.formats.csv_numbers import Numbers
-from pcn_dist.data.formats.table_columns import TargetCells
-from pcn_dist.data.formats.table_spellings import RARE, missing_of, slips, tidy
+from pcn_dist.data.formats.tabular.csv_numbers import Numbers
+from pcn_dist.data.formats.tabular.table_columns import TargetCells
+from pcn_dist.data.formats.tabular.table_spellings import RARE, missing_of, slips, tidy
 from pcn_dist.data.source_data import Reading
 
 _MANY_VALUES = 20

@@ -16,11 +16,11 @@ from pcn_dist.data.text import is_text
 from pcn_dist.engine.hooked.defaults import with_defaults
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.errors import InputError, suggest
-from pcn_dist.experiment.config import Config
 from pcn_dist.network.build import find_builder
 from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
+from pcn_dist.training.experiment.config import Config
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:

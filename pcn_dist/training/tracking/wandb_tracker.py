@@ -18,12 +18,12 @@ from typing import Any
 
 import PIL.Image
 
-from pcn_dist.experiment.config import WandbConfig
 from pcn_dist.files import write_text
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics
-from pcn_dist.training import wandb_segments
-from pcn_dist.training.wandb_mode import certificates, choose_mode, ends_within
+from pcn_dist.training.experiment.config import WandbConfig
+from pcn_dist.training.tracking import wandb_segments
+from pcn_dist.training.tracking.wandb_mode import certificates, choose_mode, ends_within
 
 _INIT_SECONDS, _CLOSING_SECONDS = 30, 10
 _PAUSE_SECONDS = 0.25  # rows are sent in bursts, since each waking of the thread interrupts the training
