@@ -11,6 +11,7 @@ from torch import Tensor
 from pcn_dist.api import arguments
 from pcn_dist.api.isolation import isolated
 from pcn_dist.api.safety import Backup, not_finite
+from pcn_dist.api.settled_state import State
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
@@ -24,7 +25,6 @@ from pcn_dist.network.rules.settled import Settled, SettledCircuit
 from pcn_dist.network.rules.start import size_of, with_sizes
 from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
-from pcn_dist.use.settled_state import State
 
 
 @isolated()

@@ -10,15 +10,15 @@ from typing import Any
 import torch
 
 from pcn_dist.api.arguments import check_modules, unwrap
+from pcn_dist.api.console import Console
 from pcn_dist.api.isolation import isolated
+from pcn_dist.api.stored_run import open_run
 from pcn_dist.api.trained_model import TrainedModel
-from pcn_dist.console import Console
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.network.network import Network
 from pcn_dist.training.experiment.config_files import config_for_training
 from pcn_dist.training.job import Job
 from pcn_dist.training.stopping import GuestStopper
-from pcn_dist.use.stored_run import open_run
 
 Overrides = Sequence[str] | Mapping[str, Any]
 

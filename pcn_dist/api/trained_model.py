@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pcn_dist.api import arguments
+from pcn_dist.api import answers, arguments, language
 from pcn_dist.api.batches import input_mask
 from pcn_dist.api.isolation import isolated
+from pcn_dist.api.settled_state import State
+from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.network.network import INPUT, LABEL, Network
 from pcn_dist.training.experiment.experiment import noise_source
-from pcn_dist.use import answers, language
-from pcn_dist.use.settled_state import State
-from pcn_dist.use.stored_run import StoredRun
 
 
 @dataclass(frozen=True, repr=False)

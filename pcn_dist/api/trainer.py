@@ -15,6 +15,7 @@ from pcn_dist.api import arguments
 from pcn_dist.api.accumulation import Accumulation
 from pcn_dist.api.isolation import isolated
 from pcn_dist.api.safety import Backup, not_finite
+from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
 from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.config.settings import refuse
@@ -32,7 +33,6 @@ from pcn_dist.network.paper import assign_weights
 from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, nudge_of
-from pcn_dist.use.settled_state import State
 
 _OPTIMIZERS_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")
 

@@ -11,7 +11,7 @@ from pcn_dist.errors import InputError
 from pcn_dist.training.stopping import ProcessStopper
 
 if TYPE_CHECKING:
-    from pcn_dist.use.stored_run import StoredRun
+    from pcn_dist.api.stored_run import StoredRun
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +46,8 @@ resume = train
 
 
 def doctor(arguments: Namespace) -> int:
+    from pcn_dist.cli.doctor.examination import examine
     from pcn_dist.distributed.hardware import tune_process
-    from pcn_dist.doctor.examination import examine
     from pcn_dist.training.experiment.config_files import config_for_training
 
     tune_process()
@@ -56,7 +56,7 @@ def doctor(arguments: Namespace) -> int:
 
 
 def compare(arguments: Namespace) -> None:
-    from pcn_dist.use.comparing import compare
+    from pcn_dist.cli.comparing import compare
 
     output = Path(arguments.output)
     if output.suffix.lower() not in (".html", ".htm") or not output.parent.is_dir():
@@ -68,38 +68,38 @@ def compare(arguments: Namespace) -> None:
 
 
 def cache(arguments: Namespace) -> None:
+    from pcn_dist.cli.cache_listing import show_cache
     from pcn_dist.training.experiment.config_files import config_for_training
-    from pcn_dist.use.cache_listing import show_cache
 
     show_cache(config_for_training({}, arguments.overrides).data.cache_folder, arguments.clear, sys.stdout)
 
 
 def evaluate(arguments: Namespace) -> None:
-    from pcn_dist.use.answers import test_scores
+    from pcn_dist.api.answers import test_scores
 
     print(json.dumps(test_scores(_open(arguments)), indent=2))
 
 
 def predict(arguments: Namespace) -> None:
-    from pcn_dist.use.prediction_csv import write_predictions
+    from pcn_dist.cli.prediction_csv import write_predictions
 
     write_predictions(_open(arguments), Path(arguments.input), arguments.top_k, sys.stdout)
 
 
 def audit(arguments: Namespace) -> None:
-    from pcn_dist.use.audit import audit_run
+    from pcn_dist.cli.audit import audit_run
 
     result = audit_run(_open(arguments), arguments.samples)
     print(json.dumps(result.as_dict(), indent=2) if arguments.json else result.as_text())
 
 
 def generate(arguments: Namespace) -> None:
-    from pcn_dist.use import drawing
+    from pcn_dist.cli import drawing
 
     if arguments.mask and not arguments.complete:
         raise InputError("--mask goes with --complete.")
     if arguments.prompt is not None:
-        from pcn_dist.use.language import continuations
+        from pcn_dist.api.language import continuations
 
         if arguments.output:
             raise InputError("--prompt prints its text, so it takes no --output.")
@@ -127,7 +127,7 @@ def report(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from pcn_dist.use.export import export_weights
+    from pcn_dist.cli.export import export_weights
 
     print(export_weights(_open(arguments), arguments.output and Path(arguments.output), arguments.format))
 
@@ -142,8 +142,8 @@ def init(arguments: Namespace) -> None:
 
 
 def _open(arguments: Namespace) -> "StoredRun":
+    from pcn_dist.api.stored_run import open_run
     from pcn_dist.distributed.hardware import tune_process
-    from pcn_dist.use.stored_run import open_run
 
     tune_process()
     return open_run(arguments.run, arguments.overrides, checkpoint=arguments.checkpoint)

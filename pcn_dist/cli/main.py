@@ -6,9 +6,9 @@ import sys
 import time
 from collections.abc import Sequence
 
+from pcn_dist.api.console import is_first_rank, set_up_logging
 from pcn_dist.cli import commands
 from pcn_dist.cli.arguments import parse
-from pcn_dist.console import is_first_rank, set_up_logging
 from pcn_dist.errors import InputError, RankLost, RunError
 
 _FIRST_RANK_SECONDS = 5

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pcn_dist.api import language
+from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.devices import without_tf32
@@ -15,8 +17,6 @@ from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.network.network import INPUT, LABEL
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, evaluate
-from pcn_dist.use import language
-from pcn_dist.use.stored_run import StoredRun, finite
 
 log = logging.getLogger(__name__)
 

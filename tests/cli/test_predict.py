@@ -12,9 +12,9 @@ from PIL import Image
 from torch.testing import assert_close
 
 import pcn_dist
+from tests.cli.conftest import CLASSES
 from tests.support.data import Trap, save_image
 from tests.support.runs import digit_arrays, refusal, succeed, summary, weights
-from tests.use.conftest import CLASSES
 
 IMAGES = digit_arrays()["x_test"][:6]
 

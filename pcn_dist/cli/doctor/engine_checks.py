@@ -5,8 +5,8 @@ import time
 import torch
 from torch import Tensor
 
+from pcn_dist.cli.doctor.findings import Finding
 from pcn_dist.distributed.devices import without_tf32
-from pcn_dist.doctor.findings import Finding
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.tasks import Noise, training_clamps
 from pcn_dist.inference.config import InferenceConfig, LearningConfig

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.config.settings import refuse
 from pcn_dist.data import text
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import Tokenizer, find_tokenizer
 from pcn_dist.engine.tasks import Noise
-from pcn_dist.use.stored_run import StoredRun, finite
 
 log = logging.getLogger(__name__)
 

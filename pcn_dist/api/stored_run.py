@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.api.new_inputs import NewInputs, read_new_inputs
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.config import CALLERS
 from pcn_dist.data.dataset import Dataset
@@ -23,7 +24,6 @@ from pcn_dist.progress import with_progress
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.training.experiment.config_files import read_config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
-from pcn_dist.use.new_inputs import NewInputs, read_new_inputs
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from pcn_dist.cli.doctor import cluster_checks, engine_checks
+from pcn_dist.cli.doctor.findings import Finding
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.doctor import cluster_checks, engine_checks
-from pcn_dist.doctor.findings import Finding
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.training.experiment.config import Config
 

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pcn_dist.api import answers
+from pcn_dist.api.new_inputs import NewInputs
+from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import images
 from pcn_dist.files import durable
 from pcn_dist.runs.report.grid import grid_png
-from pcn_dist.use import answers
-from pcn_dist.use.new_inputs import NewInputs
-from pcn_dist.use.stored_run import StoredRun
 
 _COLUMNS = 10
 _MOST_IN_A_PICTURE = 100

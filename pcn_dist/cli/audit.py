@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
+from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.engine.hooked.calling import in_mode
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.network.network import LABEL
 from pcn_dist.training.evaluation.scores import hits
-from pcn_dist.use.stored_run import StoredRun, finite
 
 _NEGLIGIBLE = 0.01
 

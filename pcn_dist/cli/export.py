@@ -7,11 +7,11 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
+from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.files import durable
 from pcn_dist.network.paper import to_paper_state_dict
-from pcn_dist.use.stored_run import StoredRun
 
 
 def export_weights(run: StoredRun, output: Path | None, form: str | None) -> Path:

@@ -10,8 +10,8 @@ from PIL import Image
 from pcn_dist.runs.logs import TraceLayout
 from pcn_dist.runs.report import figures
 from pcn_dist.runs.tensor_file import read_tensors
+from tests.cli.conftest import CLASSES
 from tests.support.runs import succeed, summary
-from tests.use.conftest import CLASSES
 
 
 class Page(HTMLParser):

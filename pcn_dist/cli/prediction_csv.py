@@ -8,8 +8,8 @@ from typing import Any, TextIO
 
 from torch import Tensor
 
-from pcn_dist.use import answers, language
-from pcn_dist.use.stored_run import StoredRun
+from pcn_dist.api import answers, language
+from pcn_dist.api.stored_run import StoredRun
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -7,9 +7,9 @@ import torch
 import wandb
 
 from pcn_dist import locks
+from pcn_dist.cli.doctor import cluster_checks
 from pcn_dist.distributed import devices, launchers
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.doctor import cluster_checks
 from pcn_dist.numerics import products
 from tests.support.compiling import graphs_as_traced
 from tests.support.runs import command
@@ -25,7 +25,7 @@ def failures(*arguments):
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pcn_dist.doctor.engine_checks._TIMED", 2)
+    monkeypatch.setattr("pcn_dist.cli.doctor.engine_checks._TIMED", 2)
 
 
 @pytest.fixture

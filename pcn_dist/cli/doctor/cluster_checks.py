@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
+from pcn_dist.cli.doctor.findings import Finding
 from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.doctor.findings import Finding
 from pcn_dist.locks import Busy, Lock
 from pcn_dist.training.tracking.wandb_mode import choose_mode
 

@@ -1,1 +1,0 @@
-"""Using a trained run: predicting, generating, auditing and exporting."""
