@@ -91,10 +91,10 @@ def count_batch(workload: Workload, overrides: list[str], ranks: int, batch_size
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, torch.empty(buffer.shape, dtype=buffer.dtype, device=device))
         noisy = network.latents if network.starts_from_noise else []
-        starts = {node: torch.empty(own, *network.shapes[node], device=device) for node in noisy}
+        initial = {node: torch.empty(own, *network.shapes[node], device=device) for node in noisy}
         inputs = torch.empty(own, *workload.input_shape, dtype=torch.long if workload.tokens else None, device=device)
         labels = torch.empty(inputs.shape if workload.tokens else own, dtype=torch.long, device=device)
         engine = experiment.new_engine()
         with _Kernels(counts):
-            experiment.train_on(engine, Batch(0, batch_size, inputs, labels, starts), workload.learning_rate)
+            experiment.train_on(engine, Batch(0, batch_size, inputs, labels, initial), workload.learning_rate)
     return counts

@@ -38,7 +38,7 @@ class Workload:
             return text[:, :-1].copy(), text[:, 1:].copy(), [], []
         inputs = random.rand(self.batch, *self.input_shape).astype("f4")
         labels = random.randint(CLASSES, size=self.batch)
-        starts = [random.randn(self.batch, width).astype("f4") for width in self.widths[1:]]
+        initial = [random.randn(self.batch, width).astype("f4") for width in self.widths[1:]]
         kernel = (3, 3) if self.is_convolutional else ()
         shapes = [(*(pair if self.kind == "readout" else pair[::-1]), *kernel) for pair in pairwise(self.widths)]
         shapes.append((CLASSES, self.widths[-1] * ((IMAGE[1] >> len(shapes)) ** 2 if kernel else 1)))
@@ -47,7 +47,7 @@ class Workload:
         weights = [
             (random.uniform(-1, 1, shape) * bound).astype("f4") for shape, bound in zip(shapes, bounds, strict=True)
         ]
-        return inputs, labels, starts, [] if self.recipe else weights
+        return inputs, labels, initial, [] if self.recipe else weights
 
     def arguments(self) -> list[str]:
         """Those of `pcn-dist train`."""

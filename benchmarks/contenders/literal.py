@@ -10,8 +10,8 @@ from tests.support import literal
 
 
 def prepare(workload: Workload, options: list[str]) -> Run:
-    device, (inputs, labels, starts, first_weights) = fastest_device(), workload.arrays()
-    states = [torch.tensor(state, device=device) for state in (inputs, *starts)]
+    device, (inputs, labels, initial, first_weights) = fastest_device(), workload.arrays()
+    states = [torch.tensor(state, device=device) for state in (inputs, *initial)]
     y = F.one_hot(torch.tensor(labels, device=device), CLASSES).float()
 
     def run(batches: int) -> tuple[float, list]:

@@ -9,9 +9,9 @@ from benchmarks.workloads import CLASSES, Workload
 
 
 def prepare(workload: Workload, options: list[str]) -> Run:
-    device, (inputs, labels, starts, weights) = fastest_device(), workload.arrays()
+    device, (inputs, labels, initial, weights) = fastest_device(), workload.arrays()
     model = pcn_torch.PredictiveCodingNetwork(dims=list(workload.widths), output_dim=CLASSES).to(device)
-    model.init_latents = lambda _: setattr(model, "latents", [torch.tensor(start, device=device) for start in starts])
+    model.init_latents = lambda _: setattr(model, "latents", [torch.tensor(start, device=device) for start in initial])
     config = pcn_torch.TrainConfig(
         T_infer=workload.inference_steps,
         T_learn=workload.learning_steps,

@@ -37,9 +37,9 @@ def one_batch(workload: Workload, overrides: list[str]) -> tuple[Network, Callab
     experiment = experiment_of(workload, overrides, ranks, ranks.device)
     network = experiment.network
     ranks.share_cores(experiment.config.train.threads)
-    inputs, labels, starts, _ = workload.arrays()
+    inputs, labels, initial, _ = workload.arrays()
     x, y, *noise = (
-        torch.tensor(a[ranks.share(workload.batch)], device=ranks.device) for a in (inputs, labels, *starts)
+        torch.tensor(a[ranks.share(workload.batch)], device=ranks.device) for a in (inputs, labels, *initial)
     )
     batch = Batch(
         0, workload.batch, x, y, dict(zip(network.latents, noise, strict=True)) if network.starts_from_noise else {}

@@ -9,7 +9,7 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.engine.batch import Gathered, train_batch
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.sequences import frames_in
-from pcn_dist.network.rules.state import Clamps
+from pcn_dist.inference.nodes import Clamps
 
 
 class Accumulation:
@@ -60,8 +60,8 @@ def _joined(parts: list[Clamps]) -> Clamps:
         "Gradient accumulation with several learning steps or L-BFGS needs batches of one length.",
     )
     fixed = {node: torch.cat([part.fixed[node] for part in parts]) for node in last.fixed}
-    starts = {node: torch.cat([part.starts[node] for part in parts]) for node in last.starts}
+    initial = {node: torch.cat([part.initial[node] for part in parts]) for node in last.initial}
     keys = None if last.keys is None else torch.cat([part.keys for part in parts if part.keys is not None])
     earlier = sum(len(part.example) for part in parts[:-1])
     counted = None if last.counted is None else torch.nn.functional.pad(last.counted, (earlier, 0), value=1)
-    return first._replace(fixed=fixed, starts=starts, keys=keys, counted=counted)
+    return first._replace(fixed=fixed, initial=initial, keys=keys, counted=counted)

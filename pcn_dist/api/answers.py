@@ -15,7 +15,7 @@ from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.errors import InputError, suggest
-from pcn_dist.network.network import INPUT, LABEL
+from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, evaluate
 
 log = logging.getLogger(__name__)
@@ -45,12 +45,12 @@ def generate(run: StoredRun, classes: Sequence[str] | None, samples: int, seed: 
         log.warning("Without inference.temperature, the samples of a class are all its mean.")
     numbers = [0] if is_free else class_numbers(run, experiment.description.classes if classes is None else classes)
     noises = [experiment.loader.noise.draw(slice(0, samples), Purpose.GENERATION, seed, number) for number in numbers]
-    starts = {node: torch.cat([own[node] for own, _ in noises]) for node in noises[0][0]} if noises else {}
+    initial = {node: torch.cat([own[node] for own, _ in noises]) for node in noises[0][0]} if noises else {}
     keys = [own for _, own in noises if own is not None]
-    noise = Noise(starts, torch.cat(keys) if keys else None)
+    noise = Noise(initial, torch.cat(keys) if keys else None)
     if is_free:
         zeros = {node: next(network.parameters()).new_zeros(samples, *network.shapes[node]) for node in network.latents}
-        generated = experiment.tasks.settle(noise._replace(starts=starts or zeros).clamps({})).predicted(INPUT)
+        generated = experiment.tasks.settle(noise._replace(initial=initial or zeros).clamps({})).predicted(INPUT)
     else:
         labels = torch.tensor(numbers, dtype=torch.int64, device=experiment.device).repeat_interleave(samples)
         generated = experiment.tasks.generate(label_values(network, labels), noise)

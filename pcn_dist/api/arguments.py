@@ -19,10 +19,9 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.survey import Example
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import INPUT, LABEL, Clamps, Shape
 from pcn_dist.network.module import ModulePrediction
-from pcn_dist.network.network import INPUT, LABEL, Network
-from pcn_dist.network.prediction import Shape
-from pcn_dist.network.rules.state import Clamps
+from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import PRODUCT_DTYPES
 
 T = TypeVar("T")

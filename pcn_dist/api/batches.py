@@ -20,10 +20,11 @@ from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
+from pcn_dist.inference.scales import size_of
+from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled, SettledCircuit
-from pcn_dist.network.rules.start import size_of, with_sizes
-from pcn_dist.network.rules.state import Clamps
+from pcn_dist.network.rules.start import with_sizes
 from pcn_dist.numerics.products import Precision
 
 
@@ -152,17 +153,17 @@ def _clamps(
     seed: int | None,
 ) -> Clamps:
     samples = next(map(len, fixed.values()), samples)
-    starts = {} if latents is None else arguments.as_latents(net, latents, samples)
-    samples = next(map(len, starts.values()), samples)
+    initial = {} if latents is None else arguments.as_latents(net, latents, samples)
+    samples = next(map(len, initial.values()), samples)
     if samples is None:
         raise InputError("With no x and no y, give samples= or latents=.")
     like = next(net.parameters())
     random = None if seed is None else torch.Generator(like.device).manual_seed(seed)
-    for node in net.latents if config.starts_from_noise(net) else ():
-        if node not in starts:
-            starts[node] = like.new_empty(samples, *net.shapes[node]).normal_(generator=random).mul_(config.noise)
-    if not fixed and not starts:  # something must tell the number of samples, and this is where a root starts anyway
+    for node in net.latents if config.starts_from_noise(net.starts_from_noise) else ():
+        if node not in initial:
+            initial[node] = like.new_empty(samples, *net.shapes[node]).normal_(generator=random).mul_(config.noise)
+    if not fixed and not initial:  # something must tell the number of samples, and this is where a root starts anyway
         root = next((node for node in net.shapes if not net.predictors(node)), (net.latents or [INPUT])[0])
-        starts[root] = like.new_zeros(samples, *net.shapes[root])
+        initial[root] = like.new_zeros(samples, *net.shapes[root])
     keys = torch.randint(2**32, (samples,), generator=random, device=like.device) if config.is_random else None
-    return Clamps(fixed, starts, keys=keys)
+    return Clamps(fixed, initial, keys=keys)

@@ -13,10 +13,10 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.choice import At
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.inference.error_models import ErrorModel
+from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.build import build_network
 from pcn_dist.network.config import ModelConfig
-from pcn_dist.network.network import INPUT, LABEL, Network
-from pcn_dist.network.prediction import Shape
+from pcn_dist.network.network import Network
 from pcn_dist.network.sequential import network_of
 from pcn_dist.training.starting_weights import load_weights_alone
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.inference.stats import Trace, residual_of
-from pcn_dist.network.network import INPUT, LABEL
 from pcn_dist.network.rules.settled import Settled
 
 

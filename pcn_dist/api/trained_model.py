@@ -17,7 +17,8 @@ from pcn_dist.config.settings import refuse
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.network.network import Network
 from pcn_dist.training.experiment.experiment import noise_source
 
 

@@ -28,9 +28,9 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.tasks import Tasks
-from pcn_dist.network.network import LABEL, Network
+from pcn_dist.inference.nodes import LABEL, Clamps
+from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
-from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, nudge_of
 
@@ -144,8 +144,8 @@ class Trainer:
             arguments.as_inputs(self.network, x),
             Tasks(self.network, self._inference.for_testing(), self._precision),
         )
-        starts, keys = self._noise.for_testing(len(clamps.example))
-        parts = micro_batches(clamps._replace(starts=starts, keys=keys), self._micro_batch)
+        initial, keys = self._noise.for_testing(len(clamps.example))
+        parts = micro_batches(clamps._replace(initial=initial, keys=keys), self._micro_batch)
         return torch.cat([tasks.settle(part).value(LABEL) for part in parts])
 
     @isolated()
@@ -238,14 +238,14 @@ class Trainer:
         first, sizes, is_padded = Shard(0, [own], False) if self._shards is None else self._shards.of(own)
         refuse(not sum(sizes), "The batch has no samples.")
         first, real = first + self._accumulation.samples, sizes[self._group.rank]
-        starts, keys = self._noise.draw(slice(first, first + own), Purpose.TRAINING_NOISE, done)
+        initial, keys = self._noise.draw(slice(first, first + own), Purpose.TRAINING_NOISE, done)
         if latents is not None:
-            starts |= arguments.as_latents(net, latents, own)
+            initial |= arguments.as_latents(net, latents, own)
             is_plain = self._learning.nudging == "none" and self._learning.rule != "backprop"
             refuse(not is_plain, "Nudging and backprop take no latents=.")
         counted = (torch.arange(own, device=like.device) < real).to(like.dtype) if is_padded else None
         nudge, seed = nudge_of(self._learning, self._seed, done), dropout_seed(net, self._seed, done, first)
-        return Clamps(fixed, starts, None, keys, nudge, counted, seed, clamps.keywords), sizes
+        return Clamps(fixed, initial, None, keys, nudge, counted, seed, clamps.keywords), sizes
 
     def _state(self, own: Gathered, samples: int) -> State:
         assert own.last is not None and own.trace is not None

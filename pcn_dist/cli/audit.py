@@ -11,7 +11,7 @@ from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.engine.hooked.calling import in_mode
 from pcn_dist.engine.tasks import Noise, label_values
-from pcn_dist.network.network import LABEL
+from pcn_dist.inference.nodes import LABEL
 from pcn_dist.training.evaluation.scores import hits
 
 _NEGLIGIBLE = 0.01
@@ -63,8 +63,8 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
         wrong = (batch.labels + loader.send(random.integers(1, classes, tuple(batch.labels.shape)))) % classes
         drawn = random.random((batch.size, *experiment.description.shape), "float32")
         noise = loader.to_network((drawn * classes).astype("int64") % classes if kind == "tokens" else drawn)
-        starts = Noise(batch.starts, batch.keys)
-        counts["label_free_top1"] += _count(tasks.classify(batch.inputs, starts), batch.labels)
+        initial = Noise(batch.initial, batch.keys)
+        counts["label_free_top1"] += _count(tasks.classify(batch.inputs, initial), batch.labels)
         # A label that nothing predicts is the output itself, so feeding it gives it straight back.
         for name, inputs, labels in (
             ("label_fed_top1", batch.inputs, batch.labels),
@@ -73,7 +73,7 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
         ):
             fed = label_values(network, labels)
             with in_mode(network, False):  # with no dropout, and no statistics of the batch
-                scores = tasks.classify_with_label_fed(inputs, fed, starts) if is_predicted else fed
+                scores = tasks.classify_with_label_fed(inputs, fed, initial) if is_predicted else fed
             counts[name] += _count(scores, labels)
     positions = len(test) * math.prod(test.labels.shape[1:])
     return Audit(len(test), 1 / classes, **{name: count / positions for name, count in counts.items()})

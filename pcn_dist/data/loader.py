@@ -28,7 +28,7 @@ class Batch:
     size: int  # over all ranks
     inputs: Tensor
     labels: Tensor  # class numbers, or rows of targets in the network's units
-    starts: dict[str, Tensor]  # the latents' starting noise
+    initial: dict[str, Tensor]  # the latents' starting noise
     keys: Tensor | None = None  # of each sample's noise within inference
 
 

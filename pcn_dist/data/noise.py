@@ -24,14 +24,14 @@ class NoiseSource:
 
     def draw(self, rows: slice, purpose: Purpose, *position: int) -> Drawn:
         values = noise(self.shapes, rows, self.seed, purpose, *position)
-        starts = {node: send(value, self.device).to(self.dtype).mul_(self.deviation) for node, value in values.items()}
+        initial = {node: send(value, self.device).to(self.dtype).mul_(self.deviation) for node, value in values.items()}
         own_keys = keys(rows, self.seed, Purpose.INFERENCE, purpose, *position) if self.needs_keys else None
-        return starts, None if own_keys is None else send(own_keys, self.device)
+        return initial, None if own_keys is None else send(own_keys, self.device)
 
     def for_testing(self, count: int) -> Drawn:
         """Every sample gets the same, so that its answer does not depend on where it stands."""
-        starts, own_keys = self._of_any_test_sample
-        repeated = {node: start.repeat(count, *[1] * (start.dim() - 1)) for node, start in starts.items()}
+        initial, own_keys = self._of_any_test_sample
+        repeated = {node: start.repeat(count, *[1] * (start.dim() - 1)) for node, start in initial.items()}
         return repeated, None if own_keys is None else own_keys.repeat(count)
 
     @cached_property

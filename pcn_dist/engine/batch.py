@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
+from pcn_dist.inference.nodes import Clamps, Scalar
 from pcn_dist.inference.stats import Trace, add_traces
 from pcn_dist.network.rules.settled import Settled, total_gradients, total_trace
-from pcn_dist.network.rules.state import Clamps, Scalar
 
 if TYPE_CHECKING:
     from pcn_dist.engine.engine import Engine

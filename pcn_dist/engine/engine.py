@@ -27,12 +27,12 @@ from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.sequences import frames_in, settle_frames
 from pcn_dist.errors import RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import PendingFigures, Trace
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.network_inference import Plan
 from pcn_dist.network.rules.settled import Settled
-from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.tracing import is_tracing
 
@@ -84,7 +84,7 @@ class Engine:
         )
         if isinstance(network, HookedNetwork) and network.reuses_constants is None:
             try_constants(network)
-        self._loss_column = network.loss_column if not inference.starts_from_noise(network) else None
+        self._loss_column = network.loss_column if not inference.starts_from_noise(network.starts_from_noise) else None
         self._plans: dict[Hashable, Plan | HookedPlan] = {}
         self._signal: Callable[[], float] = float
 
@@ -130,7 +130,7 @@ class Engine:
         return list(settle_frames(self.network, clamps, lambda frame: self.plan(frame).settle(frame)))
 
     def plan(self, clamps: Clamps) -> Plan | HookedPlan:
-        key = (tuple(clamps.fixed), tuple(clamps.starts), len(clamps.example), clamps.known is None)
+        key = (tuple(clamps.fixed), tuple(clamps.initial), len(clamps.example), clamps.known is None)
         if key not in self._plans:
             settings = (self.network, self.inference, self.learning, self.precision)
             plan = plan_for(*settings, clamps, track_energy=self.track_energy)

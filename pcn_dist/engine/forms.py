@@ -3,12 +3,12 @@
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked_plan import HookedPlan
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import Clamps
 from pcn_dist.network.fast_paths.gram_inference import with_gram_forms
 from pcn_dist.network.fast_paths.stacking import stacked
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.clamped_network import circuit_of
 from pcn_dist.network.rules.network_inference import Plan
-from pcn_dist.network.rules.state import Clamps
 from pcn_dist.numerics.products import Precision
 
 
@@ -24,7 +24,7 @@ def plan_for(
         config = InferenceConfig(steps=0)
     if isinstance(network, HookedNetwork):
         return HookedPlan(network, config, learning, precision, **tracked)
-    circuit = circuit_of(network, config, learning, precision, clamps.fixed, clamps.starts)
+    circuit = circuit_of(network, config, learning, precision, clamps.fixed, clamps.initial)
     is_layer_by_layer = config.method == "error" or learning.rule == "backprop"
     if is_layer_by_layer or config.tolerance or not circuit.solver.is_elementwise:
         return Plan(circuit, circuit, **tracked)

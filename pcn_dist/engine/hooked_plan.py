@@ -15,18 +15,16 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import Passes
 from pcn_dist.engine.hooked_settled import SettledModel
 from pcn_dist.inference import noise
+from pcn_dist.inference.advance import advance
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.model_state import values_of
+from pcn_dist.inference.nodes import LABEL, Clamps, Nodes
 from pcn_dist.inference.order import turns_of
+from pcn_dist.inference.scales import size_of, within_reach
 from pcn_dist.inference.solvers import Point, find_solver, rounding_of
 from pcn_dist.inference.stats import Trace
-from pcn_dist.network.network import LABEL
-from pcn_dist.network.rules.inference_step import advance
-from pcn_dist.network.rules.network_inference import at_rows
-from pcn_dist.network.rules.nudging import within_reach
-from pcn_dist.network.rules.start import size_of
-from pcn_dist.network.rules.state import Clamps, Nodes, add_to, by_row, row_sums
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision, widened
+from pcn_dist.numerics.rows import add_to, at_steps, by_row, row_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +100,8 @@ class _Inference:
         is_cut = (self.is_local or is_idle) and not has_reach and not is_backprop
         self.at = at = Pass({}, None, is_cut, learns=is_backprop or (is_idle and is_cut and not plan.residual))
         at.run(self.passes, with_latents=not is_backprop)
-        self.starts = {node: x.detach().to(self.passes.like.dtype) for node, x in at.predictions.items()}
-        sizes = {node: size_of(start) for node, start in self.starts.items()} if self.config.relative else None
+        self.initial = {node: x.detach().to(self.passes.like.dtype) for node, x in at.predictions.items()}
+        sizes = {node: size_of(start) for node, start in self.initial.items()} if self.config.relative else None
         self.labels = labels = read_labels(plan.network, clamps.fixed[LABEL], at.output.detach(), clamps.counted)
         ones = at.output.new_ones(1 if self.is_coupled else self.passes.samples)
         beta = ones if clamps.nudge is None else ones * clamps.nudge
@@ -124,7 +122,7 @@ class _Inference:
     def _measure(self, variables: Nodes, ends_step: bool, is_last: bool) -> Point:
         sizes, learns = self.energy.sizes, is_last and not self.plan.residual
         shifts = variables if sizes is None else {node: value * sizes[node] for node, value in variables.items()}
-        self.at = Pass(shifts, self.starts if self.is_local else None, self.is_local or learns, learns)
+        self.at = Pass(shifts, self.initial if self.is_local else None, self.is_local or learns, learns)
         self.errors, losses = self.at.run(self.passes).errors(), self._losses()
         for node, error in self.errors.items() if self.config.multipliers and ends_step and not is_last else ():
             add_to(self.multipliers, node, error, self.config.multipliers)
@@ -170,17 +168,17 @@ class _Inference:
 
     def _turns(self) -> list[tuple[str, ...]]:
         if self.config.order == "together":
-            return [tuple(self.starts)]
+            return [tuple(self.initial)]
         nodes = {leaf: node for node, leaf in self.at.leaves.items()}
         predictions = (self.at.predictions | {LABEL: self.at.output}).items()
         terms = [[node, *(nodes[x] for x in calling.leaves_under(p) if x in nodes)] for node, p in predictions]
-        return turns_of(self.config.order, list(self.starts), terms)
+        return turns_of(self.config.order, list(self.initial), terms)
 
     def _chance(self, step: int) -> Any:
         def chance(node: str) -> tuple[Tensor, Tensor]:
-            keys, start = self.passes.clamps.keys, self.starts[node]
+            keys, start = self.passes.clamps.keys, self.initial[node]
             assert keys is not None
-            firsts = dict(zip(self.starts, accumulate((x[0].numel() for x in self.starts.values()), initial=0)))  # noqa: B905
+            firsts = dict(zip(self.initial, accumulate((x[0].numel() for x in self.initial.values()), initial=0)))  # noqa: B905
             units = torch.arange(start[0].numel(), device=keys.device).view(start.shape[1:]) + firsts[node]
             return by_row(noise.of_step(keys, step), start), units
 
@@ -194,11 +192,11 @@ class _Inference:
 
     def _settled(self, first_loss: Tensor, slopes: list[Any]) -> SettledModel:
         plan, table = self.plan, torch.stack(self.rows)
-        path = [torch.stack([latents[node] for latents in self.path]) for node in self.starts] if plan.record else None
+        path = [torch.stack([latents[node] for latents in self.path]) for node in self.initial] if plan.record else None
         if self.solver.takes_back:  # a row is that of the best point so far
             totals = table.sum((1, 2))[:, None] if self.is_coupled else table.sum(1)
             best = totals.nan_to_num(torch.inf).cummin(0).indices.expand(-1, self.passes.samples)
-            table, path = table.take_along_dim(best[:, None], 0), path and [at_rows(own, best) for own in path]
+            table, path = table.take_along_dim(best[:, None], 0), path and [at_steps(own, best) for own in path]
         energies = table.sum(2)
         trace = Trace(
             energies if plan.track_energy or len(table) < 3 else energies[:: len(table) - 1],

@@ -12,9 +12,8 @@ from pcn_dist.engine.hooked.energy import Energy, Pass
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import Passes
 from pcn_dist.engine.optim.grad_reducer import BUCKET
+from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
 from pcn_dist.inference.stats import Trace
-from pcn_dist.network.network import INPUT, LABEL
-from pcn_dist.network.rules.state import Nodes, Scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class SettledModel:
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
         if self.energy is None:
             return [torch.zeros_like(weight) for weight in self.network.learned_weights()]
-        at = self.at if self.at.learns else self._cut_pass(self.at.shifts, self.at.starts)[1]
+        at = self.at if self.at.learns else self._cut_pass(self.at.shifts, self.at.initial)[1]
         acting = {node: e + self.multipliers[node] if self.multipliers else e for node, e in self.own_errors.items()}
         return self.energy.gradients(at, acting, self._buckets(), scale)
 
@@ -47,9 +46,9 @@ class SettledModel:
         if self.energy is None:
             return self
         # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
-        starts = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
+        initial = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
         passes, at = self._cut_pass(
-            *((self.own_errors, starts) if self.at.starts is None else (self.at.shifts, self.at.starts))
+            *((self.own_errors, initial) if self.at.initial is None else (self.at.shifts, self.at.initial))
         )
         return replace(self, passes=passes, at=at, own_errors=at.errors())
 
@@ -60,7 +59,7 @@ class SettledModel:
         return (self._terms().sum(0) / (1 if self.energy is None else self.energy.beta)).sum()
 
     def slim(self) -> "SettledModel":
-        at = Pass(self.at.shifts, self.at.starts, True, False)
+        at = Pass(self.at.shifts, self.at.initial, True, False)
         at.predictions = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
         at.output = self.at.output.detach()
         return replace(self, passes=self.passes.anew(), at=at)
@@ -86,10 +85,10 @@ class SettledModel:
     def latents_by_step(self) -> list[Tensor] | None:
         return self.path
 
-    def _cut_pass(self, shifts: Nodes, starts: Nodes | None) -> tuple[Passes, Pass]:
+    def _cut_pass(self, shifts: Nodes, initial: Nodes | None) -> tuple[Passes, Pass]:
         passes = self.passes.anew()
         with passes.hooks():
-            return passes, Pass(shifts, starts, True, True).run(passes, with_latents=bool(self.at.predictions))
+            return passes, Pass(shifts, initial, True, True).run(passes, with_latents=bool(self.at.predictions))
 
     def _terms(self) -> Tensor:
         if self.energy is None:

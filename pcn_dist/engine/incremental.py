@@ -8,11 +8,12 @@ from torch import Tensor
 from pcn_dist.compiler.graphs import as_graph, repeat, unrolled
 from pcn_dist.engine.batch import Gathered
 from pcn_dist.engine.learning_steps import step_weights
+from pcn_dist.inference.nodes import Clamps, Scalar
 from pcn_dist.inference.stats import Trace
 from pcn_dist.network.rules.network_inference import Plan
 from pcn_dist.network.rules.settled import SettledCircuit
 from pcn_dist.network.rules.start import begin_again
-from pcn_dist.network.rules.state import Clamps, Scalar, State
+from pcn_dist.network.rules.state import State
 
 if TYPE_CHECKING:
     from pcn_dist.engine.engine import Engine

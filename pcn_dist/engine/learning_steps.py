@@ -10,9 +10,9 @@ from pcn_dist.compiler.graphs import repeat, unrolled
 from pcn_dist.engine.batch import Gathered, micro_batches
 from pcn_dist.engine.optim.torch_adapter import CallersOptimizer
 from pcn_dist.engine.sequences import frames_in
+from pcn_dist.inference.nodes import Clamps, Scalar
 from pcn_dist.network.fast_paths.rows import learn_by_rows
 from pcn_dist.network.rules.settled import Settled, SettledCircuit, total_gradients, total_trace
-from pcn_dist.network.rules.state import Clamps, Scalar
 
 if TYPE_CHECKING:
     from pcn_dist.engine.engine import Engine

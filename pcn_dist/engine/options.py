@@ -5,8 +5,9 @@ from dataclasses import fields
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import LABEL
 from pcn_dist.inference.solvers import find_solver
-from pcn_dist.network.network import LABEL, Network
+from pcn_dist.network.network import Network
 
 
 def check_inference(network: Network, inference: InferenceConfig) -> None:
@@ -46,7 +47,7 @@ def check_combination(
     _needs_forward_pass("learning.rule backprop", learning.rule == "backprop", network, inference)
     _needs_forward_pass("learning.nudging", learning.nudging != "none", network, inference)
     refuse(
-        inference.starts_from_noise(network)
+        inference.starts_from_noise(network.starts_from_noise)
         and any(prediction.amortised for prediction in network.predictions.values()),
         "inference.start noise would ignore the bottom-up net that sets the starting values.",
     )
@@ -88,7 +89,7 @@ def _check_hooked(inference: InferenceConfig) -> None:
 
 def _needs_forward_pass(key: str, is_set: bool, network: Network, inference: InferenceConfig) -> None:
     refuse(
-        is_set and (inference.starts_from_noise(network) or not network.is_discriminative),
+        is_set and (inference.starts_from_noise(network.starts_from_noise) or not network.is_discriminative),
         f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start.",
     )
 
@@ -105,7 +106,7 @@ def idle_options(network: Network, inference: InferenceConfig, learning: Learnin
     of_nudging = ["learning.beta", "learning.nudged", "learning.reach"]
     rules = [
         (learning.rule == "backprop", "learning.rule backprop", ["inference.", "learning.nudging", *of_nudging]),
-        (not inference.starts_from_noise(network), "inference.start forward", ["inference.noise"]),
+        (not inference.starts_from_noise(network.starts_from_noise), "inference.start forward", ["inference.noise"]),
         (not inference.tolerance, "inference.tolerance 0", ["inference.patience"]),
         (inference.optimizer == "secant", "inference.optimizer secant", ["inference.rate", "inference.momentum"]),
         (learning.nudging == "none", "learning.nudging none", of_nudging),

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from pcn_dist.network.network import INPUT, PREVIOUS, Network
+from pcn_dist.inference.nodes import INPUT, Clamps, Nodes
+from pcn_dist.network.network import PREVIOUS, Network
 from pcn_dist.network.rules.settled import Settled
-from pcn_dist.network.rules.state import Clamps, Nodes
 
 
 def frames_in(network: Network, clamps: Clamps) -> int:

@@ -11,20 +11,20 @@ from pcn_dist.engine.forms import plan_for
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.sequences import memory_of, settle_frames
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.inference.nodes import INPUT, LABEL, Clamps, Nodes
+from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled
-from pcn_dist.network.rules.state import Clamps, Nodes
 from pcn_dist.numerics.products import Precision
 
 
 class Noise(NamedTuple):
     """All that is random in settling some samples."""
 
-    starts: Nodes  # empty for a feed-forward start
+    initial: Nodes  # empty for a feed-forward start
     keys: Tensor | None = None
 
     def clamps(self, fixed: Nodes, known: Tensor | None = None) -> Clamps:
-        return Clamps(fixed, self.starts, known, self.keys)
+        return Clamps(fixed, self.initial, known, self.keys)
 
 
 def label_values(network: Network, targets: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from typing import Literal
 
 from pcn_dist.config.settings import Settings, refuse, setting
 from pcn_dist.imports import ImportPath
-from pcn_dist.network.network import Network
 
 MAX_STEPS = 1_000_000
 
@@ -99,8 +98,9 @@ class InferenceConfig(Settings):
     def for_testing(self) -> "InferenceConfig":
         return self if self.test_steps is None else replace(self, steps=self.test_steps)
 
-    def starts_from_noise(self, network: Network) -> bool:
-        return network.starts_from_noise if self.start is None else self.start == "noise"
+    def starts_from_noise(self, default: bool) -> bool:
+        """Whether the latents start from noise, on a network that has this `default`."""
+        return default if self.start is None else self.start == "noise"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from pcn_dist.network.rules.state import Scalar
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.numerics.tracing import kept
 
 _32_BITS = 0xFFFFFFFF

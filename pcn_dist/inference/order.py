@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 
-from pcn_dist.network.network import LABEL
+from pcn_dist.inference.nodes import LABEL
 
 _MOST_TRIES = 100_000  # to fit a number of colours: that search is NP-hard
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.network.rules.state import Nodes, Scalar, add_to, by_row, row_sums
+from pcn_dist.inference.nodes import Nodes, Scalar
+from pcn_dist.numerics.rows import add_to, by_row, row_sums
 
 Memory = tuple[Tensor, ...]
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pcn_dist.network.rules.state import plus
+from pcn_dist.numerics.rows import plus
 
 
 class Trace(NamedTuple):

@@ -6,10 +6,10 @@ import torch
 
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.imports import import_callable, is_import_path
+from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.kinds import KINDS, Builder
 from pcn_dist.network.network import Network
-from pcn_dist.network.prediction import Shape
 
 _COPIES_OF_WEIGHTS = 4  # the weights, their gradient and two optimizer moments
 _COPIES_OF_STATES = 6  # start, shift, drive, prediction, error and signal

@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
+from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.initialisation import MuScale, new_weight, times
-from pcn_dist.network.prediction import BuiltInPrediction, Shape
+from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Operand, operand, widen
 from pcn_dist.numerics.workspace import Workspace
 
@@ -73,7 +74,7 @@ class Conv(BuiltInPrediction):
         work.saved["start"] = self._convolve(work, sources[0])
         return self._finish(work, work.saved["start"], sources[0].dtype)
 
-    def follow(self, work: Workspace, starts: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
+    def follow(self, work: Workspace, initial: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
         assert shifts[0] is not None
         dtype = shifts[0].dtype
         return self._finish(work, self._convolve(work, shifts[0]).to(dtype).add_(work.saved["start"]), dtype)

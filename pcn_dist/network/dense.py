@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.initialisation import MuScale, new_weight, times
-from pcn_dist.network.prediction import BuiltInPrediction, Shape
+from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Operand, matmul, operand
 from pcn_dist.numerics.workspace import Workspace
 
@@ -50,7 +51,7 @@ class Dense(BuiltInPrediction):
         work.saved["start"] = self.product(work, sources, self.bias)
         return work.saved["start"]
 
-    def follow(self, work: Workspace, starts: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
+    def follow(self, work: Workspace, initial: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
         return self.product(work, shifts, work.saved["start"])
 
     def product(self, work: Workspace, sources: Sequence[Tensor | None], add: Tensor | None, sign: int = 1) -> Tensor:

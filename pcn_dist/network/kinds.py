@@ -9,13 +9,14 @@ from torch import nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
+from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.config import ModelConfig, PredictionConfig
 from pcn_dist.network.conv import Conv, pooled_size
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.initialisation import MuScale
 from pcn_dist.network.module import ModulePrediction
-from pcn_dist.network.network import INPUT, LABEL, PREVIOUS, Network
-from pcn_dist.network.prediction import Prediction, Shape
+from pcn_dist.network.network import PREVIOUS, Network
+from pcn_dist.network.prediction import Prediction
 
 Builder = Callable[[ModelConfig, Shape, int], Network]
 

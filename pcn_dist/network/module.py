@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.inference.model_state import undisturbed
-from pcn_dist.network.prediction import BuiltInPrediction, Shape
+from pcn_dist.inference.nodes import Shape
+from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.workspace import Workspace
 
 

@@ -7,12 +7,11 @@ from torch import nn
 
 from pcn_dist.config.coerce import build
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.config import Prior
-from pcn_dist.network.prediction import Prediction, Shape
+from pcn_dist.network.prediction import Prediction
 from pcn_dist.network.table import as_table
 
-INPUT = "input"
-LABEL = "label"
 # In a recurrent network, "previous_x1" holds the value at which "x1" settled one frame earlier.
 PREVIOUS = "previous_"
 

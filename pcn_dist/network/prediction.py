@@ -6,10 +6,9 @@ from torch import Tensor, nn
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
+from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.activations import IDENTITY, find_activation
 from pcn_dist.numerics.workspace import Workspace
-
-Shape = tuple[int, ...]
 
 
 class Prediction(nn.Module):
@@ -78,13 +77,13 @@ class Prediction(nn.Module):
         """The drive A. Leave in `work` what the other rules need."""
         raise NotImplementedError
 
-    def follow(self, work: Workspace, starts: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
-        """The drive once the sources have moved from `starts`, which `predict` saw, by `shifts`.
+    def follow(self, work: Workspace, initial: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
+        """The drive once the sources have moved from `initial`, which `predict` saw, by `shifts`.
 
         A linear prediction overrides this to multiply the shifts alone: in low precision a small shift
         would be lost in the rounding of the whole state.
         """
-        moved = [start if shift is None else start + shift for start, shift in zip(starts, shifts, strict=True)]
+        moved = [start if shift is None else start + shift for start, shift in zip(initial, shifts, strict=True)]
         return self.predict(work, moved)
 
     def feed_back(self, work: Workspace, signal: Tensor, into: Sequence[Tensor | None], scale: float) -> None:

@@ -8,11 +8,12 @@ from torch import nn
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.inference.error_models import ErrorModel
+from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.activations import LEAK
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.module import ModulePrediction, output_shape
-from pcn_dist.network.network import INPUT, LABEL, Network
-from pcn_dist.network.prediction import Prediction, Shape
+from pcn_dist.network.network import Network
+from pcn_dist.network.prediction import Prediction
 
 _ACTIVATIONS = {nn.ReLU: "relu", nn.Tanh: "tanh", nn.Sigmoid: "sigmoid", nn.GELU: "gelu", nn.LeakyReLU: "leaky_relu"}
 # What the label's error applies by itself, and must not find applied already.
@@ -94,9 +95,9 @@ class _Origin:
 
 
 def _groups(children: Sequence[nn.Module]) -> list[list[nn.Module]]:
-    starts = [index for index, child in enumerate(children) if any(True for _ in child.parameters())]
-    refuse(not starts, "The model has no parameters, so there is nothing to learn.")
-    return [list(children[start:stop]) for start, stop in zip([0, *starts[1:]], [*starts[1:], None], strict=True)]
+    initial = [index for index, child in enumerate(children) if any(True for _ in child.parameters())]
+    refuse(not initial, "The model has no parameters, so there is nothing to learn.")
+    return [list(children[start:stop]) for start, stop in zip([0, *initial[1:]], [*initial[1:], None], strict=True)]
 
 
 def _as_dense(group: Sequence[nn.Module], shape: Shape) -> tuple[nn.Linear | None, str]:

@@ -1,10 +1,12 @@
 """A network as a table, with one row for each prediction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
+from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.activations import IDENTITY
 from pcn_dist.network.config import Prior
-from pcn_dist.network.prediction import Prediction, Shape
+from pcn_dist.network.prediction import Prediction
+from pcn_dist.text_table import aligned
 
 
 def as_table(shapes: Mapping[str, Shape], predictions: Mapping[str, Prediction], priors: Mapping[str, Prior]) -> str:
@@ -20,11 +22,6 @@ def as_table(shapes: Mapping[str, Shape], predictions: Mapping[str, Prediction],
     lines = aligned(rows)
     lines += [f"prior on {node}: l1 {prior.l1:g}, l2 {prior.l2:g}" for node, prior in priors.items()]
     return "\n".join(lines)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _notes(p: Prediction) -> str:

@@ -218,7 +218,7 @@ def sgd_step(network, loss, rate, clip=None):
         weight.data -= rate * gradient
 
 
-def train(network, config, x, y, starts, beta, chance=None):
+def train(network, config, x, y, initial, beta, chance=None):
     """One batch of plain SGD, in place."""
     learning, labels = config.learning, {"label": y} if "label" in network.shapes else {}
     rate = learning.rate / len(x) / (1 if learning.nudges_loss else beta or 1)
@@ -231,7 +231,7 @@ def train(network, config, x, y, starts, beta, chance=None):
     past = {f"previous_{node}": x.new_zeros(len(x), *network.shapes[node]) for node in network.remembered}
     frames = []
     for frame in x.unbind(1) if past else [x]:
-        values = detached(feed_forward(network, {"input": frame} | labels | starts | past))
+        values = detached(feed_forward(network, {"input": frame} | labels | initial | past))
         values |= precisions(network, values, config, beta)
         if learning.incremental:
             descend(network, values, config.inference, lambda now: sgd_step(network, over_beta(network, now), rate))

@@ -40,14 +40,14 @@ def forward(case, latent_of):
 def gradients(case, inference, beta=1.0, reach=0.0, is_coupled=False):
     """Of the energy over β at the settled latents, for the mean over the labelled positions. Also that energy."""
     config = InferenceConfig(**inference)
-    starts = [start.detach() for start in forward(case, lambda i, prediction: prediction)[1]]
-    axes = [(2,) if start.dim() == 3 else tuple(range(1, start.dim())) for start in starts]
+    initial = [start.detach() for start in forward(case, lambda i, prediction: prediction)[1]]
+    axes = [(2,) if start.dim() == 3 else tuple(range(1, start.dim())) for start in initial]
     sizes = [
-        x.square().mean(a, keepdim=True).sqrt() if config.relative else 1 for x, a in zip(starts, axes, strict=True)
+        x.square().mean(a, keepdim=True).sqrt() if config.relative else 1 for x, a in zip(initial, axes, strict=True)
     ]
-    variables = [torch.zeros_like(start, requires_grad=True) for start in starts]
+    variables = [torch.zeros_like(start, requires_grad=True) for start in initial]
     betas = torch.full([len(case.y)], beta, dtype=torch.float64)
-    multipliers = [0] * len(starts)
+    multipliers = [0] * len(initial)
 
     def measure(latent_of):
         latents = []
@@ -57,7 +57,7 @@ def gradients(case, inference, beta=1.0, reach=0.0, is_coupled=False):
         return betas * losses + sum(terms), latents, errors
 
     def now(method=config.method):
-        return measure(lambda i, p: (p if method == "error" else starts[i]) + variables[i] * sizes[i])
+        return measure(lambda i, p: (p if method == "error" else initial[i]) + variables[i] * sizes[i])
 
     if reach:
         losses = now("error")[0] / beta

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils import checkpoint
 
 from pcn_dist.errors import InputError
-from pcn_dist.network.network import INPUT
+from pcn_dist.inference.nodes import INPUT
 
 KEYWORD = f"{INPUT}/"  # begins the name of each clamped node of a model that takes keywords
 

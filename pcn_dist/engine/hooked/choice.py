@@ -42,8 +42,8 @@ def guesses(model: nn.Module) -> Iterator[list[str]]:
     names = {module: name for name, module in model.named_modules()}
     if type(model).forward is nn.Sequential.forward:  # as `from_sequential` groups it
         children = list(model._modules.values())
-        starts = [index for index, child in enumerate(children) if child is not None and _has_weights(child)]
-        yield list(dict.fromkeys(names[children[start - 1]] for start in starts[1:]))
+        initial = [index for index, child in enumerate(children) if child is not None and _has_weights(child)]
+        yield list(dict.fromkeys(names[children[start - 1]] for start in initial[1:]))
     blocks = [m for m in names if type(m) not in _LISTS and any(map(_has_weights, m.children())) and m is not model]
     listed = {child for module in names if isinstance(module, _LISTS) for child in module.children()}
     for candidates in ([block for block in blocks if block in listed], blocks):

@@ -18,7 +18,8 @@ from torch import Tensor
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.labels import Labels
 from pcn_dist.engine.hooked.passes import Passes
-from pcn_dist.network.rules.state import Nodes, Scalar, by_row, plus, row_sums
+from pcn_dist.inference.nodes import Nodes, Scalar
+from pcn_dist.numerics.rows import by_row, plus, row_sums
 
 # In fp16, a gradient summed over more positions than this could overflow.
 _FP16_POSITIONS = 4096
@@ -26,10 +27,10 @@ _FP16_POSITIONS = 4096
 
 @dataclass
 class Pass:
-    """One forward pass, with its graph. `starts` is None where a latent is its prediction plus its shift."""
+    """One forward pass, with its graph. `initial` is None where a latent is its prediction plus its shift."""
 
     shifts: Nodes
-    starts: Nodes | None
+    initial: Nodes | None
     is_cut: bool
     learns: bool
     predictions: dict[str, Tensor] = field(default_factory=dict)
@@ -39,22 +40,24 @@ class Pass:
 
     def run(self, passes: Passes, with_latents: bool = True) -> "Pass":
         # The hooks must not hold this pass: a cycle would keep its graph until the garbage is collected.
-        place = partial(_place, self.shifts, self.starts, self.is_cut, self.predictions, self.leaves, passes.like.dtype)
+        place = partial(
+            _place, self.shifts, self.initial, self.is_cut, self.predictions, self.leaves, passes.like.dtype
+        )
         with torch.enable_grad():
             self.output, self.passes = passes.forward(place if with_latents else None, self.learns), passes
         return self
 
     def errors(self) -> dict[str, Tensor]:
         """Those that are not zero."""
-        if (starts := self.starts) is None:
+        if (initial := self.initial) is None:
             return dict(self.shifts)
-        gaps = {node: starts[node] - prediction.detach() for node, prediction in self.predictions.items()}
+        gaps = {node: initial[node] - prediction.detach() for node, prediction in self.predictions.items()}
         return {node: gap + self.shifts[node] if node in self.shifts else gap for node, gap in gaps.items()}
 
 
 def _place(
     shifts: Nodes,
-    starts: Nodes | None,
+    initial: Nodes | None,
     is_cut: bool,
     predictions: dict[str, Tensor],
     leaves: dict[str, Tensor],
@@ -64,15 +67,15 @@ def _place(
 ) -> Tensor:
     if node not in leaves:  # or else a checkpoint runs it again
         shift = shifts.get(node)
-        known = shift if starts is None else starts.get(node, prediction[:0])
+        known = shift if initial is None else initial.get(node, prediction[:0])
         refuse(
             known is not None and known.shape != prediction.shape,
             f"The latent {node} comes and goes, or changes its shape, as other latents move. Leave it out of at.",
         )
         shift = prediction.new_zeros((), dtype=dtype).expand_as(prediction) if shift is None else shift
         predictions[node], leaves[node] = prediction, shift.detach().requires_grad_()
-    if starts is not None:
-        return starts[node] + leaves[node]
+    if initial is not None:
+        return initial[node] + leaves[node]
     return (prediction.detach() if is_cut else prediction) + leaves[node]
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.inference.error_models import ErrorModel, check_energy
-from pcn_dist.network.network import LABEL
-from pcn_dist.network.rules.state import Scalar, by_row, row_sums
+from pcn_dist.inference.nodes import LABEL, Scalar
+from pcn_dist.numerics.rows import by_row, row_sums
 
 NO_LABEL = -100
 NO_PROBABILITIES = (

@@ -13,8 +13,9 @@ from pcn_dist.engine.hooked.survey import Example, Survey, mixes_samples, moving
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.model_state import Buffer, values_of
-from pcn_dist.network.network import INPUT, LABEL, Network
-from pcn_dist.network.table import aligned
+from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.network.network import Network
+from pcn_dist.text_table import aligned
 
 _INNER = "model."
 BatchNorm = nn.modules.batchnorm._BatchNorm

@@ -18,7 +18,7 @@ from pcn_dist.engine.hooked.labels import as_scores
 from pcn_dist.engine.hooked.network import BatchNorm, HookedNetwork
 from pcn_dist.engine.hooked.survey import is_close
 from pcn_dist.inference.model_state import Randomness, copies, put, values_of
-from pcn_dist.network.rules.state import Clamps
+from pcn_dist.inference.nodes import Clamps
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
 
 # From a latent's name and its prediction, with the samples first, to the value that the model goes on with.

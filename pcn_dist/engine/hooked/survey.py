@@ -13,8 +13,7 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked import calling
 from pcn_dist.inference.model_state import undisturbed
-from pcn_dist.network.network import LABEL
-from pcn_dist.network.prediction import Shape
+from pcn_dist.inference.nodes import LABEL, Shape
 
 # A module's name, and which tensor of its output.
 Output = tuple[str, int]

@@ -11,8 +11,8 @@ from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.optim.grad_reducer import Figures, GradientSum
 from pcn_dist.engine.optim.steps import MOMENTS, Moments, optimize, rules_for
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.state import Scalar
 
 
 class Optimizer:

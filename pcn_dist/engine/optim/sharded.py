@@ -15,7 +15,7 @@ from pcn_dist.compiler.graphs import as_graph
 from pcn_dist.engine.optim.grad_reducer import Figures
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.steps import MOMENTS, Moments, optimize
-from pcn_dist.network.rules.state import Scalar
+from pcn_dist.inference.nodes import Scalar
 
 # A part that begins off a multiple of 16 bytes would be copied on its way into a CUDA graph.
 _ALIGNMENT = 4

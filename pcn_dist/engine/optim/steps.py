@@ -10,8 +10,8 @@ from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.state import Scalar
 from pcn_dist.numerics.products import Operand, matmul
 from pcn_dist.numerics.tracing import is_tracing
 

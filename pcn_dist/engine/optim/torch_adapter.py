@@ -9,8 +9,8 @@ from torch import Tensor
 from pcn_dist.distributed.communicator import Group
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.state import Scalar
 
 
 class CallersOptimizer(Optimizer):

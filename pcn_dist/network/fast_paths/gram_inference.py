@@ -16,19 +16,21 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.solvers import Momentum
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Anchor, Error, Nodes, State, plus
+from pcn_dist.network.rules.state import Anchor, Error, State
 from pcn_dist.network.rules.state_descent import measure
 from pcn_dist.network.rules.term import Term, inner
 from pcn_dist.numerics.products import matmul, operand
+from pcn_dist.numerics.rows import plus
 
 
 class ReaderOfConstant(Term):
     """Its source's shift is kept as U. `extra` is the change of its drive."""
 
-    def measure(self, anchor: Anchor, starts: Nodes, shifts: Nodes) -> Error:
+    def measure(self, anchor: Anchor, initial: Nodes, shifts: Nodes) -> Error:
         u, moved = self.sources[0].of(shifts), self.target.of(shifts)
         if u is None:
             return Error(plus(anchor.gap, moved), anchor.drive, anchor.mean, anchor.work, [None])
@@ -37,7 +39,7 @@ class ReaderOfConstant(Term):
         mean = self.activation.apply(drive)
         return Error(plus(anchor.base - mean, moved), drive, mean, anchor.work, [None], (change,))
 
-    def source_gradients(self, error: Error, signal: Tensor, starts: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
+    def source_gradients(self, error: Error, signal: Tensor, initial: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
         return [signal]
 
 
@@ -54,8 +56,8 @@ class ConstantPrediction(Term):
 class PredictionOfClamped(Term):
     """Its error is kept as its feedback. `extra` is D."""
 
-    def measure(self, anchor: Anchor, starts: Nodes, shifts: Nodes) -> Error:
-        (move,), activated = self.source_moves(anchor, starts, shifts)
+    def measure(self, anchor: Anchor, initial: Nodes, shifts: Nodes) -> Error:
+        (move,), activated = self.source_moves(anchor, initial, shifts)
         work, at_start = anchor.work, anchor.work.saved["feedback"]
         if move is None:
             return Error(at_start, None, None, work, activated)
@@ -63,7 +65,7 @@ class PredictionOfClamped(Term):
             matmul(operand(move, work.dtype), work.weights[1], at_start, -1), None, None, work, activated, (move,)
         )
 
-    def source_gradients(self, error: Error, signal: Tensor, starts: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
+    def source_gradients(self, error: Error, signal: Tensor, initial: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
         return [signal]
 
     def energy(self, state: State, index: int) -> Tensor | None:
@@ -134,7 +136,7 @@ def leave(gram: Circuit, circuit: Circuit, state: State) -> State:
             anchors[index], errors[index] = anchors[index]._replace(work=work), errors[index]._replace(work=work)
             node = term.sources[0].node
             if isinstance(term, ReaderOfConstant) and node in shifts:
-                shifts[node] = matmul(operand(shifts[node], work.dtype), work.weights[0]).view_as(state.starts[node])
+                shifts[node] = matmul(operand(shifts[node], work.dtype), work.weights[0]).view_as(state.initial[node])
         if isinstance(term, ConstantPrediction | PredictionOfClamped):
             stale.append(index)
     return measure(circuit, state._replace(shifts=shifts, anchors=anchors, errors=errors), stale)

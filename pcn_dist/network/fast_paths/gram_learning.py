@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.activations import Activation
-from pcn_dist.network.rules.state import Scalar
 from pcn_dist.network.rules.term import inner
 from pcn_dist.numerics.products import Operand, matmul, operand
 from pcn_dist.numerics.tracing import is_tracing

@@ -13,6 +13,7 @@ from torch import Tensor
 from pcn_dist.compiler.graphs import as_graph, repeat
 from pcn_dist.distributed.communicator import Group
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.fast_paths import gram_learning
 from pcn_dist.network.fast_paths.gram_learning import Problem
@@ -20,7 +21,6 @@ from pcn_dist.network.initialisation import times
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.clamped_network import Circuit
 from pcn_dist.network.rules.settled import SettledCircuit
-from pcn_dist.network.rules.state import Scalar
 from pcn_dist.numerics.products import PRODUCT_DTYPES
 
 

@@ -11,13 +11,15 @@ from itertools import groupby, pairwise
 import torch
 from torch import Tensor, nn
 
+from pcn_dist.inference.nodes import Nodes
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.initialisation import times
 from pcn_dist.network.prediction import Prediction
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Anchor, Nodes, Place, plus
+from pcn_dist.network.rules.state import Anchor, Place
 from pcn_dist.network.rules.term import Term
 from pcn_dist.numerics.products import operand
+from pcn_dist.numerics.rows import plus
 from pcn_dist.numerics.tracing import is_tracing
 from pcn_dist.numerics.workspace import Workspace
 
@@ -76,9 +78,9 @@ class StackedCircuit(Circuit):
                 totals[stack] = (_add_by_stretches if is_tracing() else _add_to_layers)(own, like[stack])
         return totals
 
-    def lay_out(self, starts: Nodes, anchors: Mapping[str, Anchor]) -> tuple[Nodes, list[Anchor]]:
-        nodes = {node: start for node, start in starts.items() if self.places[node].layers is None}
-        nodes |= {stack: torch.stack([starts[node] for node in latents]) for stack, latents in self.stacks.items()}
+    def lay_out(self, initial: Nodes, anchors: Mapping[str, Anchor]) -> tuple[Nodes, list[Anchor]]:
+        nodes = {node: start for node, start in initial.items() if self.places[node].layers is None}
+        nodes |= {stack: torch.stack([initial[node] for node in latents]) for stack, latents in self.stacks.items()}
         return nodes, [_anchor(self, term, nodes, [anchors[name] for name in term.names]) for term in self.terms]
 
 
@@ -139,10 +141,10 @@ def _add_by_stretches(parts: Sequence[tuple[Place, Tensor, float]], like: Tensor
     return torch.cat(totals)
 
 
-def _anchor(circuit: Circuit, term: Term, starts: Nodes, layers: Sequence[Anchor]) -> Anchor:
+def _anchor(circuit: Circuit, term: Term, initial: Nodes, layers: Sequence[Anchor]) -> Anchor:
     # Activations are applied anew, by the kernel that will apply them later: a node at rest then has no error at all.
     sources = zip(term.sources, term.source_activations, strict=True)
-    inputs = [place.at(starts) if f is None else f.apply(place.at(starts)) for place, f in sources]
+    inputs = [place.at(initial) if f is None else f.apply(place.at(initial)) for place, f in sources]
     if not isinstance(term.prediction, DenseStack):
         return layers[0]._replace(inputs=inputs)
     work = Workspace(circuit.precision)
@@ -150,7 +152,7 @@ def _anchor(circuit: Circuit, term: Term, starts: Nodes, layers: Sequence[Anchor
     drive = work.saved["start"] = torch.stack([layer.drive for layer in layers])
     mean = term.activation.apply(drive)
     anchor = Anchor(work, inputs, drive, mean, base=mean, gap=None)
-    return anchor if all(layer.gap is None for layer in layers) else term.aim(anchor, starts)
+    return anchor if all(layer.gap is None for layer in layers) else term.aim(anchor, initial)
 
 
 def _form(plain: Circuit, pair: tuple[str, str], between: dict[frozenset[str], list[Term]]) -> Hashable:

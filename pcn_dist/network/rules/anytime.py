@@ -21,7 +21,7 @@ def settle_each_sample(circuit: Circuit, state: State, record: bool) -> tuple[St
         state = state._replace(rate=state.rate.expand(samples))
     positions = torch.arange(samples, device=like.device)
     moving, calm, steps_used, rows = state, torch.zeros_like(positions), 0, []
-    shifts = {node: torch.zeros_like(state.starts[node]) for node in circuit.free}
+    shifts = {node: torch.zeros_like(state.initial[node]) for node in circuit.free}
     multipliers: dict[int, Tensor] = {}
     left = [torch.zeros_like(term) for term in energy_terms(circuit, state)]  # the energy of those that have left
     for number in range(config.steps):

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import LABEL, Nodes
 from pcn_dist.inference.order import turns_of
 from pcn_dist.inference.solvers import Solver, find_solver
-from pcn_dist.network.network import LABEL, Network
-from pcn_dist.network.rules.state import Anchor, Nodes, Place, add_to, row_sums
+from pcn_dist.network.network import Network
+from pcn_dist.network.rules.state import Anchor, Place
 from pcn_dist.network.rules.term import Term
 from pcn_dist.numerics.products import Precision
+from pcn_dist.numerics.rows import add_to, row_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +87,9 @@ class Circuit:
             add_to(totals, place.node, part, factor)
         return totals
 
-    def lay_out(self, starts: Nodes, anchors: Mapping[str, Anchor]) -> tuple[Nodes, list[Anchor]]:
+    def lay_out(self, initial: Nodes, anchors: Mapping[str, Anchor]) -> tuple[Nodes, list[Anchor]]:
         """From the feed-forward pass, which has an anchor for each prediction."""
-        return starts, [anchors[name] for name in self.network.predictions]
+        return initial, [anchors[name] for name in self.network.predictions]
 
 
 def circuit_of(

@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from pcn_dist.inference import noise
+from pcn_dist.inference.nodes import LABEL, Nodes
 from pcn_dist.network.conv import Conv
 from pcn_dist.network.dense import Dense
-from pcn_dist.network.network import LABEL
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Error, Nodes, Place, State, add_to, plus
+from pcn_dist.network.rules.state import Error, Place, State
 from pcn_dist.network.rules.term import Term
+from pcn_dist.numerics.rows import add_to, plus
 from pcn_dist.numerics.workspace import Workspace
 
 LANCZOS_STEPS = 8

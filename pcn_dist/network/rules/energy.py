@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import State, row_sums
+from pcn_dist.network.rules.state import State
+from pcn_dist.numerics.rows import row_sums
 
 
 def energy_terms(circuit: Circuit, state: State) -> list[Tensor]:

@@ -4,8 +4,10 @@ from collections.abc import Collection, Iterable
 
 from torch import Tensor
 
+from pcn_dist.inference.nodes import Nodes
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Nodes, State, add_to, plus
+from pcn_dist.network.rules.state import State
+from pcn_dist.numerics.rows import add_to, plus
 
 
 def variables(circuit: Circuit, state: State) -> Nodes:
@@ -29,7 +31,7 @@ def move_to(circuit: Circuit, state: State, moved: Nodes, nodes: Collection[str]
     for index in circuit.sources_first:
         term, node = circuit.terms[index], circuit.terms[index].target.node
         shifts.pop(node, None)
-        errors[index] = term.measure(state.anchors[index], state.starts, shifts)
+        errors[index] = term.measure(state.anchors[index], state.initial, shifts)
         if term.predicts_free_node:
             add_to(shifts, node, plus(moved.get(node), errors[index].value, -1))
             errors[index] = errors[index]._replace(value=moved.get(node))

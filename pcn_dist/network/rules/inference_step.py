@@ -4,19 +4,18 @@ A step takes the pull on the states or on the errors, lets the solver move them,
 With multipliers, E + λ stands for E in both rules, and λ += α E between the steps.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
-
-import torch
 from torch import Tensor
 
 from pcn_dist.inference import noise
-from pcn_dist.inference.solvers import Point, Solver, choose, rounding_of, stepped
+from pcn_dist.inference.advance import advance
+from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.solvers import Point, rounding_of
 from pcn_dist.network.rules import error_descent, state_descent
 from pcn_dist.network.rules.clamped_network import Circuit
 from pcn_dist.network.rules.energy import sample_energies, total_energy
-from pcn_dist.network.rules.state import Nodes, Scalar, State, by_row, plus
+from pcn_dist.network.rules.state import State
 from pcn_dist.numerics.products import widened
+from pcn_dist.numerics.rows import plus
 
 _METHODS = {"state": state_descent, "error": error_descent}
 
@@ -38,30 +37,6 @@ def step(circuit: Circuit, state: State) -> State:
         moved = state_descent.keep_zeros(circuit, state, _times(moved, state.sizes), point.pulls, memory)
         state = method.move_to(circuit, state._replace(memory=memory), moved, nodes, terms)
     return with_energies(circuit, state)
-
-
-def advance(
-    solver: Solver,
-    point: Point,
-    rates: Mapping[str, Scalar],
-    memory: Mapping[str, Any],
-    step: Scalar | None,
-    chance: Callable[[str], tuple[Tensor, Tensor]],
-    like: Tensor,
-) -> tuple[Nodes, Mapping[str, Any]]:
-    """The solver's move, with what is random in a step. `chance` gives a node's keys and units."""
-    config, (moved, memories) = solver.config, solver.move(point, rates, memory, step)
-    for node, rate in rates.items() if config.is_random else ():
-        keys, units = chance(node)
-        if config.temperature:
-            size = (2 * config.temperature * rate) ** 0.5
-            moved[node] = stepped(moved.get(node), noise.normal(keys, units, like.dtype), size)
-        if config.order == "random" and node in moved:
-            takes_part, now = noise.coin(keys, units).flatten(), memories.get(node, ())
-            moved |= choose(takes_part, {node: moved[node]}, {n: v for n, v in point.variables.items() if n == node})
-            pairs = zip(now, memory.get(node) or [0.0] * len(now), strict=True)
-            memories[node] = tuple(torch.where(by_row(takes_part, new), new, old) for new, old in pairs)
-    return moved, memories
 
 
 def conclude(circuit: Circuit, state: State) -> State:

@@ -10,8 +10,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Scalar, State, plus
+from pcn_dist.network.rules.state import State
+from pcn_dist.numerics.rows import plus
 
 
 def gradients(circuit: Circuit, state: State, scale: Scalar) -> Iterator[Tensor]:

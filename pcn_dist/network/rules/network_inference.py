@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph, is_short, repeat, stack_rows
+from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.inference.stats import Trace
 from pcn_dist.network.fast_paths import gram_inference
-from pcn_dist.network.network import LABEL
 from pcn_dist.network.rules import curvature
 from pcn_dist.network.rules import inference_step as inference
 from pcn_dist.network.rules.anytime import settle_each_sample
@@ -19,8 +19,9 @@ from pcn_dist.network.rules.error_descent import backpropagate
 from pcn_dist.network.rules.nudging import losses
 from pcn_dist.network.rules.settled import SettledCircuit
 from pcn_dist.network.rules.start import begin
-from pcn_dist.network.rules.state import Clamps, State
+from pcn_dist.network.rules.state import State
 from pcn_dist.network.rules.state_descent import measure
+from pcn_dist.numerics.rows import at_steps
 
 Known = dict[str, list[Tensor]]
 
@@ -88,7 +89,7 @@ class Plan:
         if circuit.solver.takes_back and energies:  # a row is that of the best point so far
             best = total_energy(circuit, energies).nan_to_num(torch.inf).cummin(0).indices
             energies = [column.gather(0, best).sum(1) for column in energies]
-            path = {node: at_rows(shifts, best) for node, shifts in path.items()}
+            path = {node: at_steps(shifts, best) for node, shifts in path.items()}
         rows = 1 + (config.steps if self.track_energy else min(config.steps, 1))
         trace = Trace(
             energy_table(circuit, energies, rows, like),
@@ -121,10 +122,5 @@ class Plan:
 
     def _row(self, circuit: Circuit, state: State) -> list[Tensor]:
         nodes = circuit.free if self.record else ()
-        shifts = [state.shifts[n] if n in state.shifts else torch.zeros_like(state.starts[n]) for n in nodes]
+        shifts = [state.shifts[n] if n in state.shifts else torch.zeros_like(state.initial[n]) for n in nodes]
         return [*(energy_terms(circuit, state) if state.energies is None else state.energies), *shifts]
-
-
-def at_rows(values: Tensor, rows: Tensor) -> Tensor:
-    """`values` is [steps, samples, ...], and `rows` says for each step and sample which step to take."""
-    return values.take_along_dim(rows.view(*rows.shape, *[1] * (values.dim() - 2)), 0)

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from pcn_dist.network.network import LABEL
+from pcn_dist.inference.nodes import LABEL, Scalar
+from pcn_dist.inference.scales import within_reach
 from pcn_dist.network.rules.clamped_network import Circuit
 from pcn_dist.network.rules.error_descent import pull_back
-from pcn_dist.network.rules.state import Scalar, State, row_sums
+from pcn_dist.network.rules.state import State
+from pcn_dist.numerics.rows import row_sums
 
 
 def nudge_loss(circuit: Circuit, state: State, beta: Scalar) -> State:
-    label, anchors, reach = state.starts[LABEL], list(state.anchors), circuit.learning.reach
+    label, anchors, reach = state.initial[LABEL], list(state.anchors), circuit.learning.reach
     nudge = label.new_ones(len(label)) * beta
     if reach:
         pulls, absorbed = pull_back(circuit, state), torch.zeros_like(nudge)
@@ -23,17 +25,12 @@ def nudge_loss(circuit: Circuit, state: State, beta: Scalar) -> State:
     return state._replace(anchors=anchors, nudge=nudge)
 
 
-def within_reach(nudge: Tensor, reach: float, loss: Tensor, squared_gradient: Tensor) -> Tensor:
-    """To first order the errors absorb β |∇loss|² of the loss. This β keeps that within the share `reach`."""
-    return nudge * (reach * loss.abs() / (nudge.abs() * squared_gradient)).nan_to_num(1).clamp(1e-12, 1)
-
-
 def losses(circuit: Circuit, state: State, label: Tensor) -> Tensor:
     """Each sample's, against the true `label` and with no β."""
     index = circuit.label_term
     term, anchor, error = circuit.terms[index], state.anchors[index], state.errors[index]
     if not circuit.learning.nudges_loss:  # then the clamp is not the label
-        starts = {**state.starts, LABEL: label}
-        anchor = term.aim(anchor, starts)
-        error = term.measure(anchor, starts, state.shifts)
+        initial = {**state.initial, LABEL: label}
+        anchor = term.aim(anchor, initial)
+        error = term.measure(anchor, initial, state.shifts)
     return row_sums(term.energies(anchor, error)) * term.energy_unit

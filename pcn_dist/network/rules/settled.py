@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
+from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
 from pcn_dist.inference.stats import Trace, add_traces
-from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.network.network import Network
 from pcn_dist.network.rules import learning
 from pcn_dist.network.rules.clamped_network import Circuit
 from pcn_dist.network.rules.energy import energy_table, energy_terms
 from pcn_dist.network.rules.start import begin_again
-from pcn_dist.network.rules.state import Nodes, Scalar, State
+from pcn_dist.network.rules.state import State
 
 
 class Settled(Protocol):
@@ -99,7 +100,7 @@ class SettledCircuit(NamedTuple):
         for term, error in zip(self.circuit.terms, self.state.errors, strict=True):
             mean = error.mean if term.target.node in (INPUT, LABEL) or term.prediction.error_model else None
             errors.append(type(error)(error.value, None, mean, _NO_WORK, []))
-        return self._replace(state=State(self.state.starts, self.state.shifts, [], errors, {}, self.state.multipliers))
+        return self._replace(state=State(self.state.initial, self.state.shifts, [], errors, {}, self.state.multipliers))
 
     def value(self, node: str) -> Tensor:
         return self.predicted(node) if node in self.circuit.outputs else self.state.value(self.circuit.places[node])
@@ -124,12 +125,12 @@ class SettledCircuit(NamedTuple):
             return None
         places = [self.circuit.places[node] for node in self.network.latents]
         shifts = [path[p.node] if p.layers is None else path[p.node][:, p.layers] for p in places]
-        return [place.at(self.state.starts) + shift for place, shift in zip(places, shifts, strict=True)]
+        return [place.at(self.state.initial) + shift for place, shift in zip(places, shifts, strict=True)]
 
     def error(self, name: str) -> Tensor:
         error = self.of_prediction(name, [error.value for error in self.state.errors])
         target = self.circuit.places[self.network.predictions[name].target]
-        return torch.zeros_like(target.at(self.state.starts)) if error is None else error
+        return torch.zeros_like(target.at(self.state.initial)) if error is None else error
 
     def of_prediction(self, name: str, by_term: Sequence[Tensor | None] | None) -> Tensor | None:
         index, layer = self._find(name)

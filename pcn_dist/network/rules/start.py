@@ -1,24 +1,24 @@
 """Where inference begins, and begins again once the weights have changed."""
 
 import torch
-from torch import Tensor
 
-from pcn_dist.network.network import INPUT, LABEL
+from pcn_dist.inference.nodes import INPUT, LABEL, Clamps, Nodes
+from pcn_dist.inference.scales import size_of
 from pcn_dist.network.rules.clamped_network import Circuit, circuit_of
 from pcn_dist.network.rules.nudging import nudge_loss
-from pcn_dist.network.rules.state import Anchor, Clamps, Nodes, State
+from pcn_dist.network.rules.state import Anchor, State
 
 
 def begin(circuit: Circuit, clamps: Clamps) -> State:
     """A free node with no start of its own begins where it is predicted, and so with no error."""
-    starts, anchors = circuit.lay_out(*_feed_forward(circuit, clamps))
+    initial, anchors = circuit.lay_out(*_feed_forward(circuit, clamps))
     step = 0.0 if circuit.config.counts_steps else None
-    state = State(starts, {}, anchors, [], {}, step=step, keys=clamps.keys, nudge=clamps.nudge, counted=clamps.counted)
+    state = State(initial, {}, anchors, [], {}, step=step, keys=clamps.keys, nudge=clamps.nudge, counted=clamps.counted)
     if circuit.config.relative:
-        forward = starts
-        if clamps.starts:
+        forward = initial
+        if clamps.initial:
             unstarted = circuit_of(circuit.network, circuit.config, circuit.learning, circuit.precision, clamps.fixed)
-            forward = circuit.lay_out(*_feed_forward(unstarted, clamps._replace(starts={})))[0]
+            forward = circuit.lay_out(*_feed_forward(unstarted, clamps._replace(initial={})))[0]
         state = with_sizes(circuit, state, {node: size_of(forward[node]) for node in circuit.free})
     state = _at_rest(circuit, state)
     return (
@@ -28,19 +28,12 @@ def begin(circuit: Circuit, clamps: Clamps) -> State:
 
 def begin_again(circuit: Circuit, state: State) -> State:
     """The same values as the new starts, predicted with the present weights."""
-    starts: Nodes = {**state.starts, **{node: state.starts[node] + shift for node, shift in state.shifts.items()}}
+    initial: Nodes = {**state.initial, **{node: state.initial[node] + shift for node, shift in state.shifts.items()}}
     anchors = [
-        term.aim(term.predict(starts, circuit.precision), starts, old.known)._replace(precision=old.precision)
+        term.aim(term.predict(initial, circuit.precision), initial, old.known)._replace(precision=old.precision)
         for term, old in zip(circuit.terms, state.anchors, strict=True)
     ]
-    return _at_rest(circuit, state._replace(starts=starts, shifts={}, anchors=anchors))
-
-
-def size_of(latent: Tensor) -> Tensor:
-    """The root mean square of each sample or, of [samples, tokens, width], of each token."""
-    axes = [2] if latent.dim() == 3 else list(range(1, latent.dim()))
-    squares = latent.square().mean(axes, keepdim=True) if axes else latent.square()
-    return squares.sqrt().nan_to_num(torch.nan, 1).clamp_min(1e-6)  # an attention mask can overflow
+    return _at_rest(circuit, state._replace(initial=initial, shifts={}, anchors=anchors))
 
 
 def with_sizes(circuit: Circuit, state: State, sizes: Nodes) -> State:
@@ -53,23 +46,25 @@ def with_sizes(circuit: Circuit, state: State, sizes: Nodes) -> State:
 
 def _feed_forward(circuit: Circuit, clamps: Clamps) -> tuple[Nodes, dict[str, Anchor]]:
     """A nudged target is u + β (y - u), where u is its prediction."""
-    starts, anchors, like = {**clamps.starts, **clamps.fixed}, dict[str, Anchor](), clamps.example
+    initial, anchors, like = {**clamps.initial, **clamps.fixed}, dict[str, Anchor](), clamps.example
     nudge = None if circuit.learning.nudges_loss else clamps.nudge
     for term, node in circuit.feed_forward:
         if term is None:
             assert node is not None
-            starts[node] = like.new_zeros(len(like), *circuit.network.shapes[node])
+            initial[node] = like.new_zeros(len(like), *circuit.network.shapes[node])
             continue
-        anchor, target = term.predict(starts, circuit.precision), term.target.node
+        anchor, target = term.predict(initial, circuit.precision), term.target.node
         if node is not None or (nudge is not None and target == LABEL):
-            predicted = anchor.mean if term.skip is None else anchor.mean + term.skip.at(starts)
-            starts[target] = predicted if nudge is None or node else torch.lerp(predicted, starts[LABEL], nudge)
+            predicted = anchor.mean if term.skip is None else anchor.mean + term.skip.at(initial)
+            initial[target] = predicted if nudge is None or node else torch.lerp(predicted, initial[LABEL], nudge)
         if node is None:
-            anchor = term.aim(anchor, starts, clamps.known if target == INPUT else None)
+            anchor = term.aim(anchor, initial, clamps.known if target == INPUT else None)
         anchors[term.names[0]] = anchor
-    return starts, anchors
+    return initial, anchors
 
 
 def _at_rest(circuit: Circuit, state: State) -> State:
-    errors = [term.measure(anchor, state.starts, {}) for term, anchor in zip(circuit.terms, state.anchors, strict=True)]
+    errors = [
+        term.measure(anchor, state.initial, {}) for term, anchor in zip(circuit.terms, state.anchors, strict=True)
+    ]
     return state._replace(errors=errors)

@@ -9,30 +9,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from pcn_dist.network.network import INPUT
+from pcn_dist.inference.nodes import INPUT, Nodes, Scalar
+from pcn_dist.numerics.rows import plus
 from pcn_dist.numerics.workspace import Workspace
-
-Nodes = Mapping[str, Tensor]
-# A number that changes from batch to batch. Compiled code gets it as a tensor, and so need not compile again.
-Scalar = float | Tensor
-
-
-class Clamps(NamedTuple):
-    """One batch, or a part of one. Every tensor has a row for each sample."""
-
-    fixed: Nodes
-    starts: Nodes  # of those free nodes that do not begin where they are predicted
-    known: Tensor | None = None  # ones where the input was observed; the rest of it raises no error
-    keys: Tensor | None = None  # a random integer for each sample, from which its noise follows
-    nudge: Scalar | None = None  # β
-    counted: Tensor | None = None  # zero for a sample that only pads the batch
-    seed: int | None = None  # of a hooked model's dropout
-    keywords: Mapping[str, Any] | None = None  # a hooked model's arguments that have no row for each sample
-
-    @property
-    def example(self) -> Tensor:
-        """Any tensor with the batch's rows and device."""
-        return next(iter((self.fixed or self.starts).values()))
 
 
 class Place(NamedTuple):
@@ -73,7 +52,7 @@ class Error(NamedTuple):
 
 
 class State(NamedTuple):
-    starts: Nodes
+    initial: Nodes
     shifts: Nodes
     anchors: list[Anchor]  # by term
     errors: list[Error]
@@ -89,10 +68,10 @@ class State(NamedTuple):
 
     @property
     def samples(self) -> int:
-        return len(self.starts[INPUT])
+        return len(self.initial[INPUT])
 
     def value(self, place: Place) -> Tensor:
-        return value_at(place, self.starts, self.shifts)
+        return value_at(place, self.initial, self.shifts)
 
     def weighted_error(self, index: int) -> Tensor | None:
         """Π (E + λ), which is what both rules act on."""
@@ -101,29 +80,6 @@ class State(NamedTuple):
         return error if error is None or precision is None else error * precision
 
 
-def plus(a: Tensor | None, b: Tensor | None, factor: float = 1) -> Tensor | None:
-    """a + factor * b."""
-    if b is None:
-        return a
-    if a is None:
-        return b if factor == 1 else b * factor
-    return a.add(b, alpha=factor)
-
-
-def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: float = 1) -> None:
-    if (total := plus(totals.get(node), term, factor)) is not None:
-        totals[node] = total
-
-
-def value_at(place: Place, starts: Nodes, shifts: Nodes) -> Tensor:
+def value_at(place: Place, initial: Nodes, shifts: Nodes) -> Tensor:
     shift = place.of(shifts)
-    return place.at(starts) if shift is None else place.at(starts) + shift
-
-
-def by_row(values: Tensor, like: Tensor) -> Tensor:
-    """One value for each sample, shaped to broadcast over `like`."""
-    return values.view(len(values), *[1] * (like.dim() - 1))
-
-
-def row_sums(values: Tensor) -> Tensor:
-    return values.sum(tuple(range(1, values.dim()))) if values.dim() > 1 else values
+    return place.at(initial) if shift is None else place.at(initial) + shift

@@ -11,8 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Nodes, Scalar, State, add_to, plus
+from pcn_dist.network.rules.state import State
+from pcn_dist.numerics.rows import add_to, plus
 
 
 def variables(circuit: Circuit, state: State) -> Nodes:
@@ -29,7 +31,7 @@ def pulls(circuit: Circuit, state: State, nodes: Collection[str], terms: Iterabl
         parts += [(place, feedback, term.weight) for place, feedback in term.feed_back(error, e, state, nodes)]
         if term.target.node in nodes:
             parts.append((term.target, e if term.prediction.error_model is None else error.extra[0], -term.weight))
-    totals = circuit.add_up(parts, state.starts)
+    totals = circuit.add_up(parts, state.initial)
     for node, prior in circuit.network.latent_priors.items():
         if node in nodes:
             add_to(totals, node, x := state.value(circuit.places[node]), -prior.l2)
@@ -48,7 +50,7 @@ def move_to(circuit: Circuit, state: State, shifts: Nodes, nodes: Collection[str
             value = plus(plus(error.value, term.target.of(state.shifts), -1), term.target.of(shifts))
             errors[index] = error._replace(value=value)
         else:
-            errors[index] = term.measure(state.anchors[index], state.starts, shifts)
+            errors[index] = term.measure(state.anchors[index], state.initial, shifts)
     return state._replace(shifts=shifts, errors=errors)
 
 
@@ -56,7 +58,7 @@ def measure(circuit: Circuit, state: State, terms: Iterable[int]) -> State:
     """These terms' errors, at the nodes' present values."""
     errors = list(state.errors)
     for index in terms:
-        errors[index] = circuit.terms[index].measure(state.anchors[index], state.starts, state.shifts)
+        errors[index] = circuit.terms[index].measure(state.anchors[index], state.initial, state.shifts)
     return state._replace(errors=errors)
 
 
@@ -70,7 +72,7 @@ def keep_zeros(circuit: Circuit, state: State, shifts: Nodes, pulls: Nodes, memo
     """What a plain step's soft threshold sends to zero is exactly zero, though the step to it was rounded."""
     for node, prior in circuit.network.latent_priors.items():
         if prior.l1 and node in pulls and not memory.get(node):
-            start, step = state.starts[node], (pulls[node].abs() + prior.l1) * rate_at(circuit, state, node)
+            start, step = state.initial[node], (pulls[node].abs() + prior.l1) * rate_at(circuit, state, node)
             is_zero = (start + shifts[node]).abs() <= 8 * torch.finfo(start.dtype).eps * (start.abs() + step)
             shifts = {**shifts, node: torch.where(is_zero, -start, shifts[node])}
     return shifts

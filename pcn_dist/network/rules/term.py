@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from pcn_dist.inference import error_models
+from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.network.activations import IDENTITY
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.prediction import BuiltInPrediction, Prediction
-from pcn_dist.network.rules.state import Anchor, Error, Nodes, Place, Scalar, State, by_row, plus, value_at
+from pcn_dist.network.rules.state import Anchor, Error, Place, State, value_at
 from pcn_dist.numerics.products import Precision
+from pcn_dist.numerics.rows import by_row, plus
 from pcn_dist.numerics.workspace import Workspace
 
 
@@ -37,23 +39,23 @@ class Term:
         is_unchanged = kind.feed_back is BuiltInPrediction.feed_back and kind.hebbian is BuiltInPrediction.hebbian
         self._built_in = prediction if is_unchanged and isinstance(prediction, BuiltInPrediction) else None
 
-    def predict(self, starts: Nodes, precision: Precision) -> Anchor:
+    def predict(self, initial: Nodes, precision: Precision) -> Anchor:
         """The anchor, if the target starts where it is predicted."""
-        sources = [place.at(starts) for place in self.sources]
+        sources = [place.at(initial) for place in self.sources]
         inputs = [x if f is None else f.apply(x) for x, f in zip(sources, self.source_activations, strict=True)]
         work = Workspace(precision)
         drive = self.prediction.predict(work, inputs)
         mean = self.activation.apply(drive)
         return Anchor(work, inputs, drive, mean, base=mean, gap=None)
 
-    def aim(self, anchor: Anchor, starts: Nodes, known: Tensor | None = None) -> Anchor:
+    def aim(self, anchor: Anchor, initial: Nodes, known: Tensor | None = None) -> Anchor:
         """The anchor, for a target that has a start of its own."""
-        base = self.target.at(starts) if self.skip is None else self.target.at(starts) - self.skip.at(starts)
+        base = self.target.at(initial) if self.skip is None else self.target.at(initial) - self.skip.at(initial)
         return anchor._replace(base=base, gap=base - anchor.mean, known=known)
 
-    def measure(self, anchor: Anchor, starts: Nodes, shifts: Nodes) -> Error:
+    def measure(self, anchor: Anchor, initial: Nodes, shifts: Nodes) -> Error:
         """E = target - f(A) - skip."""
-        moves, activated = self.source_moves(anchor, starts, shifts)
+        moves, activated = self.source_moves(anchor, initial, shifts)
         error = plus(self.target.of(shifts), None if self.skip is None else self.skip.of(shifts), -1)
         work = anchor.work
         drive: Tensor | None
@@ -71,8 +73,8 @@ class Term:
         extra: tuple[Tensor, ...] = ()
         if self.prediction.error_model is not None:
             assert mean is not None
-            predicted = mean if self.skip is None else mean + value_at(self.skip, starts, shifts)
-            target = value_at(self.target, starts, shifts)
+            predicted = mean if self.skip is None else mean + value_at(self.skip, initial, shifts)
+            target = value_at(self.target, initial, shifts)
             error, on_target = error_models.gradients(self.prediction.error_model, predicted, target)
             extra = (on_target, predicted, target)
         if anchor.known is not None and error is not None:
@@ -80,7 +82,7 @@ class Term:
         return Error(error, drive, mean, work, activated, extra)
 
     def source_moves(
-        self, anchor: Anchor, starts: Nodes, shifts: Nodes
+        self, anchor: Anchor, initial: Nodes, shifts: Nodes
     ) -> tuple[list[Tensor | None], list[tuple[Tensor, Tensor] | None]]:
         """How far each input of the product has moved, and X and f(X) of each source with an activation."""
         moves: list[Tensor | None] = []
@@ -89,9 +91,9 @@ class Term:
             shift = place.of(shifts)
             if f is None or shift is None:
                 moves.append(shift)
-                activated.append(None if f is None else (place.at(starts), at_start))
+                activated.append(None if f is None else (place.at(initial), at_start))
             else:
-                x = place.at(starts) + shift
+                x = place.at(initial) + shift
                 now = f.apply(x)
                 moves.append(now - at_start)
                 activated.append((x, now))
@@ -109,7 +111,7 @@ class Term:
         carried = [] if self.skip is None or self.skip.node not in to else [(self.skip, value)]
         if not any(wanted):
             return carried
-        gradients = self.source_gradients(error, self.signal(error, value), state.starts, wanted)
+        gradients = self.source_gradients(error, self.signal(error, value), state.initial, wanted)
         for place, f, at, gradient in zip(
             self.sources, self.source_activations, error.activated, gradients, strict=True
         ):
@@ -118,11 +120,11 @@ class Term:
         return carried
 
     def source_gradients(
-        self, error: Error, signal: Tensor, starts: Nodes, wanted: Sequence[bool]
+        self, error: Error, signal: Tensor, initial: Nodes, wanted: Sequence[bool]
     ) -> Sequence[Tensor | None]:
         if self._built_in is not None:
             return self._built_in.source_gradients(error.work, signal, wanted)
-        into = [torch.zeros_like(p.at(starts)) if w else None for p, w in zip(self.sources, wanted, strict=True)]
+        into = [torch.zeros_like(p.at(initial)) if w else None for p, w in zip(self.sources, wanted, strict=True)]
         self.prediction.feed_back(error.work.copy(), signal, into, 1.0)
         return into
 

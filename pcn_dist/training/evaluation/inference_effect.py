@@ -8,8 +8,8 @@ from torch import Tensor
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.inference.nodes import LABEL
 from pcn_dist.inference.stats import add_traces, residual_of
-from pcn_dist.network.network import LABEL
 from pcn_dist.network.rules.settled import Settled, total_trace
 from pcn_dist.training.evaluation.scores import evaluate
 from pcn_dist.training.experiment.experiment import Experiment
@@ -31,7 +31,7 @@ def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, fl
         frames = list(tasks.settle_frames(part, residual=True))
         trace = add_traces(trace, total_trace(frames))
         if network.is_discriminative:
-            _add_gradients(pairs, frames[0], exact.settle(part._replace(starts={}, nudge=None)))
+            _add_gradients(pairs, frames[0], exact.settle(part._replace(initial={}, nudge=None)))
     assert trace is not None and trace.squared_gradients is not None
     residual = residual_of(experiment.group.sum(trace.squared_gradients)).nan_to_num(1e38, 1e38).item()
     found = {"inference_residual": residual} | (_backprop_cosines(experiment, pairs) if pairs else {})

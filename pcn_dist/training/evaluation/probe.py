@@ -22,7 +22,7 @@ class Probe:
         classes = torch.arange(len(experiment.description.classes), device=experiment.device)
         sums: Tensor | None = None
         for batch in experiment.loader.in_order(train.sample(_TRAINING_SAMPLES)):
-            x = _features(experiment.tasks.perceive(batch.inputs, Noise(batch.starts, batch.keys)))
+            x = _features(experiment.tasks.perceive(batch.inputs, Noise(batch.initial, batch.keys)))
             x = x * (batch.labels >= 0)[:, None]  # an unlabelled sample has no say
             product = x.T @ torch.cat([x, batch.labels[:, None] == classes], dim=1)
             sums = product if sums is None else sums + product

@@ -14,7 +14,8 @@ from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.errors import suggest
-from pcn_dist.network.network import INPUT, LABEL, Network
+from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import widened, widest
 from pcn_dist.progress import with_progress
 from pcn_dist.training.evaluation.probe import Probe
@@ -110,7 +111,7 @@ def _batch_sums(
     experiment: Experiment, batch: Batch, probe: Probe | None, points: list[Tensor]
 ) -> Iterator[tuple[str, Tensor | int]]:
     network, tasks, to_data = experiment.network, experiment.tasks, experiment.scaling.to_data
-    noise, kind = Noise(batch.starts, batch.keys), experiment.description.targets
+    noise, kind = Noise(batch.initial, batch.keys), experiment.description.targets
     yield "count", len(batch.labels)
     if network.remembered:
         frames, forecasts = to_data(batch.inputs), to_data(tasks.forecast(batch.inputs, noise))

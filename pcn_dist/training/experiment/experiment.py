@@ -29,11 +29,11 @@ from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
 from pcn_dist.imports import is_import_path
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
 from pcn_dist.network.build import build_network, check_memory
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.module import ModulePrediction
-from pcn_dist.network.network import INPUT, LABEL, Network
-from pcn_dist.network.rules.state import Clamps
+from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.own_model import check_language_model, hooked_network
@@ -89,7 +89,7 @@ class Experiment:
         )
 
     def clamps(self, batch: Batch) -> Clamps:
-        clamps = training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.starts, batch.keys))
+        clamps = training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.initial, batch.keys))
         seed, first = self.config.run.seed, self.group.share(batch.size, self.config.train.micro_batch).start
         nudge = nudge_of(self.config.learning, seed, batch.index)
         return clamps._replace(nudge=nudge, seed=dropout_seed(self.network, seed, batch.index, first))
@@ -99,7 +99,10 @@ class Experiment:
 
 
 def noise_source(network: Network, inference: InferenceConfig, seed: int) -> NoiseSource:
-    like, noisy = next(network.parameters()), network.latents if inference.starts_from_noise(network) else []
+    like, noisy = (
+        next(network.parameters()),
+        network.latents if inference.starts_from_noise(network.starts_from_noise) else [],
+    )
     shapes = {node: network.shapes[node] for node in noisy}
     return NoiseSource(shapes, inference.noise, inference.is_random, seed, like.device, like.dtype)
 

@@ -13,8 +13,8 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.survey import Example, sees_later_tokens
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
+from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.network.config import ModelConfig
-from pcn_dist.network.network import INPUT, LABEL
 
 _OWN_KEYS = ("kind", "factory", "args", "at", "label_error", "weights", "partial_weights")
 

@@ -9,9 +9,9 @@ import pcn_dist
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference import noise
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.order import turns_of
 from pcn_dist.network.rules.clamped_network import circuit_of
-from pcn_dist.network.rules.state import Clamps
 from tests.support import reference
 
 

@@ -12,9 +12,9 @@ import pcn_dist
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.inference import noise
 from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.nodes import Clamps
 from pcn_dist.network.activations import ACTIVATIONS
 from pcn_dist.network.rules.clamped_network import circuit_of
-from pcn_dist.network.rules.state import Clamps
 from pcn_dist.training.experiment.experiment import nudge_of
 from tests.support import reference
 from tests.support.variants import DEEP, NUDGED, VARIANTS, experiment_of, gradients_of, random_batch, step_once
@@ -42,7 +42,7 @@ def assert_step_matches_autograd(overrides):
     if config.inference.rate == "auto":
         config = replace(config, inference=replace(config.inference, rate=figures.auto_rate))
     labels, nudge = F.one_hot(batch.labels, 10).double(), nudge_of(config.learning, config.run.seed, 0)
-    reference.train(expected, config, batch.inputs, labels, batch.starts, nudge, chance_of(experiment, batch))
+    reference.train(expected, config, batch.inputs, labels, batch.initial, nudge, chance_of(experiment, batch))
     for name, weight in experiment.network.state_dict().items():
         update = expected.state_dict()[name] - before[name]
         assert update.any(), f"{name} did not learn, so the comparison would be empty"
@@ -134,7 +134,7 @@ def test_the_energy_trace_is_the_energy_and_falls_at_every_small_step(name):
     small = ["inference.rate=0.01", "inference.momentum=0", "learning.steps=6"]
     experiment = experiment_of([*VARIANTS[name].overrides, *PLAIN_SGD, *small])
     network, batch = experiment.network, random_batch(experiment)
-    start = reference.detached(reference.feed_forward(network, experiment.clamps(batch).fixed | batch.starts))
+    start = reference.detached(reference.feed_forward(network, experiment.clamps(batch).fixed | batch.initial))
     settled = reference.settle(network, start, experiment.config.inference)
     expected = [reference.energy(network, values).item() / batch.size for values in (start, settled)]
     outcome = step_once(experiment, batch, 0.001)
@@ -171,12 +171,12 @@ def test_completion_descends_the_energy_of_the_known_pixels_alone():
     experiment = experiment_of(["model.kind=unsupervised", "model.hidden=[6]", "model.input_activation=identity"])
     layer, batch = experiment.network.predictions["down0"], random_batch(experiment)
     known = torch.rand(batch.inputs.shape) < 0.5
-    latent = batch.starts["x1"]
+    latent = batch.initial["x1"]
     for _ in range(8):
         error = (batch.inputs.flatten(1) - F.linear(latent, layer.weight, layer.bias)) * known.flatten(1)
         latent = latent + 0.05 * error @ layer.weight
     expected = torch.where(known, batch.inputs, F.linear(latent, layer.weight, layer.bias).view_as(known))
-    assert_close(experiment.tasks.complete(batch.inputs, known, Noise(batch.starts)), expected, **EXACT)
+    assert_close(experiment.tasks.complete(batch.inputs, known, Noise(batch.initial)), expected, **EXACT)
 
 
 def test_a_free_label_settles_on_the_least_squares_solution():

@@ -1,0 +1,36 @@
+"""Sums and broadcasts over tensors that have a row for each sample. None stands for zeros, which cost no work."""
+
+from torch import Tensor
+
+
+def plus(a: Tensor | None, b: Tensor | None, factor: float = 1) -> Tensor | None:
+    """Return `a + factor * b`."""
+    if b is None:
+        return a
+    if a is not None:
+        return a.add(b, alpha=factor)
+    return b if factor == 1 else b * factor
+
+
+def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: float = 1) -> None:
+    """Replace `totals[node]` with its sum with `factor * term`. No tensor is written to."""
+    total = plus(totals.get(node), term, factor)
+    if total is not None:
+        totals[node] = total
+
+
+def by_row(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value for each sample so that it broadcasts over `like`."""
+    return values.view(len(values), *[1] * (like.dim() - 1))
+
+
+def row_sums(values: Tensor) -> Tensor:
+    """Sum over every axis but the first."""
+    if values.dim() <= 1:
+        return values
+    return values.sum(tuple(range(1, values.dim())))
+
+
+def at_steps(values: Tensor, steps: Tensor) -> Tensor:
+    """Pick from `values`, of [steps, samples, ...], the step that `steps` names for each step and sample."""
+    return values.take_along_dim(steps.view(*steps.shape, *[1] * (values.dim() - 2)), 0)
