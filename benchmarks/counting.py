@@ -15,7 +15,7 @@ from torch.utils.flop_counter import flop_registry
 from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
 from pcn_dist.data.loader import Batch
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import try_constants
 
@@ -52,7 +52,7 @@ class _Kernels(TorchDispatchMode):
         return result
 
 
-class _FirstOfMany(Group):
+class _FirstOfMany(Communicator):
     """Counts what a ring of ranks would send."""
 
     def __init__(self, size: int, counts: Counts) -> None:

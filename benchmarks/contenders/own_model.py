@@ -8,14 +8,14 @@ from benchmarks.contenders.in_torch import fastest_device, wait_for_device
 from benchmarks.contenders.serving import Run, serve, timed
 from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.distributed.hardware import tune_process
 
 
 def prepare(workload: Workload, options: list[str]) -> Run:
     tune_process()
     device = fastest_device()
-    model = experiment_of(workload, [], Group(), device).network.model
+    model = experiment_of(workload, [], Communicator(), device).network.model
     x, y = (torch.tensor(array, device=device) for array in workload.arrays()[:2])
     optimizer = torch.optim.AdamW(model.parameters(), workload.learning_rate)
 

@@ -11,7 +11,7 @@ from benchmarks.workloads import CLASSES, Workload
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed import hardware
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.network.network import Network
 from pcn_dist.training.experiment.config_files import config_for_training
@@ -24,7 +24,7 @@ def joined_ranks() -> Ranks:
     return Ranks(timeout=3600)
 
 
-def experiment_of(workload: Workload, overrides: list[str], group: Group, device: torch.device) -> Experiment:
+def experiment_of(workload: Workload, overrides: list[str], group: Communicator, device: torch.device) -> Experiment:
     name, *own = workload.arguments()
     config = config_for_training(name, [*own, "train.track_energy=false", "train.compile=false", *overrides])
     classes, targets = tuple(map(str, range(workload.tokens or CLASSES))), "tokens" if workload.tokens else "classes"

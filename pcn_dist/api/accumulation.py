@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.config.settings import refuse
-from pcn_dist.engine.batch import Gathered, train_batch
+from pcn_dist.engine.batch import Accumulated, train_batch
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.inference.nodes import Clamps
@@ -19,7 +19,7 @@ class Accumulation:
         self.samples = 0  # over all ranks
         self._calls: list[tuple[Clamps | None, list[int]]] = []
         self._gradients: dict[Tensor, Tensor] = {}
-        self._gathered, self._count = Gathered(), 0
+        self._gathered, self._count = Accumulated(), 0
         self.own_samples = 0
 
     def is_due(self, accelerator: Any) -> bool:
@@ -28,9 +28,9 @@ class Accumulation:
             return True
         return accelerator.gradient_state.sync_with_dataloader and accelerator.gradient_state.end_of_dataloader
 
-    def add(self, engine: Engine, clamps: Clamps, sizes: list[int]) -> Gathered:
+    def add(self, engine: Engine, clamps: Clamps, sizes: list[int]) -> Accumulated:
         """Where the latents serve more than one gradient, the clamps are kept, and settle again with the rest."""
-        self._gathered = gathered = engine.gather(clamps, self._earlier(engine))
+        self._gathered = gathered = engine.accumulate(clamps, self._earlier(engine))
         self._gradients = dict(zip(engine.optimizer.weights, gathered.gradients, strict=True))
         self._calls.append((None if engine.batch is train_batch else clamps, sizes))
         self.samples, self.own_samples = self.samples + sum(sizes), self.own_samples + len(clamps.example)
@@ -44,13 +44,13 @@ class Accumulation:
         every_size = zip(sizes, *(own for _, own in self._calls), strict=True)
         return engine.train(_joined([*parts, clamps]), list(map(sum, every_size)), rate)
 
-    def _earlier(self, engine: Engine) -> Gathered:
+    def _earlier(self, engine: Engine) -> Accumulated:
         """Weights may have been frozen or thawed since."""
         if not self._calls:
-            return Gathered()
+            return Accumulated()
         known = self._gradients
         gradients = [known[w] if w in known else torch.zeros_like(w) for w in engine.optimizer.weights]
-        return Gathered(gradients, self._gathered.trace)
+        return Accumulated(gradients, self._gathered.stats)
 
 
 def _joined(parts: list[Clamps]) -> Clamps:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.api import arguments
-from pcn_dist.api.isolation import isolated
+from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.config.settings import refuse
@@ -23,12 +23,12 @@ from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
 from pcn_dist.inference.scales import size_of
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.settled import Settled, SettledCircuit
+from pcn_dist.network.rules.settled import Settled, SettledNetwork
 from pcn_dist.network.rules.start import with_sizes
 from pcn_dist.numerics.products import Precision
 
 
-@isolated()
+@default_torch_modes()
 def infer(
     net: Network,
     x: Any = None,
@@ -84,7 +84,7 @@ def infer(
     return state
 
 
-@isolated()
+@default_torch_modes()
 def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, precision: Precision = "fp32") -> None:
     """Take `steps` SGD steps on the weights, in place, at the state's latents. Works on this process alone.
 
@@ -102,31 +102,31 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     if state.samples == 0 or steps == 0 or not net.learned_weights():
         return
     config, found = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning"), state._settled
-    inference = found.circuit.config if isinstance(found, SettledCircuit) else InferenceConfig()
+    inference = found.clamped.config if isinstance(found, SettledNetwork) else InferenceConfig()
     engine = Engine(
         net, InferenceConfig(steps=0, multipliers=inference.multipliers), config, precision, track_energy=False
     )
     # The weights or latents may have changed since `infer`, so its errors are not reused.
-    now = _measured_again(engine, state, found) if isinstance(found, SettledCircuit) else found.again()
+    now = _measured_again(engine, state, found) if isinstance(found, SettledNetwork) else found.recompute()
     backup = Backup(engine.optimizer)
     backup.save()
     learning_steps.learn(engine, [now], [state.samples], 1 / state.samples, config.rate)
-    if not backup.is_finite(now.trace.energies):
+    if not backup.is_finite(now.stats.energies):
         backup.restore()
         raise not_finite(inference, config.rate, state.energies)
 
 
-def _measured_again(engine: Engine, state: State, found: SettledCircuit) -> Settled:
-    nodes = {node: state.value(node) for node in engine.network.shapes if node not in found.circuit.outputs}
+def _measured_again(engine: Engine, state: State, found: SettledNetwork) -> Settled:
+    nodes = {node: state.value(node) for node in engine.network.shapes if node not in found.clamped.outputs}
     nodes |= {} if state._known is None else {INPUT: found.value(INPUT)}
     clamps = Clamps({node: arguments.as_tensor(value, node) for node, value in nodes.items()}, {}, state._known)
     now = engine.plan(clamps).settle(clamps)
-    assert isinstance(now, SettledCircuit)
+    assert isinstance(now, SettledNetwork)
     multipliers = [found.of_prediction(name, found.state.multipliers) for name in engine.network.predictions]
     measured = now.state._replace(multipliers=multipliers)
-    if found.circuit.config.relative:
+    if found.clamped.config.relative:
         forward = Tasks(engine.network, InferenceConfig(steps=0), engine.precision).perceive(nodes[INPUT], Noise({}))
-        measured = with_sizes(now.circuit, measured, {node: size_of(x) for node, x in forward.latents().items()})
+        measured = with_sizes(now.clamped, measured, {node: size_of(x) for node, x in forward.latents().items()})
     return now._replace(state=measured)
 
 

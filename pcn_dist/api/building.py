@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from pcn_dist.api.arguments import as_example, settings_from
-from pcn_dist.api.isolation import isolated
+from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.choice import At
 from pcn_dist.engine.hooked.network import HookedNetwork
@@ -21,7 +21,7 @@ from pcn_dist.network.sequential import network_of
 from pcn_dist.training.starting_weights import load_weights_alone
 
 
-@isolated(keeps_gradients=True)
+@default_torch_modes(grad_enabled=True)
 def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: int = 0, **model: Any) -> Network:
     """A network from the config's `model` keys. The same seed gives the command line's weights.
 
@@ -58,7 +58,7 @@ def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: in
     return _checked(network)
 
 
-@isolated()
+@default_torch_modes()
 def from_sequential(
     module: nn.Sequential, input_shape: int | Sequence[int], label_error: str | ErrorModel = "softmax"
 ) -> Network:
@@ -83,7 +83,7 @@ def from_sequential(
     return network
 
 
-@isolated()
+@default_torch_modes()
 def from_module(
     model: nn.Module,
     example: Any,

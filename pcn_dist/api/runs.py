@@ -11,7 +11,7 @@ import torch
 
 from pcn_dist.api.arguments import check_modules, unwrap
 from pcn_dist.api.console import Console
-from pcn_dist.api.isolation import isolated
+from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.stored_run import open_run
 from pcn_dist.api.trained_model import TrainedModel
 from pcn_dist.distributed.ranks import Ranks
@@ -23,7 +23,7 @@ from pcn_dist.training.stopping import GuestStopper
 Overrides = Sequence[str] | Mapping[str, Any]
 
 
-@isolated(keeps_gradients=True)
+@default_torch_modes(grad_enabled=True)
 def train(
     config: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Overrides = (),
@@ -61,7 +61,7 @@ def train(
     return TrainedModel(open_run(settings.run.dir, data=data, network=network, device=ranks.device))
 
 
-@isolated(keeps_gradients=True)
+@default_torch_modes(grad_enabled=True)
 def load(
     run_dir: str | os.PathLike[str],
     overrides: Overrides = (),

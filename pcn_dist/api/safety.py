@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.torch_adapter import CallersOptimizer
+from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.model_state import values_of
@@ -28,7 +28,7 @@ class Backup:
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer, self._weights = optimizer, [weight.detach() for weight in optimizer.weights]
         self._own = [*self._weights, *optimizer.moments.buffers()]
-        self._given = optimizer.given if isinstance(optimizer, CallersOptimizer) else None
+        self._given = optimizer.given if isinstance(optimizer, TorchOptimizerAdapter) else None
         self._live: list[Tensor] = []
         self._kept: list[Tensor] = []
 

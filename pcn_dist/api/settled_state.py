@@ -9,7 +9,7 @@ from torch import Tensor
 from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.nodes import INPUT, LABEL
-from pcn_dist.inference.stats import Trace, residual_of
+from pcn_dist.inference.stats import InferenceStats, residual_of
 from pcn_dist.network.rules.settled import Settled
 
 
@@ -28,10 +28,12 @@ class History:
 class State:
     """The nodes and errors of one batch, after inference. Tensors are [samples, *shape of their node]."""
 
-    def __init__(self, settled: Settled, known: Tensor | None = None, whole: tuple[Trace, int] | None = None) -> None:
+    def __init__(
+        self, settled: Settled, known: Tensor | None = None, whole: tuple[InferenceStats, int] | None = None
+    ) -> None:
         """`whole` has the trace and the samples of a batch of which `settled` is only the last micro-batch."""
         self._last, self._known, self._values = settled, known, dict[str, Tensor]()
-        self.network, (self._trace, self.samples) = settled.network, whole or (settled.trace, settled.samples)
+        self.network, (self._stats, self.samples) = settled.network, whole or (settled.stats, settled.samples)
 
     @property
     def _settled(self) -> Settled:
@@ -58,7 +60,7 @@ class State:
     @property
     def energy(self) -> Tensor:
         """The mean over the samples."""
-        return self._trace.energies[-1].sum() / max(self.samples, 1)
+        return self._stats.energies[-1].sum() / max(self.samples, 1)
 
     @property
     def output(self) -> Tensor | None:
@@ -73,23 +75,23 @@ class State:
     @property
     def residual(self) -> Tensor | None:
         """The norm of the latents' gradient at the end, over its norm at the start. `Trainer.step` saves that cost."""
-        squared = self._trace.squared_gradients
+        squared = self._stats.squared_gradients
         return None if squared is None else residual_of(squared)
 
     @cached_property
     def history(self) -> History:
-        means = self._trace.energies / max(self.samples, 1)
+        means = self._stats.energies / max(self.samples, 1)
         return History(self.network.energy_names, means, self._last.latents_by_step())
 
     @property
     def energies(self) -> Tensor:
         """`history.energies`, summed over the samples."""
-        return self._trace.energies
+        return self._stats.energies
 
     @property
     def steps_used(self) -> Tensor:
         """Summed over the samples, which differ under `tolerance`."""
-        return self._trace.steps_used
+        return self._stats.steps_used
 
     def value(self, node: str) -> Tensor:
         """Of any node. The unknown part of a partly known input is what is predicted of it."""

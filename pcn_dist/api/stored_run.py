@@ -13,7 +13,7 @@ from pcn_dist.api.new_inputs import NewInputs, read_new_inputs
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.config import CALLERS
 from pcn_dist.data.dataset import Dataset
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.distributed.devices import device_for_use, without_tf32
 from pcn_dist.distributed.hardware import memory_of_rank
 from pcn_dist.engine.tasks import Noise
@@ -95,7 +95,7 @@ def open_run(
     if _frozen_aside(layout_of(config, network)) != _frozen_aside(model.layout):
         raise InputError(f"The run in {folder.path} was trained with another network.\n{model.layout}")
     assign_weights(network, model.weights, str(folder.path))
-    return StoredRun(folder, Experiment(config, model.description, network.to(device), device, Group()), data)
+    return StoredRun(folder, Experiment(config, model.description, network.to(device), device, Communicator()), data)
 
 
 def finite(result: Tensor) -> Tensor:

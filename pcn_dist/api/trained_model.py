@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pcn_dist.api import answers, arguments, language
 from pcn_dist.api.batches import input_mask
-from pcn_dist.api.isolation import isolated
+from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.config.settings import refuse
@@ -54,7 +54,7 @@ class TrainedModel:
             else (scores > 0.5).long()
         )
 
-    @isolated()
+    @default_torch_modes()
     def scores(self, inputs: Any) -> Tensor:
         """[inputs, outputs]: probabilities under a softmax or Bernoulli error, else the label node's values.
 
@@ -62,12 +62,12 @@ class TrainedModel:
         """
         return answers.scores(self._run, inputs)
 
-    @isolated()
+    @default_torch_modes()
     def continue_text(self, prompt: str, tokens: int = 200, temperature: float = 1.0, seed: int = 0) -> str:
         """A language model's text that begins with `prompt`. At a temperature of 0 it takes the likeliest tokens."""
         return language.continuations(self._run, prompt, tokens, temperature, 1, seed)[0]
 
-    @isolated()
+    @default_torch_modes()
     def generate(self, classes: Sequence[str] | None = None, samples: int = 1, seed: int = 0) -> Tensor:
         """[classes * samples, *input shape]: inputs for each of these class names, or for every class.
 
@@ -75,22 +75,22 @@ class TrainedModel:
         """
         return answers.generate(self._run, classes, samples, seed)
 
-    @isolated()
+    @default_torch_modes()
     def reconstruct(self, inputs: Any) -> Tensor:
         """What the settled latents predict of each input. For a sequence: of the frame after each frame."""
         return answers.reconstruct(self._run, inputs)
 
-    @isolated()
+    @default_torch_modes()
     def complete(self, inputs: Any, hidden: Any) -> Tensor:
         """The inputs, filled in where the boolean mask `hidden` is true. It broadcasts to one sample."""
         return answers.complete(self._run, inputs, hidden)
 
-    @isolated()
+    @default_torch_modes()
     def evaluate(self) -> dict[str, Any]:
         """The scores on the test split of `data.source`, under the keys of `summary.json`."""
         return answers.test_scores(self._run)
 
-    @isolated()
+    @default_torch_modes()
     def infer(
         self, inputs: Any, labels: Any = None, known: Any = None, record: bool = False, **inference: Any
     ) -> State:

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from pcn_dist.api import arguments
 from pcn_dist.api.accumulation import Accumulation
-from pcn_dist.api.isolation import isolated
+from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
@@ -21,8 +21,8 @@ from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.collectives import Collectives
-from pcn_dist.distributed.communicator import Group
-from pcn_dist.engine.batch import Gathered, micro_batches
+from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.batch import Accumulated, micro_batches
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.optim.schedules import scheduled_rate
@@ -57,7 +57,7 @@ class Trainer:
         torch.Size([8, 3])
     """
 
-    @isolated()
+    @default_torch_modes()
     def __init__(
         self,
         net: Network,
@@ -90,7 +90,7 @@ class Trainer:
             "learning.schedule and learning.warmup need Trainer(batches=...): the steps that they span.",
         )
         self._batches, self._done = batches if has_schedule else None, 0
-        self._group = Group()
+        self._group = Communicator()
         self._shards: Shards | None = None
         if accelerator is None:
             arguments.warn_if_among_ranks("A Trainer with no accelerator")
@@ -103,7 +103,7 @@ class Trainer:
         for remark in remarks + rank_dependence(self.network, self._group.size, micro_batch):
             warnings.warn(remark, stacklevel=3)
 
-    @isolated()
+    @default_torch_modes()
     def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None) -> State:
         """Train on one batch, or on this rank's shard of it, which may have any size.
 
@@ -121,11 +121,11 @@ class Trainer:
         if self._undo:
             self._backup.save()
         try:
-            own, figures = earlier.end(self._engine, clamps, sizes, rate)
-            if self._undo and not self._backup.is_finite(figures.inference_energies()):
+            own, metrics = earlier.end(self._engine, clamps, sizes, rate)
+            if self._undo and not self._backup.is_finite(metrics.inference_energies()):
                 if LABEL in clamps.fixed:
                     arguments.as_label(self.network, y, len(clamps.example), "refuse")
-                raise not_finite(self._inference, rate, figures.inference_energies())
+                raise not_finite(self._inference, rate, metrics.inference_energies())
         except BaseException:
             if self._undo:
                 self._backup.restore()
@@ -133,7 +133,7 @@ class Trainer:
         self._done += 1
         return self._state(own, earlier.own_samples + len(clamps.example))
 
-    @isolated()
+    @default_torch_modes()
     def predict(self, x: Any) -> Tensor:
         """[samples, outputs]: the label node's values, with no label fed. Under a softmax error, probabilities."""
         self._follow_network()
@@ -148,7 +148,7 @@ class Trainer:
         parts = micro_batches(clamps._replace(initial=initial, keys=keys), self._micro_batch)
         return torch.cat([tasks.settle(part).value(LABEL) for part in parts])
 
-    @isolated()
+    @default_torch_modes()
     def state_dict(self) -> dict[str, Any]:
         """A copy of the weights, the optimizer's state and the number of steps taken, for `torch.save`.
 
@@ -158,7 +158,7 @@ class Trainer:
         own = self._engine.optimizer.state() if self._optimizer is None else self._optimizer.state_dict()
         return copy.deepcopy({"network": dict(self.network.state_dict()), "optimizer": own, "batches": self._done})
 
-    @isolated()
+    @default_torch_modes()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Go on exactly from what `state_dict` returned, on any number of ranks."""
         refuse(not {"network", "optimizer", "batches"} <= saved.keys(), "This is not what Trainer.state_dict returns.")
@@ -247,12 +247,12 @@ class Trainer:
         nudge, seed = nudge_of(self._learning, self._seed, done), dropout_seed(net, self._seed, done, first)
         return Clamps(fixed, initial, None, keys, nudge, counted, seed, clamps.keywords), sizes
 
-    def _state(self, own: Gathered, samples: int) -> State:
-        assert own.last is not None and own.trace is not None
-        last, trace, is_whole = own.last, own.trace, own.last.samples == samples or self._micro_batch is None
-        if self._compile and trace.energies.is_cuda:  # the next replay of a CUDA graph writes over its outputs
-            last, trace = map_tensors(torch.clone, (last, trace))
-        return State(last, whole=None if is_whole else (trace, samples))
+    def _state(self, own: Accumulated, samples: int) -> State:
+        assert own.last is not None and own.stats is not None
+        last, stats, is_whole = own.last, own.stats, own.last.samples == samples or self._micro_batch is None
+        if self._compile and stats.energies.is_cuda:  # the next replay of a CUDA graph writes over its outputs
+            last, stats = map_tensors(torch.clone, (last, stats))
+        return State(last, whole=None if is_whole else (stats, samples))
 
     def _rate(self) -> float:
         if self._optimizer is not None:

@@ -16,7 +16,7 @@ from pcn_dist.data.description import Scaling
 from pcn_dist.data.noise import Drawn, NoiseSource, send
 from pcn_dist.data.randomness import Purpose, generator, keys, shuffled
 from pcn_dist.data.streaming import Stream
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 
 # The order is worked out for about this many samples at a time.
 _ORDER_WINDOW = 16_384
@@ -36,7 +36,7 @@ class Batch:
 class Loader:
     config: DataConfig
     scaling: Scaling
-    group: Group
+    group: Communicator
     batch_size: int
     noise: NoiseSource
     micro_batch: int | None = None  # a rank gets whole ones

@@ -8,11 +8,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from pcn_dist.distributed.clock import Clock
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.errors import RankLost
 
 
-class Collectives(Group):
+class Collectives(Communicator):
     """They go straight to the process group, since `Accelerator.reduce` copies and blocks."""
 
     def __init__(self, clock: Clock | None = None, advice: str = "") -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 
-class Group:
+class Communicator:
     rank = 0
     size = 1
 

@@ -12,44 +12,44 @@ from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.inference.nodes import Clamps, Scalar
-from pcn_dist.inference.stats import Trace, add_traces
-from pcn_dist.network.rules.settled import Settled, total_gradients, total_trace
+from pcn_dist.inference.stats import InferenceStats, add_stats
+from pcn_dist.network.rules.settled import Settled, total_gradients, total_stats
 
 if TYPE_CHECKING:
     from pcn_dist.engine.engine import Engine
 
 
-class Gathered(NamedTuple):
+class Accumulated(NamedTuple):
     """What a rank has of a batch so far."""
 
     gradients: Iterable[Tensor] = ()
-    trace: Trace | None = None
+    stats: InferenceStats | None = None
     last: Settled | None = None  # micro-batch or frame, as it settled before the weights changed
 
 
 def train_batch(
-    engine: "Engine", clamps: Clamps, sizes: Sequence[int], scale: float, rate: Scalar, earlier: Gathered
-) -> tuple[Gathered, Tensor]:
+    engine: "Engine", clamps: Clamps, sizes: Sequence[int], scale: float, rate: Scalar, earlier: Accumulated
+) -> tuple[Accumulated, Tensor]:
     """`clamps` is this rank's shard, and `scale` is 1 / B. Returns what it gathered, and all ranks' figures."""
-    gradients, trace, last = settle_and_gather(engine, clamps, scale, earlier)
+    gradients, stats, last = settle_and_accumulate(engine, clamps, scale, earlier)
     with engine.timed("learning"):
-        summed, figures = engine.optimizer.sum(gradients, lambda: engine.figures(trace))
-        engine.optimizer.step(summed, rate, engine.per_position(trace, figures, scale))
-    assert figures is not None
-    return Gathered((), trace, last), figures
+        summed, metrics = engine.optimizer.sum(gradients, lambda: engine.metrics(stats))
+        engine.optimizer.step(summed, rate, engine.per_position(stats, metrics, scale))
+    assert metrics is not None
+    return Accumulated((), stats, last), metrics
 
 
-def settle_and_gather(engine: "Engine", clamps: Clamps, scale: float, earlier: Gathered) -> Gathered:
+def settle_and_accumulate(engine: "Engine", clamps: Clamps, scale: float, earlier: Accumulated) -> Accumulated:
     """The last micro-batch's gradients are worked out as they are asked for, and so while earlier ones travel."""
-    gradients, trace, last = earlier
+    gradients, stats, last = earlier
     for part in micro_batches(clamps, engine.micro_batch):
         with engine.timed("learning"):
             gradients, frames, last = list(gradients), [], None  # which frees the micro-batch before
         with engine.timed("inference"):
             frames = engine.settle(part)
         gradients = _added(gradients, total_gradients(frames, scale))
-        trace, last = add_traces(trace, total_trace(frames)), frames[-1].slim()
-    return Gathered(gradients, trace, last)
+        stats, last = add_stats(stats, total_stats(frames)), frames[-1].detach()
+    return Accumulated(gradients, stats, last)
 
 
 def micro_batches(clamps: Clamps, size: int | None) -> Iterator[Clamps]:

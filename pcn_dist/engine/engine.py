@@ -12,8 +12,8 @@ from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.config.settings import refuse
 from pcn_dist.distributed.clock import Clock
-from pcn_dist.distributed.communicator import Group
-from pcn_dist.engine.batch import Gathered, settle_and_gather, train_batch
+from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.batch import Accumulated, settle_and_accumulate, train_batch
 from pcn_dist.engine.forms import plan_for
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import try_constants
@@ -22,21 +22,21 @@ from pcn_dist.engine.incremental import train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.sharded import ShardedOptimizer
-from pcn_dist.engine.optim.torch_adapter import CallersOptimizer
+from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.sequences import frames_in, settle_frames
 from pcn_dist.errors import RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
-from pcn_dist.inference.stats import PendingFigures, Trace
+from pcn_dist.inference.stats import AsyncMetrics, InferenceStats
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.network_inference import Plan
+from pcn_dist.network.rules.network_inference import NetworkInference
 from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.tracing import is_tracing
 
-NOTHING = Gathered()
+NOTHING = Accumulated()
 
 
 class OutOfMemory(RunError, torch.OutOfMemoryError):
@@ -44,8 +44,8 @@ class OutOfMemory(RunError, torch.OutOfMemoryError):
 
 
 class Outcome(NamedTuple):
-    own: Gathered  # of this rank
-    figures: PendingFigures  # of all ranks
+    own: Accumulated  # of this rank
+    metrics: AsyncMetrics  # of all ranks
 
 
 class Engine:
@@ -56,7 +56,7 @@ class Engine:
         learning: LearningConfig,
         precision: Precision = "fp32",
         *,
-        group: Group | None = None,
+        group: Communicator | None = None,
         clock: Clock | None = None,
         compile: bool = False,
         track_energy: bool = True,
@@ -66,13 +66,13 @@ class Engine:
         check_combination(network, inference, learning, micro_batch)
         refuse(not network.learned_weights(), "The model has no weights to learn.")
         self.network, self.inference, self.learning, self.precision = network, inference, learning, precision
-        self.group, self.clock = group or Group(), clock or Clock(is_on=False)
+        self.group, self.clock = group or Communicator(), clock or Clock(is_on=False)
         self.track_energy, self.micro_batch = track_energy, micro_batch
         is_sharded = learning.sync == "sharded" and self.group.size > 1 and optimizer is None
         wants_rows = is_sharded or (self.group.size == 1 and learning.steps > 1 and optimizer is None)
         self.by_rows = wants_rows and can_learn_by_rows(network, inference, learning)
         if optimizer is not None:
-            self.optimizer: Optimizer = CallersOptimizer(network, learning, self.group, optimizer)
+            self.optimizer: Optimizer = TorchOptimizerAdapter(network, learning, self.group, optimizer)
         else:
             is_flat = all(weight.is_contiguous() for weight in network.learned_weights())
             kind = ShardedOptimizer if is_sharded and is_flat and not self.by_rows else Optimizer
@@ -85,7 +85,7 @@ class Engine:
         if isinstance(network, HookedNetwork) and network.reuses_constants is None:
             try_constants(network)
         self._loss_column = network.loss_column if not inference.starts_from_noise(network.starts_from_noise) else None
-        self._plans: dict[Hashable, Plan | HookedPlan] = {}
+        self._plans: dict[Hashable, NetworkInference | HookedPlan] = {}
         self._signal: Callable[[], float] = float
 
     @torch.no_grad()
@@ -95,7 +95,7 @@ class Engine:
         sizes: Sequence[int],
         rate: float,
         signal: Callable[[], float] = float,
-        earlier: Gathered = NOTHING,
+        earlier: Accumulated = NOTHING,
         earlier_count: int = 0,
     ) -> Outcome:
         """`clamps` is this rank's shard, and `sizes` has every rank's size, less any samples that only pad.
@@ -109,27 +109,27 @@ class Engine:
         with self._running(clamps):
             if self.compiler and self._fits_one_graph(clamps):
                 with self.clock.phase("whole_batch"):
-                    own, figures = as_graph(self.batch)(self, clamps, (), 1 / count, float(rate), earlier)
+                    own, metrics = as_graph(self.batch)(self, clamps, (), 1 / count, float(rate), earlier)
             else:
-                own, figures = self.batch(self, clamps, sizes, 1 / count, float(rate), earlier)
-        assert own.trace is not None
-        if isinstance(self.network, HookedNetwork) and (moves := own.trace.unpack(figures).statistics) is not None:
+                own, metrics = self.batch(self, clamps, sizes, 1 / count, float(rate), earlier)
+        assert own.stats is not None
+        if isinstance(self.network, HookedNetwork) and (moves := own.stats.unpack(metrics).statistics) is not None:
             self.network.advance_statistics(moves)
-        figures = self._signed(figures) if self.group.size == 1 else figures
-        return Outcome(own, PendingFigures(figures, own.trace, count, self._loss_column))
+        metrics = self._signed(metrics) if self.group.size == 1 else metrics
+        return Outcome(own, AsyncMetrics(metrics, own.stats, count, self._loss_column))
 
     @torch.no_grad()
-    def gather(self, clamps: Clamps, earlier: Gathered = NOTHING) -> Gathered:
+    def accumulate(self, clamps: Clamps, earlier: Accumulated = NOTHING) -> Accumulated:
         """A part of a batch that a later `train` ends. It changes no weight, and talks to no other rank."""
         with self._running(clamps):
-            gathered = settle_and_gather(self, clamps, 1.0, earlier)
+            gathered = settle_and_accumulate(self, clamps, 1.0, earlier)
             return gathered._replace(gradients=list(gathered.gradients))
 
     def settle(self, clamps: Clamps) -> list[Settled]:
         """One for each frame."""
         return list(settle_frames(self.network, clamps, lambda frame: self.plan(frame).settle(frame)))
 
-    def plan(self, clamps: Clamps) -> Plan | HookedPlan:
+    def plan(self, clamps: Clamps) -> NetworkInference | HookedPlan:
         key = (tuple(clamps.fixed), tuple(clamps.initial), len(clamps.example), clamps.known is None)
         if key not in self._plans:
             settings = (self.network, self.inference, self.learning, self.precision)
@@ -139,17 +139,17 @@ class Engine:
             self._plans[key] = replace(plan, in_buckets=in_buckets) if isinstance(plan, HookedPlan) else plan
         return self._plans[key]
 
-    def figures(self, trace: Trace | None, of_learning: Tensor | None = None) -> Tensor:
-        """This rank's, as `PendingFigures` reads their sum. A lone rank signs later, outside any graph."""
-        assert trace is not None
-        packed = trace.pack() if of_learning is None else torch.cat([trace.pack(), of_learning.flatten()])
+    def metrics(self, stats: InferenceStats | None, of_learning: Tensor | None = None) -> Tensor:
+        """This rank's, as `AsyncMetrics` reads their sum. A lone rank signs later, outside any graph."""
+        assert stats is not None
+        packed = stats.pack() if of_learning is None else torch.cat([stats.pack(), of_learning.flatten()])
         return packed if self.group.size == 1 else self._signed(packed)
 
-    def per_position(self, trace: Trace | None, figures: Tensor | None, scale: float) -> Tensor | None:
+    def per_position(self, stats: InferenceStats | None, metrics: Tensor | None, scale: float) -> Tensor | None:
         """What turns a mean over the samples into one over the labelled positions, where those differ."""
-        if trace is None or trace.positions is None or figures is None:
+        if stats is None or stats.positions is None or metrics is None:
             return None
-        positions = trace.unpack(figures).positions
+        positions = stats.unpack(metrics).positions
         assert positions is not None
         return 1 / (positions.clamp_min(1) * scale)
 
@@ -173,8 +173,8 @@ class Engine:
                 f"Trainer's micro_batch: the batch stays the same. {error}"
             ) from error
 
-    def _signed(self, figures: Tensor) -> Tensor:
-        signed = torch.nn.functional.pad(figures, (0, 2), value=1.0)
+    def _signed(self, metrics: Tensor) -> Tensor:
+        signed = torch.nn.functional.pad(metrics, (0, 2), value=1.0)
         signed[-2].fill_(self._signal())
         return signed
 

@@ -21,8 +21,8 @@ from pcn_dist.inference.model_state import values_of
 from pcn_dist.inference.nodes import LABEL, Clamps, Nodes
 from pcn_dist.inference.order import turns_of
 from pcn_dist.inference.scales import size_of, within_reach
-from pcn_dist.inference.solvers import Point, find_solver, rounding_of
-from pcn_dist.inference.stats import Trace
+from pcn_dist.inference.solvers import Iterate, find_solver, rounding_of
+from pcn_dist.inference.stats import InferenceStats
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision, widened
 from pcn_dist.numerics.rows import add_to, at_steps, by_row, row_sums
 
@@ -54,9 +54,9 @@ class HookedPlan:
         rows = 1 + (self.config.steps if self.track_energy else min(self.config.steps, 1))
         moving = sum(buffer.numel() for buffer in values_of(network.moving_buffers()))
         zero, pair = like.new_zeros(()), like.new_zeros(2)
-        trace = Trace(like.new_zeros(rows, len(network.energy_names)), zero, None, pair, None, zero)
-        trace = trace._replace(squared_gradients=widened(pair) if self.residual else None)
-        trace = trace._replace(statistics=like.new_zeros(moving + 1) if moving else None)
+        stats = InferenceStats(like.new_zeros(rows, len(network.energy_names)), zero, None, pair, None, zero)
+        stats = stats._replace(squared_gradients=widened(pair) if self.residual else None)
+        stats = stats._replace(statistics=like.new_zeros(moving + 1) if moving else None)
         at.output = like.new_zeros(0, *network.shapes[LABEL])
 
         def note(node: str, prediction: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ class HookedPlan:
         if passes.samples:
             with calling.in_mode(network, False), passes.hooks():
                 at.output = passes.forward(note if self.residual else None)
-        return SettledModel(passes, at, {}, None, trace)
+        return SettledModel(passes, at, {}, None, stats)
 
 
 class _Inference:
@@ -92,7 +92,7 @@ class _Inference:
             point = self._conclude(point, memory)
         return self._settled(first_loss, [first_slope, self._squared_gradient(point)])
 
-    def _begin(self) -> Point:
+    def _begin(self) -> Iterate:
         """The feed-forward pass fixes the sizes and each sample's β."""
         plan, clamps, learning = self.plan, self.passes.clamps, self.plan.learning
         has_reach = bool(learning.reach) and learning.nudges_loss and clamps.nudge is not None
@@ -117,22 +117,24 @@ class _Inference:
             self.energy = replace(self.energy, weight=beta, beta=beta)
             if self.is_local or is_idle:
                 return self._measure({}, ends_step=True, is_last=is_idle)
-        return self._point({}, self.energy.pulls(slopes, {}), losses, is_noted=True)
+        return self._point({}, self.energy.neg_grads(slopes, {}), losses, is_noted=True)
 
-    def _measure(self, variables: Nodes, ends_step: bool, is_last: bool) -> Point:
+    def _measure(self, variables: Nodes, ends_step: bool, is_last: bool) -> Iterate:
         sizes, learns = self.energy.sizes, is_last and not self.plan.residual
-        shifts = variables if sizes is None else {node: value * sizes[node] for node, value in variables.items()}
-        self.at = Pass(shifts, self.initial if self.is_local else None, self.is_local or learns, learns)
+        deltas = variables if sizes is None else {node: value * sizes[node] for node, value in variables.items()}
+        self.at = Pass(deltas, self.initial if self.is_local else None, self.is_local or learns, learns)
         self.errors, losses = self.at.run(self.passes).errors(), self._losses()
         for node, error in self.errors.items() if self.config.multipliers and ends_step and not is_last else ():
             add_to(self.multipliers, node, error, self.config.multipliers)
-        pulls = {}
+        neg_grads = {}
         if not learns:
             acting = self._acting()
-            pulls = self.energy.pulls(self.energy.slopes(self.at, losses, acting if self.is_local else {}), acting)
-        return self._point(variables, pulls, losses, is_noted=ends_step)
+            neg_grads = self.energy.neg_grads(
+                self.energy.slopes(self.at, losses, acting if self.is_local else {}), acting
+            )
+        return self._point(variables, neg_grads, losses, is_noted=ends_step)
 
-    def _conclude(self, point: Point, memory: Mapping[str, Any]) -> Point:
+    def _conclude(self, point: Iterate, memory: Mapping[str, Any]) -> Iterate:
         """A last step that is taken back needs its pass again. Where looking would wait for a device, it is assumed."""
         best = self.solver.best(point, memory)
         assert best.energy is not None and point.energy is not None
@@ -149,14 +151,16 @@ class _Inference:
         self.losses = losses.detach() if is_true else self.labels.losses(self.at.output.detach())
         return losses
 
-    def _point(self, variables: Nodes, pulls: Nodes, losses: Tensor, is_noted: bool) -> Point:
+    def _point(self, variables: Nodes, neg_grads: Nodes, losses: Tensor, is_noted: bool) -> Iterate:
         if not is_noted:
-            return Point(variables, pulls)
+            return Iterate(variables, neg_grads)
         terms = self.energy.terms(self.errors, losses.detach(), self.passes.modules, self.plan.network.energy_names)
         self.rows.append(terms)
         if self.plan.record:
             self.path.append({node: x.detach() + self.errors.get(node, 0) for node, x in self.at.predictions.items()})
-        return Point(variables, pulls, self._pooled(terms.sum(0)) if self.solver.takes_back else None, self.rounding)
+        return Iterate(
+            variables, neg_grads, self._pooled(terms.sum(0)) if self.solver.takes_back else None, self.rounding
+        )
 
     def _acting(self) -> Nodes:
         """E + λ."""
@@ -184,10 +188,12 @@ class _Inference:
 
         return chance
 
-    def _squared_gradient(self, point: Point) -> Tensor | None:
+    def _squared_gradient(self, point: Iterate) -> Tensor | None:
         if not self.plan.residual:
             return None
-        each = sum((row_sums(widened(pull).square()) for pull in point.pulls.values()), torch.zeros_like(self.losses))
+        each = sum(
+            (row_sums(widened(pull).square()) for pull in point.neg_grads.values()), torch.zeros_like(self.losses)
+        )
         return (each / widened(self.energy.beta).square()).sum()
 
     def _settled(self, first_loss: Tensor, slopes: list[Any]) -> SettledModel:
@@ -198,7 +204,7 @@ class _Inference:
             best = totals.nan_to_num(torch.inf).cummin(0).indices.expand(-1, self.passes.samples)
             table, path = table.take_along_dim(best[:, None], 0), path and [at_steps(own, best) for own in path]
         energies = table.sum(2)
-        trace = Trace(
+        stats = InferenceStats(
             energies if plan.track_energy or len(table) < 3 else energies[:: len(table) - 1],
             table.new_full((), self.config.steps * self.passes.samples),
             losses=torch.stack([first_loss, self.losses.sum()]),
@@ -207,5 +213,5 @@ class _Inference:
             statistics=self.passes.statistics,
         )
         return SettledModel(
-            self.passes, self.at, self.errors, self.energy, trace, self.multipliers, path, plan.in_buckets
+            self.passes, self.at, self.errors, self.energy, stats, self.multipliers, path, plan.in_buckets
         )

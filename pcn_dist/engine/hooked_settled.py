@@ -13,7 +13,7 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import Passes
 from pcn_dist.engine.optim.grad_reducer import BUCKET
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
-from pcn_dist.inference.stats import Trace
+from pcn_dist.inference.stats import InferenceStats
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class SettledModel:
     at: Pass
     own_errors: Nodes  # those that are not zero
     energy: Energy | None  # None with no label, or no samples
-    trace: Trace
+    stats: InferenceStats
     multipliers: Nodes = field(default_factory=dict)
     path: list[Tensor] | None = None
     in_buckets: bool = False
@@ -38,17 +38,17 @@ class SettledModel:
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
         if self.energy is None:
             return [torch.zeros_like(weight) for weight in self.network.learned_weights()]
-        at = self.at if self.at.learns else self._cut_pass(self.at.shifts, self.at.initial)[1]
+        at = self.at if self.at.learns else self._cut_pass(self.at.deltas, self.at.initial)[1]
         acting = {node: e + self.multipliers[node] if self.multipliers else e for node, e in self.own_errors.items()}
         return self.energy.gradients(at, acting, self._buckets(), scale)
 
-    def again(self) -> "SettledModel":
+    def recompute(self) -> "SettledModel":
         if self.energy is None:
             return self
         # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
         initial = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
         passes, at = self._cut_pass(
-            *((self.own_errors, initial) if self.at.initial is None else (self.at.shifts, self.at.initial))
+            *((self.own_errors, initial) if self.at.initial is None else (self.at.deltas, self.at.initial))
         )
         return replace(self, passes=passes, at=at, own_errors=at.errors())
 
@@ -58,8 +58,8 @@ class SettledModel:
     def objective(self) -> Tensor:
         return (self._terms().sum(0) / (1 if self.energy is None else self.energy.beta)).sum()
 
-    def slim(self) -> "SettledModel":
-        at = Pass(self.at.shifts, self.at.initial, True, False)
+    def detach(self) -> "SettledModel":
+        at = Pass(self.at.deltas, self.at.initial, True, False)
         at.predictions = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
         at.output = self.at.output.detach()
         return replace(self, passes=self.passes.anew(), at=at)
@@ -85,10 +85,10 @@ class SettledModel:
     def latents_by_step(self) -> list[Tensor] | None:
         return self.path
 
-    def _cut_pass(self, shifts: Nodes, initial: Nodes | None) -> tuple[Passes, Pass]:
+    def _cut_pass(self, deltas: Nodes, initial: Nodes | None) -> tuple[Passes, Pass]:
         passes = self.passes.anew()
         with passes.hooks():
-            return passes, Pass(shifts, initial, True, True).run(passes, with_latents=bool(self.at.predictions))
+            return passes, Pass(deltas, initial, True, True).run(passes, with_latents=bool(self.at.predictions))
 
     def _terms(self) -> Tensor:
         if self.energy is None:

@@ -50,7 +50,7 @@ class Tasks:
 
     @torch.no_grad()
     def settle(self, clamps: Clamps, **tracked: bool) -> Settled:
-        """`tracked` is as for `Plan`."""
+        """`tracked` is as for `NetworkInference`."""
         return plan_for(self.network, self.inference, self.learning, self.precision, clamps, **tracked).settle(clamps)
 
     def settle_frames(self, clamps: Clamps, **tracked: bool) -> Iterator[Settled]:

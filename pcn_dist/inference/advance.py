@@ -8,13 +8,13 @@ from torch import Tensor
 
 from pcn_dist.inference import noise
 from pcn_dist.inference.nodes import Nodes, Scalar
-from pcn_dist.inference.solvers import Point, Solver, choose, stepped
+from pcn_dist.inference.solvers import Iterate, Solver, choose, stepped
 from pcn_dist.numerics.rows import by_row
 
 
 def advance(
     solver: Solver,
-    point: Point,
+    point: Iterate,
     rates: Mapping[str, Scalar],
     memory: Mapping[str, Any],
     step: Scalar | None,

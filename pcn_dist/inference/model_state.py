@@ -10,7 +10,7 @@ Buffer = tuple[nn.Module, str]
 
 
 @contextlib.contextmanager
-def undisturbed(module: nn.Module, device: torch.device) -> Iterator["Randomness"]:
+def preserve_rng_and_buffers(module: nn.Module, device: torch.device) -> Iterator["Randomness"]:
     """Each use draws the same random numbers."""
     buffers = [(part, name) for part in module.modules() for name, _ in part.named_buffers(recurse=False)]
     values, randomness = values_of(buffers), Randomness(device)

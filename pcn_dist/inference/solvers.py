@@ -15,11 +15,11 @@ from pcn_dist.numerics.rows import add_to, by_row, row_sums
 Memory = tuple[Tensor, ...]
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """Where inference stands."""
 
     variables: Nodes  # the latents' shifts, or their errors
-    pulls: Nodes
+    neg_grads: Nodes
     energy: Tensor | None = None  # of each sample, or one for all if they are coupled; only under `takes_back`
     rounding: float = 0  # the share of the energy below which a rise means nothing
 
@@ -50,16 +50,16 @@ class Solver:
         raise NotImplementedError
 
     def move(
-        self, point: Point, rates: Mapping[str, Scalar], memory: Mapping[str, Any], step: Any
+        self, point: Iterate, rates: Mapping[str, Scalar], memory: Mapping[str, Any], step: Any
     ) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The variables and the memory, after a step of the nodes that `rates` names."""
         moved, memories = dict(point.variables), dict(memory)
-        for node in filter(point.pulls.__contains__, rates):
-            direction, memories[node] = self.direction(point.pulls[node], memory.get(node, ()), step)
+        for node in filter(point.neg_grads.__contains__, rates):
+            direction, memories[node] = self.direction(point.neg_grads[node], memory.get(node, ()), step)
             moved[node] = stepped(moved.get(node), direction, rates[node])
         return moved, memories
 
-    def best(self, point: Point, memory: Mapping[str, Any]) -> Point:
+    def best(self, point: Iterate, memory: Mapping[str, Any]) -> Iterate:
         return point
 
 
@@ -98,31 +98,31 @@ class Secant(Solver):
     takes_back = True
 
     def move(
-        self, point: Point, rates: Mapping[str, Scalar], memory: Mapping[str, Any], step: Any
+        self, point: Iterate, rates: Mapping[str, Scalar], memory: Mapping[str, Any], step: Any
     ) -> tuple[dict[str, Tensor], dict[str, Any]]:
         energy = point.energy
         assert energy is not None
         if memory:
             last, rate = memory["best"], memory["rate"]
-            change = dict(last.pulls)
-            for node, pull in point.pulls.items():
+            change = dict(last.neg_grads)
+            for node, pull in point.neg_grads.items():
                 add_to(change, node, pull, -1)
-            secant = rate * dot(last.pulls, change, rate) / dot(change, change, rate)
+            secant = rate * dot(last.neg_grads, change, rate) / dot(change, change, rate)
             secant = torch.where(secant > 0, secant, rate)
             rate = torch.where(_fell(point, last), secant, torch.minimum(secant, rate / 2)).clamp(max=1)
             point = self.best(point, memory)
         else:
-            rate = (energy.abs() / dot(point.pulls, point.pulls, energy)).nan_to_num(1).clamp(1e-12, 1)
-        moved = {n: stepped(point.variables.get(n), pull, by_row(rate, pull)) for n, pull in point.pulls.items()}
+            rate = (energy.abs() / dot(point.neg_grads, point.neg_grads, energy)).nan_to_num(1).clamp(1e-12, 1)
+        moved = {n: stepped(point.variables.get(n), pull, by_row(rate, pull)) for n, pull in point.neg_grads.items()}
         return {**point.variables, **moved}, {"best": point, "rate": rate}
 
-    def best(self, point: Point, memory: Mapping[str, Any]) -> Point:
+    def best(self, point: Iterate, memory: Mapping[str, Any]) -> Iterate:
         if not memory or point.energy is None:
             return point
         last, fell = memory["best"], _fell(point, memory["best"])
-        pulls = choose(fell, point.pulls, last.pulls) if point.pulls else {}
+        neg_grads = choose(fell, point.neg_grads, last.neg_grads) if point.neg_grads else {}
         variables = choose(fell, point.variables, last.variables)
-        return Point(variables, pulls, torch.where(fell, point.energy, last.energy), point.rounding)
+        return Iterate(variables, neg_grads, torch.where(fell, point.energy, last.energy), point.rounding)
 
 
 _SOLVERS = {"sgd": Momentum, "nesterov": Nesterov, "adam": Adam, "secant": Secant}
@@ -158,6 +158,6 @@ def choose(is_new: Tensor, new: Nodes, old: Nodes) -> dict[str, Tensor]:
     return {n: torch.where(by_row(is_new, like), new.get(n, 0.0), old.get(n, 0.0)) for n, like in likes.items()}
 
 
-def _fell(point: Point, last: Point) -> Tensor:
+def _fell(point: Iterate, last: Iterate) -> Tensor:
     assert point.energy is not None and last.energy is not None
     return point.energy <= last.energy + last.energy.abs() * point.rounding

@@ -10,7 +10,7 @@ from torch import Tensor
 from pcn_dist.numerics.rows import plus
 
 
-class Trace(NamedTuple):
+class InferenceStats(NamedTuple):
     energies: Tensor  # [steps + 1, energy_names]; untracked, only the first and last rows
     steps_used: Tensor
     rate: Tensor | None = None  # under `auto`
@@ -27,14 +27,14 @@ class Trace(NamedTuple):
         sizes = [0 if part is None else part.numel() for part in self]
         parts = zip(self, packed[: sum(sizes)].split(sizes), strict=True)
         found: list[Any] = [None if like is None else part.view(like.shape) for like, part in parts]
-        return Trace(*found)
+        return InferenceStats(*found)
 
 
-def add_traces(a: Trace | None, b: Trace) -> Trace:
+def add_stats(a: InferenceStats | None, b: InferenceStats) -> InferenceStats:
     if a is None:
         return b
     sums: list[Any] = [plus(x, y) for x, y in zip(a, b, strict=True)]
-    return Trace(*sums)
+    return InferenceStats(*sums)
 
 
 def residual_of(squared_gradients: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def residual_of(squared_gradients: Tensor) -> Tensor:
     return torch.where(before > 0, (after / before).sqrt(), 0)
 
 
-class Figures(NamedTuple):
+class StepMetrics(NamedTuple):
     """A batch's, on the host, as means over the samples of all ranks."""
 
     inference: np.ndarray  # energies: [steps + 1, energy_names], or untracked the first and last rows
@@ -55,13 +55,13 @@ class Figures(NamedTuple):
     ranks: float  # how many took part in the sum
 
 
-class PendingFigures:
+class AsyncMetrics:
     """Figures that are still on the device. After `start_copy`, reading them a batch later waits for nothing.
 
     `summed` is a packed trace such as `like`, then any energies of learning, then the signal and the ranks.
     """
 
-    def __init__(self, summed: Tensor, like: Trace, count: int, loss_column: int | None) -> None:
+    def __init__(self, summed: Tensor, like: InferenceStats, count: int, loss_column: int | None) -> None:
         self.summed, self.like, self.count, self._loss_column = summed, like, count, loss_column
         self._arrival: torch.cuda.Event | None = None
 
@@ -76,15 +76,17 @@ class PendingFigures:
         """Summed over all samples, and still on the device."""
         return self.summed[: self.like.energies.numel()].view(self.like.energies.shape)
 
-    def read(self) -> Figures:
+    def read(self) -> StepMetrics:
         if self._arrival is not None:
             self._arrival.synchronize()
         rest, parts = self.summed.cpu().numpy().astype(np.float64), {}
-        for name, like in zip(Trace._fields, self.like, strict=True):
+        for name, like in zip(InferenceStats._fields, self.like, strict=True):
             if like is not None:
                 parts[name], rest = rest[: like.numel()] / self.count, rest[like.numel() :]
         energies = parts["energies"].reshape(self.like.energies.shape)
         losses = energies[[0, -1], self._loss_column] if self._loss_column is not None else np.empty(0)
         losses = parts.get("losses", losses) / (parts.get("positions", [1])[0] or 1)
         learning, rate = (rest[:-2] / self.count).reshape(-1, energies.shape[1]), float(parts.get("rate", [0])[0])
-        return Figures(energies, learning, float(parts["steps_used"][0]), rate, losses.tolist(), *rest[-2:].tolist())
+        return StepMetrics(
+            energies, learning, float(parts["steps_used"][0]), rate, losses.tolist(), *rest[-2:].tolist()
+        )

@@ -74,10 +74,10 @@ class Conv(BuiltInPrediction):
         work.saved["start"] = self._convolve(work, sources[0])
         return self._finish(work, work.saved["start"], sources[0].dtype)
 
-    def follow(self, work: Workspace, initial: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
-        assert shifts[0] is not None
-        dtype = shifts[0].dtype
-        return self._finish(work, self._convolve(work, shifts[0]).to(dtype).add_(work.saved["start"]), dtype)
+    def follow(self, work: Workspace, initial: Sequence[Tensor], deltas: Sequence[Tensor | None]) -> Tensor:
+        assert deltas[0] is not None
+        dtype = deltas[0].dtype
+        return self._finish(work, self._convolve(work, deltas[0]).to(dtype).add_(work.saved["start"]), dtype)
 
     def source_gradients(self, work: Workspace, signal: Tensor, wanted: Sequence[bool]) -> Sequence[Tensor | None]:
         h, (weight,) = self._unpool(work, signal), work.weights

@@ -51,8 +51,8 @@ class Dense(BuiltInPrediction):
         work.saved["start"] = self.product(work, sources, self.bias)
         return work.saved["start"]
 
-    def follow(self, work: Workspace, initial: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
-        return self.product(work, shifts, work.saved["start"])
+    def follow(self, work: Workspace, initial: Sequence[Tensor], deltas: Sequence[Tensor | None]) -> Tensor:
+        return self.product(work, deltas, work.saved["start"])
 
     def product(self, work: Workspace, sources: Sequence[Tensor | None], add: Tensor | None, sign: int = 1) -> Tensor:
         """add + sign * X W^T, of the sources that are given."""

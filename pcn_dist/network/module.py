@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
-from pcn_dist.inference.model_state import undisturbed
+from pcn_dist.inference.model_state import preserve_rng_and_buffers
 from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.workspace import Workspace
@@ -134,7 +134,7 @@ def _probe(module: nn.Module, source_shapes: Sequence[Shape]) -> tuple[Shape, st
 
 def _try_on(module: nn.Module, sources: Sequence[Tensor]) -> tuple[Shape, str | None]:
     """A module that is only rarely random still draws its numbers every time."""
-    with undisturbed(module, sources[0].device) as randomness:
+    with preserve_rng_and_buffers(module, sources[0].device) as randomness:
         states, others, buffers = randomness.save(), _other_generators(), [b.clone() for b in module.buffers()]
         parts = ([0, 1, 2, 3], [0, 1, 2, 3], [0, 1, 4, 5], [0, 1])
         whole, again, mixed, half = (_on_copies(module, [source[rows] for source in sources]) for rows in parts)

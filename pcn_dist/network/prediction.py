@@ -77,13 +77,13 @@ class Prediction(nn.Module):
         """The drive A. Leave in `work` what the other rules need."""
         raise NotImplementedError
 
-    def follow(self, work: Workspace, initial: Sequence[Tensor], shifts: Sequence[Tensor | None]) -> Tensor:
-        """The drive once the sources have moved from `initial`, which `predict` saw, by `shifts`.
+    def follow(self, work: Workspace, initial: Sequence[Tensor], deltas: Sequence[Tensor | None]) -> Tensor:
+        """The drive once the sources have moved from `initial`, which `predict` saw, by `deltas`.
 
         A linear prediction overrides this to multiply the shifts alone: in low precision a small shift
         would be lost in the rounding of the whole state.
         """
-        moved = [start if shift is None else start + shift for start, shift in zip(initial, shifts, strict=True)]
+        moved = [start if shift is None else start + shift for start, shift in zip(initial, deltas, strict=True)]
         return self.predict(work, moved)
 
     def feed_back(self, work: Workspace, signal: Tensor, into: Sequence[Tensor | None], scale: float) -> None:

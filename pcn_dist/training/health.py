@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pcn_dist.errors import RunError
-from pcn_dist.inference.stats import Figures
+from pcn_dist.inference.stats import StepMetrics
 from pcn_dist.runs.checkpoints import Health
 from pcn_dist.training.experiment.experiment import Experiment
 
@@ -39,7 +39,7 @@ class HealthCheck:
         self._raised = 10 if inference.multipliers or inference.optimizer == "adam" else _RAISED
         self._warned_of: set[str] = set()
 
-    def __call__(self, health: Health, batch: int, figures: Figures, weights: float) -> Health:
+    def __call__(self, health: Health, batch: int, figures: StepMetrics, weights: float) -> Health:
         """The run's health after this batch. `weights` is their norm, if that was read."""
         before, after = float(figures.inference[0].sum()), float(figures.inference[-1].sum())
         is_nudged = self.config.learning.nudges_loss

@@ -21,7 +21,7 @@ from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.errors import RunError
-from pcn_dist.inference.stats import PendingFigures
+from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.runs.checkpoints import Position
 from pcn_dist.training.evaluation.inference_effect import describe_inference
 from pcn_dist.training.evaluation.sample_images import sample_images
@@ -47,7 +47,7 @@ class Launched:
     index: int
     size: int
     rate: float
-    figures: PendingFigures
+    figures: AsyncMetrics
     phases: Callable[[], dict[str, float]]
     seconds: float = 0.0
 
@@ -105,7 +105,7 @@ class Loop:
 
     def _launch(self, batch: Batch) -> Launched:
         rate = scheduled_rate(self.config.learning, batch.index, self.config.train.epochs * self.per_epoch)
-        figures = self.experiment.train_on(self.engine, batch, rate, self._signal).figures
+        figures = self.experiment.train_on(self.engine, batch, rate, self._signal).metrics
         return Launched(batch.index, batch.size, rate, figures.start_copy(), self.ranks.clock.lap())
 
     def _signal(self) -> float:

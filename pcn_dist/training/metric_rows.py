@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pcn_dist.inference.stats import Figures
+from pcn_dist.inference.stats import StepMetrics
 from pcn_dist.training.experiment.experiment import Experiment
 
 # A batch that is one compiled graph cannot be told apart into inference and learning.
@@ -16,7 +16,7 @@ def batch_row(
     per_epoch: int,
     samples: int,
     rate: float,
-    figures: Figures,
+    figures: StepMetrics,
     phases: Mapping[str, float],
     seconds: float,
 ) -> dict[str, Any]:

@@ -14,7 +14,7 @@ import yaml
 from torch import Tensor
 
 from pcn_dist.files import write_text, writing
-from pcn_dist.inference.stats import Figures
+from pcn_dist.inference.stats import StepMetrics
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import AppendLog, TraceLayout, open_traces
@@ -68,7 +68,7 @@ class Recorder:
     def wants_snapshot(self) -> bool:
         return time.monotonic() >= self._next_snapshot or self._is_overdue()
 
-    def record(self, row: dict[str, Any], figures: Figures, moments: Mapping[str, Tensor] | None) -> None:
+    def record(self, row: dict[str, Any], figures: StepMetrics, moments: Mapping[str, Tensor] | None) -> None:
         """Log a batch. With `moments`, the weights are this batch's too, and are saved if that is due."""
         self.metrics.append(json.dumps(row).encode() + b"\n")
         self.traces.append(self.layout.entry(figures.inference, figures.learning))

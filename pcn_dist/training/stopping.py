@@ -63,7 +63,7 @@ class GuestStopper(Stopper):
     def __enter__(self) -> "GuestStopper":
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, kind: type | None, error: BaseException | None, stats: TracebackType | None) -> None:
         self._restore()
         if self._caught is not None and kind is None:
             signal.raise_signal(self._caught)
@@ -112,7 +112,7 @@ class ProcessStopper(Stopper):
         threading.Thread(target=self._watch, daemon=True).start()
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, kind: type | None, error: BaseException | None, stats: TracebackType | None) -> None:
         with self.writing:
             self._is_closed = True
         signal.set_wakeup_fd(self._earlier_socket)

@@ -31,7 +31,7 @@ def assert_compiled_equals_eager(overrides, dtype=torch.float64, **tolerance):
     for index, rate in enumerate((0.01, 0.003, 0.02)):
         batch = random_batch(eager, index=index)
         figures = [
-            own.train_on(engine, batch, rate).figures.read()
+            own.train_on(engine, batch, rate).metrics.read()
             for own, engine in zip((eager, compiled), engines, strict=True)
         ]
         assert_close(figures[1], figures[0], **tolerance)

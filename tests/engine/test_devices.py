@@ -39,7 +39,7 @@ def test_a_batch_on_fake_cuda_tensors_traces_whole_with_no_sync_and_only_once(na
         engine, counts = experiment.new_engine(), []
         for batch, rate in zip(batches, (0.01, 0.02), strict=True):
             fake = changed(batch, lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda"))
-            totals = experiment.train_on(engine, fake, rate).figures
+            totals = experiment.train_on(engine, fake, rate).metrics
             counts.append(len(graphs))
         assert not engine.compiler.failure and 0 < counts[0] == counts[1] and totals.summed.is_cuda
         with pytest.raises(Exception, match="local_scalar_dense"):  # so a read in the batch would have been caught

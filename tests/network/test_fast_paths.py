@@ -16,7 +16,7 @@ def trained(overrides):
     experiment = experiment_of(overrides.split())
     torch.manual_seed(0)
     batch, engine = random_batch(experiment), experiment.new_engine()
-    figures = [experiment.train_on(engine, batch, 0.01).figures.read() for _ in range(2)]
+    figures = [experiment.train_on(engine, batch, 0.01).metrics.read() for _ in range(2)]
     results = [[own.inference, own.learning] for own in figures], experiment.network.state_dict()
     return engine.plan(experiment.clamps(batch)).loop.terms, results
 

@@ -10,7 +10,7 @@ from pcn_dist import ErrorModel, Solver
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.data.randomness import Purpose
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.training.experiment.config_files import config_for_training
@@ -144,7 +144,7 @@ def experiment_of(overrides, dtype=torch.float64, device="cpu"):
         fingerprint="",
     )
     network = network_for(config, description, samples=1, memory=2**32)
-    return Experiment(config, description, network.to(device, dtype), torch.device(device), Group())
+    return Experiment(config, description, network.to(device, dtype), torch.device(device), Communicator())
 
 
 def random_batch(experiment, size=7, index=0):
@@ -159,7 +159,7 @@ def random_batch(experiment, size=7, index=0):
 
 def step_once(experiment, batch, rate):
     """The batch's figures."""
-    return experiment.train_on(experiment.new_engine(), batch, rate).figures.read()
+    return experiment.train_on(experiment.new_engine(), batch, rate).metrics.read()
 
 
 @torch.no_grad()

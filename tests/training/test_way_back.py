@@ -8,7 +8,7 @@ import pytest
 from torch.testing import assert_close
 
 import pcn_dist
-from pcn_dist.inference.stats import Figures
+from pcn_dist.inference.stats import StepMetrics
 from pcn_dist.runs.checkpoints import Health
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import Diverged, HealthCheck
@@ -41,7 +41,7 @@ def resume(*arguments):
 
 
 def figures_of(energies):
-    return Figures(energies, np.empty((0, 1)), 0, 0, [], 0, 1)
+    return StepMetrics(energies, np.empty((0, 1)), 0, 0, [], 0, 1)
 
 
 def test_inference_that_explodes_warns_once_is_counted_and_ends_the_run(tmp_path):

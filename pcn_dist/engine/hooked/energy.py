@@ -29,7 +29,7 @@ _FP16_POSITIONS = 4096
 class Pass:
     """One forward pass, with its graph. `initial` is None where a latent is its prediction plus its shift."""
 
-    shifts: Nodes
+    deltas: Nodes
     initial: Nodes | None
     is_cut: bool
     learns: bool
@@ -41,7 +41,7 @@ class Pass:
     def run(self, passes: Passes, with_latents: bool = True) -> "Pass":
         # The hooks must not hold this pass: a cycle would keep its graph until the garbage is collected.
         place = partial(
-            _place, self.shifts, self.initial, self.is_cut, self.predictions, self.leaves, passes.like.dtype
+            _place, self.deltas, self.initial, self.is_cut, self.predictions, self.leaves, passes.like.dtype
         )
         with torch.enable_grad():
             self.output, self.passes = passes.forward(place if with_latents else None, self.learns), passes
@@ -50,13 +50,13 @@ class Pass:
     def errors(self) -> dict[str, Tensor]:
         """Those that are not zero."""
         if (initial := self.initial) is None:
-            return dict(self.shifts)
+            return dict(self.deltas)
         gaps = {node: initial[node] - prediction.detach() for node, prediction in self.predictions.items()}
-        return {node: gap + self.shifts[node] if node in self.shifts else gap for node, gap in gaps.items()}
+        return {node: gap + self.deltas[node] if node in self.deltas else gap for node, gap in gaps.items()}
 
 
 def _place(
-    shifts: Nodes,
+    deltas: Nodes,
     initial: Nodes | None,
     is_cut: bool,
     predictions: dict[str, Tensor],
@@ -66,7 +66,7 @@ def _place(
     prediction: Tensor,
 ) -> Tensor:
     if node not in leaves:  # or else a checkpoint runs it again
-        shift = shifts.get(node)
+        shift = deltas.get(node)
         known = shift if initial is None else initial.get(node, prediction[:0])
         refuse(
             known is not None and known.shape != prediction.shape,
@@ -104,17 +104,17 @@ class Energy:
         found = torch.autograd.grad(roots, list(at.leaves.values()), signals, allow_unused=True)
         return {node: slope for node, slope in zip(at.leaves, found, strict=True) if slope is not None}
 
-    def pulls(self, slopes: Nodes, errors: Nodes) -> dict[str, Tensor]:
+    def neg_grads(self, slopes: Nodes, errors: Nodes) -> dict[str, Tensor]:
         """Minus the energy's gradient, in units of each latent's size."""
-        pulls = {}
+        neg_grads = {}
         for node in {**slopes, **errors}:
             size, slope = None if self.sizes is None else self.sizes[node], slopes.get(node)
             pull = None if slope is None else slope * (-by_row(self.beta, slope) * (1 if size is None else size))
             if node in errors:
                 pull = plus(pull, errors[node] if size is None else errors[node] / size, -1)
             assert pull is not None
-            pulls[node] = pull
-        return pulls
+            neg_grads[node] = pull
+        return neg_grads
 
     def gradients(
         self, at: Pass, errors: Nodes, buckets: Sequence[Sequence[Tensor]], scale: Scalar

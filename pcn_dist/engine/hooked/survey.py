@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked import calling
-from pcn_dist.inference.model_state import undisturbed
+from pcn_dist.inference.model_state import preserve_rng_and_buffers
 from pcn_dist.inference.nodes import LABEL, Shape
 
 # A module's name, and which tensor of its output.
@@ -196,7 +196,7 @@ def is_close(a: Tensor, b: Tensor) -> bool:
 
 @contextlib.contextmanager
 def _trying(model: nn.Module) -> Iterator[None]:
-    with undisturbed(model, next(model.parameters()).device), calling.plain_paths():
+    with preserve_rng_and_buffers(model, next(model.parameters()).device), calling.plain_paths():
         yield
 
 

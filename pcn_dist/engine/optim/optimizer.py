@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.distributed.communicator import Group
-from pcn_dist.engine.optim.grad_reducer import Figures, GradientSum
-from pcn_dist.engine.optim.steps import MOMENTS, Moments, optimize, rules_for
+from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.optim.grad_reducer import GradReducer, MetricsGetter
+from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize, rules_for
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
@@ -20,11 +20,11 @@ class Optimizer:
 
     needs_closure = False
 
-    def __init__(self, network: Network, config: LearningConfig, group: Group) -> None:
+    def __init__(self, network: Network, config: LearningConfig, group: Communicator) -> None:
         self.network, self.config, self.group = network, config, group
         self.weights = network.learned_weights()
         self.rules = rules_for(network, self.weights, config)
-        self.summing = GradientSum(self.weights, group, config.wire)
+        self.summing = GradReducer(self.weights, group, config.wire)
         self.moments = self._new_moments()
         self.keys = self._keys()
 
@@ -33,9 +33,11 @@ class Optimizer:
         """Whether `sum` and `step` can be part of a larger graph."""
         return self.group.size == 1
 
-    def sum(self, gradients: Iterable[Tensor], figures: Figures | None = None) -> tuple[list[Tensor], Tensor | None]:
+    def sum(
+        self, gradients: Iterable[Tensor], metrics: MetricsGetter | None = None
+    ) -> tuple[list[Tensor], Tensor | None]:
         """The sums over the ranks, of the gradients and of a vector of figures."""
-        return self.summing(gradients, figures)
+        return self.summing(gradients, metrics)
 
     @as_graph
     def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
@@ -85,8 +87,8 @@ class Optimizer:
     def _norm(self, gradients: Sequence[Tensor]) -> Tensor:
         return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(gradients))))
 
-    def _new_moments(self) -> Moments:
-        return Moments(self.rules, self.weights, self.weights[0].device)
+    def _new_moments(self) -> OptimizerState:
+        return OptimizerState(self.rules, self.weights, self.weights[0].device)
 
     def _whole_moments(self) -> tuple[list[list[Tensor]], Tensor]:
         return [self.moments.of(index) for index in range(len(self.weights))], self.moments.steps

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.engine.optim.grad_reducer import Figures
+from pcn_dist.engine.optim.grad_reducer import MetricsGetter
 from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.steps import MOMENTS, Moments, optimize
+from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize
 from pcn_dist.inference.nodes import Scalar
 
 # A part that begins off a multiple of 16 bytes would be copied on its way into a CUDA graph.
@@ -24,10 +24,12 @@ _MUON_WORK = 1 / 20
 
 
 class ShardedOptimizer(Optimizer):
-    def sum(self, gradients: Iterable[Tensor], figures: Figures | None = None) -> tuple[list[Tensor], Tensor | None]:
+    def sum(
+        self, gradients: Iterable[Tensor], metrics: MetricsGetter | None = None
+    ) -> tuple[list[Tensor], Tensor | None]:
         torch._foreach_copy_(self.summing.views, list(gradients))
         own = self._split(self.group.sum_own_part(self.summing.flat, self.lengths))
-        return own, self.group.sum(figures()) if figures else None
+        return own, self.group.sum(metrics()) if metrics else None
 
     def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
         parts = self._own_parts(self.weights)
@@ -39,7 +41,7 @@ class ShardedOptimizer(Optimizer):
         own = super()._norm(gradients) if gradients else self.summing.flat.new_zeros(())
         return self.group.sum(own.square()).sqrt()
 
-    def _new_moments(self) -> Moments:
+    def _new_moments(self) -> OptimizerState:
         self.summing.allocate()
         starts = list(accumulate((weight.numel() for weight in self.weights), initial=0))
         edges = _edges(self.weights, self.rules, starts, self.group.size)
@@ -50,7 +52,7 @@ class ShardedOptimizer(Optimizer):
             for index, (start, stop) in enumerate(pairwise(starts))
             if max(start, first) < min(stop, last)
         ]
-        return Moments(
+        return OptimizerState(
             [self.rules[index] for index, _ in self._own], self._own_parts(self.weights), self.weights[0].device
         )
 

@@ -25,7 +25,7 @@ _ITERATIONS = 4
 _ADAM_UPDATE_RMS = 0.2
 
 
-class Moments(nn.Module):
+class OptimizerState(nn.Module):
     """A module, so that the compiler finds these as it finds the weights."""
 
     steps: Tensor  # of each weight, since one may have been frozen for a while
@@ -52,7 +52,11 @@ def rules_for(network: Network, weights: Sequence[Tensor], config: LearningConfi
 
 
 def optimize(
-    config: LearningConfig, weights: Sequence[Tensor], gradients: Sequence[Tensor], moments: Moments, rate: Scalar
+    config: LearningConfig,
+    weights: Sequence[Tensor],
+    gradients: Sequence[Tensor],
+    moments: OptimizerState,
+    rate: Scalar,
 ) -> None:
     """Writes the new weights and moments over the old."""
     for rule, apply in (("plain", _sgd), ("sgd", _sgd), ("muon", _muon), ("adam", _adam)):
@@ -67,7 +71,12 @@ def _laid_out_as(weight: Tensor, gradient: Tensor) -> Tensor:
 
 
 def _sgd(
-    config: LearningConfig, weights: list[Tensor], gradients: list[Tensor], moments: Moments, own: list[int], rate: Any
+    config: LearningConfig,
+    weights: list[Tensor],
+    gradients: list[Tensor],
+    moments: OptimizerState,
+    own: list[int],
+    rate: Any,
 ) -> None:
     velocities: list[Tensor | None] = [next(iter(moments.of(index)), None) for index in own]
     is_traced = isinstance(rate, Tensor)
@@ -77,7 +86,12 @@ def _sgd(
 
 
 def _adam(
-    config: LearningConfig, weights: list[Tensor], gradients: list[Tensor], moments: Moments, own: list[int], rate: Any
+    config: LearningConfig,
+    weights: list[Tensor],
+    gradients: list[Tensor],
+    moments: OptimizerState,
+    own: list[int],
+    rate: Any,
 ) -> None:
     beta1, decay, is_coupled = _beta(config), config.weight_decay, config.optimizer == "adam"
     means, squares = (list(column) for column in zip(*map(moments.of, own), strict=True))
@@ -101,7 +115,12 @@ def _adam(
 
 
 def _muon(
-    config: LearningConfig, weights: list[Tensor], gradients: list[Tensor], moments: Moments, own: list[int], rate: Any
+    config: LearningConfig,
+    weights: list[Tensor],
+    gradients: list[Tensor],
+    moments: OptimizerState,
+    own: list[int],
+    rate: Any,
 ) -> None:
     """Orthogonalised Nesterov momentum, scaled to the size of Adam's update so that both take one rate.
 

@@ -6,15 +6,17 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
 
 
-class CallersOptimizer(Optimizer):
-    def __init__(self, network: Network, config: LearningConfig, group: Group, given: torch.optim.Optimizer) -> None:
+class TorchOptimizerAdapter(Optimizer):
+    def __init__(
+        self, network: Network, config: LearningConfig, group: Communicator, given: torch.optim.Optimizer
+    ) -> None:
         super().__init__(network, LearningConfig(wire=config.wire, clip=config.clip), group)
         self.given = given
         closure = inspect.signature(type(given).step).parameters.get("closure")

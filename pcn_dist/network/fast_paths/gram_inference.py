@@ -19,8 +19,8 @@ from torch import Tensor
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.solvers import Momentum
 from pcn_dist.network.dense import Dense
-from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Anchor, Error, State
+from pcn_dist.network.rules.clamped_network import ClampedNetwork
+from pcn_dist.network.rules.state import Error, ForwardCache, InferenceState
 from pcn_dist.network.rules.state_descent import measure
 from pcn_dist.network.rules.term import Term, inner
 from pcn_dist.numerics.products import matmul, operand
@@ -30,14 +30,14 @@ from pcn_dist.numerics.rows import plus
 class ReaderOfConstant(Term):
     """Its source's shift is kept as U. `extra` is the change of its drive."""
 
-    def measure(self, anchor: Anchor, initial: Nodes, shifts: Nodes) -> Error:
-        u, moved = self.sources[0].of(shifts), self.target.of(shifts)
+    def measure(self, cache: ForwardCache, initial: Nodes, deltas: Nodes) -> Error:
+        u, moved = self.sources[0].of(deltas), self.target.of(deltas)
         if u is None:
-            return Error(plus(anchor.gap, moved), anchor.drive, anchor.mean, anchor.work, [None])
-        change = matmul(operand(u, anchor.work.dtype), anchor.work.weights[1])
-        drive = anchor.drive + change
+            return Error(plus(cache.gap, moved), cache.drive, cache.mean, cache.work, [None])
+        change = matmul(operand(u, cache.work.dtype), cache.work.weights[1])
+        drive = cache.drive + change
         mean = self.activation.apply(drive)
-        return Error(plus(anchor.base - mean, moved), drive, mean, anchor.work, [None], (change,))
+        return Error(plus(cache.base - mean, moved), drive, mean, cache.work, [None], (change,))
 
     def source_gradients(self, error: Error, signal: Tensor, initial: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
         return [signal]
@@ -48,7 +48,7 @@ class ConstantPrediction(Term):
 
     reader: int
 
-    def energy(self, state: State, index: int) -> Tensor | None:
+    def energy(self, state: InferenceState, index: int) -> Tensor | None:
         u = state.errors[index].value
         return None if u is None else inner(u, state.errors[self.reader].extra[0])
 
@@ -56,9 +56,9 @@ class ConstantPrediction(Term):
 class PredictionOfClamped(Term):
     """Its error is kept as its feedback. `extra` is D."""
 
-    def measure(self, anchor: Anchor, initial: Nodes, shifts: Nodes) -> Error:
-        (move,), activated = self.source_moves(anchor, initial, shifts)
-        work, at_start = anchor.work, anchor.work.saved["feedback"]
+    def measure(self, cache: ForwardCache, initial: Nodes, deltas: Nodes) -> Error:
+        (move,), activated = self.source_moves(cache, initial, deltas)
+        work, at_start = cache.work, cache.work.saved["feedback"]
         if move is None:
             return Error(at_start, None, None, work, activated)
         return Error(
@@ -68,52 +68,52 @@ class PredictionOfClamped(Term):
     def source_gradients(self, error: Error, signal: Tensor, initial: Nodes, wanted: Sequence[bool]) -> list[Tensor]:
         return [signal]
 
-    def energy(self, state: State, index: int) -> Tensor | None:
-        error, saved = state.errors[index], state.anchors[index].work.saved
+    def energy(self, state: InferenceState, index: int) -> Tensor | None:
+        error, saved = state.errors[index], state.caches[index].work.saved
         if error.value is None or not error.extra:
             return saved["energy"]
         return saved["energy"] - inner(error.extra[0], saved["feedback"] + error.value)
 
 
-def with_gram_forms(circuit: Circuit, samples: int, is_masked: bool, is_recorded: bool) -> Circuit:
-    """The circuit with each form wherever it costs fewer multiply-adds, or `circuit` if that is nowhere."""
-    config, network, terms = circuit.config, circuit.network, list(circuit.terms)
+def with_gram_forms(clamped: ClampedNetwork, samples: int, is_masked: bool, is_recorded: bool) -> ClampedNetwork:
+    """The circuit with each form wherever it costs fewer multiply-adds, or `clamped` if that is nowhere."""
+    config, network, terms = clamped.config, clamped.network, list(clamped.terms)
     steps = config.steps
-    is_feed_forward = sum(node is not None for _, node in circuit.feed_forward) >= len(network.latents)
+    is_feed_forward = sum(node is not None for _, node in clamped.feed_forward) >= len(network.latents)
     if network.is_discriminative and is_feed_forward:  # an error must first arrive
-        steps = 0 if circuit.outputs else steps - (len(network.latents) - 1) * (config.order == "together")
-    is_linear_in_u = isinstance(circuit.solver, Momentum) and not (
+        steps = 0 if clamped.outputs else steps - (len(network.latents) - 1) * (config.order == "together")
+    is_linear_in_u = isinstance(clamped.solver, Momentum) and not (
         config.multipliers or config.temperature or is_recorded
     )
-    for index in () if is_masked else circuit.active:
+    for index in () if is_masked else clamped.active:
         term, p = terms[index], terms[index].prediction
-        if type(p) is not Dense or len(p.reads) > 1 or p.error_model or term.sources[0].node not in circuit.free:
+        if type(p) is not Dense or len(p.reads) > 1 or p.error_model or term.sources[0].node not in clamped.free:
             continue
         (rows, width), is_flat = p.weight.shape, len(p.source_shapes[0]) == 1
         plain = 2 * samples * steps * rows * width
         on_target_side = rows * width * (width + 2 * samples) + samples * steps * width**2
         on_source_side = rows * width * (rows + samples) + samples * steps * rows**2
-        own = _constant_predictor(circuit, index) if is_linear_in_u and len(p.target_shape) == 1 else None
-        is_of_clamped = not (term.predicts_free_node or circuit.learning.nudges_loss)
+        own = _constant_predictor(clamped, index) if is_linear_in_u and len(p.target_shape) == 1 else None
+        is_of_clamped = not (term.predicts_free_node or clamped.learning.nudges_loss)
         if term.is_linear and is_flat and is_of_clamped and is_cheaper(on_target_side, plain):
             terms[index] = _as(PredictionOfClamped, term)
         elif own is not None and is_cheaper(on_source_side, plain):
             terms[index], terms[own] = _as(ReaderOfConstant, term), _as(ConstantPrediction, terms[own])
             terms[own].reader = index  # type: ignore[attr-defined]
-    return circuit if terms == list(circuit.terms) else replace(circuit, terms=terms)
+    return clamped if terms == list(clamped.terms) else replace(clamped, terms=terms)
 
 
 def is_cheaper(gram: int, plain: int) -> bool:
     return gram < plain
 
 
-def enter(gram: Circuit, state: State) -> State:
+def enter(gram: ClampedNetwork, state: InferenceState) -> InferenceState:
     """From a state in which nothing has moved yet."""
-    anchors, changed = list(state.anchors), []
+    caches, changed = list(state.caches), []
     for index, term in enumerate(gram.terms):
         if not isinstance(term, ReaderOfConstant | PredictionOfClamped):
             continue
-        work, gap = anchors[index].work.copy(), anchors[index].gap
+        work, gap = caches[index].work.copy(), caches[index].gap
         (w,) = work.weights
         if isinstance(term, PredictionOfClamped):
             assert gap is not None
@@ -122,42 +122,42 @@ def enter(gram: Circuit, state: State) -> State:
             w,
             operand(matmul(w.T, w) if isinstance(term, PredictionOfClamped) else matmul(w, w.T), work.dtype),
         ]
-        anchors[index] = anchors[index]._replace(work=work)
+        caches[index] = caches[index]._replace(work=work)
         changed.append(index)
-    return measure(gram, state._replace(anchors=anchors), changed)
+    return measure(gram, state._replace(caches=caches), changed)
 
 
-def leave(gram: Circuit, circuit: Circuit, state: State) -> State:
-    shifts, anchors, errors, stale = dict(state.shifts), list(state.anchors), list(state.errors), []
+def leave(gram: ClampedNetwork, clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
+    deltas, caches, errors, stale = dict(state.deltas), list(state.caches), list(state.errors), []
     for index, term in enumerate(gram.terms):
         if isinstance(term, ReaderOfConstant | PredictionOfClamped):
-            work = anchors[index].work.copy()
+            work = caches[index].work.copy()
             work.weights = work.weights[:1]
-            anchors[index], errors[index] = anchors[index]._replace(work=work), errors[index]._replace(work=work)
+            caches[index], errors[index] = caches[index]._replace(work=work), errors[index]._replace(work=work)
             node = term.sources[0].node
-            if isinstance(term, ReaderOfConstant) and node in shifts:
-                shifts[node] = matmul(operand(shifts[node], work.dtype), work.weights[0]).view_as(state.initial[node])
+            if isinstance(term, ReaderOfConstant) and node in deltas:
+                deltas[node] = matmul(operand(deltas[node], work.dtype), work.weights[0]).view_as(state.initial[node])
         if isinstance(term, ConstantPrediction | PredictionOfClamped):
             stale.append(index)
-    return measure(circuit, state._replace(shifts=shifts, anchors=anchors, errors=errors), stale)
+    return measure(clamped, state._replace(deltas=deltas, caches=caches, errors=errors), stale)
 
 
-def _constant_predictor(circuit: Circuit, reader: int) -> int | None:
+def _constant_predictor(clamped: ClampedNetwork, reader: int) -> int | None:
     """The term that alone predicts the reader's source, from clamped nodes, and gave it its start."""
-    term = circuit.terms[reader]
+    term = clamped.terms[reader]
     node = term.sources[0].node
-    others = [index for index, other in enumerate(circuit.terms) if node in other.nodes and index != reader]
+    others = [index for index, other in enumerate(clamped.terms) if node in other.nodes and index != reader]
     if (
         len(others) != 1
-        or node not in circuit.network.shapes
-        or node in circuit.network.latent_priors
+        or node not in clamped.network.shapes
+        or node in clamped.network.latent_priors
         or term.source_activations[0]
     ):
         return None
-    own = circuit.terms[others[0]]
-    starters = [starter.names for starter, started in circuit.feed_forward if started == node and starter is not None]
-    is_constant = own.nodes & set(circuit.free) == {node} and others[0] in circuit.active
-    is_flat = len(circuit.network.shapes[node]) == 1
+    own = clamped.terms[others[0]]
+    starters = [starter.names for starter, started in clamped.feed_forward if started == node and starter is not None]
+    is_constant = own.nodes & set(clamped.free) == {node} and others[0] in clamped.active
+    is_flat = len(clamped.network.shapes[node]) == 1
     return others[0] if is_constant and is_flat and starters == [own.names] and not own.prediction.error_model else None
 
 

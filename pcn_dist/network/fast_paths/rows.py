@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph, repeat
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.dense import Dense
@@ -19,8 +19,8 @@ from pcn_dist.network.fast_paths import gram_learning
 from pcn_dist.network.fast_paths.gram_learning import Problem
 from pcn_dist.network.initialisation import times
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.settled import SettledCircuit
+from pcn_dist.network.rules.clamped_network import ClampedNetwork
+from pcn_dist.network.rules.settled import SettledNetwork
 from pcn_dist.numerics.products import PRODUCT_DTYPES
 
 
@@ -37,56 +37,56 @@ def can_learn_by_rows(network: Network, inference: InferenceConfig, learning: Le
 
 
 def learn_by_rows(
-    group: Group,
-    frames: Sequence[SettledCircuit],
+    group: Communicator,
+    frames: Sequence[SettledNetwork],
     sizes: Sequence[int],
     steps: int,
     c: Scalar,
     track_energy: bool,
 ) -> Tensor | None:
     """`sizes` are the ranks' rows, and `c` is rate / B. Returns this rank's part of [steps, predictions] energies."""
-    circuit, batch = frames[0].circuit, _sources_and_errors(frames)
+    clamped, batch = frames[0].clamped, _sources_and_errors(frames)
     if group.size > 1:
         batch = torch.cat(list(group.gather(batch, list(sizes))))
-    problems, energies = _pose(circuit, group, batch, steps, c), []
+    problems, energies = _pose(clamped, group, batch, steps, c), []
     for problem in problems:
         energies.append([batch.new_zeros(steps)] if track_energy else [])
         for index, (target, block) in enumerate(zip(problem.targets, problem.blocks, strict=True)):
             fixed = (problem.activation, problem.dtype, problem.factors, target, track_energy)
             problem.blocks[index], columns = repeat(gram_learning.step, fixed, block, steps, 2)
             energies[-1] += columns
-    changes = _changes(circuit, group, problems, c)
-    _apply(circuit, group, group.gather_equal(changes))
+    changes = _changes(clamped, group, problems, c)
+    _apply(clamped, group, group.gather_equal(changes))
     if not track_energy:
         return None
-    units = [0 if layer.amortised else layer.precision_weight / 2 for layer in _layers(circuit)]
+    units = [0 if layer.amortised else layer.precision_weight / 2 for layer in _layers(clamped)]
     return torch.stack([torch.stack(own).sum(0) * unit for own, unit in zip(energies, units, strict=True)], dim=1)
 
 
-def _layers(circuit: Circuit) -> list[Dense]:
-    return [p for p in circuit.network.predictions.values() if isinstance(p, Dense)]
+def _layers(clamped: ClampedNetwork) -> list[Dense]:
+    return [p for p in clamped.network.predictions.values() if isinstance(p, Dense)]
 
 
-def _source_nodes(circuit: Circuit) -> list[str]:
-    return list(dict.fromkeys(node for layer in _layers(circuit) for node in layer.sources))
+def _source_nodes(clamped: ClampedNetwork) -> list[str]:
+    return list(dict.fromkeys(node for layer in _layers(clamped) for node in layer.sources))
 
 
-def _rows_of_a_rank(layer: Dense, group: Group) -> int:
+def _rows_of_a_rank(layer: Dense, group: Communicator) -> int:
     """The same for all, and cut short at the weight's end. A softmax's rows interact, so the first rank takes all."""
     return len(layer.weight) if layer.activation.is_softmax else -(-len(layer.weight) // group.size)
 
 
 @as_graph
-def _sources_and_errors(frames: Sequence[SettledCircuit]) -> Tensor:
-    nodes, names = _source_nodes(frames[0].circuit), frames[0].circuit.network.predictions
+def _sources_and_errors(frames: Sequence[SettledNetwork]) -> Tensor:
+    nodes, names = _source_nodes(frames[0].clamped), frames[0].clamped.network.predictions
     rows = [[*map(frame.value, nodes), *map(frame.error, names)] for frame in frames]
     return torch.cat([torch.cat([part.flatten(1) for part in row], dim=1) for row in rows])
 
 
 @as_graph
-def _pose(circuit: Circuit, group: Group, batch: Tensor, steps: int, c: Scalar) -> list[Problem]:
-    nodes, layers = _source_nodes(circuit), _layers(circuit)
-    widths = [math.prod(circuit.network.shapes[node]) for node in (*nodes, *(layer.target for layer in layers))]
+def _pose(clamped: ClampedNetwork, group: Communicator, batch: Tensor, steps: int, c: Scalar) -> list[Problem]:
+    nodes, layers = _source_nodes(clamped), _layers(clamped)
+    widths = [math.prod(clamped.network.shapes[node]) for node in (*nodes, *(layer.target for layer in layers))]
     parts, problems = batch.split(widths, dim=1), []
     values = dict(zip(nodes, parts, strict=False))
     for layer, errors in zip(layers, parts[len(nodes) :], strict=True):
@@ -97,7 +97,7 @@ def _pose(circuit: Circuit, group: Group, batch: Tensor, steps: int, c: Scalar) 
         if layer.bias is not None:
             weight = torch.cat([weight, layer.bias[own, None]], dim=1)
             columns.append(batch.new_ones(len(batch), 1))
-        dtype, rate = PRODUCT_DTYPES[circuit.precision], c * layer.precision_weight
+        dtype, rate = PRODUCT_DTYPES[clamped.precision], c * layer.precision_weight
         problems.append(
             gram_learning.pose(weight, torch.cat(columns, 1), errors[:, own], layer.activation, dtype, steps, rate)
         )
@@ -105,18 +105,18 @@ def _pose(circuit: Circuit, group: Group, batch: Tensor, steps: int, c: Scalar) 
 
 
 @as_graph
-def _changes(circuit: Circuit, group: Group, problems: Sequence[Problem], c: Scalar) -> Tensor:
+def _changes(clamped: ClampedNetwork, group: Communicator, problems: Sequence[Problem], c: Scalar) -> Tensor:
     """Padded to one length on every rank, so that applying them takes one operation a layer, however many ranks."""
     padded = []
-    for layer, problem in zip(_layers(circuit), problems, strict=True):
+    for layer, problem in zip(_layers(clamped), problems, strict=True):
         change = gram_learning.weight_change(problem, c * layer.precision_weight)
         padded.append(F.pad(change, (0, 0, 0, _rows_of_a_rank(layer, group) - len(change))).flatten())
     return torch.cat(padded)
 
 
 @as_graph
-def _apply(circuit: Circuit, group: Group, by_rank: Tensor) -> None:
-    layers = _layers(circuit)
+def _apply(clamped: ClampedNetwork, group: Communicator, by_rank: Tensor) -> None:
+    layers = _layers(clamped)
     widths = [layer.weight.shape[1] + layer.has_bias for layer in layers]
     parts = by_rank.split(
         [_rows_of_a_rank(layer, group) * width for layer, width in zip(layers, widths, strict=True)], 1

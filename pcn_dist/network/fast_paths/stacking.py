@@ -15,8 +15,8 @@ from pcn_dist.inference.nodes import Nodes
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.initialisation import times
 from pcn_dist.network.prediction import Prediction
-from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import Anchor, Place
+from pcn_dist.network.rules.clamped_network import ClampedNetwork
+from pcn_dist.network.rules.state import ForwardCache, NodeSlice
 from pcn_dist.network.rules.term import Term
 from pcn_dist.numerics.products import operand
 from pcn_dist.numerics.rows import plus
@@ -54,7 +54,7 @@ class DenseStack(Dense):
 
 
 @dataclass(frozen=True, eq=False)
-class StackedCircuit(Circuit):
+class StackedCircuit(ClampedNetwork):
     stacks: Mapping[str, Sequence[str]]  # the latents of each
 
     def units(self, node: str, device: torch.device) -> Tensor:
@@ -70,7 +70,7 @@ class StackedCircuit(Circuit):
     def sum_each_sample(self, node: str, values: Tensor) -> Tensor:
         return values.sum((0, 2)) if node in self.stacks else super().sum_each_sample(node, values)
 
-    def add_up(self, parts: Iterable[tuple[Place, Tensor, float]], like: Nodes) -> dict[str, Tensor]:
+    def add_up(self, parts: Iterable[tuple[NodeSlice, Tensor, float]], like: Nodes) -> dict[str, Tensor]:
         parts = sorted(parts, key=lambda part: part[2] != 1)
         totals = super().add_up([part for part in parts if part[0].layers is None], like)
         for stack in self.stacks:
@@ -78,13 +78,13 @@ class StackedCircuit(Circuit):
                 totals[stack] = (_add_by_stretches if is_tracing() else _add_to_layers)(own, like[stack])
         return totals
 
-    def lay_out(self, initial: Nodes, anchors: Mapping[str, Anchor]) -> tuple[Nodes, list[Anchor]]:
+    def lay_out(self, initial: Nodes, caches: Mapping[str, ForwardCache]) -> tuple[Nodes, list[ForwardCache]]:
         nodes = {node: start for node, start in initial.items() if self.places[node].layers is None}
         nodes |= {stack: torch.stack([initial[node] for node in latents]) for stack, latents in self.stacks.items()}
-        return nodes, [_anchor(self, term, nodes, [anchors[name] for name in term.names]) for term in self.terms]
+        return nodes, [_anchor(self, term, nodes, [caches[name] for name in term.names]) for term in self.terms]
 
 
-def stacked(plain: Circuit) -> Circuit:
+def stacked(plain: ClampedNetwork) -> ClampedNetwork:
     """The circuit with its runs of equal layers stacked, or `plain` if it has none."""
     between: dict[frozenset[str], list[Term]] = {}
     for index in plain.active:
@@ -100,7 +100,10 @@ def stacked(plain: Circuit) -> Circuit:
             chains += [(stack, chain) for chain in zip(*(between[frozenset(pair)] for pair in pairs), strict=True)]
     if not stacks:
         return plain
-    places = {**plain.places, **{n: Place(stack, i) for stack, nodes in stacks.items() for i, n in enumerate(nodes)}}
+    places = {
+        **plain.places,
+        **{n: NodeSlice(stack, i) for stack, nodes in stacks.items() for i, n in enumerate(nodes)},
+    }
     free = tuple(dict.fromkeys(places[node].node for node in plain.free))
     chained = {term: (stack, chain) for stack, chain in chains for term in chain}
     terms = []
@@ -109,21 +112,24 @@ def stacked(plain: Circuit) -> Circuit:
             terms.append(Term(term.names, term.prediction, places, free))
         elif term is chained[term][1][0]:
             stack, chain = chained[term]
-            ends = {stacks[stack][0]: Place(stack, slice(0, -1)), stacks[stack][1]: Place(stack, slice(1, None))}
+            ends = {
+                stacks[stack][0]: NodeSlice(stack, slice(0, -1)),
+                stacks[stack][1]: NodeSlice(stack, slice(1, None)),
+            }
             layers = [member.prediction for member in chain if isinstance(member.prediction, Dense)]
             terms.append(Term([member.names[0] for member in chain], DenseStack(layers), ends, free))
     kept = {field.name: getattr(plain, field.name) for field in fields(plain)}
     return replace(StackedCircuit(**kept, stacks=stacks), places=places, terms=terms, free=free)
 
 
-def _add_to_layers(parts: Sequence[tuple[Place, Tensor, float]], like: Tensor) -> Tensor:
+def _add_to_layers(parts: Sequence[tuple[NodeSlice, Tensor, float]], like: Tensor) -> Tensor:
     total = torch.zeros_like(like)
     for place, part, factor in parts:
         total[place.layers].add_(part, alpha=factor)
     return total
 
 
-def _add_by_stretches(parts: Sequence[tuple[Place, Tensor, float]], like: Tensor) -> Tensor:
+def _add_by_stretches(parts: Sequence[tuple[NodeSlice, Tensor, float]], like: Tensor) -> Tensor:
     """The compiler would turn additions to slices into one loop full of masks."""
     spans = []
     for (_, layers), part, factor in parts:
@@ -141,21 +147,21 @@ def _add_by_stretches(parts: Sequence[tuple[Place, Tensor, float]], like: Tensor
     return torch.cat(totals)
 
 
-def _anchor(circuit: Circuit, term: Term, initial: Nodes, layers: Sequence[Anchor]) -> Anchor:
+def _anchor(clamped: ClampedNetwork, term: Term, initial: Nodes, layers: Sequence[ForwardCache]) -> ForwardCache:
     # Activations are applied anew, by the kernel that will apply them later: a node at rest then has no error at all.
     sources = zip(term.sources, term.source_activations, strict=True)
     inputs = [place.at(initial) if f is None else f.apply(place.at(initial)) for place, f in sources]
     if not isinstance(term.prediction, DenseStack):
         return layers[0]._replace(inputs=inputs)
-    work = Workspace(circuit.precision)
+    work = Workspace(clamped.precision)
     term.prediction.cast_weights(work)
     drive = work.saved["start"] = torch.stack([layer.drive for layer in layers])
     mean = term.activation.apply(drive)
-    anchor = Anchor(work, inputs, drive, mean, base=mean, gap=None)
-    return anchor if all(layer.gap is None for layer in layers) else term.aim(anchor, initial)
+    cache = ForwardCache(work, inputs, drive, mean, base=mean, gap=None)
+    return cache if all(layer.gap is None for layer in layers) else term.aim(cache, initial)
 
 
-def _form(plain: Circuit, pair: tuple[str, str], between: dict[frozenset[str], list[Term]]) -> Hashable:
+def _form(plain: ClampedNetwork, pair: tuple[str, str], between: dict[frozenset[str], list[Term]]) -> Hashable:
     """What must be equal from one pair of neighbours to the next. Empty if these cannot be stacked."""
     network, predictions = plain.network, [term.prediction for term in between.get(frozenset(pair), [])]
     shape = network.shapes[pair[0]]

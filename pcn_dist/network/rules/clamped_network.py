@@ -14,21 +14,21 @@ from pcn_dist.inference.nodes import LABEL, Nodes
 from pcn_dist.inference.order import turns_of
 from pcn_dist.inference.solvers import Solver, find_solver
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.state import Anchor, Place
+from pcn_dist.network.rules.state import ForwardCache, NodeSlice
 from pcn_dist.network.rules.term import Term
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.rows import add_to, row_sums
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
+class ClampedNetwork:
     """Holds no tensors, so one serves every batch. Its methods are all that knows how a node's values are laid out."""
 
     network: Network
     config: InferenceConfig
     learning: LearningConfig
     precision: Precision
-    places: Mapping[str, Place]
+    places: Mapping[str, NodeSlice]
     terms: Sequence[Term]
     free: tuple[str, ...]
     outputs: tuple[str, ...]  # unclamped, but only read at the end
@@ -80,33 +80,33 @@ class Circuit:
     def sum_each_sample(self, node: str, values: Tensor) -> Tensor:
         return row_sums(values)
 
-    def add_up(self, parts: Iterable[tuple[Place, Tensor, float]], like: Nodes) -> dict[str, Tensor]:
+    def add_up(self, parts: Iterable[tuple[NodeSlice, Tensor, float]], like: Nodes) -> dict[str, Tensor]:
         """The sum at each node, of tensors times factors."""
         totals: dict[str, Tensor] = {}
         for place, part, factor in sorted(parts, key=lambda part: part[2] != 1):  # a sum starts free from those
             add_to(totals, place.node, part, factor)
         return totals
 
-    def lay_out(self, initial: Nodes, anchors: Mapping[str, Anchor]) -> tuple[Nodes, list[Anchor]]:
+    def lay_out(self, initial: Nodes, caches: Mapping[str, ForwardCache]) -> tuple[Nodes, list[ForwardCache]]:
         """From the feed-forward pass, which has an anchor for each prediction."""
-        return initial, [anchors[name] for name in self.network.predictions]
+        return initial, [caches[name] for name in self.network.predictions]
 
 
-def circuit_of(
+def clamp_network(
     network: Network,
     config: InferenceConfig,
     learning: LearningConfig,
     precision: Precision,
     clamped: Collection[str],
     started: Collection[str] = (),
-) -> Circuit:
+) -> ClampedNetwork:
     unclamped = [node for node in network.shapes if node not in clamped]
     outputs = tuple(node for node in unclamped if _is_output(network, node))
     free = tuple(node for node in unclamped if node not in outputs)
-    places = {node: Place(node) for node in network.shapes}
+    places = {node: NodeSlice(node) for node in network.shapes}
     terms = [Term([name], prediction, places, free) for name, prediction in network.predictions.items()]
     order = _feed_forward(network, terms, {*clamped, *started}, free)
-    return Circuit(network, config, learning, precision, places, terms, free, outputs, order)
+    return ClampedNetwork(network, config, learning, precision, places, terms, free, outputs, order)
 
 
 def _is_output(network: Network, node: str) -> bool:

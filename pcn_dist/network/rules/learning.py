@@ -11,20 +11,20 @@ import torch
 from torch import Tensor
 
 from pcn_dist.inference.nodes import Scalar
-from pcn_dist.network.rules.clamped_network import Circuit
-from pcn_dist.network.rules.state import State
+from pcn_dist.network.rules.clamped_network import ClampedNetwork
+from pcn_dist.network.rules.state import InferenceState
 from pcn_dist.numerics.rows import plus
 
 
-def gradients(circuit: Circuit, state: State, scale: Scalar) -> Iterator[Tensor]:
+def gradients(clamped: ClampedNetwork, state: InferenceState, scale: Scalar) -> Iterator[Tensor]:
     """-scale * Hᵀ X / β for each weight that learns.
 
     Each is worked out when it is asked for, so that one can travel to the other ranks while the next is computed.
     """
     scale = -scale if state.nudge is None else -scale / state.nudge
     scale = scale if state.counted is None else state.counted * scale
-    uses: dict[Tensor, list[tuple[int, int]]] = {weight: [] for weight in circuit.network.learned_weights()}
-    for index, term in enumerate(circuit.terms):
+    uses: dict[Tensor, list[tuple[int, int]]] = {weight: [] for weight in clamped.network.learned_weights()}
+    for index, term in enumerate(clamped.terms):
         for position, own in enumerate(term.prediction.learned_parameters()):
             uses.get(own, []).append((index, position))  # several, if predictions share the weight
     changes: dict[int, Sequence[Tensor]] = {}
@@ -33,6 +33,6 @@ def gradients(circuit: Circuit, state: State, scale: Scalar) -> Iterator[Tensor]
         for index, position in places:
             if index not in changes:
                 e = state.weighted_error(index)
-                changes[index] = () if e is None else circuit.terms[index].hebbian(state.errors[index], e, state, scale)
+                changes[index] = () if e is None else clamped.terms[index].hebbian(state.errors[index], e, state, scale)
             total = plus(total, changes[index][position] if changes[index] else None)
         yield torch.zeros_like(weight) if total is None else total

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
-from pcn_dist.inference.stats import Trace, add_traces
+from pcn_dist.inference.stats import InferenceStats, add_stats
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules import learning
-from pcn_dist.network.rules.clamped_network import Circuit
+from pcn_dist.network.rules.clamped_network import ClampedNetwork
 from pcn_dist.network.rules.energy import energy_table, energy_terms
 from pcn_dist.network.rules.start import begin_again
-from pcn_dist.network.rules.state import State
+from pcn_dist.network.rules.state import InferenceState
 
 
 class Settled(Protocol):
@@ -28,12 +28,12 @@ class Settled(Protocol):
     def samples(self) -> int: ...
 
     @property
-    def trace(self) -> Trace: ...
+    def stats(self) -> InferenceStats: ...
 
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
         """Of `scale` times the energy over β, for each of `network.learned_weights()`."""
 
-    def again(self) -> Self:
+    def recompute(self) -> Self:
         """At the same latents, under the weights as they are now."""
 
     def energies(self) -> Tensor:
@@ -42,7 +42,7 @@ class Settled(Protocol):
     def objective(self) -> Tensor:
         """What `gradients` is the gradient of, at a scale of 1."""
 
-    def slim(self) -> "Settled":
+    def detach(self) -> "Settled":
         """With only what names can reach, so that the rest need not be kept, or written by compiled code."""
 
     def value(self, node: str) -> Tensor: ...
@@ -58,59 +58,61 @@ class Settled(Protocol):
         """Each [steps + 1, samples, ...], if they were recorded."""
 
 
-class SettledCircuit(NamedTuple):
-    circuit: Circuit
-    state: State
-    trace: Trace
+class SettledNetwork(NamedTuple):
+    clamped: ClampedNetwork
+    state: InferenceState
+    stats: InferenceStats
     path: Nodes | None = None  # each free node's shift at each step
 
     @property
     def network(self) -> Network:
-        return self.circuit.network
+        return self.clamped.network
 
     @property
     def samples(self) -> int:
         return self.state.samples
 
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
-        return _gradients(self.circuit, self.state, scale)
+        return _gradients(self.clamped, self.state, scale)
 
-    def again(self) -> "SettledCircuit":
-        return self._replace(state=_begin_again(self.circuit, self.state))
+    def recompute(self) -> "SettledCircuit":
+        return self._replace(state=_begin_again(self.clamped, self.state))
 
     @as_graph
     def energies(self) -> Tensor:
-        return energy_table(self.circuit, energy_terms(self.circuit, self.state), 1, self.trace.energies)[0]
+        return energy_table(self.clamped, energy_terms(self.clamped, self.state), 1, self.stats.energies)[0]
 
     def objective(self) -> Tensor:
         state = self.state
         if state.counted is None and not isinstance(state.nudge, Tensor):
             return self.energies().sum() / (state.nudge or 1)
         energies = [
-            term.weighted_energies(state, index) * term.energy_unit for index, term in enumerate(self.circuit.terms)
+            term.weighted_energies(state, index) * term.energy_unit for index, term in enumerate(self.clamped.terms)
         ]
-        nodes = [term.target.node for term in self.circuit.terms]
-        each = torch.stack(list(map(self.circuit.sum_each_sample, nodes, energies))).sum(0)
+        nodes = [term.target.node for term in self.clamped.terms]
+        each = torch.stack(list(map(self.clamped.sum_each_sample, nodes, energies))).sum(0)
         return (
             each * (1 if state.counted is None else state.counted) / (1 if state.nudge is None else state.nudge)
         ).sum()
 
-    def slim(self) -> "SettledCircuit":
+    def detach(self) -> "SettledCircuit":
         errors = []
-        for term, error in zip(self.circuit.terms, self.state.errors, strict=True):
+        for term, error in zip(self.clamped.terms, self.state.errors, strict=True):
             mean = error.mean if term.target.node in (INPUT, LABEL) or term.prediction.error_model else None
             errors.append(type(error)(error.value, None, mean, _NO_WORK, []))
-        return self._replace(state=State(self.state.initial, self.state.shifts, [], errors, {}, self.state.multipliers))
+        return self._replace(
+            state=InferenceState(self.state.initial, self.state.deltas, [], errors, {}, self.state.multipliers)
+        )
 
     def value(self, node: str) -> Tensor:
-        return self.predicted(node) if node in self.circuit.outputs else self.state.value(self.circuit.places[node])
+        return self.predicted(node) if node in self.clamped.outputs else self.state.value(self.clamped.places[node])
 
     def predicted(self, node: str) -> Tensor:
         name, p = next((n, p) for n, p in self.network.predictions.items() if p.target == node and not p.amortised)
         index, layer = self._find(name)
         mean = self.state.errors[index].mean
         if mean is None or layer is not None:
-            return self.state.value(self.circuit.places[node]) - self.error(name)
+            return self.state.value(self.clamped.places[node]) - self.error(name)
         predicted = mean if p.skip is None else mean + self.value(p.skip)
         return predicted if p.error_model is None else p.error_model.output(predicted)
 
@@ -123,13 +125,13 @@ class SettledCircuit(NamedTuple):
     def latents_by_step(self) -> list[Tensor] | None:
         if (path := self.path) is None:
             return None
-        places = [self.circuit.places[node] for node in self.network.latents]
-        shifts = [path[p.node] if p.layers is None else path[p.node][:, p.layers] for p in places]
-        return [place.at(self.state.initial) + shift for place, shift in zip(places, shifts, strict=True)]
+        places = [self.clamped.places[node] for node in self.network.latents]
+        deltas = [path[p.node] if p.layers is None else path[p.node][:, p.layers] for p in places]
+        return [place.at(self.state.initial) + shift for place, shift in zip(places, deltas, strict=True)]
 
     def error(self, name: str) -> Tensor:
         error = self.of_prediction(name, [error.value for error in self.state.errors])
-        target = self.circuit.places[self.network.predictions[name].target]
+        target = self.clamped.places[self.network.predictions[name].target]
         return torch.zeros_like(target.at(self.state.initial)) if error is None else error
 
     def of_prediction(self, name: str, by_term: Sequence[Tensor | None] | None) -> Tensor | None:
@@ -138,7 +140,7 @@ class SettledCircuit(NamedTuple):
         return values if values is None or layer is None else values[layer]
 
     def _find(self, name: str) -> tuple[int, int | None]:
-        index, term = next((index, term) for index, term in enumerate(self.circuit.terms) if name in term.names)
+        index, term = next((index, term) for index, term in enumerate(self.clamped.terms) if name in term.names)
         return index, term.names.index(name) if len(term.names) > 1 else None
 
 
@@ -146,8 +148,8 @@ _gradients, _begin_again = as_graph(learning.gradients), as_graph(begin_again)
 _NO_WORK: Any = None
 
 
-def total_trace(parts: Sequence[Settled]) -> Trace:
-    return reduce(add_traces, [part.trace for part in parts])
+def total_stats(parts: Sequence[Settled]) -> InferenceStats:
+    return reduce(add_stats, [part.stats for part in parts])
 
 
 def total_gradients(parts: Sequence[Settled], scale: Scalar) -> Iterable[Tensor]:

@@ -14,7 +14,7 @@ from pcn_dist.numerics.rows import plus
 from pcn_dist.numerics.workspace import Workspace
 
 
-class Place(NamedTuple):
+class NodeSlice(NamedTuple):
     """Where values are kept: in a node of their own, or in some layers of a node that is a stack of equal ones."""
 
     node: str
@@ -27,7 +27,7 @@ class Place(NamedTuple):
         return nodes[self.node] if self.layers is None else nodes[self.node][self.layers]
 
 
-class Anchor(NamedTuple):
+class ForwardCache(NamedTuple):
     """A prediction at the nodes' starts. It holds until the weights change."""
 
     work: Workspace
@@ -51,10 +51,10 @@ class Error(NamedTuple):
     extra: tuple[Tensor, ...] = ()  # what else this kind of term needs for its energy
 
 
-class State(NamedTuple):
+class InferenceState(NamedTuple):
     initial: Nodes
-    shifts: Nodes
-    anchors: list[Anchor]  # by term
+    deltas: Nodes
+    caches: list[ForwardCache]  # by term
     errors: list[Error]
     memory: Mapping[str, Any]  # the solver's
     multipliers: list[Tensor | None] | None = None  # by term, from the first step on
@@ -70,16 +70,16 @@ class State(NamedTuple):
     def samples(self) -> int:
         return len(self.initial[INPUT])
 
-    def value(self, place: Place) -> Tensor:
-        return value_at(place, self.initial, self.shifts)
+    def value(self, place: NodeSlice) -> Tensor:
+        return value_at(place, self.initial, self.deltas)
 
     def weighted_error(self, index: int) -> Tensor | None:
         """Π (E + λ), which is what both rules act on."""
         error = plus(self.errors[index].value, self.multipliers[index] if self.multipliers else None)
-        precision = self.anchors[index].precision
+        precision = self.caches[index].precision
         return error if error is None or precision is None else error * precision
 
 
-def value_at(place: Place, initial: Nodes, shifts: Nodes) -> Tensor:
-    shift = place.of(shifts)
+def value_at(place: NodeSlice, initial: Nodes, deltas: Nodes) -> Tensor:
+    shift = place.of(deltas)
     return place.at(initial) if shift is None else place.at(initial) + shift

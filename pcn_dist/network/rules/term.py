@@ -10,7 +10,7 @@ from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.network.activations import IDENTITY
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.prediction import BuiltInPrediction, Prediction
-from pcn_dist.network.rules.state import Anchor, Error, Place, State, value_at
+from pcn_dist.network.rules.state import Error, ForwardCache, InferenceState, NodeSlice, value_at
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.rows import by_row, plus
 from pcn_dist.numerics.workspace import Workspace
@@ -20,7 +20,7 @@ class Term:
     """Holds no tensors, so one serves every batch. It stands for several `names` if they share one product."""
 
     def __init__(
-        self, names: Sequence[str], prediction: Prediction, places: Mapping[str, Place], free: Collection[str]
+        self, names: Sequence[str], prediction: Prediction, places: Mapping[str, NodeSlice], free: Collection[str]
     ) -> None:
         self.names, self.prediction = tuple(names), prediction
         self.sources = [places[node] for node in prediction.sources]
@@ -39,56 +39,56 @@ class Term:
         is_unchanged = kind.feed_back is BuiltInPrediction.feed_back and kind.hebbian is BuiltInPrediction.hebbian
         self._built_in = prediction if is_unchanged and isinstance(prediction, BuiltInPrediction) else None
 
-    def predict(self, initial: Nodes, precision: Precision) -> Anchor:
+    def predict(self, initial: Nodes, precision: Precision) -> ForwardCache:
         """The anchor, if the target starts where it is predicted."""
         sources = [place.at(initial) for place in self.sources]
         inputs = [x if f is None else f.apply(x) for x, f in zip(sources, self.source_activations, strict=True)]
         work = Workspace(precision)
         drive = self.prediction.predict(work, inputs)
         mean = self.activation.apply(drive)
-        return Anchor(work, inputs, drive, mean, base=mean, gap=None)
+        return ForwardCache(work, inputs, drive, mean, base=mean, gap=None)
 
-    def aim(self, anchor: Anchor, initial: Nodes, known: Tensor | None = None) -> Anchor:
+    def aim(self, cache: ForwardCache, initial: Nodes, known: Tensor | None = None) -> ForwardCache:
         """The anchor, for a target that has a start of its own."""
         base = self.target.at(initial) if self.skip is None else self.target.at(initial) - self.skip.at(initial)
-        return anchor._replace(base=base, gap=base - anchor.mean, known=known)
+        return cache._replace(base=base, gap=base - cache.mean, known=known)
 
-    def measure(self, anchor: Anchor, initial: Nodes, shifts: Nodes) -> Error:
+    def measure(self, cache: ForwardCache, initial: Nodes, deltas: Nodes) -> Error:
         """E = target - f(A) - skip."""
-        moves, activated = self.source_moves(anchor, initial, shifts)
-        error = plus(self.target.of(shifts), None if self.skip is None else self.skip.of(shifts), -1)
-        work = anchor.work
+        moves, activated = self.source_moves(cache, initial, deltas)
+        error = plus(self.target.of(deltas), None if self.skip is None else self.skip.of(deltas), -1)
+        work = cache.work
         drive: Tensor | None
         mean: Tensor | None
         if all(move is None for move in moves):  # until a source moves, the prediction is a constant
-            drive, mean, error = anchor.drive, anchor.mean, plus(anchor.gap, error)
-        elif self.is_linear and anchor.known is None and self.prediction.error_model is None:
+            drive, mean, error = cache.drive, cache.mean, plus(cache.gap, error)
+        elif self.is_linear and cache.known is None and self.prediction.error_model is None:
             assert isinstance(self.prediction, Dense)
-            drive, mean, error = None, None, self.prediction.product(work, moves, plus(anchor.gap, error), sign=-1)
+            drive, mean, error = None, None, self.prediction.product(work, moves, plus(cache.gap, error), sign=-1)
         else:
             work = work if self.is_plain_dense else work.copy()
-            drive = self.prediction.follow(work, anchor.inputs, moves)
+            drive = self.prediction.follow(work, cache.inputs, moves)
             mean = self.activation.apply(drive)
-            error = plus(anchor.base - mean, error)
+            error = plus(cache.base - mean, error)
         extra: tuple[Tensor, ...] = ()
         if self.prediction.error_model is not None:
             assert mean is not None
-            predicted = mean if self.skip is None else mean + value_at(self.skip, initial, shifts)
-            target = value_at(self.target, initial, shifts)
+            predicted = mean if self.skip is None else mean + value_at(self.skip, initial, deltas)
+            target = value_at(self.target, initial, deltas)
             error, on_target = error_models.gradients(self.prediction.error_model, predicted, target)
             extra = (on_target, predicted, target)
-        if anchor.known is not None and error is not None:
-            error = error * anchor.known
+        if cache.known is not None and error is not None:
+            error = error * cache.known
         return Error(error, drive, mean, work, activated, extra)
 
     def source_moves(
-        self, anchor: Anchor, initial: Nodes, shifts: Nodes
+        self, cache: ForwardCache, initial: Nodes, deltas: Nodes
     ) -> tuple[list[Tensor | None], list[tuple[Tensor, Tensor] | None]]:
         """How far each input of the product has moved, and X and f(X) of each source with an activation."""
         moves: list[Tensor | None] = []
         activated: list[tuple[Tensor, Tensor] | None] = []
-        for place, f, at_start in zip(self.sources, self.source_activations, anchor.inputs, strict=True):
-            shift = place.of(shifts)
+        for place, f, at_start in zip(self.sources, self.source_activations, cache.inputs, strict=True):
+            shift = place.of(deltas)
             if f is None or shift is None:
                 moves.append(shift)
                 activated.append(None if f is None else (place.at(initial), at_start))
@@ -105,7 +105,9 @@ class Term:
             return value
         return self.activation.modulate(value, error.drive, error.mean)
 
-    def feed_back(self, error: Error, value: Tensor, state: State, to: Collection[str]) -> list[tuple[Place, Tensor]]:
+    def feed_back(
+        self, error: Error, value: Tensor, state: InferenceState, to: Collection[str]
+    ) -> list[tuple[NodeSlice, Tensor]]:
         """H W: `value` carried back through the prediction, to those nodes that are among `to`."""
         wanted = [place.node in to for place in self.sources]
         carried = [] if self.skip is None or self.skip.node not in to else [(self.skip, value)]
@@ -128,7 +130,7 @@ class Term:
         self.prediction.feed_back(error.work.copy(), signal, into, 1.0)
         return into
 
-    def hebbian(self, error: Error, value: Tensor, state: State, scale: Scalar) -> Sequence[Tensor]:
+    def hebbian(self, error: Error, value: Tensor, state: InferenceState, scale: Scalar) -> Sequence[Tensor]:
         """scale * H^T X for each of the prediction's `learned_parameters`."""
         places = zip(self.sources, error.activated, strict=True)
         inputs = [state.value(place) if at is None else at[1] for place, at in places]
@@ -141,28 +143,28 @@ class Term:
         self.prediction.hebbian(error.work.copy(), inputs, signal, into, 1.0)
         return into
 
-    def energies(self, anchor: Anchor, error: Error) -> Tensor:
+    def energies(self, cache: ForwardCache, error: Error) -> Tensor:
         """Of each unit or sample, in units of `energy_unit`, and before the anchor's precision."""
         if self.prediction.error_model is not None:
             energies = self.prediction.error_model.energy(*error.extra[1:])
         elif self.activation.cross_entropy is not None and error.drive is not None:
-            energies = self.activation.cross_entropy(error.drive, anchor.base)
+            energies = self.activation.cross_entropy(error.drive, cache.base)
         else:
-            return torch.zeros_like(anchor.mean) if error.value is None else error.value.square()
-        return energies if anchor.known is None else energies * anchor.known
+            return torch.zeros_like(cache.mean) if error.value is None else error.value.square()
+        return energies if cache.known is None else energies * cache.known
 
-    def weighted_energies(self, state: State, index: int) -> Tensor:
-        energies, precision = self.energies(state.anchors[index], state.errors[index]), state.anchors[index].precision
+    def weighted_energies(self, state: InferenceState, index: int) -> Tensor:
+        energies, precision = self.energies(state.caches[index], state.errors[index]), state.caches[index].precision
         if precision is None:
             return energies
         return energies * (precision if precision.dim() == energies.dim() else by_row(precision.flatten(), energies))
 
-    def energy(self, state: State, index: int) -> Tensor | None:
+    def energy(self, state: InferenceState, index: int) -> Tensor | None:
         """Summed over the batch, in units of `energy_unit`. A stack gives one for each layer."""
         error, is_stack = state.errors[index].value, len(self.names) > 1
         if error is None:
             return None
-        if self.is_squared and state.anchors[index].precision is None:
+        if self.is_squared and state.caches[index].precision is None:
             return torch.linalg.vector_norm(error, dim=(1, 2)).square() if is_stack else inner(error, error)
         return self.weighted_energies(state, index).sum((1, 2) if is_stack else None)
 

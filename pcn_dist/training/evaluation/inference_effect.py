@@ -9,8 +9,8 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import LABEL
-from pcn_dist.inference.stats import add_traces, residual_of
-from pcn_dist.network.rules.settled import Settled, total_trace
+from pcn_dist.inference.stats import add_stats, residual_of
+from pcn_dist.network.rules.settled import Settled, total_stats
 from pcn_dist.training.evaluation.scores import evaluate
 from pcn_dist.training.experiment.experiment import Experiment
 
@@ -23,17 +23,17 @@ def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, fl
         return {"inference_residual": 1.0}
     tasks = Tasks(network, config.inference, experiment.precision, config.learning)
     exact = replace(tasks, learning=LearningConfig(rule="backprop"))
-    trace, pairs = None, dict[Tensor, Tensor]()
+    stats, pairs = None, dict[Tensor, Tensor]()
     for batch in experiment.loader.in_order(dataset.train.sample(config.train.batch_size)):
         part = experiment.clamps(replace(batch, index=0))
         if part.seed is not None:  # by its place in the whole batch, as in training
             part = part._replace(seed=part.seed + batch.index * experiment.loader.size_in_order)
         frames = list(tasks.settle_frames(part, residual=True))
-        trace = add_traces(trace, total_trace(frames))
+        stats = add_stats(stats, total_stats(frames))
         if network.is_discriminative:
             _add_gradients(pairs, frames[0], exact.settle(part._replace(initial={}, nudge=None)))
-    assert trace is not None and trace.squared_gradients is not None
-    residual = residual_of(experiment.group.sum(trace.squared_gradients)).nan_to_num(1e38, 1e38).item()
+    assert stats is not None and stats.squared_gradients is not None
+    residual = residual_of(experiment.group.sum(stats.squared_gradients)).nan_to_num(1e38, 1e38).item()
     found = {"inference_residual": residual} | (_backprop_cosines(experiment, pairs) if pairs else {})
     return found | ({} if network.remembered else _without_inference(experiment, dataset))
 

@@ -22,7 +22,7 @@ from pcn_dist.data.source_data import LabelError
 from pcn_dist.data.targets import UNLABELLED
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
-from pcn_dist.distributed.communicator import Group
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import check_combination
@@ -50,7 +50,7 @@ class Experiment:
     description: Description
     network: Network
     device: torch.device
-    group: Group
+    group: Communicator
 
     @property
     def precision(self) -> Precision:

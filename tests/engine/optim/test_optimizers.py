@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from pcn_dist.engine.optim.schedules import scheduled_rate
-from pcn_dist.engine.optim.steps import Moments, optimize
+from pcn_dist.engine.optim.steps import OptimizerState, optimize
 from pcn_dist.inference.config import LearningConfig
 from tests.support import reference
 from tests.support.variants import experiment_of, random_batch
@@ -38,7 +38,7 @@ def test_an_optimizer_gets_the_gradient_of_the_mean_energy(name, make):
 def test_muon_steps_along_the_gradients_singular_vectors_with_even_sizes(shape):
     weight = torch.zeros(shape, dtype=torch.float64)
     weight.grad = torch.randn(shape, dtype=torch.float64)
-    moments = Moments(["muon"], [weight], weight.device)
+    moments = OptimizerState(["muon"], [weight], weight.device)
     optimize(LearningConfig(optimizer="muon"), [weight], [weight.grad], moments, 1.0)
     left, _, right = torch.linalg.svd(weight.grad.flatten(1), full_matrices=False)
     core = -left.T @ weight.flatten(1) @ right.T / (0.2 * math.sqrt(50))

@@ -11,7 +11,7 @@ from pcn_dist.inference import noise
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.order import turns_of
-from pcn_dist.network.rules.clamped_network import circuit_of
+from pcn_dist.network.rules.clamped_network import clamp_network
 from tests.support import reference
 
 
@@ -72,8 +72,8 @@ def test_langevin_learning_finds_the_datas_distribution():
 
 def test_the_noise_is_standard_normal_and_independent_across_samples_steps_and_units():
     net = linear([50, 50])
-    circuit = circuit_of(net, InferenceConfig(), LearningConfig(), "fp32", ())
-    units = {node: circuit.units(node, "cpu") for node in net.latents}
+    clamped = clamp_network(net, InferenceConfig(), LearningConfig(), "fp32", ())
+    units = {node: clamped.units(node, "cpu") for node in net.latents}
     keys = [noise.of_step(torch.arange(4000), step)[:, None] for step in (1, 2)]
     a, b, c = (noise.normal(keys[step], units[node], torch.float32) for step, node in ((0, "x1"), (1, "x1"), (0, "x2")))
     assert_close(torch.stack([a.mean(), a.var(), a.pow(4).mean() / 3]), torch.tensor([0.0, 1, 1]), rtol=0, atol=0.02)
@@ -154,7 +154,7 @@ def test_auto_is_within_a_factor_of_two_of_the_inverse_curvature_and_stable(mode
         curvature = torch.linalg.eigvalsh(torch.func.jacrev(torch.func.grad(energy))(torch.zeros(sum(sizes)).double()))[
             -1
         ]
-        rate = Tasks(net, InferenceConfig(steps=0, rate="auto"), "fp32").settle(Clamps(fixed, {})).trace.rate
+        rate = Tasks(net, InferenceConfig(steps=0, rate="auto"), "fp32").settle(Clamps(fixed, {})).stats.rate
         assert 0.7 < rate * curvature < 1.15
 
 

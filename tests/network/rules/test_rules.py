@@ -14,7 +14,7 @@ from pcn_dist.inference import noise
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.network.activations import ACTIVATIONS
-from pcn_dist.network.rules.clamped_network import circuit_of
+from pcn_dist.network.rules.clamped_network import clamp_network
 from pcn_dist.training.experiment.experiment import nudge_of
 from tests.support import reference
 from tests.support.variants import DEEP, NUDGED, VARIANTS, experiment_of, gradients_of, random_batch, step_once
@@ -25,10 +25,10 @@ EXACT = {"rtol": 1e-9, "atol": 1e-12}
 
 def chance_of(experiment, batch):
     """The reference is given the same random numbers. Other tests check how they are distributed."""
-    circuit = circuit_of(experiment.network, experiment.config.inference, experiment.config.learning, "fp32", ())
+    clamped = clamp_network(experiment.network, experiment.config.inference, experiment.config.learning, "fp32", ())
 
     def chance(step, node, kind):
-        keys, units = circuit.spread(node, noise.of_step(batch.keys, step + 1)), circuit.units(node, "cpu")
+        keys, units = clamped.spread(node, noise.of_step(batch.keys, step + 1)), clamped.units(node, "cpu")
         return noise.normal(keys, units, batch.inputs.dtype) if kind == "normal" else noise.coin(keys, units)
 
     return chance
@@ -139,10 +139,10 @@ def test_the_energy_trace_is_the_energy_and_falls_at_every_small_step(name):
     expected = [reference.energy(network, values).item() / batch.size for values in (start, settled)]
     outcome = step_once(experiment, batch, 0.001)
     expected.append(reference.energy(network, settled).item() / batch.size)
-    trace = torch.tensor([*outcome.inference.sum(1), *outcome.learning.sum(1)])
-    assert_close([trace[0].item(), outcome.inference[-1].sum().item(), trace[-1].item()], expected, **EXACT)
-    assert len(trace) == 1 + experiment.config.inference.steps + 6
-    assert (trace.diff() < 0).all()
+    stats = torch.tensor([*outcome.inference.sum(1), *outcome.learning.sum(1)])
+    assert_close([stats[0].item(), outcome.inference[-1].sum().item(), stats[-1].item()], expected, **EXACT)
+    assert len(stats) == 1 + experiment.config.inference.steps + 6
+    assert (stats.diff() < 0).all()
 
 
 @pytest.mark.parametrize("name", ["readout", "bidirectional", "hybrid", "graph", "module", "conv-both-ways", "skips"])
@@ -202,6 +202,6 @@ def test_settled_samples_cost_no_more_compute(monkeypatch):
     network, batch, rows = experiment.network, random_batch(experiment, 32), []
     feed_back = pcn_dist.Dense.source_gradients
     monkeypatch.setattr(pcn_dist.Dense, "source_gradients", lambda *a: rows.append(len(a[2])) or feed_back(*a))
-    state = Tasks(network, InferenceConfig(steps=500, tolerance=0.01), "fp32").settle(experiment.clamps(batch)).trace
+    state = Tasks(network, InferenceConfig(steps=500, tolerance=0.01), "fp32").settle(experiment.clamps(batch)).stats
     assert rows[0] == 32 and len(set(rows)) > 5 and len(rows) < 500
     assert sum(rows) == state.steps_used
