@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.batch import Accumulated, train_batch
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.sequences import frames_in
+from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Clamps
 
 
@@ -55,10 +55,8 @@ class Accumulation:
 
 def _joined(parts: list[Clamps]) -> Clamps:
     first, last = parts[0], parts[-1]
-    refuse(
-        any(part.fixed[node].shape[1:] != x.shape[1:] for part in parts for node, x in last.fixed.items()),
-        "Gradient accumulation with several learning steps or L-BFGS needs batches of one length.",
-    )
+    if any(part.fixed[node].shape[1:] != x.shape[1:] for part in parts for node, x in last.fixed.items()):
+        raise InputError("Gradient accumulation with several learning steps or L-BFGS needs batches of one length.")
     fixed = {node: torch.cat([part.fixed[node] for part in parts]) for node in last.fixed}
     initial = {node: torch.cat([part.initial[node] for part in parts]) for node in last.initial}
     keys = None if last.keys is None else torch.cat([part.keys for part in parts if part.keys is not None])

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pcn_dist.api import language
 from pcn_dist.api.stored_run import StoredRun, finite
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.engine.tasks import Noise, label_values
@@ -40,7 +39,8 @@ def generate(run: StoredRun, classes: Sequence[str] | None, samples: int, seed: 
         bool(is_free) or (network.generates_from_label and experiment.description.targets == "classes"),
         "does not generate from a label, as generative, hybrid and bidirectional ones do",
     )
-    refuse(samples < 1 or seed < 0, "generate needs samples of 1 or more, and a seed of 0 or more.")
+    if samples < 1 or seed < 0:
+        raise InputError("generate needs samples of 1 or more, and a seed of 0 or more.")
     if samples > 1 and not inference.temperature:
         log.warning("Without inference.temperature, the samples of a class are all its mean.")
     numbers = [0] if is_free else class_numbers(run, experiment.description.classes if classes is None else classes)

@@ -11,7 +11,6 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from pcn_dist.config.coerce import build
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.calling import KEYWORD
 from pcn_dist.engine.hooked.defaults import with_defaults
 from pcn_dist.engine.hooked.labels import NO_PROBABILITIES, check_values
@@ -104,7 +103,8 @@ def as_label(net: Network, y: Any, samples: int | None, check: Literal["warn", "
         raise InputError(f"The network has no node {LABEL}.")
     labels, shape = as_tensor(y, "y"), net.shapes[LABEL]
     if isinstance(net, HookedNetwork):
-        refuse(labels.shape[:1] != (samples,), f"x has {samples} samples, but y has the shape {list(labels.shape)}.")
+        if labels.shape[:1] != (samples,):
+            raise InputError(f"x has {samples} samples, but y has the shape {list(labels.shape)}.")
         if check != "later":
             check_values(net, labels)
         return labels.to(next(net.parameters()).device)
@@ -126,7 +126,8 @@ def as_label(net: Network, y: Any, samples: int | None, check: Literal["warn", "
     if check == "later":
         return values.masked_fill(is_wrong, torch.nan)
     if is_wrong.any():
-        refuse(check == "refuse", NO_PROBABILITIES)
+        if check == "refuse":
+            raise InputError(NO_PROBABILITIES)
         warnings.warn(NO_PROBABILITIES, stacklevel=3)
     return values
 
@@ -137,15 +138,16 @@ def _class_numbers(labels: Tensor, shape: Shape, samples: int | None) -> Tensor 
         return None
     is_map = math.prod(shape) != max(shape)
     if labels.dim() <= 2 and labels.numel() == len(labels):
-        refuse(is_map, f"The label has the shape {list(shape)}, so one class number a sample cannot fill it.")
+        if is_map:
+            raise InputError(f"The label has the shape {list(shape)}, so one class number a sample cannot fill it.")
         return labels.flatten()
     if not is_map or labels.is_floating_point() or labels.dim() != len(shape):
         return None
-    refuse(
-        labels.shape[1:] == shape[:-1],
-        f"y has the shape {list(labels.shape)}, which fits classes along the last axis of the label, {list(shape)}. "
-        "This network takes them along the first. pcn_dist.from_module takes either, with its class_axis.",
-    )
+    if labels.shape[1:] == shape[:-1]:
+        raise InputError(
+            f"y has the shape {list(labels.shape)}, which fits classes along the last axis of the label, {list(shape)}. "
+            "This network takes them along the first. pcn_dist.from_module takes either, with its class_axis."
+        )
     return labels if labels.shape[1:] == shape[1:] else None
 
 
@@ -164,23 +166,28 @@ def as_example(x: Any, like: Tensor, example: Example | None = None) -> Example:
         return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
 
     if not isinstance(x, Mapping):
-        refuse(isinstance(x, tuple), "x is a tuple. Give the model's several inputs as a dict of its keywords.")
-        refuse(not (inputs := moved(x, "x")).dim(), "x is a single number, but its first axis must hold the samples.")
+        if isinstance(x, tuple):
+            raise InputError("x is a tuple. Give the model's several inputs as a dict of its keywords.")
+        if not (inputs := moved(x, "x")).dim():
+            raise InputError("x is a single number, but its first axis must hold the samples.")
         return Example({INPUT: inputs}, {})
     values = {key: moved(value, key) if isinstance(value, Tensor | np.ndarray) else value for key, value in x.items()}
     lengths = {key: len(value) for key, value in values.items() if isinstance(value, Tensor) and value.dim()}
     lengths = {key: length for key, length in lengths.items() if example is None or key not in example.keywords}
-    refuse(not lengths, "x has no tensor with a row for each sample.")
+    if not lengths:
+        raise InputError("x has no tensor with a row for each sample.")
     rows = {key for key, length in lengths.items() if length == next(iter(lengths.values()))}
     odd = [key for key in lengths.keys() - rows if example is not None and KEYWORD + key in example.fixed]
-    refuse(odd, f"The inputs have different numbers of samples: {lengths}.")
+    if odd:
+        raise InputError(f"The inputs have different numbers of samples: {lengths}.")
     fixed = {KEYWORD + key: value for key, value in values.items() if key in rows}
     return Example(fixed, {key: value for key, value in values.items() if key not in rows})
 
 
 def as_latents(net: Network, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
     """All of them in order, or some by name."""
-    refuse(isinstance(net, HookedNetwork), "A hooked model starts from its forward pass, so it takes no latents=.")
+    if isinstance(net, HookedNetwork):
+        raise InputError("A hooked model starts from its forward pass, so it takes no latents=.")
     if not isinstance(latents, Mapping):
         if len(latents) != len(net.latents):
             raise InputError(f"The network has {len(net.latents)} latents, but {len(latents)} were given.")

@@ -12,7 +12,6 @@ from pcn_dist.api import arguments
 from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.hooked.network import HookedNetwork
@@ -63,10 +62,12 @@ def infer(
     net = arguments.unwrap(net)
     arguments.check_precision(precision)
     arguments.check_modules(net)
-    refuse(net.remembered, "infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
+    if net.remembered:
+        raise InputError("infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
     keys = {key: value for key, value in (("steps", steps), ("rate", rate)) if value is not None} | inference
     config, _ = arguments.rules_from(net, keys if isinstance(net, HookedNetwork) else {"steps": 50} | keys, None)
-    refuse(x is None and isinstance(net, HookedNetwork), "A hooked model needs an x.")
+    if x is None and isinstance(net, HookedNetwork):
+        raise InputError("A hooked model needs an x.")
     check_inference(net, config)
     given = Clamps({}, {}) if x is None else arguments.as_inputs(net, x, samples)
     fixed = dict(given.fixed)
@@ -98,7 +99,8 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     arguments.check_precision(precision)
     arguments.check_modules(net)
     arguments.warn_if_among_ranks("pcn_dist.learn")
-    refuse(not isinstance(state, State), f"learn takes the state that infer returns, not {type(state).__name__}.")
+    if not isinstance(state, State):
+        raise InputError(f"learn takes the state that infer returns, not {type(state).__name__}.")
     if state.samples == 0 or steps == 0 or not net.learned_weights():
         return
     config, found = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning"), state._settled
@@ -131,7 +133,8 @@ def _measured_again(engine: Engine, state: State, found: SettledNetwork) -> Sett
 
 
 def input_mask(net: Network, known: Any, inputs: Tensor | None) -> Tensor:
-    refuse(inputs is None or not net.predicts_input, "known needs an x, and a network that predicts its input.")
+    if inputs is None or not net.predicts_input:
+        raise InputError("known needs an x, and a network that predicts its input.")
     assert inputs is not None
     mask = arguments.as_tensor(known, "known").to(inputs.device) != 0
     if mask.numel() in (inputs.numel(), math.prod(inputs.shape[1:])) and mask.dim() <= 2 and inputs.dim() > 2:

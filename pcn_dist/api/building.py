@@ -9,9 +9,9 @@ from torch import nn
 
 from pcn_dist.api.arguments import as_example, settings_from
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.choice import At
 from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.build import build_network
@@ -38,19 +38,17 @@ def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: in
         if isinstance(model.get(key), ErrorModel)
     }
     config = settings_from(ModelConfig, model | {f"{node}_error": "squared" for node in own}, "model")
-    refuse(
-        outputs is not None and (not isinstance(outputs, Integral) or outputs < 0),
-        f"outputs must be a whole number, not {outputs!r}.",
-    )
-    refuse(config.kind == "module", "For a model of your own, use pcn_dist.from_module.")
+    if outputs is not None and (not isinstance(outputs, Integral) or outputs < 0):
+        raise InputError(f"outputs must be a whole number, not {outputs!r}.")
+    if config.kind == "module":
+        raise InputError("For a model of your own, use pcn_dist.from_module.")
     network = build_network(config, _as_shape(input_shape), int(outputs or 1), seed)
-    refuse(
-        LABEL in network.shapes and not outputs,
-        f"model.kind {config.kind} has a label node, so outputs must be 1 or more.",
-    )
+    if LABEL in network.shapes and not outputs:
+        raise InputError(f"model.kind {config.kind} has a label node, so outputs must be 1 or more.")
     for node, error_model in own.items():
         predictions = [p for p in network.predictions.values() if p.target == node]
-        refuse(not predictions, f"model.kind {config.kind} never predicts the {node}, so it takes no {node}_error.")
+        if not predictions:
+            raise InputError(f"model.kind {config.kind} never predicts the {node}, so it takes no {node}_error.")
         for prediction in predictions:
             prediction.error_model = error_model
     if config.weights:
@@ -106,11 +104,13 @@ def from_module(
         ['blocks.0', 'blocks.1']
         >>> state = pcn_dist.Trainer(net, micro_batch=2).step(tokens[:, :-1], tokens[:, 1:])
     """
-    refuse(not isinstance(model, nn.Module), f"from_module takes an nn.Module, not {type(model).__name__}.")
+    if not isinstance(model, nn.Module):
+        raise InputError(f"from_module takes an nn.Module, not {type(model).__name__}.")
     while isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel) or hasattr(model, "_orig_mod"):
         model = model.get_submodule("_orig_mod" if hasattr(model, "_orig_mod") else "module")
     like = next(model.parameters(), None)
-    refuse(like is None, "The model has no parameters, so there is nothing to learn.")
+    if like is None:
+        raise InputError("The model has no parameters, so there is nothing to learn.")
     assert like is not None
     return HookedNetwork(model, as_example(example, like), at, label_error, class_axis)
 
@@ -118,13 +118,14 @@ def from_module(
 def _as_shape(shape: int | Sequence[int]) -> Shape:
     sides = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     is_shape = sides and all(isinstance(side, Integral) and side > 0 for side in sides)
-    refuse(not is_shape, f"input_shape is the shape of one sample, such as 784 or (3, 32, 32), not {shape!r}.")
+    if not is_shape:
+        raise InputError(f"input_shape is the shape of one sample, such as 784 or (3, 32, 32), not {shape!r}.")
     return tuple(map(int, sides))
 
 
 def _checked(network: Network) -> Network:
-    refuse(
-        network.shapes.get(LABEL) == (1,) and any(p.activation.is_softmax for p in network.predictions.values()),
-        "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'.",
-    )
+    if network.shapes.get(LABEL) == (1,) and any(p.activation.is_softmax for p in network.predictions.values()):
+        raise InputError(
+            "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'."
+        )
     return network

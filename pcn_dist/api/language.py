@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from pcn_dist.api.stored_run import StoredRun, finite
-from pcn_dist.config.settings import refuse
 from pcn_dist.data import text
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import Tokenizer, find_tokenizer
 from pcn_dist.engine.tasks import Noise
+from pcn_dist.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -29,27 +29,30 @@ def scores(run: StoredRun, inputs: Any) -> Tensor:
         return torch.cat([_of_next(run, _tokens(tokenizer, prompt)[None]) for prompt in inputs])
     tokens, data = torch.atleast_2d(torch.as_tensor(inputs)), run.experiment.description
     is_fit = tokens.dim() == 2 and 0 < tokens.shape[1] <= data.shape[0] and not tokens.is_floating_point()
-    refuse(
-        not is_fit or ((tokens < 0) | (tokens >= len(data.classes))).any(),
-        f"The run takes texts, or rows of up to {data.shape[0]} whole numbers from 0 to {len(data.classes) - 1}.",
-    )
+    if not is_fit or ((tokens < 0) | (tokens >= len(data.classes))).any():
+        raise InputError(
+            f"The run takes texts, or rows of up to {data.shape[0]} whole numbers from 0 to {len(data.classes) - 1}."
+        )
     return torch.cat([_of_each(run, part).cpu() for part in tokens.long().split(run.experiment.loader.size_in_order)])
 
 
 def read_prompts(run: StoredRun, path: Path) -> list[str]:
     """Each line that is not empty."""
-    refuse(not text.is_text(path), f"The run reads text, so it takes a .txt with a prompt on each line, not {path}.")
+    if not text.is_text(path):
+        raise InputError(f"The run reads text, so it takes a .txt with a prompt on each line, not {path}.")
     reading = Reading(run.experiment.config.data, path.parent)
     prompts = [line for line in "".join(text.blocks(path, reading)).split("\n") if line]
     for warning in reading.warnings:
         log.warning(warning)
-    refuse(not prompts, f"{path} is empty.")
+    if not prompts:
+        raise InputError(f"{path} is empty.")
     return prompts
 
 
 def continuations(run: StoredRun, prompt: str, count: int, temperature: float, samples: int, seed: int) -> list[str]:
     run.require(run.experiment.description.targets == "tokens", "was not trained on text, so it takes no prompt")
-    refuse(not 0 <= temperature < math.inf or seed < 0, "The temperature and the seed must be 0 or more.")
+    if not 0 <= temperature < math.inf or seed < 0:
+        raise InputError("The temperature and the seed must be 0 or more.")
     tokenizer, random = _tokenizer(run), torch.Generator().manual_seed(seed)
     tokens = _tokens(tokenizer, prompt).repeat(samples, 1)
     for _ in range(count):
@@ -65,13 +68,15 @@ def continuations(run: StoredRun, prompt: str, count: int, temperature: float, s
 def _tokenizer(run: StoredRun) -> Tokenizer:
     name, classes = run.experiment.config.data.tokenizer, run.experiment.description.classes
     tokenizer = find_tokenizer(name, classes)
-    refuse(tuple(tokenizer.names) != classes, f"data.tokenizer {name} is not the one that the run was trained with.")
+    if tuple(tokenizer.names) != classes:
+        raise InputError(f"data.tokenizer {name} is not the one that the run was trained with.")
     return tokenizer
 
 
 def _tokens(tokenizer: Tokenizer, prompt: str) -> Tensor:
     tokens = torch.tensor(tokenizer.encode(prompt).tolist())
-    refuse(not len(tokens), "The prompt is empty. The model needs at least one token to go on from.")
+    if not len(tokens):
+        raise InputError("The prompt is empty. The model needs at least one token to go on from.")
     return tokens
 
 

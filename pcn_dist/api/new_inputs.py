@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data import inputs, scale, version1
 from pcn_dist.data.config import DataConfig, Layout
 from pcn_dist.data.description import READING, Description
@@ -72,10 +71,12 @@ class _Reader:
         return NewInputs(range(len(values)), values.__getitem__)
 
     def _from_path(self, path: Path) -> NewInputs:
-        refuse(not path.exists(), f"{path} does not exist.")
+        if not path.exists():
+            raise InputError(f"{path} does not exist.")
         if path.is_dir():
             found = list(files.walk(path))
-            refuse(not any(map(files.is_image, found)), f"{path} holds no images.")
+            if not any(map(files.is_image, found)):
+                raise InputError(f"{path} holds no images.")
             if others := [entry.path for entry in found if not files.is_image(entry)]:
                 log.info(f"Skipped {len(others)} files that are not images, such as {others[0]}.")
             return self._from_files([entry.path for entry in found if files.is_image(entry)])
@@ -121,10 +122,8 @@ class _Reader:
     def _from_files(self, paths: list[str]) -> NewInputs:
         run = self.run
         is_unscaled = run.reading < READING and run.white is None
-        refuse(
-            not run.is_image or run.sequences or is_unscaled,
-            f"The run was not trained on the pixels of single images, so it cannot take {paths[0]}.",
-        )
+        if not run.is_image or run.sequences or is_unscaled:
+            raise InputError(f"The run was not trained on the pixels of single images, so it cannot take {paths[0]}.")
         return NewInputs(paths, lambda rows: np.stack([self._from_file(path) for path in paths[rows]]))
 
     def _from_file(self, path: str) -> np.ndarray:
@@ -132,10 +131,8 @@ class _Reader:
         if run.reading < READING and self.config.scale is None:
             return version1.read_image(path, run.shape) / np.float32(255)
         values = images.read_image(path)
-        refuse(
-            len(values) != run.shape[0] and {len(values), run.shape[0]} != {1, 3},
-            f"{path} has {len(values)} channels or pages, but the run takes {run.shape[0]}.",
-        )
+        if len(values) != run.shape[0] and {len(values), run.shape[0]} != {1, 3}:
+            raise InputError(f"{path} has {len(values)} channels or pages, but the run takes {run.shape[0]}.")
         is_told = self.config.scale is not None and (run.from_image_files or self._told_white() != run.white)
         if run.is_deep and not is_told and (values.dtype != np.uint8 or run.white != 1):  # as its fellows were read
             white = run.white or 1

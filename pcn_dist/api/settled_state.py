@@ -6,7 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.inference.stats import InferenceStats, residual_of
@@ -37,10 +36,10 @@ class State:
 
     @property
     def _settled(self) -> Settled:
-        refuse(
-            self.samples != self._last.samples,
-            "A step in micro-batches keeps only its energies, to keep memory flat. pcn_dist.infer gives the rest.",
-        )
+        if self.samples != self._last.samples:
+            raise InputError(
+                "A step in micro-batches keeps only its energies, to keep memory flat. pcn_dist.infer gives the rest."
+            )
         return self._last
 
     def __repr__(self) -> str:

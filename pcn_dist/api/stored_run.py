@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from pcn_dist.api.new_inputs import NewInputs, read_new_inputs
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.config import CALLERS
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed.communicator import Communicator
@@ -38,10 +37,8 @@ class StoredRun:
         for trait in ("shape", "classes", "columns"):
             found, wanted = getattr(dataset.description, trait), getattr(trained_on, trait)
             is_used = trait != "columns" or (found and wanted)
-            refuse(
-                is_used and found != wanted,
-                f"{config.data.source} has the {trait} {list(found)}, but the run has {list(wanted)}.",
-            )
+            if is_used and found != wanted:
+                raise InputError(f"{config.data.source} has the {trait} {list(found)}, but the run has {list(wanted)}.")
         return dataset
 
     def read(self, inputs: Any) -> NewInputs:
@@ -72,7 +69,8 @@ class StoredRun:
         return torch.cat([finite(result).cpu() for result in with_progress(results, sizes, "Inferring")])
 
     def require(self, ability: bool, lack: str) -> None:
-        refuse(not ability, f"The {self.experiment.config.model.kind} model in {self.folder.path} {lack}.")
+        if not ability:
+            raise InputError(f"The {self.experiment.config.model.kind} model in {self.folder.path} {lack}.")
 
 
 def open_run(
@@ -86,10 +84,8 @@ def open_run(
 ) -> StoredRun:
     folder = RunFolder.existing(run_dir)
     config, model = read_config(folder.config, overrides), folder.read_model(checkpoint)
-    refuse(
-        network is not None and config.model.kind != CALLERS,
-        f"The run in {folder.path} builds its own network, and takes no other.",
-    )
+    if network is not None and config.model.kind != CALLERS:
+        raise InputError(f"The run in {folder.path} builds its own network, and takes no other.")
     device = device or device_for_use(config.train.device)
     network = network_for(config, model.description, 1, memory_of_rank(device, 1), network)
     if _frozen_aside(layout_of(config, network)) != _frozen_aside(model.layout):
@@ -99,7 +95,8 @@ def open_run(
 
 
 def finite(result: Tensor) -> Tensor:
-    refuse(not result.isfinite().all(), "Inference diverged. Lower inference.rate.")
+    if not result.isfinite().all():
+        raise InputError("Inference diverged. Lower inference.rate.")
     return result
 
 

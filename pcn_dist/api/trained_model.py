@@ -13,9 +13,9 @@ from pcn_dist.api.batches import input_mask
 from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
+from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.network.network import Network
@@ -118,5 +118,6 @@ class TrainedModel:
     def _as_numbers(self, labels: Any) -> Any:
         if isinstance(labels, Tensor) or np.asarray(labels).dtype.kind != "U":
             return torch.atleast_1d(arguments.as_tensor(labels, "labels"))
-        refuse(self._run.experiment.description.targets != "classes", "This run's targets are numbers, not names.")
+        if self._run.experiment.description.targets != "classes":
+            raise InputError("This run's targets are numbers, not names.")
         return answers.class_numbers(self._run, np.atleast_1d(labels).tolist())

@@ -18,7 +18,6 @@ from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
 from pcn_dist.compiler.trees import map_tensors
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.collectives import Collectives
 from pcn_dist.distributed.communicator import Communicator
@@ -28,6 +27,7 @@ from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.tasks import Tasks
+from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
@@ -75,20 +75,18 @@ class Trainer:
         undo: bool = True,
     ) -> None:
         arguments.check_precision(precision)
-        refuse(
-            micro_batch is not None and not (isinstance(micro_batch, Integral) and micro_batch > 0),
-            f"micro_batch is a number of samples, 1 or more, not {micro_batch!r}.",
-        )
+        if micro_batch is not None and not (isinstance(micro_batch, Integral) and micro_batch > 0):
+            raise InputError(f"micro_batch is a number of samples, 1 or more, not {micro_batch!r}.")
         self.network, self._accelerator, self._seed = arguments.unwrap(net), accelerator, seed
         self._inference, self._learning = arguments.rules_from(self.network, inference, learning)
         self._micro_batch, self._undo, self._accumulation = micro_batch and int(micro_batch), undo, Accumulation()
         self._optimizer = _checked(optimizer, self.network, learning or {})
         self._precision, self._compile, self._track_energy = precision, compile, track_energy
         has_schedule = optimizer is None and (self._learning.schedule != "constant" or self._learning.warmup)
-        refuse(
-            has_schedule and not batches,
-            "learning.schedule and learning.warmup need Trainer(batches=...): the steps that they span.",
-        )
+        if has_schedule and not batches:
+            raise InputError(
+                "learning.schedule and learning.warmup need Trainer(batches=...): the steps that they span."
+            )
         self._batches, self._done = batches if has_schedule else None, 0
         self._group = Communicator()
         self._shards: Shards | None = None
@@ -137,9 +135,8 @@ class Trainer:
     def predict(self, x: Any) -> Tensor:
         """[samples, outputs]: the label node's values, with no label fed. Under a softmax error, probabilities."""
         self._follow_network()
-        refuse(
-            not self.network.classifies, "predict needs a network with a label node. For others, use pcn_dist.infer."
-        )
+        if not self.network.classifies:
+            raise InputError("predict needs a network with a label node. For others, use pcn_dist.infer.")
         clamps, tasks = (
             arguments.as_inputs(self.network, x),
             Tasks(self.network, self._inference.for_testing(), self._precision),
@@ -161,11 +158,13 @@ class Trainer:
     @default_torch_modes()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         """Go on exactly from what `state_dict` returned, on any number of ranks."""
-        refuse(not {"network", "optimizer", "batches"} <= saved.keys(), "This is not what Trainer.state_dict returns.")
+        if not {"network", "optimizer", "batches"} <= saved.keys():
+            raise InputError("This is not what Trainer.state_dict returns.")
         self._follow_network()
         is_own = "param_groups" not in saved["optimizer"]
         is_alike = self._optimizer is None and set(saved["optimizer"]) == self._engine.optimizer.state_keys()
-        refuse(not is_alike if is_own else self._optimizer is None, "The state was saved with another optimizer.")
+        if not is_alike if is_own else self._optimizer is None:
+            raise InputError("The state was saved with another optimizer.")
         assign_weights(self.network, saved["network"], "The saved state")
         if self._optimizer is None:
             self._engine.optimizer.load(saved["optimizer"])
@@ -177,11 +176,11 @@ class Trainer:
         if accelerator.device.type != "cpu":
             self.network.to(accelerator.device)
         started = int(os.environ.get("WORLD_SIZE", 1))
-        refuse(
-            started > accelerator.num_processes,
-            f"{started} processes were started, but the accelerator has joined {accelerator.num_processes}. "
-            "On CPU ranks, make it with Accelerator(cpu=True).",
-        )
+        if started > accelerator.num_processes:
+            raise InputError(
+                f"{started} processes were started, but the accelerator has joined {accelerator.num_processes}. "
+                "On CPU ranks, make it with Accelerator(cpu=True)."
+            )
         if accelerator.num_processes > 1:
             self._group = group = Collectives()
             self._shards = Shards(accelerator)
@@ -232,17 +231,20 @@ class Trainer:
         clamps = arguments.as_inputs(net, x, frames=bool(net.remembered))
         own, fixed, like = len(clamps.example), dict(clamps.fixed), next(net.parameters())
         if LABEL in net.shapes:
-            refuse(y is None, "This network has a label node, so step needs y.")
+            if y is None:
+                raise InputError("This network has a label node, so step needs y.")
             is_free_to_read = not isinstance(y, Tensor) or y.is_cpu
             fixed[LABEL] = arguments.as_label(net, y, own, "refuse" if checks_now and is_free_to_read else "later")
         first, sizes, is_padded = Shard(0, [own], False) if self._shards is None else self._shards.of(own)
-        refuse(not sum(sizes), "The batch has no samples.")
+        if not sum(sizes):
+            raise InputError("The batch has no samples.")
         first, real = first + self._accumulation.samples, sizes[self._group.rank]
         initial, keys = self._noise.draw(slice(first, first + own), Purpose.TRAINING_NOISE, done)
         if latents is not None:
             initial |= arguments.as_latents(net, latents, own)
             is_plain = self._learning.nudging == "none" and self._learning.rule != "backprop"
-            refuse(not is_plain, "Nudging and backprop take no latents=.")
+            if not is_plain:
+                raise InputError("Nudging and backprop take no latents=.")
         counted = (torch.arange(own, device=like.device) < real).to(like.dtype) if is_padded else None
         nudge, seed = nudge_of(self._learning, self._seed, done), dropout_seed(net, self._seed, done, first)
         return Clamps(fixed, initial, None, keys, nudge, counted, seed, clamps.keywords), sizes
@@ -259,19 +261,20 @@ class Trainer:
             return float(self._optimizer.param_groups[0].get("lr") or 0)
         if self._batches is None:
             return self._learning.rate
-        refuse(self._done >= self._batches, f"The learning.schedule has ended, after its {self._batches} batches.")
+        if self._done >= self._batches:
+            raise InputError(f"The learning.schedule has ended, after its {self._batches} batches.")
         return scheduled_rate(self._learning, self._done, self._batches)
 
 
 def _checked(optimizer: Any, network: Network, learning: Mapping[str, Any]) -> Optimizer | None:
     if optimizer is None:
         return None
-    refuse(
-        not isinstance(optimizer, Optimizer), f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
-    )
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(f"optimizer must be a torch optimizer, not {type(optimizer).__name__}.")
     optimizer = getattr(optimizer, "optimizer", optimizer)  # Accelerate's wrapper expects a backward pass
     stepped = {weight for group in optimizer.param_groups for weight in group["params"]}
-    refuse(stepped.isdisjoint(network.parameters()), "The optimizer has none of this network's parameters.")
+    if stepped.isdisjoint(network.parameters()):
+        raise InputError("The optimizer has none of this network's parameters.")
     if ignored := [f"learning.{key}" for key in _OPTIMIZERS_KEYS if key in learning]:
         warnings.warn(f"The optimizer decides the update, so these have no effect: {', '.join(ignored)}.", stacklevel=4)
     return optimizer

@@ -9,7 +9,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from pcn_dist.config.settings import refuse
+from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.report.comparison import Comparison
 from pcn_dist.runs.report.numbers import is_share
@@ -77,7 +77,8 @@ def _runs_below(given: str) -> list[Path]:
                 yield from search(child) if not child.is_symlink() or RunFolder(child).is_run() else ()
 
     found = list(search(Path(given).expanduser()))
-    refuse(not found, f"{given} is no run, and has none below it.")
+    if not found:
+        raise InputError(f"{given} is no run, and has none below it.")
     return found
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from pcn_dist.api import answers
 from pcn_dist.api.new_inputs import NewInputs
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import images
+from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 from pcn_dist.runs.report.grid import grid_png
 
@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 
 def check_output(path: Path) -> Path:
-    refuse(path.suffix.lower() not in (".png", ".npy"), f"The output {path} must be a .png or an .npy.")
+    if path.suffix.lower() not in (".png", ".npy"):
+        raise InputError(f"The output {path} must be a .png or an .npy.")
     return path
 
 
@@ -44,7 +45,8 @@ def draw_reconstructions(run: StoredRun, inputs: Path, output: Path) -> None:
 
 def draw_completions(run: StoredRun, inputs: Path, mask: str, output: Path) -> None:
     description = run.experiment.description
-    refuse(not description.is_image, "--complete needs a run that was trained on images.")
+    if not description.is_image:
+        raise InputError("--complete needs a run that was trained on images.")
     given, hidden = _limited(run.read(inputs), output), _read_mask(mask, description.shape[1:])
     completed, originals = answers.complete(run, given, hidden), _originals(run, given)
     _write(run, [originals, originals.masked_fill(hidden, 0.5), completed], output)
@@ -54,7 +56,8 @@ def _read_mask(mask: str, size: tuple[int, ...]) -> Tensor:
     if mask in _HALVES:
         axis, half = _HALVES[mask]
         return torch.from_numpy((np.indices(size)[axis] >= size[axis] // 2) == half)
-    refuse(not Path(mask).is_file(), f"--mask must be one of {', '.join(_HALVES)}, or an image, not {mask}.")
+    if not Path(mask).is_file():
+        raise InputError(f"--mask must be one of {', '.join(_HALVES)}, or an image, not {mask}.")
     values = images.conform(images.read_image(mask).astype(np.float32), (1, *size))[0]
     return torch.from_numpy(values > (values.max() / 2 if values.max() > 255 or values.max() <= 1 else 127.5))
 
@@ -74,8 +77,10 @@ def _write(run: StoredRun, rows: Sequence[Tensor], output: Path) -> None:
     """A picture has each sample's `rows` one above another. An array has only the last."""
     description = run.experiment.description
     is_array = output.suffix.lower() == ".npy"
-    refuse(not is_array and not description.is_image, "The run's samples are not images. Give an .npy as --output.")
-    refuse(not output.parent.is_dir(), f"The folder {output.parent} does not exist.")
+    if not is_array and not description.is_image:
+        raise InputError("The run's samples are not images. Give an .npy as --output.")
+    if not output.parent.is_dir():
+        raise InputError(f"The folder {output.parent} does not exist.")
     with durable(output) as file:
         if is_array:
             np.save(file, rows[-1].numpy())

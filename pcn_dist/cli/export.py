@@ -8,8 +8,8 @@ import safetensors.torch
 import torch
 
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 from pcn_dist.network.paper import to_paper_state_dict
 
@@ -19,8 +19,10 @@ def export_weights(run: StoredRun, output: Path | None, form: str | None) -> Pat
     is_pickle = form is None and output is not None and output.suffix.lower() in (".pt", ".pth")
     as_paper = form == "paper" or (is_pickle and not isinstance(run.experiment.network, HookedNetwork))
     output = output or folder.path / ("export.pt" if as_paper else "export.safetensors")
-    refuse(not output.parent.is_dir() or output.is_dir(), f"{output} is not a file name in a folder that exists.")
-    refuse(folder.owns(output), f"{output} is part of the run, and would be overwritten.")
+    if not output.parent.is_dir() or output.is_dir():
+        raise InputError(f"{output} is not a file name in a folder that exists.")
+    if folder.owns(output):
+        raise InputError(f"{output} is part of the run, and would be overwritten.")
     weights = to_paper_state_dict(run.experiment.network) if as_paper else run.experiment.network.state_dict()
     weights = {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}
     with durable(output) as file:

@@ -65,11 +65,6 @@ class Settings:
         """Refuse combinations of values that make no sense."""
 
 
-def refuse(condition: object, message: str) -> None:
-    if condition:
-        raise InputError(message)
-
-
 def _numbers(value: Any) -> list[float]:
     if isinstance(value, dict):
         value = tuple(value.values())

@@ -14,7 +14,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data import text, version1
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.convert import convert
@@ -150,7 +149,8 @@ def _build(source: Source, reading: Reading, folder: Path, run: Description | No
     log.info(f"Decoding {reading.config.source} into the cache.")
     (built := reading.scratch / "built").mkdir()
     if reading.config.context:
-        refuse(not text.is_text(source.path), "data.context and data.tokenizer are for a data.source that is a .txt.")
+        if not text.is_text(source.path):
+            raise InputError("data.context and data.tokenizer are for a data.source that is a .txt.")
         assert source.path is not None
         description = text.convert(source.path, reading, built, run)
     elif is_old:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from pcn_dist.config.settings import Settings, refuse, setting
+from pcn_dist.config.settings import Settings, setting
 from pcn_dist.errors import InputError
 
 Layout = Literal["channels_first", "channels_last"]
@@ -84,11 +84,10 @@ class DataConfig(Settings):
     def check(self) -> None:
         if self.tokenizer != "characters" and self.context is None:
             object.__setattr__(self, "context", USUAL_CONTEXT)
-        refuse(len(self.image_size) > 2, "data.image_size takes one side, or [height, width].")
-        refuse(
-            self.validation > 1 and self.validation % 1,
-            f"data.validation must be a share below 1 or a whole count, not {self.validation}.",
-        )
+        if len(self.image_size) > 2:
+            raise InputError("data.image_size takes one side, or [height, width].")
+        if self.validation > 1 and self.validation % 1:
+            raise InputError(f"data.validation must be a share below 1 or a whole count, not {self.validation}.")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, ValueError) as error:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data import inputs, text
 from pcn_dist.data.cache import read_index
 from pcn_dist.data.config import DataConfig
@@ -17,6 +16,7 @@ from pcn_dist.data.source_data import some_of
 from pcn_dist.data.sources import find_source
 from pcn_dist.data.streaming import Stream
 from pcn_dist.data.targets import UNLABELLED
+from pcn_dist.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -53,19 +53,16 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
     description = Description.from_json(read_index(folder)["description"])
     if run is not None and run.fingerprint == description.fingerprint:
         description = run  # the statistics of a stream need not come out the same twice
-    refuse(
-        config.stream and not description.is_streamed,
-        "data.stream needs a torch data set, from a module:function or from Python.",
-    )
-    refuse(
-        (config.flip or config.shift) and not description.is_image,
-        f"data.flip and data.shift need images, but {config.source} holds plain vectors.",
-    )
-    refuse(
-        config.shift >= min(description.shape[-2:]) and config.shift,
-        f"data.shift {config.shift} would move images of shape {list(description.shape)} out of sight.",
-    )
-    refuse(description.targets == "tokens" and config.normalize, "data.normalize makes no sense for text.")
+    if config.stream and not description.is_streamed:
+        raise InputError("data.stream needs a torch data set, from a module:function or from Python.")
+    if (config.flip or config.shift) and not description.is_image:
+        raise InputError(f"data.flip and data.shift need images, but {config.source} holds plain vectors.")
+    if config.shift >= min(description.shape[-2:]) and config.shift:
+        raise InputError(
+            f"data.shift {config.shift} would move images of shape {list(description.shape)} out of sight."
+        )
+    if description.targets == "tokens" and config.normalize:
+        raise InputError("data.normalize makes no sense for text.")
     train, test = (
         (Split(*windows) for windows in text.windows(folder, description.shape[0]))
         if description.targets == "tokens"
@@ -74,7 +71,8 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
     validation = _open_split(folder, "validation") if (folder / "validation-inputs.npy").exists() else None
     if config.validation:
         held = max(round(config.validation * (len(train) if config.validation < 1 else 1)), 1)
-        refuse(held >= len(train), f"data.validation holds out {held} of only {len(train)} training samples.")
+        if held >= len(train):
+            raise InputError(f"data.validation holds out {held} of only {len(train)} training samples.")
         train, validation = replace(train, part=range(held, len(train))), replace(train, part=range(held))
     return Dataset(description, train, test, validation)
 

@@ -10,7 +10,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data import stamps
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.description import READING, Description
@@ -48,11 +47,11 @@ def convert(path: Path, reading: Reading, folder: Path, run: Description | None)
             file.write(tokens.data)
             digest.update(tokens.data)
             count += len(tokens)
-    refuse(
-        count // 10 <= config.context,
-        f"{path} has {count:,} tokens, so its last tenth, the test split, holds no window of data.context "
-        f"{config.context} and the token after it.",
-    )
+    if count // 10 <= config.context:
+        raise InputError(
+            f"{path} has {count:,} tokens, so its last tenth, the test split, holds no window of data.context "
+            f"{config.context} and the token after it."
+        )
     digest.update(ascii((config.context, tokenizer.names)).encode())
     return Description(
         shape=(config.context,),
@@ -83,7 +82,8 @@ def blocks(path: Path, reading: Reading) -> Iterator[str]:
         with io.TextIOWrapper(_open(path), encoding) as text:
             rest = text.read(1).removeprefix("\ufeff")
             while block := text.read(_BLOCK):
-                refuse("\0" in block, f"{path} is no {encoding} text: it holds null bytes. Set data.encoding.")
+                if "\0" in block:
+                    raise InputError(f"{path} is no {encoding} text: it holds null bytes. Set data.encoding.")
                 block = rest + block
                 end = len(block[: max(block.rfind("\n"), block.rfind(" "), 0)].rstrip()) or len(block)
                 rest = block[end:]

@@ -11,7 +11,6 @@ from typing import Any
 
 import torch
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.errors import InputError
 
 _ON_PURPOSE = "To train on the CPU all the same, set ACCELERATE_USE_CPU=true."
@@ -25,8 +24,10 @@ def wants_cpu() -> bool:
 def choose_device(local_rank: int | None, on_node: int, asked: str = "auto") -> torch.device:
     """`local_rank` is None if the launcher gave none, and `on_node` is 1 if it did not say."""
     if asked == "mps":
-        refuse(not torch.backends.mps.is_available(), "train.device is mps, but torch finds no Apple GPU here.")
-        refuse(int(os.environ.get("WORLD_SIZE", 1)) > 1, "train.device=mps trains in one process only.")
+        if not torch.backends.mps.is_available():
+            raise InputError("train.device is mps, but torch finds no Apple GPU here.")
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            raise InputError("train.device=mps trains in one process only.")
         return torch.device("mps", 0)
     if asked == "cpu" or wants_cpu():
         return torch.device("cpu")
@@ -78,14 +79,12 @@ def _take_mig_slice(local_rank: int, on_node: int) -> bool:
     slices = os.environ.setdefault("PCN_DIST_MIG_SLICES", os.environ["CUDA_VISIBLE_DEVICES"]).split(",")
     if len(slices) == 1:
         return False
-    refuse(
-        max(on_node, local_rank + 1) > len(slices),
-        f"More ranks were started on this node than its {len(slices)} MIG slices. Start one for each.",
-    )
-    refuse(
-        torch.cuda.is_initialized() and not os.environ["CUDA_VISIBLE_DEVICES"].startswith(slices[local_rank]),
-        "CUDA has started on another rank's MIG slice. Give each rank its own in CUDA_VISIBLE_DEVICES.",
-    )
+    if max(on_node, local_rank + 1) > len(slices):
+        raise InputError(f"More ranks were started on this node than its {len(slices)} MIG slices. Start one for each.")
+    if torch.cuda.is_initialized() and not os.environ["CUDA_VISIBLE_DEVICES"].startswith(slices[local_rank]):
+        raise InputError(
+            "CUDA has started on another rank's MIG slice. Give each rank its own in CUDA_VISIBLE_DEVICES."
+        )
     os.environ["CUDA_VISIBLE_DEVICES"] = slices[local_rank]
     return True
 

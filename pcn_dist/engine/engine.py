@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.graphs import as_graph, compiling, is_short
-from pcn_dist.config.settings import refuse
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.batch import Accumulated, settle_and_accumulate, train_batch
@@ -25,7 +24,7 @@ from pcn_dist.engine.optim.sharded import ShardedOptimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.sequences import frames_in, settle_frames
-from pcn_dist.errors import RunError
+from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import AsyncMetrics, InferenceStats
@@ -64,7 +63,8 @@ class Engine:
         micro_batch: int | None = None,
     ) -> None:
         check_combination(network, inference, learning, micro_batch)
-        refuse(not network.learned_weights(), "The model has no weights to learn.")
+        if not network.learned_weights():
+            raise InputError("The model has no weights to learn.")
         self.network, self.inference, self.learning, self.precision = network, inference, learning, precision
         self.group, self.clock = group or Communicator(), clock or Clock(is_on=False)
         self.track_energy, self.micro_batch = track_energy, micro_batch

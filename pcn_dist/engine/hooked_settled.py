@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked import labels
 from pcn_dist.engine.hooked.energy import Energy, Pass
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import Passes
 from pcn_dist.engine.optim.grad_reducer import BUCKET
+from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
 from pcn_dist.inference.stats import InferenceStats
 
@@ -72,7 +72,8 @@ class SettledModel:
     def predicted(self, node: str) -> Tensor:
         if node == LABEL:
             return labels.predicted(self.network, self.at.output.detach())
-        refuse(node not in self.at.predictions, f"Nothing in this pass predicts {node}.")
+        if node not in self.at.predictions:
+            raise InputError(f"Nothing in this pass predicts {node}.")
         return self.at.predictions[node].detach().to(self.passes.like.dtype)
 
     def latents(self) -> Mapping[str, Tensor]:

@@ -2,8 +2,8 @@
 
 from dataclasses import fields
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import LABEL
 from pcn_dist.inference.solvers import find_solver
@@ -15,23 +15,24 @@ def check_inference(network: Network, inference: InferenceConfig) -> None:
     find_solver(inference)
     if isinstance(network, HookedNetwork):
         return _check_hooked(inference)
-    refuse(
-        inference.method == "error" and network.feed_forward_order is None,
-        "inference.method error needs a network with no cycle and at most one prediction of each node.",
-    )
-    refuse(
-        inference.method == "error" and any(prior.l1 for prior in network.latent_priors.values()),
-        "The soft threshold of an l1 prior acts on states, so it does not go with inference.method error.",
-    )
-    refuse(
-        (inference.method == "error" or inference.multipliers or inference.relative)
-        and any(p.error_model for node in network.latents for p in network.predictors(node)),
-        "inference.method error, inference.multipliers and inference.relative need a squared error on every latent.",
-    )
-    refuse(
-        (inference.relative or inference.optimizer == "secant") and any(p.l1 for p in network.latent_priors.values()),
-        "The soft threshold of an l1 prior goes with neither inference.relative nor inference.optimizer secant.",
-    )
+    if inference.method == "error" and network.feed_forward_order is None:
+        raise InputError(
+            "inference.method error needs a network with no cycle and at most one prediction of each node."
+        )
+    if inference.method == "error" and any(prior.l1 for prior in network.latent_priors.values()):
+        raise InputError(
+            "The soft threshold of an l1 prior acts on states, so it does not go with inference.method error."
+        )
+    if (inference.method == "error" or inference.multipliers or inference.relative) and any(
+        p.error_model for node in network.latents for p in network.predictors(node)
+    ):
+        raise InputError(
+            "inference.method error, inference.multipliers and inference.relative need a squared error on every latent."
+        )
+    if (inference.relative or inference.optimizer == "secant") and any(p.l1 for p in network.latent_priors.values()):
+        raise InputError(
+            "The soft threshold of an l1 prior goes with neither inference.relative nor inference.optimizer secant."
+        )
     _needs_forward_pass("inference.relative", inference.relative, network, inference)
 
 
@@ -40,58 +41,52 @@ def check_combination(
 ) -> None:
     """Refuse options that make no sense together, or on this network."""
     check_inference(network, inference)
-    refuse(
-        learning.rule == "backprop" and network.latent_priors,
-        "learning.rule backprop has no inference, so model.priors would have no effect.",
-    )
+    if learning.rule == "backprop" and network.latent_priors:
+        raise InputError("learning.rule backprop has no inference, so model.priors would have no effect.")
     _needs_forward_pass("learning.rule backprop", learning.rule == "backprop", network, inference)
     _needs_forward_pass("learning.nudging", learning.nudging != "none", network, inference)
-    refuse(
-        inference.starts_from_noise(network.starts_from_noise)
-        and any(prediction.amortised for prediction in network.predictions.values()),
-        "inference.start noise would ignore the bottom-up net that sets the starting values.",
-    )
-    refuse(
-        learning.incremental and (inference.tolerance or not inference.steps or network.remembered),
-        "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences.",
-    )
-    refuse(
-        learning.incremental and isinstance(network, HookedNetwork),
-        "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no learning.incremental.",
-    )
-    refuse(
-        learning.incremental and micro_batch,
-        "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch.",
-    )
-    refuse(
-        learning.incremental and inference.optimizer == "secant",
-        "learning.incremental changes the energy at every step, so inference.optimizer secant cannot judge by it.",
-    )
-    refuse(
+    if inference.starts_from_noise(network.starts_from_noise) and any(
+        prediction.amortised for prediction in network.predictions.values()
+    ):
+        raise InputError("inference.start noise would ignore the bottom-up net that sets the starting values.")
+    if learning.incremental and (inference.tolerance or not inference.steps or network.remembered):
+        raise InputError(
+            "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences."
+        )
+    if learning.incremental and isinstance(network, HookedNetwork):
+        raise InputError(
+            "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no learning.incremental."
+        )
+    if learning.incremental and micro_batch:
+        raise InputError(
+            "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch."
+        )
+    if learning.incremental and inference.optimizer == "secant":
+        raise InputError(
+            "learning.incremental changes the energy at every step, so inference.optimizer secant cannot judge by it."
+        )
+    if (
         learning.reach
         and learning.nudges_loss
-        and any(p.error_model for n in network.latents for p in network.predictors(n)),
-        "learning.reach needs a squared error on every latent.",
-    )
+        and any(p.error_model for n in network.latents for p in network.predictors(n))
+    ):
+        raise InputError("learning.reach needs a squared error on every latent.")
 
 
 def _check_hooked(inference: InferenceConfig) -> None:
-    refuse(
-        inference.finds_rate, "inference.rate auto knows no hooked model's curvature. Use inference.optimizer secant."
-    )
-    refuse(
-        inference.tolerance, "A hooked model's samples pass through it together, so it takes no inference.tolerance."
-    )
-    refuse(
-        inference.start == "noise", "A hooked model starts from its forward pass, so it takes no inference.start noise."
-    )
+    if inference.finds_rate:
+        raise InputError("inference.rate auto knows no hooked model's curvature. Use inference.optimizer secant.")
+    if inference.tolerance:
+        raise InputError("A hooked model's samples pass through it together, so it takes no inference.tolerance.")
+    if inference.start == "noise":
+        raise InputError("A hooked model starts from its forward pass, so it takes no inference.start noise.")
 
 
 def _needs_forward_pass(key: str, is_set: bool, network: Network, inference: InferenceConfig) -> None:
-    refuse(
-        is_set and (inference.starts_from_noise(network.starts_from_noise) or not network.is_discriminative),
-        f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start.",
-    )
+    if is_set and (inference.starts_from_noise(network.starts_from_noise) or not network.is_discriminative):
+        raise InputError(
+            f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start."
+        )
 
 
 def idle_options(network: Network, inference: InferenceConfig, learning: LearningConfig) -> list[str]:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from pcn_dist.config.settings import Settings, refuse, setting
+from pcn_dist.config.settings import Settings, setting
+from pcn_dist.errors import InputError
 from pcn_dist.imports import ImportPath
 
 MAX_STEPS = 1_000_000
@@ -54,34 +55,34 @@ class InferenceConfig(Settings):
     def check(self) -> None:
         if self.momentum is None:
             object.__setattr__(self, "momentum", 0.0 if self.optimizer == "sgd" else 0.9)
-        refuse(
-            self.rate == "auto" and self.optimizer == "adam",
-            "inference.rate auto follows the curvature, and Adam's steps do not: give inference.optimizer adam a rate.",
-        )
-        refuse(
-            self.method == "error" and (self.multipliers or self.order != "together"),
-            "inference.method error already carries the error through every layer in each step, "
-            "so it takes no inference.multipliers and no inference.order.",
-        )
-        refuse(
-            self.temperature and (self.optimizer != "sgd" or self.momentum or self.multipliers or self.tolerance),
-            "inference.temperature samples only with plain steps that never stop: no inference.optimizer, "
-            "inference.momentum, inference.multipliers or inference.tolerance.",
-        )
-        refuse(
-            self.tolerance and self.order == "random",
-            "inference.tolerance would take a latent that inference.order random left out for one that has settled.",
-        )
-        refuse(
-            self.optimizer == "secant" and (self.multipliers or self.tolerance or self.order != "together"),
-            "inference.optimizer secant judges each step of all latents by one fixed energy, so it takes no "
-            "inference.multipliers, inference.order or inference.tolerance.",
-        )
-        refuse(
-            self.relative and self.finds_rate,
-            "inference.rate auto does not know the sizes of inference.relative. Give a rate, or use "
-            "inference.optimizer secant, which needs none.",
-        )
+        if self.rate == "auto" and self.optimizer == "adam":
+            raise InputError(
+                "inference.rate auto follows the curvature, and Adam's steps do not: give inference.optimizer adam a rate."
+            )
+        if self.method == "error" and (self.multipliers or self.order != "together"):
+            raise InputError(
+                "inference.method error already carries the error through every layer in each step, "
+                "so it takes no inference.multipliers and no inference.order."
+            )
+        if self.temperature and (self.optimizer != "sgd" or self.momentum or self.multipliers or self.tolerance):
+            raise InputError(
+                "inference.temperature samples only with plain steps that never stop: no inference.optimizer, "
+                "inference.momentum, inference.multipliers or inference.tolerance."
+            )
+        if self.tolerance and self.order == "random":
+            raise InputError(
+                "inference.tolerance would take a latent that inference.order random left out for one that has settled."
+            )
+        if self.optimizer == "secant" and (self.multipliers or self.tolerance or self.order != "together"):
+            raise InputError(
+                "inference.optimizer secant judges each step of all latents by one fixed energy, so it takes no "
+                "inference.multipliers, inference.order or inference.tolerance."
+            )
+        if self.relative and self.finds_rate:
+            raise InputError(
+                "inference.rate auto does not know the sizes of inference.relative. Give a rate, or use "
+                "inference.optimizer secant, which needs none."
+            )
 
     @property
     def finds_rate(self) -> bool:
@@ -145,16 +146,11 @@ class LearningConfig(Settings):
 
     def check(self) -> None:
         for key, is_set in (("learning.incremental", self.incremental), ("backprop", self.rule == "backprop")):
-            refuse(is_set and self.steps > 1, f"{key} needs learning.steps: 1, not {self.steps}.")
-        refuse(
-            self.rule == "backprop" and (self.incremental or (self.nudging != "none" and self.nudged == "target")),
-            "learning.rule backprop has no inference, so no learning.incremental or learning.nudging.",
-        )
-        refuse(
-            self.reach and self.nudging != "none" and self.nudged != "loss",
-            "learning.reach lowers the weight of a sample's loss, so it needs learning.nudged: loss.",
-        )
-        refuse(
-            self.sync == "sharded" and self.wire != "fp32",
-            "learning.wire is for learning.sync allreduce: sharded sends no gradients in bf16.",
-        )
+            if is_set and self.steps > 1:
+                raise InputError(f"{key} needs learning.steps: 1, not {self.steps}.")
+        if self.rule == "backprop" and (self.incremental or (self.nudging != "none" and self.nudged == "target")):
+            raise InputError("learning.rule backprop has no inference, so no learning.incremental or learning.nudging.")
+        if self.reach and self.nudging != "none" and self.nudged != "loss":
+            raise InputError("learning.reach lowers the weight of a sample's loss, so it needs learning.nudged: loss.")
+        if self.sync == "sharded" and self.wire != "fp32":
+            raise InputError("learning.wire is for learning.sync allreduce: sharded sends no gradients in bf16.")

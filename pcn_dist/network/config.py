@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from pcn_dist.config.settings import REQUIRED, Settings, refuse, setting
+from pcn_dist.config.settings import REQUIRED, Settings, setting
+from pcn_dist.errors import InputError
 from pcn_dist.imports import ImportPath, is_import_path
 from pcn_dist.network.activations import ActivationName
 
@@ -86,54 +87,45 @@ class ModelConfig(Settings):
         if not is_import_path(self.kind):
             object.__setattr__(self, "kind", self.kind.strip().lower())
         layers = len(self.hidden) + len(self.channels) + len(self.nodes) + len(self.predictions)
-        refuse(layers > MAX_LAYERS, f"The model has more than {MAX_LAYERS} layers, the limit.")
-        refuse(self.kernel % 2 == 0, f"model.kernel must be odd, not {self.kernel}.")
-        refuse(
-            self.channels and len(self.pool) not in (1, len(self.channels)),
-            "model.pool needs one factor, or one for each of model.channels.",
-        )
-        refuse(self.partial_weights and not self.weights, "model.partial_weights needs model.weights.")
+        if layers > MAX_LAYERS:
+            raise InputError(f"The model has more than {MAX_LAYERS} layers, the limit.")
+        if self.kernel % 2 == 0:
+            raise InputError(f"model.kernel must be odd, not {self.kernel}.")
+        if self.channels and len(self.pool) not in (1, len(self.channels)):
+            raise InputError("model.pool needs one factor, or one for each of model.channels.")
+        if self.partial_weights and not self.weights:
+            raise InputError("model.partial_weights needs model.weights.")
         if is_import_path(self.kind):
             return
-        refuse(self.kind == "module" and not self.factory, "model.kind module needs model.factory: package:function.")
-        refuse(
-            self.kind != "module" and (self.factory or self.args or self.at),
-            f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.",
-        )
-        refuse(
-            self.kind == "module" and (self.priors or self.precision_weights),
-            "model.kind module takes no model.priors and no model.precision_weights.",
-        )
-        refuse(
-            self.kind != "graph" and (self.nodes or self.predictions),
-            f"model.nodes and model.predictions are for model.kind graph, not {self.kind}.",
-        )
-        refuse(
-            self.kind == "graph" and (self.hidden or self.channels or self.skips),
-            "A graph takes model.nodes and model.predictions, not model.hidden, model.channels or model.skips.",
-        )
-        refuse(
-            self.kind in ("readout", "unsupervised", "temporal") and not (self.hidden or self.channels),
-            f"model.kind {self.kind} needs at least one latent in model.hidden.",
-        )
-        refuse(
-            self.kind != "bidirectional" and self.top_down_weight != 1,
-            f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.",
-        )
-        refuse(
-            self.kind in ("unsupervised", "generative", "temporal") and self.label_error not in (None, "squared"),
-            f"model.label_error {self.label_error} makes no sense for {self.kind}, which never predicts a label.",
-        )
-        refuse(
-            self.kind == "discriminative" and self.input_activation,
-            "model.input_activation makes no sense for discriminative, which never predicts the input.",
-        )
-        refuse(
-            self.kind == "discriminative" and self.input_error != "squared",
-            "model.input_error makes no sense for discriminative, which never predicts the input.",
-        )
-        refuse(
-            self.input_error == "bernoulli" and self.input_activation not in (None, "identity", "sigmoid"),
-            "model.input_error bernoulli applies a sigmoid, so it takes no other model.input_activation.",
-        )
-        refuse(self.kind == "temporal" and self.channels, "model.kind temporal takes no model.channels.")
+        if self.kind == "module" and not self.factory:
+            raise InputError("model.kind module needs model.factory: package:function.")
+        if self.kind != "module" and (self.factory or self.args or self.at):
+            raise InputError(f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.")
+        if self.kind == "module" and (self.priors or self.precision_weights):
+            raise InputError("model.kind module takes no model.priors and no model.precision_weights.")
+        if self.kind != "graph" and (self.nodes or self.predictions):
+            raise InputError(f"model.nodes and model.predictions are for model.kind graph, not {self.kind}.")
+        if self.kind == "graph" and (self.hidden or self.channels or self.skips):
+            raise InputError(
+                "A graph takes model.nodes and model.predictions, not model.hidden, model.channels or model.skips."
+            )
+        if self.kind in ("readout", "unsupervised", "temporal") and not (self.hidden or self.channels):
+            raise InputError(f"model.kind {self.kind} needs at least one latent in model.hidden.")
+        if self.kind != "bidirectional" and self.top_down_weight != 1:
+            raise InputError(f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.")
+        if self.kind in ("unsupervised", "generative", "temporal") and self.label_error not in (None, "squared"):
+            raise InputError(
+                f"model.label_error {self.label_error} makes no sense for {self.kind}, which never predicts a label."
+            )
+        if self.kind == "discriminative" and self.input_activation:
+            raise InputError(
+                "model.input_activation makes no sense for discriminative, which never predicts the input."
+            )
+        if self.kind == "discriminative" and self.input_error != "squared":
+            raise InputError("model.input_error makes no sense for discriminative, which never predicts the input.")
+        if self.input_error == "bernoulli" and self.input_activation not in (None, "identity", "sigmoid"):
+            raise InputError(
+                "model.input_error bernoulli applies a sigmoid, so it takes no other model.input_activation."
+            )
+        if self.kind == "temporal" and self.channels:
+            raise InputError("model.kind temporal takes no model.channels.")

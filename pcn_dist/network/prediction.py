@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor, nn
 
-from pcn_dist.config.settings import refuse
+from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.nodes import Shape
 from pcn_dist.network.activations import IDENTITY, find_activation
@@ -59,15 +59,16 @@ class Prediction(nn.Module):
         self.reads = self.sources if skip is None else (*self.sources, skip)
         if isinstance(source_activation, str):
             source_activation = dict.fromkeys(self.sources, source_activation)
-        refuse(
-            set(source_activation) - set(self.sources), f"source_activation names a node that is no source of {target}."
-        )
+        if set(source_activation) - set(self.sources):
+            raise InputError(f"source_activation names a node that is no source of {target}.")
         self.source_activations = [find_activation(source_activation.get(node, "identity")) for node in self.sources]
-        refuse(any(f.cross_entropy for f in self.source_activations), "softmax and bernoulli cannot activate a source.")
+        if any(f.cross_entropy for f in self.source_activations):
+            raise InputError("softmax and bernoulli cannot activate a source.")
         error = find_error_model(error)
         self.error_model = error if isinstance(error, ErrorModel) else None
         if isinstance(error, str) and error != "squared":
-            refuse(self.activation is not IDENTITY, f"A {error} error on {target} takes no activation: it has its own.")
+            if self.activation is not IDENTITY:
+                raise InputError(f"A {error} error on {target} takes no activation: it has its own.")
             self.activation = find_activation(error)
 
     def build(self, source_shapes: Sequence[Shape], target_shape: Shape) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from pcn_dist.config.settings import refuse
+from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.activations import LEAK
@@ -21,9 +21,8 @@ _PART_OF_ERROR: dict[Any, Any] = {"softmax": (nn.Softmax, nn.LogSoftmax), "berno
 
 
 def network_of(module: nn.Sequential, input_shape: Shape, label_error: str | ErrorModel) -> Network:
-    refuse(
-        not isinstance(module, nn.Sequential), f"from_sequential takes an nn.Sequential, not {type(module).__name__}."
-    )
+    if not isinstance(module, nn.Sequential):
+        raise InputError(f"from_sequential takes an nn.Sequential, not {type(module).__name__}.")
     groups, last = _groups(list(module)), None
     if isinstance(label_error, str) and isinstance(groups[-1][-1], _PART_OF_ERROR.get(label_error, ())):
         last = groups[-1].pop()
@@ -43,11 +42,11 @@ def network_of(module: nn.Sequential, input_shape: Shape, label_error: str | Err
         else:
             predictions[f"up{number}"] = ModulePrediction([source], target, module=part, error=error)
     axis = getattr(last, "dim", None)
-    refuse(
-        axis is not None and axis % (len(shapes[LABEL]) + 1) != 1,
-        f"The model ends in a softmax along axis {axis} of {['samples', *shapes[LABEL]]}, but from_sequential takes "
-        "the classes along axis 1. Use pcn_dist.from_module, which also takes a label for each token.",
-    )
+    if axis is not None and axis % (len(shapes[LABEL]) + 1) != 1:
+        raise InputError(
+            f"The model ends in a softmax along axis {axis} of {['samples', *shapes[LABEL]]}, but from_sequential takes "
+            "the classes along axis 1. Use pcn_dist.from_module, which also takes a label for each token."
+        )
     with torch.random.fork_rng(devices=[]):  # the weights that a dense layer draws are not kept
         network = Network(shapes, predictions)
     for dense, linear in shared:
@@ -96,7 +95,8 @@ class _Origin:
 
 def _groups(children: Sequence[nn.Module]) -> list[list[nn.Module]]:
     initial = [index for index, child in enumerate(children) if any(True for _ in child.parameters())]
-    refuse(not initial, "The model has no parameters, so there is nothing to learn.")
+    if not initial:
+        raise InputError("The model has no parameters, so there is nothing to learn.")
     return [list(children[start:stop]) for start, stop in zip([0, *initial[1:]], [*initial[1:], None], strict=True)]
 
 

@@ -4,11 +4,11 @@ import logging
 from dataclasses import dataclass
 from typing import Any
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.distributed.ranks import Ranks
+from pcn_dist.errors import InputError
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.runs.checkpoints import Checkpoint, Position
@@ -41,11 +41,11 @@ class Job:
     def run(self) -> None:
         config, ranks = self.config, self.ranks
         assert config.run.dir is not None
-        refuse(
-            len(set(ranks.from_all((config.run.seed, repr(config.inference), repr(config.learning))))) > 1,
-            "The ranks of this job were given different settings. For tasks that each train a run of their own, "
-            "set WORLD_SIZE=1.",
-        )
+        if len(set(ranks.from_all((config.run.seed, repr(config.inference), repr(config.learning))))) > 1:
+            raise InputError(
+                "The ranks of this job were given different settings. For tasks that each train a run of their own, "
+                "set WORLD_SIZE=1."
+            )
         folder = RunFolder(config.run.dir)
         trained_on = ranks.from_main(folder.description_so_far)
         dataset = dataset_for(config, self.data, trained_on, self.network, ranks.from_node_main, ranks.on_node)
@@ -89,9 +89,8 @@ class Job:
         layout = layout_of(config, network)
         clear_stop_files(folder.path)
         if checkpoint is None:
-            refuse(
-                folder.model.exists(), f"{folder.path} has a trained model but no checkpoint. Choose another run.dir."
-            )
+            if folder.model.exists():
+                raise InputError(f"{folder.path} has a trained model but no checkpoint. Choose another run.dir.")
             return Checkpoint(Position(), config.as_dict(), dataset.description, network.state_dict(), {}, layout)
         changes = changed_settings(checkpoint, config, self.resume)
         check_same_inputs(checkpoint, config, dataset.description, layout)
@@ -107,11 +106,11 @@ class Job:
                 "on, or choose another run.dir."
             )
             return None
-        refuse(
-            done > last_batch,
-            f"The run in {folder.path} has done {done} batches, but train.epochs and train.max_batches "
-            f"allow {last_batch}.",
-        )
+        if done > last_batch:
+            raise InputError(
+                f"The run in {folder.path} has done {done} batches, but train.epochs and train.max_batches "
+                f"allow {last_batch}."
+            )
         log.info(f"Resuming from batch {done}.")
         note_changes(checkpoint, changes, goes_back)
         if (changes or goes_back) and (abandoned := folder.branch_off(checkpoint.position)):

@@ -7,7 +7,6 @@ import shlex
 from dataclasses import dataclass, fields
 from typing import Any
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.runs.checkpoints import Checkpoint
@@ -29,7 +28,8 @@ def choose_checkpoint(folder: RunFolder, resume: Resume | None) -> tuple[Checkpo
     newest = folder.checkpoints.newest()
     if resume is None:
         return newest, False
-    refuse(newest is None, f"{folder.path} has no checkpoint to go on from. Start it again with `pcn-dist train`.")
+    if newest is None:
+        raise InputError(f"{folder.path} has no checkpoint to go on from. Start it again with `pcn-dist train`.")
     assert newest is not None
     wanted = resume.checkpoint or ("healthy" if folder.read_summary().get("status") == "diverged" else "newest")
     job = os.environ.get("SLURM_JOB_ID")
@@ -63,12 +63,13 @@ def changed_settings(checkpoint: Checkpoint, config: Config, resume: Resume | No
 
 def check_same_inputs(checkpoint: Checkpoint, config: Config, description: Description, layout: str | None) -> None:
     start = f"Cannot resume the run in {config.run.dir}, since its result would change:"
-    refuse(
-        checkpoint.description.fingerprint != description.fingerprint,
-        f"{start} data.source {config.data.source} does not hold the data that the run began with. "
-        "Restore that, or choose another run.dir.",
-    )
-    refuse(checkpoint.layout != layout, f"{start} it began with another network.\n{checkpoint.layout}")
+    if checkpoint.description.fingerprint != description.fingerprint:
+        raise InputError(
+            f"{start} data.source {config.data.source} does not hold the data that the run began with. "
+            "Restore that, or choose another run.dir."
+        )
+    if checkpoint.layout != layout:
+        raise InputError(f"{start} it began with another network.\n{checkpoint.layout}")
 
 
 def note_changes(checkpoint: Checkpoint, changes: list[dict[str, Any]], went_back: bool) -> None:

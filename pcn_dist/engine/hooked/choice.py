@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
-from pcn_dist.config.settings import refuse
+from pcn_dist.errors import InputError
 
 At = str | nn.Module | Sequence[str | nn.Module]
 
@@ -20,19 +20,19 @@ def named(model: nn.Module, at: At) -> list[str]:
     is_one = isinstance(at, str) or (isinstance(at, nn.Module) and not isinstance(at, _LISTS))
     for entry in [at] if is_one else at.children() if isinstance(at, nn.Module) else at:
         if not isinstance(entry, str):
-            refuse(
-                not isinstance(entry, nn.Module) or entry not in names,
-                f"at lists a {type(entry).__name__} that is no module inside the model. Give modules, or their names.",
-            )
+            if not isinstance(entry, nn.Module) or entry not in names:
+                raise InputError(
+                    f"at lists a {type(entry).__name__} that is no module inside the model. Give modules, or their names."
+                )
             found.append(names[entry])
             continue
         matches = [name for name in modules if _matches(name, entry)]
         near = difflib.get_close_matches(entry, modules, 4, 0.5) or [name for name, _ in model.named_children()]
-        refuse(
-            not matches,
-            f"at: {entry!r} matches no module of the model. Its names include {', '.join(near)}, and * stands for "
-            "one part of a name.",
-        )
+        if not matches:
+            raise InputError(
+                f"at: {entry!r} matches no module of the model. Its names include {', '.join(near)}, and * stands for "
+                "one part of a name."
+            )
         found += matches
     return list(dict.fromkeys(found))
 

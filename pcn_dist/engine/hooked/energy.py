@@ -15,9 +15,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.labels import Labels
 from pcn_dist.engine.hooked.passes import Passes
+from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.numerics.rows import by_row, plus, row_sums
 
@@ -68,10 +68,10 @@ def _place(
     if node not in leaves:  # or else a checkpoint runs it again
         shift = deltas.get(node)
         known = shift if initial is None else initial.get(node, prediction[:0])
-        refuse(
-            known is not None and known.shape != prediction.shape,
-            f"The latent {node} comes and goes, or changes its shape, as other latents move. Leave it out of at.",
-        )
+        if known is not None and known.shape != prediction.shape:
+            raise InputError(
+                f"The latent {node} comes and goes, or changes its shape, as other latents move. Leave it out of at."
+            )
         shift = prediction.new_zeros((), dtype=dtype).expand_as(prediction) if shift is None else shift
         predictions[node], leaves[node] = prediction, shift.detach().requires_grad_()
     if initial is not None:

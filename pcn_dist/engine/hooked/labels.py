@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel, check_energy
 from pcn_dist.inference.nodes import LABEL, Scalar
 from pcn_dist.numerics.rows import by_row, row_sums
@@ -81,14 +81,15 @@ def check_values(network: HookedNetwork, y: Tensor) -> None:
         is_wrong = (y < 0).any() or (y > 1).any()
         if network.label_error == "softmax":
             is_wrong = is_wrong or ((y.sum(class_axis(network)) - 1).abs() > 1e-2).any()
-        refuse(is_wrong and network.label_error in ("softmax", "bernoulli"), NO_PROBABILITIES)
+        if is_wrong and network.label_error in ("softmax", "bernoulli"):
+            raise InputError(NO_PROBABILITIES)
         return
     classes = shape[0 if network.class_axis == 1 else -1] if network.class_axis else max(shape)
     wrong = y[(y != y.long().clamp(0, classes - 1)) & (y != NO_LABEL)]
-    refuse(
-        len(wrong),
-        f"y holds class numbers from 0 to {classes - 1}, or {NO_LABEL} for no label, but it has {wrong[:1].tolist()}.",
-    )
+    if len(wrong):
+        raise InputError(
+            f"y holds class numbers from 0 to {classes - 1}, or {NO_LABEL} for no label, but it has {wrong[:1].tolist()}."
+        )
 
 
 def as_scores(network: HookedNetwork, output: Tensor) -> Tensor:
@@ -139,15 +140,15 @@ def _axis_for(network: HookedNetwork, y: Tensor, shape: torch.Size) -> int:
     less = {-1: shape[:-1], 1: shape[:1] + shape[2:]}
     fitting = [axis for axis in less if y.shape == less[axis] and network.class_axis in (axis, None)]
     wanted = " or ".join(dict.fromkeys(str(list(less[axis])) for axis in less if network.class_axis in (axis, None)))
-    refuse(
-        not fitting,
-        f"y has the shape {list(y.shape)}, and the model's output has {list(shape)}. Give class numbers of shape "
-        f"{wanted}, or values of the output's shape.",
-    )
-    refuse(
-        len(fitting) > 1,
-        f"Which axis of the output, of shape {list(shape)}, holds the classes? y fits both. Give from_module "
-        "class_axis=-1 for the last, as with tokens, or class_axis=1 for the second, as with class maps.",
-    )
+    if not fitting:
+        raise InputError(
+            f"y has the shape {list(y.shape)}, and the model's output has {list(shape)}. Give class numbers of shape "
+            f"{wanted}, or values of the output's shape."
+        )
+    if len(fitting) > 1:
+        raise InputError(
+            f"Which axis of the output, of shape {list(shape)}, holds the classes? y fits both. Give from_module "
+            "class_axis=-1 for the last, as with tokens, or class_axis=1 for the second, as with class maps."
+        )
     network.class_axis = fitting[0]
     return fitting[0]

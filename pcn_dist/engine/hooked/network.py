@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked import calling, choice
 from pcn_dist.engine.hooked.survey import Example, Survey, mixes_samples, moving_buffers, survey
 from pcn_dist.errors import InputError
@@ -36,12 +35,13 @@ class HookedNetwork(Network):
         class_axis: int | None,
     ) -> None:
         nn.Module.__init__(self)
-        refuse(not len(next(iter(example.fixed.values()))), "The example has no samples.")
-        refuse(
-            any(weight.dtype in (torch.float16, torch.bfloat16) for weight in model.parameters()),
-            "The model's weights have 16 bits, in which small updates are lost. Call .float() on it, and ask for "
-            "precision bf16 or fp16.",
-        )
+        if not len(next(iter(example.fixed.values()))):
+            raise InputError("The example has no samples.")
+        if any(weight.dtype in (torch.float16, torch.bfloat16) for weight in model.parameters()):
+            raise InputError(
+                "The model's weights have 16 bits, in which small updates are lost. Call .float() on it, and ask for "
+                "precision bf16 or fp16."
+            )
         self.model, self.label_error, self.training = model, find_error_model(label_error), model.training
         self.standing_keywords = calling.standing_keywords(model)
         example = Example(example.fixed, {**self.standing_keywords, **example.keywords})
@@ -143,23 +143,26 @@ class HookedNetwork(Network):
 
     def _check_label(self) -> None:
         shape, axis = self.shapes[LABEL], self.class_axis
-        refuse(
-            axis is not None and axis not in (-1, 1, len(shape)),
-            f"The classes must lie along the output's last axis, -1, or its second, 1, and not along {axis}.",
-        )
+        if axis is not None and axis not in (-1, 1, len(shape)):
+            raise InputError(
+                f"The classes must lie along the output's last axis, -1, or its second, 1, and not along {axis}."
+            )
         self.class_axis = -1 if len(shape) <= 1 or axis == len(shape) else axis
-        refuse(
-            self.label_error == "softmax" and shape in ((), (1,)),
-            "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'.",
-        )
+        if self.label_error == "softmax" and shape in ((), (1,)):
+            raise InputError(
+                "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'."
+            )
 
 
 def _chosen(model: nn.Module, example: Example, at: choice.At | None) -> Survey:
     if at is not None:
         found = survey(model, example, names := choice.named(model, at))
-        refuse(not names, "at is empty, so the model would have no latent. Name some of its modules.")
-        refuse(found.flaws, " ".join(f"at: the module {name} {flaw}." for name, flaw in found.flaws.items()))
-        refuse({INPUT, LABEL} & {*names}, f"A latent cannot be named {INPUT} or {LABEL}. Rename that module.")
+        if not names:
+            raise InputError("at is empty, so the model would have no latent. Name some of its modules.")
+        if found.flaws:
+            raise InputError(" ".join(f"at: the module {name} {flaw}." for name, flaw in found.flaws.items()))
+        if {INPUT, LABEL} & {*names}:
+            raise InputError(f"A latent cannot be named {INPUT} or {LABEL}. Rename that module.")
         return found
     for names in choice.guesses(model):
         found = survey(model, example, [name for name in names if name not in (INPUT, LABEL)]) if names else Survey()

@@ -12,11 +12,11 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from pcn_dist.compiler.graphs import active_compiler
 from pcn_dist.compiler.regions import compiled_forward, region_settings
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked import calling
 from pcn_dist.engine.hooked.labels import as_scores
 from pcn_dist.engine.hooked.network import BatchNorm, HookedNetwork
 from pcn_dist.engine.hooked.survey import is_close
+from pcn_dist.errors import InputError
 from pcn_dist.inference.model_state import Randomness, copies, put, values_of
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
@@ -100,21 +100,21 @@ class Passes:
     def _hook(self, name: str, module: nn.Module, arguments: Any, output: Any) -> Any:
         if self._place is None:
             return None
-        refuse(
-            not self._is_forward and self._calls[name] > 1,
-            f"The module {name} is called several times and is also checkpointed, so its latents cannot be told apart "
-            "when it runs again. Turn its checkpointing off, or leave it out of at.",
-        )
+        if not self._is_forward and self._calls[name] > 1:
+            raise InputError(
+                f"The module {name} is called several times and is also checkpointed, so its latents cannot be told apart "
+                "when it runs again. Turn its checkpointing off, or leave it out of at."
+            )
         self._calls[name] += self._is_forward
         parts, structure = ([output], None) if isinstance(output, Tensor) else tree_flatten(output)
         for number, axis in self.network.survey.axes[name].items():
             node = name + f"#{self._calls[name]}" * (self._calls[name] > 1) + f"[{number}]" * (number > 0)
             part = parts[number] if number < len(parts) else None
-            refuse(
-                not isinstance(part, Tensor) or part.shape[axis : axis + 1] != (self.samples,),
-                f"The module {name} no longer has the samples along axis {axis} of its output, as it had on the "
-                "example. Leave it out of at.",
-            )
+            if not isinstance(part, Tensor) or part.shape[axis : axis + 1] != (self.samples,):
+                raise InputError(
+                    f"The module {name} no longer has the samples along axis {axis} of its output, as it had on the "
+                    "example. Leave it out of at."
+                )
             self.modules[node] = name
             parts[number] = self._place(node, parts[number].movedim(axis, 0)).movedim(0, axis)
         return parts[0] if structure is None else tree_unflatten(parts, structure)

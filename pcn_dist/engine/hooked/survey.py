@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.engine.hooked import calling
+from pcn_dist.errors import InputError
 from pcn_dist.inference.model_state import preserve_rng_and_buffers
 from pcn_dist.inference.nodes import LABEL, Shape
 
@@ -96,11 +96,11 @@ def survey(model: nn.Module, example: Example, names: Sequence[str]) -> Survey:
             small = _Watch(model, two, names, None)
         with _trying(model):
             large = _Watch(model, three, names, None)
-        refuse(
-            (small.output.shape[:1], large.output.shape[:1]) != ((2,), (3,)),
-            f"The model's output has the shape {list(large.output.shape)} for 3 samples. The first axis of its input "
-            "and of its output must hold the samples. Wrap the model in a module that moves them there.",
-        )
+        if (small.output.shape[:1], large.output.shape[:1]) != ((2,), (3,)):
+            raise InputError(
+                f"The model's output has the shape {list(large.output.shape)} for 3 samples. The first axis of its input "
+                "and of its output must hold the samples. Wrap the model in a module that moves them there."
+            )
         _find_axes(found, names, small, large)
         with _trying(model):
             cut = _Watch(model, two, names, {(name, number) for name, axes in found.axes.items() for number in axes})

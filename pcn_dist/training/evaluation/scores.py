@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.dataset import Dataset, Split
 from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.engine.tasks import Noise, label_values
-from pcn_dist.errors import suggest
+from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import widened, widest
@@ -78,7 +77,8 @@ def resolve_best(config: Config, network: Network, dataset: Dataset) -> str | No
     key, keys = config.checkpoint.best, [f"{split}/{name}" for name in names]
     key = key if "/" in key else f"{split}/{key}"
     hint = " Hold out validation data with data.validation." * (key.startswith("validation") and split == "test")
-    refuse(key not in keys, f"checkpoint.best: this run does not score {key} as it trains. {suggest(key, keys)}{hint}")
+    if key not in keys:
+        raise InputError(f"checkpoint.best: this run does not score {key} as it trains. {suggest(key, keys)}{hint}")
     if split == "test":
         log.warning("checkpoint.best chooses on the test data, so its score is no fair test. Set data.validation.")
     return key

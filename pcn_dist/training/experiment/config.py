@@ -4,8 +4,9 @@ import json
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
-from pcn_dist.config.settings import Settings, refuse, setting
+from pcn_dist.config.settings import Settings, setting
 from pcn_dist.data.config import DataConfig
+from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import PREVIOUS
@@ -89,10 +90,10 @@ class Config:
     wandb: WandbConfig
 
     def __post_init__(self) -> None:
-        refuse(
-            self.train.early_stopping and not (self.checkpoint.best and self.train.evaluate_every),
-            "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every.",
-        )
+        if self.train.early_stopping and not (self.checkpoint.best and self.train.evaluate_every):
+            raise InputError(
+                "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every."
+            )
         sources = [node for prediction in self.model.predictions.values() for node in prediction.sources]
         if self.model.kind == "temporal" or any(node.startswith(PREVIOUS) for node in sources):
             object.__setattr__(self, "data", replace(self.data, sequences=True))

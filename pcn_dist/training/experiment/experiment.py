@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.cache import prepare
 from pcn_dist.data.config import CALLERS
 from pcn_dist.data.dataset import Dataset, open_dataset, summary_of, with_stream
@@ -27,6 +26,7 @@ from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
+from pcn_dist.errors import InputError
 from pcn_dist.imports import is_import_path
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
@@ -172,15 +172,13 @@ def network_for(
 ) -> Network:
     """Refuses a network that does not suit the config or the data, or cannot train on `samples` in `memory`."""
     shape, outputs = description.shape, len(description.classes)
-    refuse(
-        given is None and config.model.kind == CALLERS,
-        "This run's network was given from Python, and only its weights are stored. Give it again, as in "
-        "pcn_dist.train(config, network=...) or pcn_dist.load(run_dir, network=...).",
-    )
-    refuse(
-        description.targets == "tokens" and not (config.model.kind == "module" or isinstance(given, HookedNetwork)),
-        "Text needs a language model: model.kind module, as in the recipe shakespeare-gpt.",
-    )
+    if given is None and config.model.kind == CALLERS:
+        raise InputError(
+            "This run's network was given from Python, and only its weights are stored. Give it again, as in "
+            "pcn_dist.train(config, network=...) or pcn_dist.load(run_dir, network=...)."
+        )
+    if description.targets == "tokens" and not (config.model.kind == "module" or isinstance(given, HookedNetwork)):
+        raise InputError("Text needs a language model: model.kind module, as in the recipe shakespeare-gpt.")
     if given is None and config.model.kind == "module":
         network: Network = hooked_network(_with_label_error(config.model, description), description, config.run.seed)
     elif given is None:
@@ -191,7 +189,8 @@ def network_for(
         network = given
     _check_fit(network, config, description)
     check_combination(network, config.inference, config.learning, config.train.micro_batch)
-    refuse(given is None and not network.learned_weights(), "The model has no weights to learn.")
+    if given is None and not network.learned_weights():
+        raise InputError("The model has no weights to learn.")
     return network
 
 
@@ -212,41 +211,39 @@ def _with_label_error(model: ModelConfig, description: Description) -> ModelConf
 
 def _check_fit(network: Network, config: Config, data: Description) -> None:
     kind, outputs = config.model.kind, len(data.classes)
-    refuse(
-        bool(network.remembered) != data.sequences,
-        "data.sequences and a model that remembers the frame before, as `temporal` does, need each other.",
-    )
+    if bool(network.remembered) != data.sequences:
+        raise InputError(
+            "data.sequences and a model that remembers the frame before, as `temporal` does, need each other."
+        )
     if isinstance(network, HookedNetwork) and data.targets == "tokens":
         return check_language_model(network, data)
     own = network.shapes[INPUT]
     is_reshaped = math.prod(own) == math.prod(data.shape) and (len(own) == 1 or own == data.shape[1:])
-    refuse(
-        own != data.shape and not is_reshaped,
-        f"The network takes inputs of shape {list(own)}, but the data's have {list(data.shape)}.",
-    )
+    if own != data.shape and not is_reshaped:
+        raise InputError(f"The network takes inputs of shape {list(own)}, but the data's have {list(data.shape)}.")
     if LABEL not in network.shapes:
         return
-    refuse(
-        data.targets == "classes" and outputs < 2,
-        f"model.kind {kind} needs labels of two or more classes; the data has "
-        + (
-            "no labels. model.kind=unsupervised needs none."
-            if data.classes == (UNLABELLED,)
-            else f"1: {data.classes[0]}."
-        ),
-    )
-    refuse(
-        network.shapes[LABEL] != (outputs,),
-        f"The network has {list(network.shapes[LABEL])} outputs, but the data has {outputs}."
-        + " Give the factory that number in model.args." * (kind == "module"),
-    )
+    if data.targets == "classes" and outputs < 2:
+        raise InputError(
+            f"model.kind {kind} needs labels of two or more classes; the data has "
+            + (
+                "no labels. model.kind=unsupervised needs none."
+                if data.classes == (UNLABELLED,)
+                else f"1: {data.classes[0]}."
+            )
+        )
+    if network.shapes[LABEL] != (outputs,):
+        raise InputError(
+            f"The network has {list(network.shapes[LABEL])} outputs, but the data has {outputs}."
+            + " Give the factory that number in model.args." * (kind == "module")
+        )
     errors = {
         p.activation.name for p in network.predictions.values() if p.target == LABEL and p.activation.cross_entropy
     }
     if isinstance(network, HookedNetwork):
         errors = {name for name in ("softmax", "bernoulli") if name == network.label_error}
-    refuse(
-        errors - {"classes": errors, "multi_label": {"bernoulli"}, "values": set()}[data.targets],
-        f"A {'/'.join(errors)} error at the label does not suit data.targets {data.targets}. "
-        f"Use label_error {_LABEL_ERRORS.get(data.targets)}.",
-    )
+    if errors - {"classes": errors, "multi_label": {"bernoulli"}, "values": set()}[data.targets]:
+        raise InputError(
+            f"A {'/'.join(errors)} error at the label does not suit data.targets {data.targets}. "
+            f"Use label_error {_LABEL_ERRORS.get(data.targets)}."
+        )

@@ -7,7 +7,6 @@ from dataclasses import fields
 import torch
 from torch import nn
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.description import Description
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.survey import Example, sees_later_tokens
@@ -37,15 +36,15 @@ def hooked_network(config: ModelConfig, data: Description, seed: int) -> HookedN
 
 def check_language_model(network: HookedNetwork, data: Description) -> None:
     shape, kinds = network.shapes[LABEL], len(data.classes)
-    refuse(
-        len(shape) != 2 or shape[0] != network.shapes[INPUT][0] or shape[1] < kinds or network.label_error != "softmax",
-        f"Text needs a softmax error on {kinds:,} scores for each token, but the model gives {list(shape)} for "
-        f"{network.shapes[INPUT][0]} tokens. Give the factory the number of classes in model.args.",
-    )
-    refuse(
-        sees_later_tokens(network.model, network.example),
-        "The model's prediction at one token changes with later tokens, so it would read the answer. Use a causal one.",
-    )
+    if len(shape) != 2 or shape[0] != network.shapes[INPUT][0] or shape[1] < kinds or network.label_error != "softmax":
+        raise InputError(
+            f"Text needs a softmax error on {kinds:,} scores for each token, but the model gives {list(shape)} for "
+            f"{network.shapes[INPUT][0]} tokens. Give the factory the number of classes in model.args."
+        )
+    if sees_later_tokens(network.model, network.example):
+        raise InputError(
+            "The model's prediction at one token changes with later tokens, so it would read the answer. Use a causal one."
+        )
     network.class_axis = -1
 
 
@@ -57,8 +56,8 @@ def _made(config: ModelConfig, data: Description) -> nn.Module:
         model = factory(**{key: value for key, value in of_data.items() if key in wanted} | config.args)
     except (TypeError, ValueError, OSError) as error:
         raise InputError(f"model.factory {config.factory} fails on model.args {config.args}: {error}") from error
-    refuse(
-        not isinstance(model, nn.Module) or next(model.parameters(), None) is None,
-        f"model.factory {config.factory} must return an nn.Module with parameters, not {type(model).__name__}.",
-    )
+    if not isinstance(model, nn.Module) or next(model.parameters(), None) is None:
+        raise InputError(
+            f"model.factory {config.factory} must return an nn.Module with parameters, not {type(model).__name__}."
+        )
     return model

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats import names
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.image_sets import decode_images
@@ -50,7 +49,8 @@ def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> 
     origin = files["train"][0]
     schema, types = schema_of(origin), pa.types
     header = schema.names
-    refuse(len(header) > MAX_COLUMNS, f"{origin} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
+    if len(header) > MAX_COLUMNS:
+        raise InputError(f"{origin} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
     binary = [f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or is_image(f.type)]
     pictures = [name for name in binary if holds_images(origin, name, reading)]
     if pictures:
@@ -109,7 +109,8 @@ def _numeric_columns(schema: Any, targets: Sequence[str], origin: Path, reading:
     rest = {field.name: field.type for field in schema if field.name not in {*targets, *ignored}}
     features = [name for name, kind in rest.items() if _is_numeric(kind) and name.lower() not in ROW_NUMBERS]
     reading.leave_out(sorted(rest.keys() - set(features)), f"as columns of {origin} that are no features")
-    refuse(not features, f"{origin} has no column of numbers to learn from. It has: {some_of(header, 12)}.")
+    if not features:
+        raise InputError(f"{origin} has no column of numbers to learn from. It has: {some_of(header, 12)}.")
     return features
 
 

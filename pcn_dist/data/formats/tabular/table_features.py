@@ -8,7 +8,6 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBERS, columns_named, find_column
 from pcn_dist.data.formats.tabular.table_parts import Part, Table
 from pcn_dist.data.formats.tabular.table_spellings import missing_of, plain, slips, tidy
@@ -87,10 +86,10 @@ def decide(table: Table, columns: Sequence[int], is_training: np.ndarray, readin
                 left_out.setdefault(why, []).append(header[column] or "one with no name")
                 continue
             if is_category:
-                refuse(
-                    len(cells[place]) > _MOST_IF_ASKED,
-                    f"{origin}: {header[column]} has over {_MOST_IF_ASKED:,} values, too many for a category.",
-                )
+                if len(cells[place]) > _MOST_IF_ASKED:
+                    raise InputError(
+                        f"{origin}: {header[column]} has over {_MOST_IF_ASKED:,} values, too many for a category."
+                    )
                 features[column] = Feature(
                     categories=sorted(cells[place].keys() - slips(cells[place], header[column], reading))
                 )
@@ -102,9 +101,10 @@ def decide(table: Table, columns: Sequence[int], is_training: np.ndarray, readin
         reading.warn(
             f"Left out of {origin}, as {why}: {some_of(names)}." + " data.keep_columns keeps them." * (why != "empty")
         )
-    refuse(
-        not features, f"{origin} has no column of numbers or categories to learn from. It has: {some_of(header, 12)}."
-    )
+    if not features:
+        raise InputError(
+            f"{origin} has no column of numbers or categories to learn from. It has: {some_of(header, 12)}."
+        )
     _tell({header[column]: feature for column, feature in features.items()}, reading)
     return features
 
@@ -175,7 +175,8 @@ def encode(table: Table, names: Sequence[str], features: Sequence[Feature], read
             rows = np.concatenate([*units, gaps[is_flagged]]).T
             file.write(rows.tobytes())
             count, new_gaps = count + len(rows), new_gaps | (gaps.any(1) & ~is_flagged)
-    refuse(not count, f"{table.path} has no rows of data below a header.")
+    if not count:
+        raise InputError(f"{table.path} has no rows of data below a header.")
     if unseen:
         listed = some_of([f"{text!r} in {name}" for name, text in unseen.items()])
         reading.warn(f"{table.path} has values that training never saw, which count as no category: {listed}.")

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pcn_dist.config.settings import refuse
 from pcn_dist.data import targets as target_rules
 from pcn_dist.data.description import Description
 from pcn_dist.data.formats.tabular import table_features
@@ -107,10 +106,10 @@ def _numbered_as(train: TextTable, table: TextTable, reading: Reading) -> TextTa
 
 def _number_columns(table: TextTable, width: int, targets: Sequence[int]) -> None:
     """A table with no header has all of the training table's columns, or all but its targets."""
-    refuse(
-        len(table.header) not in (width, width - len(targets)),
-        f"{table.path} has {len(table.header)} columns, but the training table has {width}, and no header.",
-    )
+    if len(table.header) not in (width, width - len(targets)):
+        raise InputError(
+            f"{table.path} has {len(table.header)} columns, but the training table has {width}, and no header."
+        )
     if len(table.header) < width:
         table.header = [str(column) for column in range(width) if column not in targets]
 
@@ -133,7 +132,8 @@ def _cells(table: Table, columns: Sequence[int]) -> np.ndarray:
     for last in table.parts([*columns, first]):
         own = [np.array(texts, object)[which] for texts, which in map(last.texts, range(len(columns) + 1))]
         parts.append(np.stack(own[:-1], axis=1).astype(str) if columns else np.empty((len(last.lines), 0), str))
-    refuse(not parts, f"{table.path} has no rows of data below a header.")
+    if not parts:
+        raise InputError(f"{table.path} has no rows of data below a header.")
     assert last is not None
     cells = np.concatenate(parts)
     for index, column in enumerate(own):
