@@ -15,16 +15,14 @@ from pcn_dist.data.config import DataConfig, Layout
 from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import (
     array_files,
-    arrow_tables,
-    csv_text,
     files,
     hdf5,
     images,
     names,
     recognition,
-    tables,
 )
 from pcn_dist.data.formats.python_objects import as_array
+from pcn_dist.data.formats.tabular import arrow_tables, csv_text, tables
 from pcn_dist.data.formats.tabular.table_parts import Frame
 from pcn_dist.data.inputs import Inputs
 from pcn_dist.data.source_data import Reading, Samples

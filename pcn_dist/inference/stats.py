@@ -22,7 +22,7 @@ class InferenceStats(NamedTuple):
     def pack(self) -> Tensor:
         return torch.cat([part.flatten() for part in self if part is not None])
 
-    def unpack(self, packed: Tensor) -> "Trace":
+    def unpack(self, packed: Tensor) -> "InferenceStats":
         """A trace of this one's shapes, from the start of `packed`."""
         sizes = [0 if part is None else part.numel() for part in self]
         parts = zip(self, packed[: sum(sizes)].split(sizes), strict=True)
@@ -65,7 +65,7 @@ class AsyncMetrics:
         self.summed, self.like, self.count, self._loss_column = summed, like, count, loss_column
         self._arrival: torch.cuda.Event | None = None
 
-    def start_copy(self) -> "PendingFigures":
+    def start_copy(self) -> "AsyncMetrics":
         if self.summed.is_cuda:
             self.summed = self.summed.to("cpu", non_blocking=True)
             self._arrival = torch.cuda.Event()

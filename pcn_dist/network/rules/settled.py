@@ -75,7 +75,7 @@ class SettledNetwork(NamedTuple):
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
         return _gradients(self.clamped, self.state, scale)
 
-    def recompute(self) -> "SettledCircuit":
+    def recompute(self) -> "SettledNetwork":
         return self._replace(state=_begin_again(self.clamped, self.state))
 
     @as_graph
@@ -95,7 +95,7 @@ class SettledNetwork(NamedTuple):
             each * (1 if state.counted is None else state.counted) / (1 if state.nudge is None else state.nudge)
         ).sum()
 
-    def detach(self) -> "SettledCircuit":
+    def detach(self) -> "SettledNetwork":
         errors = []
         for term, error in zip(self.clamped.terms, self.state.errors, strict=True):
             mean = error.mean if term.target.node in (INPUT, LABEL) or term.prediction.error_model else None

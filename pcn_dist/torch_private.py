@@ -1,0 +1,164 @@
+"""Every private name of torch that pcn_dist uses, because torch has no public one for it.
+
+A later torch may drop any of these. Each then falls back to slower public code or, where there is none, raises an
+error that names what is missing.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pcn_dist.errors import RunError
+
+
+def _find(module: str, path: str) -> Any:
+    """Return the attribute at the dotted `path` of `module`, or None if this torch lacks it."""
+    try:
+        found = importlib.import_module(module)
+    except ImportError:
+        return None
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
+
+
+def _require(module: str, path: str, purpose: str) -> Any:
+    """Return the attribute at the dotted `path` of `module`, which `purpose` cannot do without."""
+    found = _find(module, path)
+    if found is None:
+        raise RunError(f"torch {torch.__version__} lacks {module}.{path}, which {purpose} needs. Use torch 2.14.")
+    return found
+
+
+# One kernel for a list of tensors. All take an empty list too.
+
+
+def foreach_copy_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy each source into its target."""
+    if targets and hasattr(torch, "_foreach_copy_"):
+        torch._foreach_copy_(list(targets), list(sources))
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+def foreach_mul(tensors: Sequence[Tensor], factor: Tensor | float) -> list[Tensor]:
+    """Return each tensor times one factor."""
+    if tensors and hasattr(torch, "_foreach_mul"):
+        return list(torch._foreach_mul(list(tensors), factor))
+    return [tensor * factor for tensor in tensors]
+
+
+def foreach_div(tensors: Sequence[Tensor], divisor: float) -> list[Tensor]:
+    """Return each tensor over one divisor."""
+    if tensors and hasattr(torch, "_foreach_div"):
+        return list(torch._foreach_div(list(tensors), divisor))
+    return [tensor / divisor for tensor in tensors]
+
+
+def foreach_norm(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return each tensor's Euclidean norm."""
+    if tensors and hasattr(torch, "_foreach_norm"):
+        return list(torch._foreach_norm(list(tensors)))
+    return [torch.linalg.vector_norm(tensor) for tensor in tensors]
+
+
+# Nested outputs, such as the tuples and dataclasses of Hugging Face's models.
+
+
+def tree_flatten(tree: Any) -> tuple[list[Any], Any]:
+    """Return the leaves of nested containers, and the structure that `tree_unflatten` takes."""
+    return _require("torch.utils._pytree", "tree_flatten", "reading a module's output")(tree)
+
+
+def tree_unflatten(leaves: Sequence[Any], structure: Any) -> Any:
+    """Put leaves back into the containers that `tree_flatten` took them from."""
+    return _require("torch.utils._pytree", "tree_unflatten", "rebuilding a module's output")(leaves, structure)
+
+
+# Modules.
+
+_PUBLIC_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_PUBLIC_DROPOUTS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
+
+# For `isinstance`. The private base classes also cover other libraries' subclasses.
+BATCH_NORMS: Any = _find("torch.nn.modules.batchnorm", "_BatchNorm") or _PUBLIC_BATCH_NORMS
+DROPOUTS: Any = _find("torch.nn.modules.dropout", "_DropoutNd") or _PUBLIC_DROPOUTS
+
+
+def children_with_repeats(module: nn.Module) -> list[nn.Module]:
+    """Return a module's children in order. Unlike `children`, it lists one that stands twice both times."""
+    named = module.named_modules(remove_duplicate=False)
+    return [child for name, child in named if name and "." not in name]
+
+
+def without_compile(module: nn.Module) -> nn.Module:
+    """Return the module that `torch.compile` has wrapped, or else the module itself."""
+    return getattr(module, "_orig_mod", module)
+
+
+# Autograd.
+
+
+def version_of(tensor: Tensor) -> int:
+    """Return a number that rises whenever the tensor is written to in place."""
+    _require("torch", "Tensor._version", "noticing writes to a tensor")
+    return tensor._version
+
+
+# Devices.
+
+
+def cpu_has_avx512_bf16() -> bool:
+    """Whether the CPU has AVX-512's bf16 instructions. False if torch cannot tell."""
+    is_supported = _find("torch.cpu", "_is_avx512_bf16_supported")
+    return bool(is_supported and is_supported())
+
+
+def has_onednn_product() -> bool:
+    """Whether `onednn_product` can be called."""
+    return torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def onednn_product(a: Tensor, b: Tensor) -> Tensor:
+    """Return `a @ b` from oneDNN. torch's own fp32 product goes to MKL."""
+    return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")
+
+
+# The compiler. Its modules are slow to import, so each is found when it is first needed.
+
+
+def inductor_compile(graph: torch.fx.GraphModule, example: list[Any], options: dict[str, Any]) -> Callable[..., Any]:
+    """Compile a graph with Inductor, torch's default backend."""
+    return _require("torch._inductor", "compile", "train.compile")(graph, example, options)
+
+
+def mark_static_address(tensor: Tensor) -> None:
+    """Tell CUDA graphs that a tensor never moves, so that they read and write it where it lies."""
+    _require("torch._dynamo", "mark_static_address", "train.compile on a GPU")(tensor, guard=False)
+
+
+def compile_failure() -> type[Exception]:
+    """Return the class of the errors with which `torch.compile` gives up."""
+    return _require("torch._dynamo.exc", "TorchDynamoException", "train.compile")
+
+
+def inductor_pass(rewrite: Callable[[torch.fx.Graph], None], source_files: Sequence[str]) -> Any:
+    """Wrap a rewrite of graphs for Inductor's `post_grad_custom_post_pass`. Its cache follows `source_files`."""
+    base = _require("torch._inductor.custom_graph_pass", "CustomGraphPass", "train.compile")
+    hash_files = _require("torch._inductor.custom_graph_pass", "get_hash_for_files", "train.compile")
+    methods = {"__call__": lambda _, graph: rewrite(graph), "uuid": lambda _: hash_files(tuple(source_files))}
+    return type("GraphRewrite", (base,), methods)()
+
+
+@contextlib.contextmanager
+def compiler_settings(*, recompile_limit: int, donated_buffer: bool) -> Iterator[None]:
+    """Set how often Dynamo compiles one function anew, and whether a backward pass may overwrite what it saved."""
+    dynamo = _require("torch._dynamo", "config", "train.compile")
+    backward = _require("torch._functorch.config", "patch", "train.compile")
+    with dynamo.patch(recompile_limit=recompile_limit), backward(donated_buffer=donated_buffer):
+        yield
