@@ -1,52 +1,106 @@
-"""`inference.order`: which latents move together."""
+"""`inference.order`: which latents move together.
+
+A step of inference is made of *turns*. The latents of one turn move at once, and the next turn sees the errors that
+they leave. Two nodes are *neighbours* if one term of the energy holds both.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 
 from pcn_dist.inference.nodes import LABEL
 
-_MOST_TRIES = 100_000  # to fit a number of colours: that search is NP-hard
+Neighbours = Mapping[str, set[str]]
+
+# Colouring a graph is NP-hard, so the search for one number of colours gives up after this many tries.
+_MOST_TRIES = 100_000
 
 
 def turns_of(order: str, free: Sequence[str], terms: Sequence[Collection[str]]) -> list[tuple[str, ...]]:
-    """`terms` has the nodes of each term of the energy. Those nearest to the label move first."""
+    """Return the nodes of each turn of a step. Those nearest to the label move first.
+
+    Args:
+        order: The value of `inference.order`.
+        free: The nodes that inference moves.
+        terms: The nodes of each term of the energy.
+    """
     if order == "together":
         return [tuple(free)]
-    neighbours: dict[str, set[str]] = {node: set() for node in (LABEL, *free, *(n for term in terms for n in term))}
+    neighbours = _find_neighbours(free, terms)
+    distances = _distances_from_label(neighbours)
+    # Of two nodes that are equally far, the later one goes first.
+    nearest_first = sorted(reversed(free), key=lambda node: distances.get(node, math.inf))
+    if order == "alternate":
+        return _fewest_turns(nearest_first, neighbours)
+    return [(node,) for node in nearest_first]
+
+
+def _find_neighbours(free: Sequence[str], terms: Sequence[Collection[str]]) -> Neighbours:
+    neighbours: dict[str, set[str]] = {node: set() for node in (LABEL, *free)}
     for term in terms:
         for node in term:
-            neighbours[node] |= set(term) - {node}
-    distances, front = dict[str, int](), {LABEL}
-    for distance in range(len(neighbours)):
-        distances |= dict.fromkeys(front, distance)
-        front = {other for node in front for other in neighbours[node] if other not in distances}
-    nodes = sorted(free, key=lambda node: -distances.get(node, math.inf))[::-1]
-    return _fewest_colours(nodes, neighbours) if order == "alternate" else [(node,) for node in nodes]
+            neighbours.setdefault(node, set()).update(set(term) - {node})
+    return neighbours
 
 
-def _fewest_colours(nodes: Sequence[str], neighbours: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
-    """No two nodes of a colour share a term, so each moves on fresh errors."""
-    order, waiting = list[str](), list(nodes)
-    while waiting:  # the most constrained next, which never needs a second try where two colours fit
-        done = set(order)
-        order.append(max(waiting, key=lambda node: len(neighbours[node] & done)))
-        waiting.remove(order[-1])
-    for count in range(1, len(nodes) + 1):
-        if colours := _colouring(order, neighbours, count):
-            return [tuple(node for node in nodes if colours[node] == colour) for colour in sorted({*colours.values()})]
+def _distances_from_label(neighbours: Neighbours) -> dict[str, int]:
+    """Return how many terms lie between the label and each node that is connected to it."""
+    distances: dict[str, int] = {}
+    frontier = {LABEL}
+    distance = 0
+    while frontier:
+        distances |= dict.fromkeys(frontier, distance)
+        frontier = {other for node in frontier for other in neighbours[node] if other not in distances}
+        distance += 1
+    return distances
+
+
+def _fewest_turns(nodes: Sequence[str], neighbours: Neighbours) -> list[tuple[str, ...]]:
+    """Group the nodes into the fewest turns in which no neighbours meet, so that each moves on fresh errors.
+
+    This is graph colouring, with a turn for each colour.
+    """
+    search_order = _most_constrained_first(nodes, neighbours)
+    for colour_count in range(1, len(nodes) + 1):
+        colours = _find_colouring(search_order, neighbours, colour_count)
+        if colours is not None:
+            used = sorted(set(colours.values()))
+            return [tuple(node for node in nodes if colours[node] == colour) for colour in used]
     return []
 
 
-def _colouring(order: Sequence[str], neighbours: Mapping[str, set[str]], count: int) -> dict[str, int] | None:
-    colours, lowest = dict[str, int](), 0
+def _most_constrained_first(nodes: Sequence[str], neighbours: Neighbours) -> list[str]:
+    """Order the nodes so that each has the most neighbours among those before it.
+
+    Where two colours suffice, a search in this order never has to go back.
+    """
+    ordered: list[str] = []
+    waiting = list(nodes)
+    while waiting:
+        placed = set(ordered)
+        most_constrained = max(waiting, key=lambda node: len(neighbours[node] & placed))
+        ordered.append(most_constrained)
+        waiting.remove(most_constrained)
+    return ordered
+
+
+def _find_colouring(nodes: Sequence[str], neighbours: Neighbours, colour_count: int) -> dict[str, int] | None:
+    """Give each node a colour that none of its neighbours has, by backtracking. Return None if that fails."""
+    colours: dict[str, int] = {}
+    lowest_untried = 0
     for _ in range(_MOST_TRIES):
-        if len(colours) == len(order):
+        if len(colours) == len(nodes):
             return colours
-        node, useful = order[len(colours)], min(count, max(colours.values(), default=-1) + 2)
-        if fitting := set(range(lowest, useful)) - {colours.get(other) for other in neighbours[node]}:
-            colours[node], lowest = min(fitting), 0
+        node = nodes[len(colours)]
+        # All unused colours are alike, so only the first of them is worth a try.
+        first_unused = max(colours.values(), default=-1) + 1
+        candidates = range(lowest_untried, min(colour_count, first_unused + 1))
+        fitting = set(candidates) - {colours.get(other) for other in neighbours[node]}
+        if fitting:
+            colours[node] = min(fitting)
+            lowest_untried = 0
         elif colours:
-            lowest = colours.popitem()[1] + 1
+            _, last_colour = colours.popitem()
+            lowest_untried = last_colour + 1
         else:
             break
     return None
