@@ -1,4 +1,8 @@
-"""The `inference` and `learning` sections."""
+"""The `inference` and `learning` sections of a config.
+
+A batch has two phases. In *inference* the latents move down the energy while the weights stay fixed. In *learning* the
+weights do, while the latents stay fixed. Each class refuses the keys of its own section that make no sense together.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -12,6 +16,8 @@ MAX_STEPS = 1_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class InferenceConfig(Settings):
+    """How the latents settle."""
+
     section = "inference"
 
     steps: int = setting(
@@ -39,8 +45,10 @@ class InferenceConfig(Settings):
         0.0, "The rate α of each latent error's multiplier. 0 is off.", at_least=0, may_retune=True
     )
     temperature: float = setting(0.0, "Langevin noise. 0 is off, and 1 samples the posterior.", at_least=0)
-    method: Literal["state", "error"] = setting(
-        "state", "Descend on the states, or on the errors, which is not layer-local."
+    method: Literal["state", "error", "inversion"] = setting(
+        "state",
+        "Descend on the states, or on the errors, which is not layer-local. `inversion` passes errors down and "
+        "predictions up, from neighbour to neighbour, and needs no `rate`.",
     )
     start: Literal["forward", "noise"] | None = setting(
         None, "Where latents start. Unset: `noise` for `readout` and `unsupervised`, else `forward`."
@@ -55,9 +63,35 @@ class InferenceConfig(Settings):
     def check(self) -> None:
         if self.momentum is None:
             object.__setattr__(self, "momentum", 0.0 if self.optimizer == "sgd" else 0.9)
+        if self.method == "inversion":
+            self._check_inversion()
+        else:
+            self._check_descent()
+
+    def _check_inversion(self) -> None:
+        """Refuse the keys that shape a step of gradient descent, since inversion takes none."""
+        is_set = {
+            f"inference.optimizer {self.optimizer}": self.optimizer != "sgd",
+            # Another optimizer brings a momentum that nobody asked for.
+            "inference.momentum": self.optimizer == "sgd" and bool(self.momentum),
+            "inference.rate auto": self.rate == "auto",
+            f"inference.order {self.order}": self.order != "together",
+            "inference.multipliers": bool(self.multipliers),
+            "inference.temperature": bool(self.temperature),
+            "inference.tolerance": bool(self.tolerance),
+        }
+        refused = [key for key in is_set if is_set[key]]
+        if refused:
+            raise InputError(
+                "inference.method inversion makes a fixed number of sweeps through the layers, at a rate that it "
+                f"finds itself, so it takes no {' and no '.join(refused)}."
+            )
+
+    def _check_descent(self) -> None:
         if self.rate == "auto" and self.optimizer == "adam":
             raise InputError(
-                "inference.rate auto follows the curvature, and Adam's steps do not: give inference.optimizer adam a rate."
+                "inference.rate auto follows the curvature, and Adam's steps do not: "
+                "give inference.optimizer adam a rate."
             )
         if self.method == "error" and (self.multipliers or self.order != "together"):
             raise InputError(
@@ -86,26 +120,36 @@ class InferenceConfig(Settings):
 
     @property
     def finds_rate(self) -> bool:
+        """Whether the rate is found from the energy's curvature before each batch."""
         return self.rate == "auto" and self.optimizer != "secant"
 
     @property
     def is_random(self) -> bool:
+        """Whether a step draws random numbers, so that each sample needs a key."""
         return bool(self.temperature) or self.order == "random"
 
     @property
     def counts_steps(self) -> bool:
+        """Whether a step must know its number, as noise, Adam and a user's solver do."""
         return self.is_random or self.optimizer not in ("sgd", "nesterov", "secant")
 
     def for_testing(self) -> "InferenceConfig":
-        return self if self.test_steps is None else replace(self, steps=self.test_steps)
+        """Return the settings that hold outside training."""
+        if self.test_steps is None:
+            return self
+        return replace(self, steps=self.test_steps)
 
     def starts_from_noise(self, default: bool) -> bool:
         """Whether the latents start from noise, on a network that has this `default`."""
-        return default if self.start is None else self.start == "noise"
+        if self.start is None:
+            return default
+        return self.start == "noise"
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearningConfig(Settings):
+    """How the weights change once the latents have settled."""
+
     section = "learning"
 
     steps: int = setting(
@@ -138,19 +182,23 @@ class LearningConfig(Settings):
 
     @property
     def nudges_loss(self) -> bool:
+        """Whether β weights the label's loss in the energy, and does not move the label."""
         return self.nudging != "none" and self.nudged == "loss" and self.rule != "backprop"
 
     @property
     def is_plain_sgd(self) -> bool:
+        """Whether a step is the rate times the gradient, and nothing else."""
         return self.optimizer == "sgd" and not (self.momentum or self.weight_decay or self.clip)
 
     def check(self) -> None:
-        for key, is_set in (("learning.incremental", self.incremental), ("backprop", self.rule == "backprop")):
-            if is_set and self.steps > 1:
-                raise InputError(f"{key} needs learning.steps: 1, not {self.steps}.")
-        if self.rule == "backprop" and (self.incremental or (self.nudging != "none" and self.nudged == "target")):
+        if self.incremental and self.steps > 1:
+            raise InputError(f"learning.incremental needs learning.steps: 1, not {self.steps}.")
+        if self.rule == "backprop" and self.steps > 1:
+            raise InputError(f"backprop needs learning.steps: 1, not {self.steps}.")
+        nudges_target = self.nudging != "none" and self.nudged == "target"
+        if self.rule == "backprop" and (self.incremental or nudges_target):
             raise InputError("learning.rule backprop has no inference, so no learning.incremental or learning.nudging.")
-        if self.reach and self.nudging != "none" and self.nudged != "loss":
+        if self.reach and nudges_target:
             raise InputError("learning.reach lowers the weight of a sample's loss, so it needs learning.nudged: loss.")
         if self.sync == "sharded" and self.wire != "fp32":
             raise InputError("learning.wire is for learning.sync allreduce: sharded sends no gradients in bf16.")
