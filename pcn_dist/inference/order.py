@@ -27,8 +27,8 @@ def turns_of(order: str, free: Sequence[str], terms: Sequence[Collection[str]]) 
         return [tuple(free)]
     neighbours = _find_neighbours(free, terms)
     distances = _distances_from_label(neighbours)
-    # Of two nodes that are equally far, the later one goes first.
-    nearest_first = sorted(reversed(free), key=lambda node: distances.get(node, math.inf))
+    nearest_first = list(reversed(free))  # so that of two nodes that are equally far, the later one goes first
+    nearest_first.sort(key=lambda node: distances.get(node, math.inf))
     if order == "alternate":
         return _fewest_turns(nearest_first, neighbours)
     return [(node,) for node in nearest_first]
