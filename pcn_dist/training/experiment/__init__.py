@@ -1,1 +1,1 @@
-"""A whole config, and the network and loader that it describes."""
+"""Reads a whole config, and builds the dataset, network and loader that it describes."""

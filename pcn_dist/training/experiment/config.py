@@ -1,4 +1,8 @@
-"""A whole config: the `run`, `train` and `wandb` sections, and how the sections fit together."""
+"""Defines `Config`, which holds every section of a config, and the sections `run`, `train` and `wandb`.
+
+The other sections are defined next to the code that they steer. A key marked `may_change` can differ when a run
+resumes. One marked `may_retune` alters the result, so only `pcn-dist resume` may change it.
+"""
 
 import json
 from dataclasses import asdict, dataclass, replace
@@ -15,6 +19,8 @@ from pcn_dist.runs.checkpoints import CheckpointConfig
 
 @dataclass(frozen=True, kw_only=True)
 class RunConfig(Settings):
+    """The `run` section: the run's folder, its seed, and how long ranks wait for each other."""
+
     section = "run"
 
     dir: str | None = setting(
@@ -31,6 +37,8 @@ class RunConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class TrainConfig(Settings):
+    """The `train` section: how long to train, in what batches, and on what device."""
+
     section = "train"
 
     epochs: int = setting(1, "Passes over the training data.", at_least=1, at_most=10**9, may_change=True)
@@ -65,6 +73,8 @@ class TrainConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class WandbConfig(Settings):
+    """The `wandb` section: whether and where metrics go to Weights & Biases."""
+
     section = "wandb"
 
     mode: Literal["auto", "online", "offline", "disabled"] = setting(
@@ -80,6 +90,8 @@ class WandbConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
+    """All the settings of a run, by section."""
+
     run: RunConfig
     data: DataConfig
     model: ModelConfig
@@ -94,13 +106,22 @@ class Config:
             raise InputError(
                 "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every."
             )
-        sources = [node for prediction in self.model.predictions.values() for node in prediction.sources]
-        if self.model.kind == "temporal" or any(node.startswith(PREVIOUS) for node in sources):
-            object.__setattr__(self, "data", replace(self.data, sequences=True))
+        if _reads_previous_frame(self.model):
+            object.__setattr__(self, "data", replace(self.data, sequences=True))  # the dataclass is frozen
 
     def with_values(self, section: str, **values: Any) -> "Config":
-        return replace(self, **{section: replace(getattr(self, section), **values)})
+        """Return a copy in which some keys of one section have new values."""
+        changed_section = replace(getattr(self, section), **values)
+        return replace(self, **{section: changed_section})
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain lists, dicts and scalars."""
+        """Return the settings as plain dicts, lists and scalars, which is how they are stored."""
         return json.loads(json.dumps(asdict(self)))
+
+
+def _reads_previous_frame(model: ModelConfig) -> bool:
+    """Whether the model predicts from the frame before, and so needs sequences as its data."""
+    if model.kind == "temporal":
+        return True
+    sources = [node for prediction in model.predictions.values() for node in prediction.sources]
+    return any(node.startswith(PREVIOUS) for node in sources)

@@ -1,4 +1,8 @@
-"""From a YAML file, a recipe's name or a dict, and overrides, to a checked config."""
+"""Turns a YAML file, a recipe's name or a dict into a checked `Config`.
+
+A *recipe* is a config file that ships with the package. An *override* is text such as `train.epochs=3`, which replaces
+one value. A *raw* config is the nested dict as YAML gives it, before any check.
+"""
 
 import copy
 import hashlib
@@ -22,9 +26,15 @@ from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
 from pcn_dist.training.experiment.config import Config
 
+# The keys of `model` that still apply when the caller passes a network.
+_KEYS_OF_STARTING_WEIGHTS = ("weights", "partial_weights")
+
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    return _checked(_read(path), overrides, str(path))
+    """Return the config in a YAML file, with the overrides applied."""
+    raw = _read_raw(path)
+    apply_overrides(raw, overrides)
+    return _build_config(raw, str(path), has_overrides=bool(overrides))
 
 
 def config_for_training(
@@ -33,34 +43,47 @@ def config_for_training(
     has_data: bool = False,
     network: Network | None = None,
 ) -> Config:
-    """Also settles what depends on where and how the job was started. The caller may have its own data or network."""
+    """Return the config for a job, with `data.source` resolved and `run.dir` filled in.
+
+    Both of those depend on where and how the job was started.
+
+    Args:
+        given: The path of a YAML file, the name of a recipe, or a dict of sections.
+        overrides: Values that replace the config's.
+        has_data: Whether a Python caller passes data, in place of `data.source`.
+        network: A Python caller's network, in place of the one that `model` describes.
+    """
     if isinstance(given, Mapping):
-        raw, origin, name = copy.deepcopy(dict(given)), "The config", None
+        raw = copy.deepcopy(dict(given))
+        origin = "The config"
+        name = None
     else:
-        path = _find(os.fspath(given))
-        raw, origin, name = _read(path), str(path), path.stem
+        path = _find_file(os.fspath(given))
+        raw = _read_raw(path)
+        origin = str(path)
+        name = path.stem
+
     apply_overrides(raw, overrides)
     if has_data:
         apply_overrides(raw, [f"data.source={CALLERS}"])
     if network is not None:
-        kept = {key: value for key, value in (raw.get("model") or {}).items() if key in ("weights", "partial_weights")}
-        raw["model"] = kept | {"kind": CALLERS}
+        model = raw.get("model") or {}
+        raw["model"] = {key: value for key, value in model.items() if key in _KEYS_OF_STARTING_WEIGHTS}
+        raw["model"]["kind"] = CALLERS
     if isinstance(network, HookedNetwork):
-        _give_defaults(raw)
-    config = _checked(raw, (), origin + " with the given overrides" * bool(overrides))
+        _add_module_defaults(raw)
+
+    config = _build_config(raw, origin, has_overrides=bool(overrides))
     if config.model.kind not in (CALLERS, "module"):
-        find_builder(config.model.kind)
+        find_builder(config.model.kind)  # an unknown kind fails now, before any data is read
     config = config.with_values("data", source=resolve_source(config.data.source))
     if config.run.dir is None:
-        # A dict has no name, so its settings name it. The same ones then resume.
-        name = name or "run-" + hashlib.sha256(repr(config).encode()).hexdigest()[:8]
-        sweep_run = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
-        job = sweep_run or os.environ.get("SLURM_JOB_ID")
-        config = config.with_values("run", dir=f"runs/{name}" + (f"-{job}" if job else ""))
+        config = config.with_values("run", dir=_default_run_dir(config, name))
     return config
 
 
 def config_for_resuming(run_dir: str, overrides: Sequence[str] = ()) -> Config:
+    """Return the config that is stored in a run's folder, with the overrides applied."""
     folder = RunFolder.existing(run_dir)
     config = config_for_training(folder.config, overrides)
     if Path(config.run.dir or "").resolve() != folder.path.resolve():
@@ -70,42 +93,72 @@ def config_for_resuming(run_dir: str, overrides: Sequence[str] = ()) -> Config:
     return config
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _find_file(name: str) -> Path:
+    """Return the config file of this name or, failing that, the recipe."""
+    # pathlib would raise on an unknown `~user`, and on a name that is too long.
+    path = os.path.expanduser(name)  # noqa: PTH111
+    if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112
+        return Path(path)
+    if name in recipes():
+        return recipes()[name]
+    if os.path.isfile(os.path.join(path, "config.yaml")):  # noqa: PTH113, PTH118
+        hint = f"To go on with that run: pcn-dist resume {name}"
+    else:
+        hint = suggest(name, recipes())
+    raise InputError(f"There is no config file {name}, and no recipe of that name. {hint}")
+
+
+def _read_raw(path: Path) -> dict[str, Any]:
     raw = read_yaml(path)
     if raw is None:  # or a failed copy would silently train the defaults
         raise InputError(f"{path} is empty.")
     if not isinstance(raw, dict):
         raise InputError(f"{path} must hold sections such as `data:` and `model:`, with `key: value` lines.")
-    folder = RunFolder(path.resolve().parent if path.is_symlink() else path.parent)
-    if path.resolve().name == folder.config.name and folder.is_run() and isinstance(raw.get("run"), dict):
-        raw["run"]["dir"] = str(folder.path)  # a run's own config belongs to its folder, wherever that has moved
+
+    # A run's own config belongs to the folder that it is in, wherever that has moved.
+    real_path = path.resolve()
+    folder = RunFolder(real_path.parent if path.is_symlink() else path.parent)
+    is_config_of_run = real_path.name == folder.config.name and folder.is_run()
+    if is_config_of_run and isinstance(raw.get("run"), dict):
+        raw["run"]["dir"] = str(folder.path)
     return raw
 
 
-def _checked(raw: dict[str, Any], overrides: Sequence[str], origin: str) -> Config:
-    apply_overrides(raw, overrides)
-    if isinstance(model := raw.get("model"), dict) and str(model.get("kind")).strip().lower() == "module":
-        _give_defaults(raw)
+def _build_config(raw: dict[str, Any], origin: str, *, has_overrides: bool) -> Config:
+    """Check a raw config and return it as a `Config`. An error begins with `origin`, such as the file's path."""
+    model = raw.get("model")
+    if isinstance(model, dict) and str(model.get("kind")).strip().lower() == "module":
+        _add_module_defaults(raw)
     try:
         return build(Config, raw)
     except InputError as error:
-        raise InputError(f"{origin}{' with the given overrides' if overrides else ''}: {error}") from error
+        if has_overrides:
+            origin += " with the given overrides"
+        raise InputError(f"{origin}: {error}") from error
 
 
-def _give_defaults(raw: dict[str, Any]) -> None:
-    if isinstance(data := raw.get("data"), dict) and is_text(Path(str(data.get("source")))):
-        data["context"] = USUAL_CONTEXT if data.get("context") is None else data["context"]
-    inference, learning = raw.get("inference") or {}, raw.get("learning") or {}
+def _add_module_defaults(raw: dict[str, Any]) -> None:
+    """Fill in the keys whose defaults differ when the model is an ordinary `nn.Module`.
+
+    A section that is no dict is left alone, for `_build_config` to report.
+    """
+    data = raw.get("data")
+    if isinstance(data, dict) and is_text(Path(str(data.get("source")))) and data.get("context") is None:
+        data["context"] = USUAL_CONTEXT
+    inference = raw.get("inference") or {}
+    learning = raw.get("learning") or {}
     if isinstance(inference, dict) and isinstance(learning, dict):
         raw["inference"], raw["learning"] = with_defaults(inference, learning)
 
 
-def _find(name: str) -> Path:
-    path = os.path.expanduser(name)  # noqa: PTH111 (Path.expanduser raises on an unknown user)
-    if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112 (nor may a long name raise)
-        return Path(path)
-    if name in recipes():
-        return recipes()[name]
-    is_run = os.path.isfile(os.path.join(path, "config.yaml"))  # noqa: PTH113, PTH118
-    hint = f"To go on with that run: pcn-dist resume {name}" if is_run else suggest(name, recipes())
-    raise InputError(f"There is no config file {name}, and no recipe of that name. {hint}")
+def _default_run_dir(config: Config, name: str | None) -> str:
+    """Return `runs/` and the config's name, followed by the id of a W&B sweep's run or of a Slurm job."""
+    if not name:
+        # A dict has no name, so its settings name it. The same settings then resume the same run.
+        digest = hashlib.sha256(repr(config).encode()).hexdigest()
+        name = f"run-{digest[:8]}"
+    if "WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID"):
+        return f"runs/{name}-{os.environ['WANDB_RUN_ID']}"
+    if os.environ.get("SLURM_JOB_ID"):
+        return f"runs/{name}-{os.environ['SLURM_JOB_ID']}"
+    return f"runs/{name}"
