@@ -1,7 +1,11 @@
-"""A config made real: the data, the network, and what feeds one to the other."""
+"""Builds what a config describes: the dataset, the network, and the `Experiment` that feeds one to the other.
+
+A `Description` is what a run remembers of its data, such as the shape and the classes. *Clamps* are the values that
+are held fixed while a batch settles: the input and, in training, the label. A Python caller may pass data or a network
+of its own. The config then has `CALLERS` as its `data.source` or `model.kind`.
+"""
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,14 +15,13 @@ from typing import Any
 import torch
 
 from pcn_dist.data.cache import prepare
-from pcn_dist.data.config import CALLERS
+from pcn_dist.data.config import CALLERS, DataConfig
 from pcn_dist.data.dataset import Dataset, open_dataset, summary_of, with_stream
 from pcn_dist.data.description import Description, Scaling
 from pcn_dist.data.loader import Batch, Loader
 from pcn_dist.data.noise import NoiseSource
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.data.source_data import LabelError
-from pcn_dist.data.targets import UNLABELLED
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
@@ -36,16 +39,21 @@ from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.config import Config
-from pcn_dist.training.experiment.own_model import check_language_model, hooked_network
+from pcn_dist.training.experiment.data_fit import LABEL_ERROR_FOR_TARGETS, check_fits_data
+from pcn_dist.training.experiment.own_model import hooked_network
 
-_MOST_WORKERS = 8
-_LABEL_ERRORS = {"values": "squared", "multi_label": "bernoulli"}
+_MAX_DEFAULT_WORKERS = 8
+# Unscaled inputs beyond these draw a warning.
+_LARGE_PIXEL = 16
+_LARGE_FEATURE = 255
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """A network on its device, with the config and the data's description that it trains and is evaluated under."""
+
     config: Config
     description: Description
     network: Network
@@ -54,22 +62,29 @@ class Experiment:
 
     @property
     def precision(self) -> Precision:
-        precision = self.config.train.precision
-        return "fp32" if precision == "auto" else precision
+        """The precision of the matrix products. A job resolves `auto` beforehand, and elsewhere it means fp32."""
+        if self.config.train.precision == "auto":
+            return "fp32"
+        return self.config.train.precision
 
     @cached_property
     def scaling(self) -> Scaling:
-        # A caller's own module should give the targets themselves.
-        dtype, is_ours = next(self.network.parameters()).dtype, self.config.model.kind != CALLERS
-        return Scaling(self.description, self.config.data.normalize, self.device, dtype, is_ours)
+        """Converts batches between the data's units and the network's."""
+        dtype = next(self.network.parameters()).dtype
+        # A caller's own module should output the targets themselves.
+        standardises_targets = self.config.model.kind != CALLERS
+        return Scaling(self.description, self.config.data.normalize, self.device, dtype, standardises_targets)
 
     @cached_property
     def tasks(self) -> Tasks:
+        """Classifies, reconstructs and generates with the network, under the settings for test time."""
         return Tasks(self.network, self.config.inference.for_testing(), self.precision)
 
     @cached_property
     def loader(self) -> Loader:
+        """Yields this rank's shard of each batch, on the device."""
         config = self.config
+        is_text = self.description.targets == "tokens"
         return Loader(
             config=config.data,
             scaling=self.scaling,
@@ -77,51 +92,81 @@ class Experiment:
             batch_size=config.train.batch_size,
             micro_batch=config.train.micro_batch,
             noise=noise_source(self.network, config.inference, config.run.seed),
-            input_shape=self.description.shape if self.description.targets == "tokens" else self.network.shapes[INPUT],
+            input_shape=self.description.shape if is_text else self.network.shapes[INPUT],
         )
 
     def new_engine(self, clock: Clock | None = None) -> Engine:
+        """Return an engine, which takes training steps, with a fresh optimizer."""
         config = self.config
-        options: dict[str, Any] = {"compile": config.train.compile, "track_energy": config.train.track_energy}
-        options["micro_batch"] = config.train.micro_batch
         return Engine(
-            self.network, config.inference, config.learning, self.precision, group=self.group, clock=clock, **options
+            self.network,
+            config.inference,
+            config.learning,
+            self.precision,
+            group=self.group,
+            clock=clock,
+            compile=config.train.compile,
+            track_energy=config.train.track_energy,
+            micro_batch=config.train.micro_batch,
         )
 
     def clamps(self, batch: Batch) -> Clamps:
+        """Return the clamps that train on this rank's shard of a batch, with the batch's nudge and dropout seed."""
+        config = self.config
         clamps = training_clamps(self.network, batch.inputs, batch.labels, Noise(batch.initial, batch.keys))
-        seed, first = self.config.run.seed, self.group.share(batch.size, self.config.train.micro_batch).start
-        nudge = nudge_of(self.config.learning, seed, batch.index)
-        return clamps._replace(nudge=nudge, seed=dropout_seed(self.network, seed, batch.index, first))
+        shard = self.group.share(batch.size, config.train.micro_batch)
+        return clamps._replace(
+            nudge=nudge_of(config.learning, config.run.seed, batch.index),
+            seed=dropout_seed(self.network, config.run.seed, batch.index, shard.start),
+        )
 
     def train_on(self, engine: Engine, batch: Batch, rate: float, signal: Callable[[], float] = float) -> Outcome:
-        return engine.train(self.clamps(batch), self.group.sizes(batch.size, engine.micro_batch), rate, signal)
+        """Take one training step.
+
+        Args:
+            engine: An engine from `new_engine`.
+            batch: This rank's shard of the batch.
+            rate: The learning rate.
+            signal: Returns a number that is summed over the ranks along with the gradients. The default returns 0.
+        """
+        shard_sizes = self.group.sizes(batch.size, engine.micro_batch)
+        return engine.train(self.clamps(batch), shard_sizes, rate, signal)
+
+
+# What is random in a batch. It all follows from the seed and the batch's index, so a resumed run repeats it.
 
 
 def noise_source(network: Network, inference: InferenceConfig, seed: int) -> NoiseSource:
-    like, noisy = (
-        next(network.parameters()),
-        network.latents if inference.starts_from_noise(network.starts_from_noise) else [],
-    )
-    shapes = {node: network.shapes[node] for node in noisy}
-    return NoiseSource(shapes, inference.noise, inference.is_random, seed, like.device, like.dtype)
+    """Return the source of the latents' initial noise, and of any noise within inference."""
+    shapes = {}
+    if inference.starts_from_noise(network.starts_from_noise):
+        shapes = {node: network.shapes[node] for node in network.latents}
+    weight = next(network.parameters())
+    return NoiseSource(shapes, inference.noise, inference.is_random, seed, weight.device, weight.dtype)
 
 
 def nudge_of(learning: LearningConfig, seed: int, batch: int) -> float | None:
-    """This batch's β, with its sign."""
-    if learning.rule == "backprop":
+    """Return the signed β with which this batch's output is nudged toward its label, or None with no nudging."""
+    if learning.rule == "backprop" or learning.nudging == "none":
         return None
-    if learning.nudging == "centred":
-        is_positive = batch % 2 == 0 if learning.nudges_loss else generator(seed, Purpose.NUDGE, batch).random() < 0.5
-        return learning.beta if is_positive else -learning.beta
-    return {"none": None, "positive": learning.beta, "negative": -learning.beta}[learning.nudging]
+    if learning.nudging != "centred":
+        is_positive = learning.nudging == "positive"
+    elif learning.nudges_loss:
+        is_positive = batch % 2 == 0
+    else:
+        is_positive = generator(seed, Purpose.NUDGE, batch).random() < 0.5
+    return learning.beta if is_positive else -learning.beta
 
 
 def dropout_seed(network: Network, seed: int, batch: int, first: int) -> int | None:
-    """Of the micro-batch that begins at the batch's sample number `first`."""
+    """Return the dropout seed of the micro-batch that begins at sample `first` of the batch, if one is needed."""
     if not isinstance(network, HookedNetwork):
         return None
-    return int(generator(seed, Purpose.DROPOUT, batch).integers(2**62)) + first
+    batch_seed = int(generator(seed, Purpose.DROPOUT, batch).integers(2**62))
+    return batch_seed + first
+
+
+# The dataset.
 
 
 def dataset_for(
@@ -132,62 +177,94 @@ def dataset_for(
     on_each_node: Callable[[Callable[[], Path]], Path] = lambda work: work(),
     ranks_on_node: int = 1,
 ) -> Dataset:
-    """`given` and `network` are a Python caller's own. `run` describes the data that the run began with."""
-    folder = on_each_node(lambda: _prepare(config, given, run, network))
+    """Return the config's dataset, after preparing its cache if that is missing.
+
+    Args:
+        config: The run's config.
+        given: A Python caller's data, in place of `data.source`.
+        run: The description of the data that the run began with, if it has begun.
+        network: A Python caller's network, which tells whether labels are needed.
+        on_each_node: Runs a function once on each machine, and gives its result to all of that machine's ranks.
+        ranks_on_node: How many ranks share this machine's CPUs.
+    """
+    folder = on_each_node(lambda: _prepare_cache(config, given, run, network))
     dataset = open_dataset(folder, config.data, run)
     if dataset.description.is_streamed:
-        workers = (
-            min(hardware.cpus() // ranks_on_node, _MOST_WORKERS) if config.data.workers is None else config.data.workers
-        )
+        workers = config.data.workers
+        if workers is None:
+            workers = min(hardware.cpus() // ranks_on_node, _MAX_DEFAULT_WORKERS)
         dataset = with_stream(dataset, folder, config.data, given, workers)
     log.info(summary_of(dataset))
-    data, (low, high) = dataset.description, dataset.description.usual_range
-    is_large = data.targets != "tokens" and data.white is None and max(-low, high) > (16 if data.is_image else 255)
-    if is_large and config.data.scale is None and not config.data.normalize:
-        remedy = "data.scale to the value that stands for 1, or data.normalize"
-        remedy = "data.normalize=true, since each column has a unit of its own" if data.columns else remedy
-        log.warning(f"Inputs this large are fed as they are. Set {remedy}.")
+    _warn_of_large_inputs(config.data, dataset.description)
     return dataset
 
 
-def _prepare(config: Config, given: Any, run: Description | None, network: Network | None) -> Path:
-    model = config.model
-    named = {node for p in model.predictions.values() for node in (*p.sources, p.target)}
-    needs_labels = LABEL in named if model.kind == "graph" else model.kind not in ("unsupervised", "temporal")
+def _prepare_cache(config: Config, data: Any, trained_on: Description | None, network: Network | None) -> Path:
+    """Return the folder of the data's cache."""
     try:
-        return prepare(config.data, given, needs_labels if network is None else LABEL in network.shapes, run)
+        return prepare(config.data, data, _needs_labels(config.model, network), trained_on)
     except LabelError:
-        if not is_import_path(model.kind):
+        if not is_import_path(config.model.kind):
             raise
-        # Only building the user's kind tells whether it has a label, and that takes the data's shape.
-        folder = prepare(config.data, given, False, run)
+        # Only building a user's own kind tells whether it has a label, and that takes the data's shape.
+        needs_labels = False
+        folder = prepare(config.data, data, needs_labels, trained_on)
         with torch.device("meta"):
-            if LABEL in build_network(model, open_dataset(folder, config.data).description.shape, 2).shapes:
-                raise
+            input_shape = open_dataset(folder, config.data).description.shape
+            trial_network = build_network(config.model, input_shape, 2)  # any number of classes will do
+        if LABEL in trial_network.shapes:
+            raise
         return folder
+
+
+def _needs_labels(model: ModelConfig, network: Network | None) -> bool:
+    if network is not None:
+        return LABEL in network.shapes
+    if model.kind == "graph":
+        return any(LABEL in (*prediction.sources, prediction.target) for prediction in model.predictions.values())
+    return model.kind not in ("unsupervised", "temporal")
+
+
+def _warn_of_large_inputs(config: DataConfig, data: Description) -> None:
+    is_scaled = data.white is not None or config.scale is not None or config.normalize
+    if is_scaled or data.targets == "tokens":
+        return
+    low, high = data.usual_range
+    limit = _LARGE_PIXEL if data.is_image else _LARGE_FEATURE
+    if max(-low, high) > limit:
+        if data.columns:
+            remedy = "data.normalize=true, since each column has a unit of its own"
+        else:
+            remedy = "data.scale to the value that stands for 1, or data.normalize"
+        log.warning(f"Inputs this large are fed as they are. Set {remedy}.")
+
+
+# The network.
 
 
 def network_for(
     config: Config, description: Description, samples: int, memory: int, given: Network | None = None
 ) -> Network:
-    """Refuses a network that does not suit the config or the data, or cannot train on `samples` in `memory`."""
-    shape, outputs = description.shape, len(description.classes)
+    """Return the config's network or the caller's, after checking that it suits the config and the data.
+
+    Args:
+        config: The run's config.
+        description: Describes the data.
+        samples: How many samples settle at once on a rank.
+        memory: The bytes that a rank may use. A network that could not train in them is refused unbuilt.
+        given: A Python caller's network, in place of the one that `model` describes.
+    """
     if given is None and config.model.kind == CALLERS:
         raise InputError(
             "This run's network was given from Python, and only its weights are stored. Give it again, as in "
             "pcn_dist.train(config, network=...) or pcn_dist.load(run_dir, network=...)."
         )
-    if description.targets == "tokens" and not (config.model.kind == "module" or isinstance(given, HookedNetwork)):
+    is_module = config.model.kind == "module" or isinstance(given, HookedNetwork)
+    if description.targets == "tokens" and not is_module:
         raise InputError("Text needs a language model: model.kind module, as in the recipe shakespeare-gpt.")
-    if given is None and config.model.kind == "module":
-        network: Network = hooked_network(_with_label_error(config.model, description), description, config.run.seed)
-    elif given is None:
-        model = _with_label_error(config.model, description)
-        check_memory(model, shape, outputs, samples, memory)
-        network = build_network(model, shape, outputs, config.run.seed)
-    else:
-        network = given
-    _check_fit(network, config, description)
+
+    network = _build(config, description, samples, memory) if given is None else given
+    check_fits_data(network, config.model.kind, description)
     check_combination(network, config.inference, config.learning, config.train.micro_batch)
     if given is None and not network.learned_weights():
         raise InputError("The model has no weights to learn.")
@@ -195,55 +272,28 @@ def network_for(
 
 
 def layout_of(config: Config, network: Network) -> str | None:
-    """What a run remembers of a caller's network, to tell it from another."""
+    """Return text that tells a caller's network from another, or None for a network that the config describes."""
     if config.model.kind != CALLERS:
         return None
-    modules = [f"{name}: {p.module!r}" for name, p in network.predictions.items() if isinstance(p, ModulePrediction)]
-    return "\n".join([repr(network), *modules])
+    lines = [repr(network)]
+    for name, prediction in network.predictions.items():
+        if isinstance(prediction, ModulePrediction):
+            lines.append(f"{name}: {prediction.module!r}")
+    return "\n".join(lines)
+
+
+def _build(config: Config, description: Description, samples: int, memory: int) -> Network:
+    model = _with_label_error(config.model, description)
+    if model.kind == "module":
+        return hooked_network(model, description, config.run.seed)
+    outputs = len(description.classes)
+    check_memory(model, description.shape, outputs, samples, memory)
+    return build_network(model, description.shape, outputs, config.run.seed)
 
 
 def _with_label_error(model: ModelConfig, description: Description) -> ModelConfig:
+    """Give an unset `model.label_error` the value that suits the data's targets, if the model predicts a label."""
     if model.label_error is not None or model.kind in ("unsupervised", "generative", "temporal"):
         return model
-    error: Any = _LABEL_ERRORS.get(description.targets)
-    return replace(model, label_error=error)
-
-
-def _check_fit(network: Network, config: Config, data: Description) -> None:
-    kind, outputs = config.model.kind, len(data.classes)
-    if bool(network.remembered) != data.sequences:
-        raise InputError(
-            "data.sequences and a model that remembers the frame before, as `temporal` does, need each other."
-        )
-    if isinstance(network, HookedNetwork) and data.targets == "tokens":
-        return check_language_model(network, data)
-    own = network.shapes[INPUT]
-    is_reshaped = math.prod(own) == math.prod(data.shape) and (len(own) == 1 or own == data.shape[1:])
-    if own != data.shape and not is_reshaped:
-        raise InputError(f"The network takes inputs of shape {list(own)}, but the data's have {list(data.shape)}.")
-    if LABEL not in network.shapes:
-        return
-    if data.targets == "classes" and outputs < 2:
-        raise InputError(
-            f"model.kind {kind} needs labels of two or more classes; the data has "
-            + (
-                "no labels. model.kind=unsupervised needs none."
-                if data.classes == (UNLABELLED,)
-                else f"1: {data.classes[0]}."
-            )
-        )
-    if network.shapes[LABEL] != (outputs,):
-        raise InputError(
-            f"The network has {list(network.shapes[LABEL])} outputs, but the data has {outputs}."
-            + " Give the factory that number in model.args." * (kind == "module")
-        )
-    errors = {
-        p.activation.name for p in network.predictions.values() if p.target == LABEL and p.activation.cross_entropy
-    }
-    if isinstance(network, HookedNetwork):
-        errors = {name for name in ("softmax", "bernoulli") if name == network.label_error}
-    if errors - {"classes": errors, "multi_label": {"bernoulli"}, "values": set()}[data.targets]:
-        raise InputError(
-            f"A {'/'.join(errors)} error at the label does not suit data.targets {data.targets}. "
-            f"Use label_error {_LABEL_ERRORS.get(data.targets)}."
-        )
+    label_error: Any = LABEL_ERROR_FOR_TARGETS.get(description.targets)
+    return replace(model, label_error=label_error)

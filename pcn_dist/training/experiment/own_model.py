@@ -1,11 +1,14 @@
-"""`model.kind: module`: the model that a factory returns, as a network."""
+"""Builds the network of `model.kind: module`: an ordinary `nn.Module` that the user's factory returns.
+
+The *factory* is the function or class that `model.factory` names. It is called with `model.args`.
+"""
 
 import inspect
 import logging
 from dataclasses import fields
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from pcn_dist.data.description import Description
 from pcn_dist.engine.hooked.network import HookedNetwork
@@ -15,45 +18,64 @@ from pcn_dist.imports import import_callable
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.network.config import ModelConfig
 
-_OWN_KEYS = ("kind", "factory", "args", "at", "label_error", "weights", "partial_weights")
+# The keys of `model` that apply to a module.
+_MODULE_KEYS = ("kind", "factory", "args", "at", "label_error", "weights", "partial_weights")
+_EXAMPLE_SAMPLES = 2
 
 log = logging.getLogger(__name__)
 
 
 def hooked_network(config: ModelConfig, data: Description, seed: int) -> HookedNetwork:
-    """The same seed gives the same weights. The model is put in training mode, which a pretrained one is not in."""
-    default = ModelConfig()
-    changed = [spec.name for spec in fields(config) if getattr(config, spec.name) != getattr(default, spec.name)]
-    if idle := [f"model.{key}" for key in changed if key not in _OWN_KEYS]:
-        log.warning(f"Under model.kind module, these have no effect: {', '.join(idle)}.")
+    """Call the factory, and return its model as a network. The same seed gives the same weights."""
+    _warn_of_unused_keys(config)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        model, is_text = _made(config, data).train(), data.targets == "tokens"
-        inputs = torch.randint(len(data.classes), (2, *data.shape)) if is_text else torch.rand(2, *data.shape)
-        inputs = inputs if is_text else inputs.to(next(model.parameters()))
-    return HookedNetwork(model, Example({INPUT: inputs}, {}), config.at or None, config.label_error or "softmax", -1)
+        model = _call_factory(config, data).train()  # a pretrained model arrives in evaluation mode
+        inputs = _random_inputs(model, data)
+    example = Example({INPUT: inputs}, {})
+    return HookedNetwork(model, example, config.at or None, config.label_error or "softmax", class_axis=-1)
 
 
 def check_language_model(network: HookedNetwork, data: Description) -> None:
-    shape, kinds = network.shapes[LABEL], len(data.classes)
-    if len(shape) != 2 or shape[0] != network.shapes[INPUT][0] or shape[1] < kinds or network.label_error != "softmax":
+    """Raise an `InputError` unless the model scores the whole vocabulary at each token, and is causal.
+
+    It also marks the last axis of the output as that of the classes.
+    """
+    output_shape = network.shapes[LABEL]
+    tokens = network.shapes[INPUT][0]
+    vocabulary = len(data.classes)
+    scores_each_token = len(output_shape) == 2 and output_shape[0] == tokens and output_shape[1] >= vocabulary
+    if not scores_each_token or network.label_error != "softmax":
         raise InputError(
-            f"Text needs a softmax error on {kinds:,} scores for each token, but the model gives {list(shape)} for "
-            f"{network.shapes[INPUT][0]} tokens. Give the factory the number of classes in model.args."
+            f"Text needs a softmax error on {vocabulary:,} scores for each token, but the model gives "
+            f"{list(output_shape)} for {tokens} tokens. Give the factory the number of classes in model.args."
         )
     if sees_later_tokens(network.model, network.example):
         raise InputError(
-            "The model's prediction at one token changes with later tokens, so it would read the answer. Use a causal one."
+            "The model's prediction at one token changes with later tokens, so it would read the answer. "
+            "Use a causal one."
         )
     network.class_axis = -1
 
 
-def _made(config: ModelConfig, data: Description) -> nn.Module:
+def _warn_of_unused_keys(config: ModelConfig) -> None:
+    default = ModelConfig()
+    keys = [field.name for field in fields(config) if field.name not in _MODULE_KEYS]
+    unused = [f"model.{key}" for key in keys if getattr(config, key) != getattr(default, key)]
+    if unused:
+        log.warning(f"Under model.kind module, these have no effect: {', '.join(unused)}.")
+
+
+def _call_factory(config: ModelConfig, data: Description) -> nn.Module:
+    """Return the factory's model. A factory with a parameter `classes` or `context` is given the data's."""
     factory = import_callable(config.factory or "")
-    of_data = {"classes": len(data.classes)} | ({"context": data.shape[0]} if data.targets == "tokens" else {})
+    offered = {"classes": len(data.classes)}
+    if data.targets == "tokens":
+        offered["context"] = data.shape[0]
     try:
-        wanted = inspect.signature(factory).parameters
-        model = factory(**{key: value for key, value in of_data.items() if key in wanted} | config.args)
+        parameters = inspect.signature(factory).parameters
+        from_data = {name: value for name, value in offered.items() if name in parameters}
+        model = factory(**(from_data | config.args))
     except (TypeError, ValueError, OSError) as error:
         raise InputError(f"model.factory {config.factory} fails on model.args {config.args}: {error}") from error
     if not isinstance(model, nn.Module) or next(model.parameters(), None) is None:
@@ -61,3 +83,11 @@ def _made(config: ModelConfig, data: Description) -> nn.Module:
             f"model.factory {config.factory} must return an nn.Module with parameters, not {type(model).__name__}."
         )
     return model
+
+
+def _random_inputs(model: nn.Module, data: Description) -> Tensor:
+    """Return a small batch of the data's shape, on which trial passes find the model's latents."""
+    shape = (_EXAMPLE_SAMPLES, *data.shape)
+    if data.targets == "tokens":
+        return torch.randint(len(data.classes), shape)
+    return torch.rand(shape).to(next(model.parameters()))
