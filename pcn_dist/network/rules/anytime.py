@@ -1,61 +1,118 @@
-"""Anytime inference: a sample that has settled leaves the batch. It waits for the device at each step."""
+"""Anytime inference, under `inference.tolerance`: a sample that has settled leaves the batch, and costs no more work.
+
+A sample has settled once its update has been shorter than the tolerance for `inference.patience` steps in a row. To
+learn which samples those are, each step waits for the device.
+"""
 
 import torch
 from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.network.rules.clamped_network import ClampedNetwork
-from pcn_dist.network.rules.energy import energy_terms
+from pcn_dist.network.rules.energy import batch_energies
 from pcn_dist.network.rules.inference_step import step
 from pcn_dist.network.rules.state import InferenceState
 from pcn_dist.network.rules.state_descent import measure
 
 
 def settle_each_sample(
-    clamped: ClampedNetwork, state: InferenceState, record: bool
+    clamped: ClampedNetwork, state: InferenceState, *, record: bool
 ) -> tuple[InferenceState, list[list[Tensor]], Tensor]:
-    """The settled state, a row from before each step, and the steps of all samples.
+    """Step each sample until it has settled, or for `inference.steps`.
 
-    A row has the energy's terms, then with `record` the shift of each free node.
+    Returns:
+        The settled state, a row from before each step, and the steps of all samples together. A row has the
+        `batch_energies` and then, with `record`, the delta of each free node.
     """
-    config, samples, like = clamped.config, state.samples, state.caches[0].mean
-    if state.rate is not None:
-        state = state._replace(rate=state.rate.expand(samples))
-    positions = torch.arange(samples, device=like.device)
-    moving, calm, steps_used, rows = state, torch.zeros_like(positions), 0, []
-    deltas = {node: torch.zeros_like(state.initial[node]) for node in clamped.free}
-    multipliers: dict[int, Tensor] = {}
-    left = [torch.zeros_like(term) for term in energy_terms(clamped, state)]  # the energy of those that have left
-    for number in range(config.steps):
-        path = [shift.clone() for shift in deltas.values() if record]
-        rows.append([*(_add(left, energy_terms(clamped, moving)) if len(positions) else left), *path])
-        if len(positions) == 0:
+    batch = _ShrinkingBatch(clamped, state)
+    rows = []
+    steps_used = 0
+    for number in range(1, clamped.config.steps + 1):
+        rows.append(batch.row(record=record))
+        if batch.moving_count == 0:
             continue
-        moving = step(clamped, moving)
-        steps_used += len(positions)
-        squared_update = like.new_zeros(len(positions))
-        for node, shift in moving.deltas.items():
-            squared_update += (shift - deltas[node][positions]).flatten(1).square().sum(1)
-            deltas[node][positions] = shift
-        for index, multiplier in enumerate(moving.multipliers or ()):
-            if multiplier is not None:
-                multipliers.setdefault(index, torch.zeros_like(state.caches[index].mean))[positions] = multiplier
+        steps_used += batch.moving_count
+        squared_updates = batch.step()
         # An error crosses one layer a step, so stillness means nothing until it can have crossed them all.
-        if number + 1 < len(clamped.free):
-            continue
-        calm = torch.where(squared_update < config.tolerance**2, calm + 1, 0)
-        done = calm >= config.patience
-        if done.any():
-            left = _add(left, energy_terms(clamped, _select(moving, done)))
-            moving, positions, calm = _select(moving, ~done), positions[~done], calm[~done]
-    state = state._replace(deltas=deltas, multipliers=[multipliers.get(i) for i in range(len(clamped.terms))])
-    return measure(clamped, state, clamped.active), rows, like.new_full((), steps_used)
+        if number >= len(clamped.free):
+            batch.drop_settled(squared_updates)
+    return batch.whole_state(), rows, state.example.new_full((), steps_used)
 
 
-def _select(state: InferenceState, chosen: Tensor) -> InferenceState:
-    rows = chosen.nonzero()[:, 0]
+class _ShrinkingBatch:
+    """A batch of which only some samples still move."""
+
+    def __init__(self, clamped: ClampedNetwork, state: InferenceState) -> None:
+        if state.rate is not None:
+            state = state._replace(rate=state.rate.expand(state.samples))
+        self._clamped = clamped
+
+        # Of all samples.
+        self._first = state
+        self._deltas = {node: torch.zeros_like(state.initial[node]) for node in clamped.free}
+        self._multipliers: dict[int, Tensor] = {}
+
+        # Of those that still move.
+        self._moving = state
+        self._positions = torch.arange(state.samples, device=state.example.device)
+        self._still_steps = torch.zeros_like(self._positions)
+
+        # Of those that have left.
+        self._settled_energies = [torch.zeros_like(energy) for energy in batch_energies(clamped, state)]
+
+    @property
+    def moving_count(self) -> int:
+        return len(self._positions)
+
+    def row(self, *, record: bool) -> list[Tensor]:
+        """Return the energies of all samples and, with `record`, their deltas."""
+        row = self._energies_with(self._moving) if self.moving_count else list(self._settled_energies)
+        if record:
+            row += [delta.clone() for delta in self._deltas.values()]
+        return row
+
+    def step(self) -> Tensor:
+        """Step the samples that still move. Return the squared length of each one's update."""
+        self._moving = step(self._clamped, self._moving)
+        squared_updates = self._first.example.new_zeros(self.moving_count)
+        for node, delta in self._moving.deltas.items():
+            update = delta - self._deltas[node][self._positions]
+            squared_updates += update.flatten(1).square().sum(1)
+            self._deltas[node][self._positions] = delta
+        for index, multiplier in enumerate(self._moving.multipliers or ()):
+            if multiplier is None:
+                continue
+            if index not in self._multipliers:
+                self._multipliers[index] = torch.zeros_like(self._first.caches[index].mean)
+            self._multipliers[index][self._positions] = multiplier
+        return squared_updates
+
+    def drop_settled(self, squared_updates: Tensor) -> None:
+        """Count each sample's steps within the tolerance, and stop moving those that have had enough in a row."""
+        config = self._clamped.config
+        self._still_steps = torch.where(squared_updates < config.tolerance**2, self._still_steps + 1, 0)
+        has_settled = self._still_steps >= config.patience
+        if not has_settled.any():
+            return
+        self._settled_energies = self._energies_with(_select(self._moving, has_settled))
+        goes_on = ~has_settled
+        self._moving = _select(self._moving, goes_on)
+        self._positions = self._positions[goes_on]
+        self._still_steps = self._still_steps[goes_on]
+
+    def whole_state(self) -> InferenceState:
+        """Return the state of all samples, each where it stopped."""
+        multipliers = [self._multipliers.get(index) for index in range(len(self._clamped.terms))]
+        state = self._first._replace(deltas=self._deltas, multipliers=multipliers)
+        return measure(self._clamped, state, self._clamped.active)
+
+    def _energies_with(self, others: InferenceState) -> list[Tensor]:
+        """Return the energies of the samples that have left, plus those of `others`."""
+        pairs = zip(self._settled_energies, batch_energies(self._clamped, others), strict=True)
+        return [settled + other for settled, other in pairs]
+
+
+def _select(state: InferenceState, is_chosen: Tensor) -> InferenceState:
+    """Return the state of the chosen samples alone."""
+    rows = is_chosen.nonzero()[:, 0]
     return map_tensors(lambda values: values[rows] if values.dim() else values, state, spare_weights=True)
-
-
-def _add(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
-    return [x + y for x, y in zip(a, b, strict=True)]

@@ -1,4 +1,8 @@
-"""The energy of each prediction and prior."""
+"""The energy, term by term.
+
+The functions here pass around lists with an entry for each active term, and then one for each prior. The terms' entries
+lack their constant `Term.energy_factor`, which `total_energy` and `energy_table` apply at the end.
+"""
 
 from collections.abc import Sequence
 
@@ -10,44 +14,63 @@ from pcn_dist.network.rules.state import InferenceState
 from pcn_dist.numerics.rows import row_sums
 
 
-def energy_terms(clamped: ClampedNetwork, state: InferenceState) -> list[Tensor]:
-    """One for each active term and each prior, summed over the batch, for `energy_table`."""
-    like, energies = state.caches[0].mean, []
+def batch_energies(clamped: ClampedNetwork, state: InferenceState) -> list[Tensor]:
+    """Return the energy of each active term and each prior, summed over the batch."""
+    energies = []
     for index in clamped.active:
-        energy, layers = clamped.terms[index].energy(state, index), len(clamped.terms[index].names)
-        energies.append(like.new_zeros([layers] if layers > 1 else []) if energy is None else energy)
-    return [*energies, *(energy.sum() for energy in _of_priors(clamped, state))]
+        term = clamped.terms[index]
+        energy = term.energy(state, index)
+        if energy is None:
+            energy = state.example.new_zeros([len(term.names)] if term.is_stack else [])
+        energies.append(energy)
+    energies += [energy.sum() for energy in _prior_energies(clamped, state)]
+    return energies
 
 
 def sample_energies(clamped: ClampedNetwork, state: InferenceState) -> list[Tensor]:
-    """The same, for each sample."""
+    """Return the energy of each active term and each prior, for each sample."""
     energies = [clamped.terms[index].weighted_energies(state, index) for index in clamped.active]
-    return [row_sums(energy) for energy in (*energies, *_of_priors(clamped, state))]
+    energies += _prior_energies(clamped, state)
+    return [row_sums(energy) for energy in energies]
 
 
 def total_energy(clamped: ClampedNetwork, energies: Sequence[Tensor]) -> Tensor:
-    return torch.stack(_in_true_units(clamped, energies)).sum(0)
+    """Add up what `sample_energies` returned."""
+    return torch.stack(_with_factors(clamped, energies)).sum(0)
 
 
 def energy_table(clamped: ClampedNetwork, columns: Sequence[Tensor], rows: int, like: Tensor) -> Tensor:
-    """[rows, the network's `energy_names`], from each of `energy_terms` stacked over the rows."""
-    wanted = clamped.network.energy_names
-    names = [name for i in clamped.active for name in clamped.terms[i].names] + wanted[
-        len(clamped.network.predictions) :
-    ]
-    parts = _in_true_units(clamped, [column.view(rows, -1) for column in columns])
-    if names == wanted:
-        return torch.cat(parts, dim=1)
-    found = dict(zip(names, (column for part in parts for column in part.unbind(1)), strict=True))
+    """Return the energies as [rows, the network's `energy_names`], with zeros for the terms that are not active.
+
+    Args:
+        clamped: The network that they belong to.
+        columns: Each entry of `batch_energies`, stacked over the rows.
+        rows: How many rows there are, such as one for each step.
+        like: A tensor of the table's dtype and device.
+    """
+    all_names = clamped.network.energy_names
+    names = [name for index in clamped.active for name in clamped.terms[index].names]
+    names += all_names[len(clamped.network.predictions) :]  # the priors
+    blocks = _with_factors(clamped, [column.view(rows, -1) for column in columns])  # a stack has several columns
+    if names == all_names:
+        return torch.cat(blocks, dim=1)
+    single_columns = [column for block in blocks for column in block.unbind(1)]
+    column_by_name = dict(zip(names, single_columns, strict=True))
     zeros = like.new_zeros(rows)
-    return torch.stack([found.get(name, zeros) for name in wanted], dim=1)
+    return torch.stack([column_by_name.get(name, zeros) for name in all_names], dim=1)
 
 
-def _in_true_units(clamped: ClampedNetwork, energies: Sequence[Tensor]) -> list[Tensor]:
-    of_terms = [energy * clamped.terms[i].energy_unit for energy, i in zip(energies, clamped.active, strict=False)]
-    return [*of_terms, *energies[len(of_terms) :]]
+def _with_factors(clamped: ClampedNetwork, energies: Sequence[Tensor]) -> list[Tensor]:
+    scaled = list(energies)
+    for position, index in enumerate(clamped.active):
+        scaled[position] = energies[position] * clamped.terms[index].energy_factor
+    return scaled
 
 
-def _of_priors(clamped: ClampedNetwork, state: InferenceState) -> list[Tensor]:
-    values = ((state.value(clamped.places[node]), prior) for node, prior in clamped.network.latent_priors.items())
-    return [prior.l1 * x.abs() + prior.l2 / 2 * x.square() for x, prior in values]
+def _prior_energies(clamped: ClampedNetwork, state: InferenceState) -> list[Tensor]:
+    """Return the energy of each unit of each latent that has a prior."""
+    energies = []
+    for node, prior in clamped.network.latent_priors.items():
+        x = state.value(clamped.slices[node])
+        energies.append(prior.l1 * x.abs() + prior.l2 / 2 * x.square())
+    return energies

@@ -1,7 +1,10 @@
-"""Inference: the latents descend the energy while the weights stay fixed.
+"""One step of inference by gradient descent: the latents move down the energy while the weights stay fixed.
 
-A step takes the pull on the states or on the errors, lets the solver move them, and measures the errors there.
-With multipliers, E + λ stands for E in both rules, and λ += α E between the steps.
+A step takes the gradient at the variables, lets the solver move them, and measures the errors there. The *variables*
+are the latents' deltas (`state_descent.py`) or their errors (`error_descent.py`).
+
+Under `inference.multipliers` each latent's error E has a multiplier λ. Both inference and learning then use E + λ, and
+λ += α E between the steps.
 """
 
 from torch import Tensor
@@ -21,67 +24,85 @@ _METHODS = {"state": state_descent, "error": error_descent}
 
 
 def step(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
-    """All latents move from one snapshot or, under `inference.order`, each in its turn."""
-    method, state = _METHODS[clamped.config.method], _raise_multipliers(clamped, state)
-    state = state if state.step is None else state._replace(step=state.step + 1)
-    keys = None if state.keys is None or state.step is None else noise.of_step(state.keys, state.step)
+    """Move every free node once: all from the same errors or, under `inference.order`, each in its turn."""
+    method = _METHODS[clamped.config.method]
+    if clamped.config.multipliers:
+        state = _update_multipliers(clamped, state)
+    keys = None
+    if state.step is not None:
+        number = state.step + 1
+        state = state._replace(step=number)
+        if state.keys is not None:
+            keys = noise.of_step(state.keys, number)
 
-    def chance(node: str) -> tuple[Tensor, Tensor]:
+    def keys_and_units(node: str) -> tuple[Tensor, Tensor]:
         assert keys is not None
         return clamped.spread(node, keys), clamped.units(node, keys.device)
 
     for nodes, terms in clamped.turns:
-        point = _point(clamped, state, method.neg_grads(clamped, state, nodes, terms))
+        point = _as_iterate(clamped, state, method.neg_grads(clamped, state, nodes, terms))
         rates = {node: state_descent.rate_at(clamped, state, node) for node in nodes}
-        moved, memory = advance(clamped.solver, point, rates, state.memory, state.step, chance, state.caches[0].mean)
-        moved = state_descent.keep_zeros(clamped, state, _times(moved, state.sizes), point.neg_grads, memory)
+        moved, memory = advance(clamped.solver, point, rates, state.memory, state.step, keys_and_units, state.example)
+        moved = _times_sizes(moved, state.sizes)
+        moved = state_descent.snap_to_zero(clamped, state, moved, point.neg_grads, memory)
         state = method.move_to(clamped, state._replace(memory=memory), moved, nodes, terms)
     return with_energies(clamped, state)
 
 
 def conclude(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
-    """The last step is judged too."""
+    """Let a solver that takes steps back judge the last step too, and move to the best point that it has seen."""
     if not (clamped.solver.takes_back and state.memory):
         return state
     method = _METHODS[clamped.config.method]
-    best = clamped.solver.best(_point(clamped, state, {}), state.memory)
-    state = method.move_to(clamped, state._replace(memory={}), _times(best.variables, state.sizes), *clamped.turns[0])
+    best = clamped.solver.best(_as_iterate(clamped, state, neg_grads={}), state.memory)
+    nodes, terms = clamped.turns[0]
+    state = method.move_to(clamped, state._replace(memory={}), _times_sizes(best.variables, state.sizes), nodes, terms)
     return with_energies(clamped, state)
 
 
 def with_energies(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
-    return state._replace(energies=sample_energies(clamped, state)) if clamped.solver.takes_back else state
+    """Add each sample's energies to the state, if the solver judges its steps by them."""
+    if not clamped.solver.takes_back:
+        return state
+    return state._replace(energies=sample_energies(clamped, state))
 
 
 def squared_gradient(clamped: ClampedNetwork, state: InferenceState) -> Tensor:
-    """In the variables that inference descends, summed over the samples. Under L1, the least subgradient's."""
+    """Return the squared norm of the energy's gradient at the variables, over β², summed over the samples.
+
+    Under an L1 prior it is that of the least subgradient.
+    """
     neg_grads = _METHODS[clamped.config.method].neg_grads(clamped, state, clamped.free, clamped.active)
-    total = widened(state.caches[0].mean.new_zeros(()))
-    for node, pull in _times(neg_grads, state.sizes).items():
-        squares = clamped.sum_each_sample(node, widened(pull).square())
-        total = total + (squares if state.nudge is None else squares / state.nudge**2).sum()
+    total = widened(state.example.new_zeros(()))
+    for node, neg_grad in _times_sizes(neg_grads, state.sizes).items():
+        squares = clamped.sum_each_sample(node, widened(neg_grad).square())
+        if state.nudge is not None:
+            squares = squares / state.nudge**2
+        total = total + squares.sum()
     return total
 
 
-def _point(clamped: ClampedNetwork, state: InferenceState, neg_grads: Nodes) -> Iterate:
-    """Under `inference.relative`, a solver sees each latent in units of its size."""
+def _as_iterate(clamped: ClampedNetwork, state: InferenceState, neg_grads: Nodes) -> Iterate:
+    """Return the state as a solver sees it: under `inference.relative`, with each latent in units of its size."""
     variables = _METHODS[clamped.config.method].variables(clamped, state)
     if state.sizes is not None:
         variables = {node: value / state.sizes[node] for node, value in variables.items()}
     energy = None if state.energies is None else total_energy(clamped, state.energies)
-    return Iterate(variables, _times(neg_grads, state.sizes), energy, rounding_of(state.caches[0].mean.dtype))
+    return Iterate(variables, _times_sizes(neg_grads, state.sizes), energy, rounding_of(state.example.dtype))
 
 
-def _times(values: Nodes, sizes: Nodes | None) -> Nodes:
-    return values if sizes is None else {node: value * sizes[node] for node, value in values.items()}
+def _times_sizes(values: Nodes, sizes: Nodes | None) -> Nodes:
+    if sizes is None:
+        return values
+    return {node: value * sizes[node] for node, value in values.items()}
 
 
-def _raise_multipliers(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
-    """Before each step but the first. The error of a clamped node has no multiplier."""
-    if not clamped.config.multipliers:
-        return state
-    multipliers = list(state.multipliers or [None] * len(clamped.terms))
-    for index in clamped.active if state.multipliers else ():
+def _update_multipliers(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
+    """Apply λ += α E before each step but the first. The error of a clamped node has no multiplier."""
+    if not state.multipliers:
+        return state._replace(multipliers=[None] * len(clamped.terms))
+    multipliers = list(state.multipliers)
+    for index in clamped.active:
         if clamped.terms[index].predicts_free_node:
-            multipliers[index] = plus(multipliers[index], state.errors[index].value, clamped.config.multipliers)
+            multipliers[index] = plus(multipliers[index], state.errors[index].value, factor=clamped.config.multipliers)
     return state._replace(multipliers=multipliers)

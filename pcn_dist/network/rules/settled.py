@@ -13,13 +13,19 @@ from pcn_dist.inference.stats import InferenceStats, add_stats
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules import learning
 from pcn_dist.network.rules.clamped_network import ClampedNetwork
-from pcn_dist.network.rules.energy import energy_table, energy_terms
+from pcn_dist.network.rules.energy import batch_energies, energy_table
 from pcn_dist.network.rules.start import begin_again
-from pcn_dist.network.rules.state import InferenceState
+from pcn_dist.network.rules.state import InferenceState, Measurement
+
+_compiled_gradients = as_graph(learning.gradients)
+_compiled_begin_again = as_graph(begin_again)
+
+# A detached state runs no rule, and so needs no workspace.
+_NO_WORKSPACE: Any = None
 
 
 class Settled(Protocol):
-    """Of a circuit, or of a hooked model."""
+    """A batch after inference, in an explicit network or in a hooked model."""
 
     @property
     def network(self) -> Network: ...
@@ -31,38 +37,43 @@ class Settled(Protocol):
     def stats(self) -> InferenceStats: ...
 
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
-        """Of `scale` times the energy over β, for each of `network.learned_weights()`."""
+        """Return the gradient of `scale` times `objective`, for each of `network.learned_weights()`."""
 
     def recompute(self) -> Self:
-        """At the same latents, under the weights as they are now."""
+        """Return the batch at the same latents, under the weights as they are now."""
 
     def energies(self) -> Tensor:
-        """[energy_names], summed over the samples."""
+        """Return the energy of each of `network.energy_names`, summed over the samples."""
 
     def objective(self) -> Tensor:
-        """What `gradients` is the gradient of, at a scale of 1."""
+        """Return what learning descends: the energy over β, summed over the samples."""
 
     def detach(self) -> "Settled":
-        """With only what names can reach, so that the rest need not be kept, or written by compiled code."""
+        """Keep only the nodes, errors and statistics, so that the rest is neither stored nor, if compiled, written."""
 
-    def value(self, node: str) -> Tensor: ...
+    def value(self, node: str) -> Tensor:
+        """Return the values of a node, as [samples, *shape]."""
 
     def predicted(self, node: str) -> Tensor:
-        """What the node's first prediction expects of it."""
+        """Return what the node's first prediction expects of it."""
 
-    def latents(self) -> Mapping[str, Tensor]: ...
+    def latents(self) -> Mapping[str, Tensor]:
+        """Return the values of each latent, by its name."""
 
-    def errors(self) -> Mapping[str, Tensor]: ...
+    def errors(self) -> Mapping[str, Tensor]:
+        """Return the error of each prediction, by its name."""
 
     def latents_by_step(self) -> list[Tensor] | None:
-        """Each [steps + 1, samples, ...], if they were recorded."""
+        """Return each latent as [steps + 1, samples, *shape], or None if they were not recorded."""
 
 
 class SettledNetwork(NamedTuple):
+    """`Settled`, for an explicit network. That protocol describes the methods."""
+
     clamped: ClampedNetwork
     state: InferenceState
     stats: InferenceStats
-    path: Nodes | None = None  # each free node's shift at each step
+    path: Nodes | None = None  # each free node's delta at each step, if they were recorded
 
     @property
     def network(self) -> Network:
@@ -73,48 +84,65 @@ class SettledNetwork(NamedTuple):
         return self.state.samples
 
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
-        return _gradients(self.clamped, self.state, scale)
+        return _compiled_gradients(self.clamped, self.state, scale)
 
     def recompute(self) -> "SettledNetwork":
-        return self._replace(state=_begin_again(self.clamped, self.state))
+        return self._replace(state=_compiled_begin_again(self.clamped, self.state))
 
     @as_graph
     def energies(self) -> Tensor:
-        return energy_table(self.clamped, energy_terms(self.clamped, self.state), 1, self.stats.energies)[0]
+        columns = batch_energies(self.clamped, self.state)
+        return energy_table(self.clamped, columns, rows=1, like=self.stats.energies)[0]
 
     def objective(self) -> Tensor:
         state = self.state
-        if state.counted is None and not isinstance(state.nudge, Tensor):
+        samples_count_alike = state.counted is None and not isinstance(state.nudge, Tensor)
+        if samples_count_alike:
             return self.energies().sum() / (state.nudge or 1)
-        energies = [
-            term.weighted_energies(state, index) * term.energy_unit for index, term in enumerate(self.clamped.terms)
-        ]
-        nodes = [term.target.node for term in self.clamped.terms]
-        each = torch.stack(list(map(self.clamped.sum_each_sample, nodes, energies))).sum(0)
-        return (
-            each * (1 if state.counted is None else state.counted) / (1 if state.nudge is None else state.nudge)
-        ).sum()
+        by_term = []
+        for index, term in enumerate(self.clamped.terms):
+            energies = term.weighted_energies(state, index) * term.energy_factor
+            by_term.append(self.clamped.sum_each_sample(term.target.node, energies))
+        by_sample = torch.stack(by_term).sum(0)
+        if state.counted is not None:
+            by_sample = by_sample * state.counted
+        if state.nudge is not None:
+            by_sample = by_sample / state.nudge
+        return by_sample.sum()
 
     def detach(self) -> "SettledNetwork":
+        state = self.state
         errors = []
-        for term, error in zip(self.clamped.terms, self.state.errors, strict=True):
-            mean = error.mean if term.target.node in (INPUT, LABEL) or term.prediction.error_model else None
-            errors.append(type(error)(error.value, None, mean, _NO_WORK, []))
-        return self._replace(
-            state=InferenceState(self.state.initial, self.state.deltas, [], errors, {}, self.state.multipliers)
+        for term, measured in zip(self.clamped.terms, state.errors, strict=True):
+            # A latent's prediction is its value less its error, so it need not be kept.
+            needs_mean = term.target.node in (INPUT, LABEL) or term.error_model is not None
+            mean = measured.mean if needs_mean else None
+            errors.append(Measurement(measured.value, preactivation=None, mean=mean, work=_NO_WORKSPACE, activated=[]))
+        detached = InferenceState(
+            state.initial, state.deltas, caches=[], errors=errors, memory={}, multipliers=state.multipliers
         )
+        return self._replace(state=detached)
 
     def value(self, node: str) -> Tensor:
-        return self.predicted(node) if node in self.clamped.outputs else self.state.value(self.clamped.places[node])
+        if node in self.clamped.outputs:
+            return self.predicted(node)
+        return self.state.value(self.clamped.slices[node])
 
     def predicted(self, node: str) -> Tensor:
-        name, p = next((n, p) for n, p in self.network.predictions.items() if p.target == node and not p.amortised)
-        index, layer = self._find(name)
-        mean = self.state.errors[index].mean
-        if mean is None or layer is not None:
-            return self.state.value(self.clamped.places[node]) - self.error(name)
-        predicted = mean if p.skip is None else mean + self.value(p.skip)
-        return predicted if p.error_model is None else p.error_model.output(predicted)
+        name, prediction = next(
+            (name, prediction)
+            for name, prediction in self.network.predictions.items()
+            if prediction.target == node and not prediction.amortised
+        )
+        index, layer = self._locate(name)
+        predicted = self.state.errors[index].mean
+        if predicted is None or layer is not None:
+            return self.state.value(self.clamped.slices[node]) - self.error(name)
+        if prediction.skip is not None:
+            predicted = predicted + self.value(prediction.skip)
+        if prediction.error_model is not None:
+            predicted = prediction.error_model.output(predicted)
+        return predicted
 
     def latents(self) -> Mapping[str, Tensor]:
         return {node: self.value(node) for node in self.network.latents}
@@ -123,35 +151,49 @@ class SettledNetwork(NamedTuple):
         return {name: self.error(name) for name in self.network.predictions}
 
     def latents_by_step(self) -> list[Tensor] | None:
-        if (path := self.path) is None:
+        if self.path is None:
             return None
-        places = [self.clamped.places[node] for node in self.network.latents]
-        deltas = [path[p.node] if p.layers is None else path[p.node][:, p.layers] for p in places]
-        return [place.at(self.state.initial) + shift for place, shift in zip(places, deltas, strict=True)]
+        latents = []
+        for node in self.network.latents:
+            at = self.clamped.slices[node]
+            deltas = self.path[at.node]
+            if at.layers is not None:
+                deltas = deltas[:, at.layers]
+            latents.append(at.read(self.state.initial) + deltas)
+        return latents
 
     def error(self, name: str) -> Tensor:
-        error = self.of_prediction(name, [error.value for error in self.state.errors])
-        target = self.clamped.places[self.network.predictions[name].target]
-        return torch.zeros_like(target.at(self.state.initial)) if error is None else error
+        """Return the error of the prediction `name`."""
+        error = self.of_prediction(name, [measured.value for measured in self.state.errors])
+        if error is not None:
+            return error
+        target = self.clamped.slices[self.network.predictions[name].target]
+        return torch.zeros_like(target.read(self.state.initial))
 
     def of_prediction(self, name: str, by_term: Sequence[Tensor | None] | None) -> Tensor | None:
-        index, layer = self._find(name)
-        values = by_term[index] if by_term else None
-        return values if values is None or layer is None else values[layer]
+        """Pick what belongs to the prediction `name` out of a list with an entry for each term."""
+        if not by_term:
+            return None
+        index, layer = self._locate(name)
+        values = by_term[index]
+        if values is None or layer is None:
+            return values
+        return values[layer]
 
-    def _find(self, name: str) -> tuple[int, int | None]:
-        index, term = next((index, term) for index, term in enumerate(self.clamped.terms) if name in term.names)
-        return index, term.names.index(name) if len(term.names) > 1 else None
-
-
-_gradients, _begin_again = as_graph(learning.gradients), as_graph(begin_again)
-_NO_WORK: Any = None
+    def _locate(self, name: str) -> tuple[int, int | None]:
+        """Return the index of a prediction's term and, if that term is a stack, its layer there."""
+        for index, term in enumerate(self.clamped.terms):
+            if name in term.names:
+                return index, term.names.index(name) if term.is_stack else None
+        raise KeyError(name)
 
 
 def total_stats(parts: Sequence[Settled]) -> InferenceStats:
+    """Add up the statistics of the parts of a batch, such as its micro-batches or its frames."""
     return reduce(add_stats, [part.stats for part in parts])
 
 
 def total_gradients(parts: Sequence[Settled], scale: Scalar) -> Iterable[Tensor]:
-    gradients = zip(*(part.gradients(scale) for part in parts), strict=True)
-    return (reduce(torch.add, own) for own in gradients)
+    """Add up each weight's gradients over the parts of a batch. Each sum is computed when it is asked for."""
+    by_weight = zip(*(part.gradients(scale) for part in parts), strict=True)
+    return (reduce(torch.add, gradients) for gradients in by_weight)

@@ -1,72 +1,101 @@
-"""Where inference begins, and begins again once the weights have changed."""
+"""The state in which inference begins, and begins again once the weights have changed."""
+
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps, Nodes
 from pcn_dist.inference.scales import size_of
 from pcn_dist.network.rules.clamped_network import ClampedNetwork, clamp_network
 from pcn_dist.network.rules.nudging import nudge_loss
 from pcn_dist.network.rules.state import ForwardCache, InferenceState
+from pcn_dist.network.rules.term import Term
 
 
 def begin(clamped: ClampedNetwork, clamps: Clamps) -> InferenceState:
-    """A free node with no start of its own begins where it is predicted, and so with no error."""
-    initial, caches = clamped.lay_out(*_feed_forward(clamped, clamps))
-    step = 0.0 if clamped.config.counts_steps else None
+    """Return a batch's first state. A free node that is given no value starts where it is predicted, with no error."""
+    initial, caches = _feed_forward(clamped, clamps)
     state = InferenceState(
-        initial, {}, caches, [], {}, step=step, keys=clamps.keys, nudge=clamps.nudge, counted=clamps.counted
+        initial,
+        deltas={},
+        caches=caches,
+        errors=[],
+        memory={},
+        step=0.0 if clamped.config.counts_steps else None,
+        keys=clamps.keys,
+        nudge=clamps.nudge,
+        counted=clamps.counted,
     )
     if clamped.config.relative:
-        forward = initial
-        if clamps.initial:
-            unstarted = clamp_network(
-                clamped.network, clamped.config, clamped.learning, clamped.precision, clamps.fixed
-            )
-            forward = clamped.lay_out(*_feed_forward(unstarted, clamps._replace(initial={})))[0]
-        state = with_sizes(clamped, state, {node: size_of(forward[node]) for node in clamped.free})
-    state = _at_rest(clamped, state)
-    return (
-        state if clamps.nudge is None or not clamped.learning.nudges_loss else nudge_loss(clamped, state, clamps.nudge)
-    )
+        state = with_sizes(clamped, state, _feed_forward_sizes(clamped, clamps, initial))
+    state = _with_initial_errors(clamped, state)
+    if clamps.nudge is not None and clamped.learning.nudges_loss:
+        state = nudge_loss(clamped, state, clamps.nudge)
+    return state
 
 
 def begin_again(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
-    """The same values as the new starts, predicted with the present weights."""
-    initial: Nodes = {**state.initial, **{node: state.initial[node] + shift for node, shift in state.deltas.items()}}
-    caches = [
-        term.aim(term.predict(initial, clamped.precision), initial, old.known)._replace(precision=old.precision)
-        for term, old in zip(clamped.terms, state.caches, strict=True)
-    ]
-    return _at_rest(clamped, state._replace(initial=initial, deltas={}, caches=caches))
+    """Take the nodes' present values as their initial ones, and predict them with the weights as they now are."""
+    initial = dict(state.initial)
+    for node, delta in state.deltas.items():
+        initial[node] = initial[node] + delta
+    caches = []
+    for term, old in zip(clamped.terms, state.caches, strict=True):
+        cache = term.with_target(term.predict(initial, clamped.precision), initial, old.known)
+        caches.append(cache._replace(precision=old.precision))
+    return _with_initial_errors(clamped, state._replace(initial=initial, deltas={}, caches=caches))
 
 
 def with_sizes(clamped: ClampedNetwork, state: InferenceState, sizes: Nodes) -> InferenceState:
-    caches = [
-        cache._replace(precision=term.target.at(sizes) ** -2) if term.target.node in sizes else cache
-        for term, cache in zip(clamped.terms, state.caches, strict=True)
-    ]
+    """Measure each of these nodes' errors in units of its size, as `inference.relative` asks."""
+    caches = list(state.caches)
+    for index, term in enumerate(clamped.terms):
+        if term.target.node in sizes:
+            caches[index] = caches[index]._replace(precision=term.target.read(sizes) ** -2)
     return state._replace(caches=caches, sizes=sizes)
 
 
-def _feed_forward(clamped: ClampedNetwork, clamps: Clamps) -> tuple[Nodes, dict[str, ForwardCache]]:
-    """A nudged target is u + β (y - u), where u is its prediction."""
-    initial, caches, like = {**clamps.initial, **clamps.fixed}, dict[str, ForwardCache](), clamps.example
-    nudge = None if clamped.learning.nudges_loss else clamps.nudge
-    for term, node in clamped.feed_forward:
+def _feed_forward(clamped: ClampedNetwork, clamps: Clamps) -> tuple[Nodes, list[ForwardCache]]:
+    """Run every prediction once. Return the initial value of each node, and the cache of each term."""
+    initial = {**clamps.initial, **clamps.fixed}
+    caches: dict[str, ForwardCache] = {}
+    target_nudge = None if clamped.learning.nudges_loss else clamps.nudge
+    for term, started_node in clamped.feed_forward:
         if term is None:
-            assert node is not None
-            initial[node] = like.new_zeros(len(like), *clamped.network.shapes[node])
+            assert started_node is not None
+            shape = clamped.network.shapes[started_node]
+            initial[started_node] = clamps.example.new_zeros(len(clamps.example), *shape)
             continue
-        cache, target = term.predict(initial, clamped.precision), term.target.node
-        if node is not None or (nudge is not None and target == LABEL):
-            predicted = cache.mean if term.skip is None else cache.mean + term.skip.at(initial)
-            initial[target] = predicted if nudge is None or node else torch.lerp(predicted, initial[LABEL], nudge)
-        if node is None:
-            cache = term.aim(cache, initial, clamps.known if target == INPUT else None)
+        cache = term.predict(initial, clamped.precision)
+        target = term.target.node
+        if started_node is not None:
+            initial[target] = _predicted(term, cache, initial)
+        else:
+            if target == LABEL and target_nudge is not None:
+                # The label is clamped only the share β of the way from its prediction to its true value.
+                initial[LABEL] = torch.lerp(_predicted(term, cache, initial), initial[LABEL], target_nudge)
+            cache = term.with_target(cache, initial, clamps.known if target == INPUT else None)
         caches[term.names[0]] = cache
-    return initial, caches
+    return clamped.lay_out(initial, caches)
 
 
-def _at_rest(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
+def _predicted(term: Term, cache: ForwardCache, initial: Nodes) -> Tensor:
+    if term.skip is None:
+        return cache.mean
+    return cache.mean + term.skip.read(initial)
+
+
+def _feed_forward_sizes(clamped: ClampedNetwork, clamps: Clamps, initial: Nodes) -> Nodes:
+    """Return the size of each free node's feed-forward value, wherever the node itself starts."""
+    values = initial
+    if clamps.initial:
+        unstarted = clamp_network(clamped.network, clamped.config, clamped.learning, clamped.precision, clamps.fixed)
+        in_same_layout = replace(clamped, feed_forward=unstarted.feed_forward)
+        values, _ = _feed_forward(in_same_layout, clamps._replace(initial={}))
+    return {node: size_of(values[node]) for node in clamped.free}
+
+
+def _with_initial_errors(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
     errors = [term.measure(cache, state.initial, {}) for term, cache in zip(clamped.terms, state.caches, strict=True)]
     return state._replace(errors=errors)

@@ -1,8 +1,10 @@
-"""`inference.method: state`, which is layer-local.
+"""`inference.method: state`: gradient descent on the latents themselves, which is layer-local.
 
-A = X Wᵀ + b        E = target - f(A)        H = E * f'(A)
+With E = target - f(A) and H = E * f'(A) for each prediction, minus the energy's gradient at the latent X is
 
-pull on X = H W of each prediction that reads X  -  E of each prediction of X
+    H W of each prediction that reads X  -  E of each prediction of X
+
+`variables`, `neg_grads` and `move_to` are what `inference_step.py` asks of a method. `error_descent.py` has them too.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -12,54 +14,74 @@ import torch
 from torch import Tensor
 
 from pcn_dist.inference.nodes import Nodes, Scalar
-from pcn_dist.network.rules.clamped_network import ClampedNetwork
+from pcn_dist.inference.solvers import rounding_of
+from pcn_dist.network.rules.clamped_network import ClampedNetwork, Summand
 from pcn_dist.network.rules.state import InferenceState
 from pcn_dist.numerics.rows import add_to, plus
 
 
 def variables(clamped: ClampedNetwork, state: InferenceState) -> Nodes:
+    """Return what the solver moves: how far each latent is from its initial value."""
     return state.deltas
 
 
 def neg_grads(
     clamped: ClampedNetwork, state: InferenceState, nodes: Collection[str], terms: Iterable[int]
 ) -> dict[str, Tensor]:
-    """At each of these nodes that feels any. Under L1, it is the one whose plain step lands on the soft threshold."""
-    parts = []
+    """Return minus the energy's gradient at those of `nodes` where it is not zero. `terms` are those touching them."""
+    summands = []
     for index in terms:
-        term, error = clamped.terms[index], state.errors[index]
-        if (e := state.weighted_error(index)) is None:
+        error = state.weighted_error(index)
+        if error is None:
             continue
-        parts += [(place, feedback, term.weight) for place, feedback in term.feed_back(error, e, state, nodes)]
+        term = clamped.terms[index]
+        measured = state.errors[index]
+        for source, feedback in term.feed_back(measured, error, state.initial, to=nodes):
+            summands.append(Summand(source, feedback, term.weight))
         if term.target.node in nodes:
-            parts.append((term.target, e if term.prediction.error_model is None else error.extra[0], -term.weight))
-    totals = clamped.add_up(parts, state.initial)
-    for node, prior in clamped.network.latent_priors.items():
-        if node in nodes:
-            add_to(totals, node, x := state.value(clamped.places[node]), -prior.l2)
-            if prior.l1:
-                threshold = (x / rate_at(clamped, state, node) + totals[node]).clamp(-prior.l1, prior.l1)
-                totals[node] = totals[node] - threshold
+            target_grad = error if measured.custom is None else measured.custom.target_grad
+            summands.append(Summand(term.target, target_grad, -term.weight))
+    totals = clamped.add_up(summands, state.initial)
+    _add_priors(clamped, state, nodes, totals)
     return totals
+
+
+def _add_priors(
+    clamped: ClampedNetwork, state: InferenceState, nodes: Collection[str], totals: dict[str, Tensor]
+) -> None:
+    """Add minus the priors' gradients to `totals`.
+
+    L1 has no gradient at zero, so it takes the subgradient with which a plain step lands on the soft threshold.
+    """
+    for node, prior in clamped.network.latent_priors.items():
+        if node not in nodes:
+            continue
+        x = state.value(clamped.slices[node])
+        add_to(totals, node, x, factor=-prior.l2)
+        if prior.l1:
+            subgradient = (x / rate_at(clamped, state, node) + totals[node]).clamp(-prior.l1, prior.l1)
+            totals[node] = totals[node] - subgradient
 
 
 def move_to(
     clamped: ClampedNetwork, state: InferenceState, deltas: Nodes, nodes: Collection[str], terms: Iterable[int]
 ) -> InferenceState:
-    """Only `nodes` have moved. A prediction whose sources are not among them needs no new product."""
+    """Return the state at new `deltas`. Only `nodes` have moved, and `terms` are those touching them."""
     errors = list(state.errors)
+    takes_turns = len(clamped.turns) > 1
     for index in terms:
-        term, error = clamped.terms[index], errors[index]
-        if len(clamped.turns) > 1 and term.is_squared and term.reads.isdisjoint(nodes):
-            value = plus(plus(error.value, term.target.of(state.deltas), -1), term.target.of(deltas))
-            errors[index] = error._replace(value=value)
+        term = clamped.terms[index]
+        if takes_turns and term.is_squared and term.reads.isdisjoint(nodes):
+            # Only the target has moved, so no new product is needed.
+            without_delta = plus(errors[index].value, term.target.get(state.deltas), factor=-1)
+            errors[index] = errors[index]._replace(value=plus(without_delta, term.target.get(deltas)))
         else:
             errors[index] = term.measure(state.caches[index], state.initial, deltas)
     return state._replace(deltas=deltas, errors=errors)
 
 
 def measure(clamped: ClampedNetwork, state: InferenceState, terms: Iterable[int]) -> InferenceState:
-    """These terms' errors, at the nodes' present values."""
+    """Compute these terms' errors anew, at the nodes' present values."""
     errors = list(state.errors)
     for index in terms:
         errors[index] = clamped.terms[index].measure(state.caches[index], state.initial, state.deltas)
@@ -67,18 +89,24 @@ def measure(clamped: ClampedNetwork, state: InferenceState, terms: Iterable[int]
 
 
 def rate_at(clamped: ClampedNetwork, state: InferenceState, node: str) -> Scalar:
+    """Return the step size of a node: one number, or under `inference.rate: auto` a tensor that broadcasts over it."""
     if state.rate is not None:
         return clamped.spread(node, state.rate)
-    return 1.0 if isinstance(clamped.config.rate, str) else clamped.config.rate
+    if isinstance(clamped.config.rate, str):
+        return 1.0  # the solver finds its own
+    return clamped.config.rate
 
 
-def keep_zeros(
+def snap_to_zero(
     clamped: ClampedNetwork, state: InferenceState, deltas: Nodes, neg_grads: Nodes, memory: Mapping[str, Any]
 ) -> Nodes:
-    """What a plain step's soft threshold sends to zero is exactly zero, though the step to it was rounded."""
+    """Return `deltas` with exact zeros wherever a plain step under an L1 prior missed zero only by rounding."""
     for node, prior in clamped.network.latent_priors.items():
-        if prior.l1 and node in neg_grads and not memory.get(node):
-            start, step = state.initial[node], (neg_grads[node].abs() + prior.l1) * rate_at(clamped, state, node)
-            is_zero = (start + deltas[node]).abs() <= 8 * torch.finfo(start.dtype).eps * (start.abs() + step)
-            deltas = {**deltas, node: torch.where(is_zero, -start, deltas[node])}
+        is_plain_step = node in neg_grads and not memory.get(node)
+        if not (prior.l1 and is_plain_step):
+            continue
+        initial = state.initial[node]
+        step_length = (neg_grads[node].abs() + prior.l1) * rate_at(clamped, state, node)
+        is_zero = (initial + deltas[node]).abs() <= rounding_of(initial.dtype) * (initial.abs() + step_length)
+        deltas = {**deltas, node: torch.where(is_zero, -initial, deltas[node])}
     return deltas
