@@ -15,7 +15,8 @@ def trained(overrides):
     """The terms that the steps ran on, and all that two batches give."""
     experiment = experiment_of(overrides.split())
     torch.manual_seed(0)
-    batch, engine = random_batch(experiment), experiment.new_engine()
+    batch = random_batch(experiment)
+    engine = experiment.new_engine()
     figures = [experiment.train_on(engine, batch, 0.01).metrics.read() for _ in range(2)]
     results = [[own.inference, own.learning] for own in figures], experiment.network.state_dict()
     return engine.plan(experiment.clamps(batch)).loop.terms, results
@@ -83,6 +84,8 @@ def test_a_gram_form_is_chosen_only_where_it_saves_work(model, steps, samples, m
 
 
 class Counting(TorchDispatchMode):
+    """Counts the tensor operations that run inside it."""
+
     count = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):

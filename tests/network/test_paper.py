@@ -12,7 +12,8 @@ from tests.support import literal
 
 def problem(dims, batch, dtype=torch.float64):
     net = pcn_dist.PredictiveCodingNetwork(dims=dims, output_dim=10).to(dtype)
-    x, y = torch.rand(batch, dims[0], dtype=dtype), F.one_hot(torch.randint(10, (batch,)), 10).to(dtype)
+    x = torch.rand(batch, dims[0], dtype=dtype)
+    y = F.one_hot(torch.randint(10, (batch,)), 10).to(dtype)
     return net, x, y, [torch.randn(batch, width, dtype=dtype) for width in dims[1:]]
 
 
@@ -47,7 +48,8 @@ def test_the_bf16_update_is_within_two_percent_of_float64_at_the_papers_setting(
     """Both sides learn at the same latents. Rows learn independently, so 50 stand for a wide layer."""
     net, x, y, latents = problem([3072, 1000, 500, 10], 500, torch.float32)
     states = [x, *pcn_dist.infer(net, x, y, steps=50, rate=0.05, latents=latents).latents]
-    (weights, readout), exact = matrices(net), [state.double() for state in states]
+    weights, readout = matrices(net)
+    exact = [state.double() for state in states]
     for weight, lower, upper, exact_upper in zip(weights, states, states[1:], exact[1:], strict=False):
         is_top = upper is states[-1]
         rows, labels = (500, y) if is_top else (50, torch.zeros(500, 1))

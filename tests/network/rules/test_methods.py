@@ -47,23 +47,28 @@ def test_every_way_reaches_the_equilibrium_of_a_linear_network(way):
     state = pcn_dist.infer(with_weights(linear([1], 1, 1), 2, 3), [[1.0]], [1.0], **{"steps": 600} | way)
     assert_close([state.latents[0].item(), state.energy.item()], [0.5, 1.25], rtol=0, atol=1e-3)
 
-    net, x, y = linear([4, 3]), torch.randn(5, 3).double(), torch.randn(5, 2).double()
+    net = linear([4, 3])
+    x = torch.randn(5, 3).double()
+    y = torch.randn(5, 2).double()
     first, second, third = (weight.detach() for weight in net.parameters())
-    r, paths = y - x @ (third @ second @ first).T, torch.cat([third @ second, third], dim=1)
+    r = y - x @ (third @ second @ first).T
+    paths = torch.cat([third @ second, third], dim=1)
     energy = (r * torch.linalg.solve(torch.eye(2) + paths @ paths.T, r.T).T).sum(1).mean() / 2
     assert_close(pcn_dist.infer(net, x, y, **{"steps": 600} | way).energy, energy, rtol=1e-4, atol=0)
 
 
 def test_langevin_samples_the_posterior():
     """z ~ N(0.2, 1) and y ~ N(2 z, 1) give z | y = 1 the precision 5. A step of 0.02 widens it by 1 / (1 - 0.05)."""
-    net, ones = with_weights(linear([1], 1, 1), 0.2, 2), torch.ones(40_000, 1)
+    net = with_weights(linear([1], 1, 1), 0.2, 2)
+    ones = torch.ones(40_000, 1)
     (z,) = pcn_dist.infer(net, ones, ones, steps=120, rate=0.02, temperature=1, seed=0).latents
     assert z.mean().item() == pytest.approx(0.44, abs=0.01) and z.var().item() == pytest.approx(0.2 / 0.95, abs=0.006)
 
 
 def test_langevin_learning_finds_the_datas_distribution():
     """y ~ N(1, 5) needs w² + 1 = 5 and w μ = 1."""
-    net, ones = with_weights(linear([1], 1, 1), 0, 1), torch.ones(2000, 1)
+    net = with_weights(linear([1], 1, 1), 0, 1)
+    ones = torch.ones(2000, 1)
     trainer = pcn_dist.Trainer(net, None, {"steps": 50, "rate": 0.02, "temperature": 1}, {"rate": 0.4})
     for _ in range(80):
         trainer.step(ones, 1 + 5**0.5 * torch.randn(2000))
@@ -99,13 +104,16 @@ def test_priors_settle_on_the_soft_threshold(optimizer):
 
 def test_multipliers_are_local():
     """The label reaches one more layer with each step, and what lies further away has had no say."""
-    net, x = linear([4] * 8, skips=True), torch.randn(3, 3).double()
+    net = linear([4] * 8, skips=True)
+    x = torch.randn(3, 3).double()
     first, second = (pcn_dist.infer(net, x, torch.randn(3, 2), steps=5, rate=0.2, multipliers=1) for _ in range(2))
     assert [torch.equal(a, b) for a, b in zip(first.latents, second.latents, strict=True)] == [True] * 3 + [False] * 5
 
 
 def test_multipliers_end_on_backprops_gradient():
-    nets, x, y = [linear([4] * 5, skips=True) for _ in range(2)], torch.randn(3, 3).double(), torch.randn(3, 2).double()
+    nets = [linear([4] * 5, skips=True) for _ in range(2)]
+    x = torch.randn(3, 3).double()
+    y = torch.randn(3, 2).double()
     pcn_dist.learn(nets[0], pcn_dist.infer(nets[0], x, y, steps=1500, rate="auto", multipliers=1), rate=1)
     reference.sgd_step(
         nets[1], reference.energy(nets[1], reference.feed_forward(nets[1], {"input": x, "label": y})) / 3, 1
@@ -114,10 +122,8 @@ def test_multipliers_end_on_backprops_gradient():
 
 
 def test_mupc_has_the_published_factors():
-    net, x = (
-        pcn_dist.build(9, 2, hidden=[64] * 3, activate="source", scaling="mupc", label_error="squared"),
-        torch.randn(4, 9),
-    )
+    net = pcn_dist.build(9, 2, hidden=[64] * 3, activate="source", scaling="mupc", label_error="squared")
+    x = torch.randn(4, 9)
     first, *hidden, last = (weight.detach() for weight in net.parameters())
     z = x @ first.T / 3
     for weight in hidden:
@@ -166,11 +172,9 @@ def test_a_nudged_loss_tends_to_backprop(sign, relative):
         pcn_dist.Trainer(net, torch.optim.SGD(net.parameters(), 0), inference, learning).step(x, y)
         return torch.cat([weight.grad.flatten() for weight in net.parameters()])
 
-    x, y, net = (
-        torch.randn(7, 5).double(),
-        torch.arange(7) % 3,
-        pcn_dist.build(5, 3, hidden=[6, 4], activation="tanh", bias=True).double(),
-    )
+    x = torch.randn(7, 5).double()
+    y = torch.arange(7) % 3
+    net = pcn_dist.build(5, 3, hidden=[6, 4], activation="tanh", bias=True).double()
     loss = reference.energy(net, reference.feed_forward(net, {"input": x, "label": torch.eye(3)[y].double()})) / 7
     exact = nn.utils.parameters_to_vector(torch.autograd.grad(loss, list(net.parameters())))
     inference = {"steps": 400, "rate": 0.2, "relative": relative, "momentum": 0.5}

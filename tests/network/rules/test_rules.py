@@ -28,7 +28,8 @@ def chance_of(experiment, batch):
     clamped = clamp_network(experiment.network, experiment.config.inference, experiment.config.learning, "fp32", ())
 
     def chance(step, node, kind):
-        keys, units = clamped.spread(node, noise.of_step(batch.keys, step + 1)), clamped.units(node, "cpu")
+        keys = clamped.spread(node, noise.of_step(batch.keys, step + 1))
+        units = clamped.units(node, "cpu")
         return noise.normal(keys, units, batch.inputs.dtype) if kind == "normal" else noise.coin(keys, units)
 
     return chance
@@ -36,12 +37,15 @@ def chance_of(experiment, batch):
 
 def assert_step_matches_autograd(overrides):
     experiment = experiment_of([*overrides, *PLAIN_SGD])
-    batch, config, expected = random_batch(experiment), experiment.config, copy.deepcopy(experiment.network)
+    batch = random_batch(experiment)
+    config = experiment.config
+    expected = copy.deepcopy(experiment.network)
     before = copy.deepcopy(expected.state_dict())
     figures = step_once(experiment, batch, config.learning.rate)
     if config.inference.rate == "auto":
         config = replace(config, inference=replace(config.inference, rate=figures.auto_rate))
-    labels, nudge = F.one_hot(batch.labels, 10).double(), nudge_of(config.learning, config.run.seed, 0)
+    labels = F.one_hot(batch.labels, 10).double()
+    nudge = nudge_of(config.learning, config.run.seed, 0)
     reference.train(expected, config, batch.inputs, labels, batch.initial, nudge, chance_of(experiment, batch))
     for name, weight in experiment.network.state_dict().items():
         update = expected.state_dict()[name] - before[name]
@@ -133,7 +137,8 @@ def test_options_compose(options):
 def test_the_energy_trace_is_the_energy_and_falls_at_every_small_step(name):
     small = ["inference.rate=0.01", "inference.momentum=0", "learning.steps=6"]
     experiment = experiment_of([*VARIANTS[name].overrides, *PLAIN_SGD, *small])
-    network, batch = experiment.network, random_batch(experiment)
+    network = experiment.network
+    batch = random_batch(experiment)
     start = reference.detached(reference.feed_forward(network, experiment.clamps(batch).fixed | batch.initial))
     settled = reference.settle(network, start, experiment.config.inference)
     expected = [reference.energy(network, values).item() / batch.size for values in (start, settled)]
@@ -169,7 +174,8 @@ def test_an_update_depends_only_on_the_predictions_own_nodes(name):
 
 def test_completion_descends_the_energy_of_the_known_pixels_alone():
     experiment = experiment_of(["model.kind=unsupervised", "model.hidden=[6]", "model.input_activation=identity"])
-    layer, batch = experiment.network.predictions["down0"], random_batch(experiment)
+    layer = experiment.network.predictions["down0"]
+    batch = random_batch(experiment)
     known = torch.rand(batch.inputs.shape) < 0.5
     latent = batch.initial["x1"]
     for _ in range(8):
@@ -189,7 +195,8 @@ def test_a_free_label_settles_on_the_least_squares_solution():
 @torch.no_grad()
 def test_anytime_inference_waits_for_the_signal_to_reach_the_deep_layers():
     experiment = experiment_of(DEEP.split())
-    network, batch = experiment.network, random_batch(experiment)
+    network = experiment.network
+    batch = random_batch(experiment)
     first = pcn_dist.infer(network, batch.inputs, steps=0).value("x1")
     state = pcn_dist.infer(network, batch.inputs, batch.labels, steps=50, tolerance=1e6, patience=1)
     assert state.steps_used == len(network.latents) * batch.size
@@ -199,7 +206,9 @@ def test_anytime_inference_waits_for_the_signal_to_reach_the_deep_layers():
 @torch.no_grad()
 def test_settled_samples_cost_no_more_compute(monkeypatch):
     experiment = experiment_of(["model.kind=unsupervised", "model.hidden=[6]", "model.activation=tanh"])
-    network, batch, rows = experiment.network, random_batch(experiment, 32), []
+    network = experiment.network
+    batch = random_batch(experiment, 32)
+    rows = []
     feed_back = pcn_dist.Dense.source_gradients
     monkeypatch.setattr(pcn_dist.Dense, "source_gradients", lambda *a: rows.append(len(a[2])) or feed_back(*a))
     state = Tasks(network, InferenceConfig(steps=500, tolerance=0.01), "fp32").settle(experiment.clamps(batch)).stats
