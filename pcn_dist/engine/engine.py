@@ -13,7 +13,6 @@ from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.batch import Accumulated, settle_and_accumulate, train_batch
-from pcn_dist.engine.forms import plan_for
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import try_constants
 from pcn_dist.engine.hooked_plan import HookedPlan
@@ -23,6 +22,7 @@ from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.sharded import ShardedOptimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.options import check_combination
+from pcn_dist.engine.planning import plan_for
 from pcn_dist.engine.sequences import frames_in, settle_frames
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
