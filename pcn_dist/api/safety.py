@@ -28,7 +28,7 @@ class Backup:
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer, self._weights = optimizer, [weight.detach() for weight in optimizer.weights]
         self._own = [*self._weights, *optimizer.moments.buffers()]
-        self._given = optimizer.given if isinstance(optimizer, TorchOptimizerAdapter) else None
+        self._given = optimizer.torch_optimizer if isinstance(optimizer, TorchOptimizerAdapter) else None
         self._live: list[Tensor] = []
         self._kept: list[Tensor] = []
 

@@ -68,7 +68,7 @@ def step_weights(
         return engine.group.sum(energy), optimizer.sum(total_gradients(now, scale))[0]
 
     if isinstance(optimizer, TorchOptimizerAdapter) and optimizer.needs_closure:
-        optimizer.minimise(measure, factor)
+        optimizer.step_with_closure(measure, factor)
     else:
         optimizer.step(optimizer.sum(total_gradients(parts, scale))[0], rate, factor)
 

@@ -1,4 +1,8 @@
-"""How a batch's gradients become the same new weights on every rank."""
+"""The optimizer that the `learning` config describes: it sums the gradients, clips them, and steps the weights.
+
+A weight's *rule* is the update that it gets, such as "adam". Its *moments* are the running averages that the rule
+keeps for it. `steps` defines both.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -8,102 +12,149 @@ from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.optim.grad_reducer import GradReducer, MetricsGetter
+from pcn_dist.engine.optim.grad_reducer import GradReducer, MetricsGetter, Reduced
 from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize, rules_for
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
+from pcn_dist.torch_private import foreach_mul, foreach_norm
+
+# Keeps clipping from dividing by zero. It is that of torch's `clip_grad_norm_`.
+_CLIP_EPSILON = 1e-6
 
 
 class Optimizer:
-    """Sums the gradients over the ranks, and then every rank takes the whole step."""
+    """Sums the gradients over the ranks, after which every rank takes the whole step."""
 
-    needs_closure = False
+    needs_closure = False  # whether a step evaluates the energy itself, as one of L-BFGS does
 
     def __init__(self, network: Network, config: LearningConfig, group: Communicator) -> None:
-        self.network, self.config, self.group = network, config, group
+        self.network = network
+        self.config = config
+        self.group = group
         self.weights = network.learned_weights()
         self.rules = rules_for(network, self.weights, config)
-        self.summing = GradReducer(self.weights, group, config.wire)
+        self.reducer = GradReducer(self.weights, group, config.wire)
         self.moments = self._new_moments()
-        self.keys = self._keys()
+        self._prefixes = self._state_prefixes()
 
     @property
     def can_be_traced(self) -> bool:
-        """Whether `sum` and `step` can be part of a larger graph."""
+        """Whether `sum` and `step` can be part of a larger compiled graph."""
         return self.group.size == 1
 
-    def sum(
-        self, gradients: Iterable[Tensor], metrics: MetricsGetter | None = None
-    ) -> tuple[list[Tensor], Tensor | None]:
-        """The sums over the ranks, of the gradients and of a vector of figures."""
-        return self.summing(gradients, metrics)
+    def sum(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None = None) -> Reduced:
+        """Return the sums over the ranks of the gradients, and of the vector that `get_metrics` returns."""
+        return self.reducer(gradients, get_metrics)
 
     @as_graph
     def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
-        """On what `sum` returned, times `factor`."""
-        optimize(self.config, self.network.learned_weights(), self.rescaled(gradients, factor), self.moments, rate)
-
-    def rescaled(self, gradients: Sequence[Tensor], factor: Tensor | None) -> Sequence[Tensor]:
-        if self.config.clip is not None:
-            most = self.config.clip / (self._norm(gradients) + 1e-6 / (1 if factor is None else factor))
-            factor = most.clamp(max=1) if factor is None else torch.minimum(most, factor)
-        return gradients if factor is None or not gradients else torch._foreach_mul(list(gradients), factor)
+        """Update the weights in place, from the gradients that `sum` returned, times any `factor`."""
+        # Not `self.weights`: while it traces, the compiler puts other tensors into the network.
+        weights = self.network.learned_weights()
+        optimize(self.config, weights, self._scale_and_clip(gradients, factor), self.moments, rate)
 
     def state(self) -> dict[str, Tensor]:
-        """The moments, as `optimizer/N/WEIGHT/NAME`: how torch's optimizers number them. Every rank must call this."""
+        """Return the moments and Adam's step counts, for a checkpoint. Every rank must call this.
+
+        The keys are `optimizer/N/WEIGHT/NAME`, numbered as torch's optimizers would number them.
+        """
+        all_moments, all_steps = self._whole_moments()
         state: dict[str, Tensor] = {}
-        for key, rule, moments, steps in zip(self.keys, self.rules, *self._whole_moments(), strict=True):
-            state |= {f"{key}/{name}": moment for name, moment in zip(MOMENTS[rule], moments, strict=True)}
-            state |= {f"{key}/step": steps.clone()} if rule == "adam" else {}
+        for prefix, rule, moments, steps in zip(self._prefixes, self.rules, all_moments, all_steps, strict=True):
+            for name, moment in zip(MOMENTS[rule], moments, strict=True):
+                state[f"{prefix}/{name}"] = moment
+            if rule == "adam":
+                state[f"{prefix}/step"] = steps.clone()
         return state
 
     def state_keys(self) -> set[str]:
-        names = {rule: (*MOMENTS[rule], *["step"] * (rule == "adam")) for rule in self.rules}
-        return {f"{key}/{name}" for key, rule in zip(self.keys, self.rules, strict=True) for name in names[rule]}
+        """Return the keys of `state`, without talking to the other ranks."""
+        keys: set[str] = set()
+        for prefix, rule in zip(self._prefixes, self.rules, strict=True):
+            keys.update(f"{prefix}/{name}" for name in MOMENTS[rule])
+            if rule == "adam":
+                keys.add(f"{prefix}/step")
+        return keys
 
     def load(self, state: Mapping[str, Tensor]) -> None:
-        """What `state` lacks starts from zero."""
-        wholes = [
-            [state.get(f"{key}/{name}", torch.zeros_like(weight)) for name in MOMENTS[rule]]
-            for key, rule, weight in zip(self.keys, self.rules, self.weights, strict=True)
-        ]
-        self._load_moments(wholes, torch.tensor([float(state.get(f"{key}/step", 0)) for key in self.keys]))
+        """Restore what `state` returned, on any number of ranks. What it lacks starts from zero."""
+        moments = []
+        steps = []
+        for prefix, rule, weight in zip(self._prefixes, self.rules, self.weights, strict=True):
+            moments.append([state.get(f"{prefix}/{name}", torch.zeros_like(weight)) for name in MOMENTS[rule]])
+            steps.append(float(state.get(f"{prefix}/step", 0)))
+        self._load_moments(moments, torch.tensor(steps))
 
     def moments_by_weight(self) -> dict[Tensor, dict[str, Tensor]]:
-        """For another optimizer's `load_by_weight`. Every rank must call this."""
-        weights, found = dict(zip(self.keys, self.weights, strict=True)), dict[Tensor, dict[str, Tensor]]()
+        """Return `state` grouped by weight, for another optimizer's `load_by_weight`. Every rank must call this."""
+        weight_of_prefix = dict(zip(self._prefixes, self.weights, strict=True))
+        by_weight: dict[Tensor, dict[str, Tensor]] = {}
         for key, value in self.state().items():
-            found.setdefault(weights[key.rpartition("/")[0]], {})[key.rpartition("/")[2]] = value
-        return found
+            prefix, _, name = key.rpartition("/")
+            by_weight.setdefault(weight_of_prefix[prefix], {})[name] = value
+        return by_weight
 
-    def load_by_weight(self, known: Mapping[Any, Mapping[str, Tensor]]) -> None:
+    def load_by_weight(self, by_weight: Mapping[Any, Mapping[str, Tensor]]) -> None:
+        """Restore what `moments_by_weight` returned. A weight whose shape has changed starts from zero."""
         state: dict[str, Tensor] = {}
-        for key, weight in zip(self.keys, self.weights, strict=True):
-            if all(name == "step" or value.shape == weight.shape for name, value in known[weight].items()):
-                state |= {f"{key}/{name}": value for name, value in known[weight].items()}
+        for prefix, weight in zip(self._prefixes, self.weights, strict=True):
+            saved = by_weight[weight]
+            if all(name == "step" or value.shape == weight.shape for name, value in saved.items()):
+                state |= {f"{prefix}/{name}": value for name, value in saved.items()}
         self.load(state)
 
+    def _scale_and_clip(self, gradients: Sequence[Tensor], factor: Tensor | None) -> Sequence[Tensor]:
+        """Return the gradients times `factor`, clipped to the norm `learning.clip`, in one multiplication.
+
+        With nothing to do, it returns the very sequence that it was given.
+        """
+        if self.config.clip is not None:
+            # Every rank takes the norm, even one with no gradients: it may be a collective.
+            norm = self._norm(gradients)
+            if factor is None:
+                factor = (self.config.clip / (norm + _CLIP_EPSILON)).clamp(max=1)
+            else:
+                # This is `factor` times the clipping of the gradients as they are after `factor`.
+                largest_factor = self.config.clip / (norm + _CLIP_EPSILON / factor)
+                factor = torch.minimum(largest_factor, factor)
+        if factor is None or not gradients:
+            return gradients
+        return foreach_mul(gradients, factor)
+
+    def _state_prefixes(self) -> list[str]:
+        """Return `optimizer/N/WEIGHT` for each learned weight.
+
+        Checkpoints number them as if each rule had a torch optimizer: N counts the rules, with Muon first if it has
+        any weights, and WEIGHT counts the weights of that rule.
+        """
+        listed = self.network.listed_weights()
+        listed_rules = rules_for(self.network, listed, self.config)
+        muon_first = sorted(set(listed_rules), key=lambda rule: rule != "muon")
+        prefixes: dict[Tensor, str] = {}
+        for number, rule in enumerate(muon_first):
+            weights = [weight for weight, its_rule in zip(listed, listed_rules, strict=True) if its_rule == rule]
+            for position, weight in enumerate(weights):
+                prefixes.setdefault(weight, f"optimizer/{number}/{position}")
+        return [prefixes[weight] for weight in self.weights]
+
+    # `ShardedOptimizer` overrides the rest, because each of its ranks holds only a part of the gradients and moments.
+
     def _norm(self, gradients: Sequence[Tensor]) -> Tensor:
-        return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(gradients))))
+        """Return the Euclidean norm of all gradients together."""
+        return torch.linalg.vector_norm(torch.stack(foreach_norm(gradients)))
 
     def _new_moments(self) -> OptimizerState:
         return OptimizerState(self.rules, self.weights, self.weights[0].device)
 
     def _whole_moments(self) -> tuple[list[list[Tensor]], Tensor]:
-        return [self.moments.of(index) for index in range(len(self.weights))], self.moments.steps
+        """Return the moments of each weight, and the vector of their step counts."""
+        moments = [self.moments.of(index) for index in range(len(self.weights))]
+        return moments, self.moments.steps
 
-    def _load_moments(self, wholes: Sequence[Sequence[Tensor]], steps: Tensor) -> None:
+    def _load_moments(self, moments: Sequence[Sequence[Tensor]], steps: Tensor) -> None:
+        """Copy in values of the form that `_whole_moments` returns."""
         self.moments.steps.copy_(steps)
-        for index, given in enumerate(wholes):
-            for moment, value in zip(self.moments.of(index), given, strict=True):
+        for index, values in enumerate(moments):
+            for moment, value in zip(self.moments.of(index), values, strict=True):
                 moment.copy_(value)
-
-    def _keys(self) -> list[str]:
-        """Muon is optimizer 0 if it has any weights."""
-        listed = self.network.listed_weights()
-        rules, keys = rules_for(self.network, listed, self.config), dict[Tensor, str]()
-        for number, rule in enumerate(sorted(set(rules), key=lambda rule: rule != "muon")):
-            for position, weight in enumerate(w for w, own in zip(listed, rules, strict=True) if own == rule):
-                keys.setdefault(weight, f"optimizer/{number}/{position}")
-        return [keys[weight] for weight in self.weights]

@@ -1,4 +1,4 @@
-"""The learning rate of each batch."""
+"""The learning rate of each batch: a linear warm-up, and then a constant, linear or cosine schedule."""
 
 import math
 
@@ -6,10 +6,19 @@ from pcn_dist.inference.config import LearningConfig
 
 
 def scheduled_rate(config: LearningConfig, batch: int, batches: int) -> float:
-    """The rate of batch number `batch`, from 0. It is a function of position, so a resume needs no state."""
-    rising = round(config.warmup * batches)
-    if batch < rising:
-        return config.rate * (batch + 1) / rising
-    progress = (batch - rising) / max(batches - rising, 1)
-    shapes = {"constant": 1.0, "linear": 1 - progress, "cosine": (1 + math.cos(math.pi * progress)) / 2}
-    return config.rate * shapes[config.schedule]
+    """Return the rate of batch number `batch`, counted from 0, in a run of `batches`.
+
+    It depends on the position alone, so a resumed run needs no scheduler's state.
+    """
+    warmup_batches = round(config.warmup * batches)
+    if batch < warmup_batches:
+        return config.rate * (batch + 1) / warmup_batches
+
+    progress = (batch - warmup_batches) / max(batches - warmup_batches, 1)
+    if config.schedule == "linear":
+        share = 1 - progress
+    elif config.schedule == "cosine":
+        share = (1 + math.cos(math.pi * progress)) / 2
+    else:
+        share = 1.0
+    return config.rate * share

@@ -1,107 +1,149 @@
-"""`learning.sync: sharded` for any optimizer: each rank steps its own part of the weights.
+"""`learning.sync: sharded` for any update rule: each rank steps only its own part of the weights.
 
-The weights are laid end to end, and a rank owns one stretch of them. It receives the other ranks' gradients for that
-stretch, steps it, and sends the new values to all. Only it holds the moments of its stretch.
+The weights are laid end to end, and a rank owns one *stretch* of them. It receives the sum of the ranks' gradients for
+that stretch, steps it, and sends the new values to all. Only it holds the stretch's moments. A *part* is what a stretch
+covers of one weight.
 """
 
 import bisect
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.engine.optim.grad_reducer import MetricsGetter
+from pcn_dist.engine.optim.grad_reducer import MetricsGetter, Reduced
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize
 from pcn_dist.inference.nodes import Scalar
+from pcn_dist.torch_private import foreach_copy_
 
-# A part that begins off a multiple of 16 bytes would be copied on its way into a CUDA graph.
+# In values. A part that begins off a multiple of 16 bytes would be copied on its way into a CUDA graph.
 _ALIGNMENT = 4
-# Muon's products for one value of a matrix, for each row of its shorter side, against Adam's passes over one value.
+# The cost of Muon's products for one value of a matrix, for each row of its shorter side. Adam's for one value is 1.
 _MUON_WORK = 1 / 20
 
 
+class _Part(NamedTuple):
+    weight_index: int
+    span: slice  # of the flattened weight
+
+
 class ShardedOptimizer(Optimizer):
-    def sum(
-        self, gradients: Iterable[Tensor], metrics: MetricsGetter | None = None
-    ) -> tuple[list[Tensor], Tensor | None]:
-        torch._foreach_copy_(self.summing.views, list(gradients))
-        own = self._split(self.group.sum_own_part(self.summing.flat, self.lengths))
-        return own, self.group.sum(metrics()) if metrics else None
+    """Steps this rank's stretch of the weights, and receives the rest from the other ranks."""
+
+    _stretch_lengths: list[int]  # of every rank
+    _parts: list[_Part]  # of this rank
+
+    def sum(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None = None) -> Reduced:
+        """Return the summed gradients of this rank's parts alone, and the summed metrics."""
+        foreach_copy_(self.reducer.views, list(gradients))
+        stretch = self.group.sum_own_part(self.reducer.flat, self._stretch_lengths)
+        parts = self._split(stretch)
+        metrics = self.group.sum(get_metrics()) if get_metrics else None
+        return Reduced(parts, metrics)
 
     def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
-        parts = self._own_parts(self.weights)
-        as_graph(optimize)(self.config, parts, self.rescaled(gradients, factor), self.moments, rate)
-        self._spread(parts)
-        torch._foreach_copy_([*self.weights], self.summing.views)
+        """Step this rank's parts, and then copy every rank's into the weights."""
+        parts = self._parts_of(self.weights)
+        as_graph(optimize)(self.config, parts, self._scale_and_clip(gradients, factor), self.moments, rate)
+        foreach_copy_(self.weights, self._all_gather(parts))
 
     def _norm(self, gradients: Sequence[Tensor]) -> Tensor:
-        own = super()._norm(gradients) if gradients else self.summing.flat.new_zeros(())
-        return self.group.sum(own.square()).sqrt()
+        local_norm = super()._norm(gradients) if gradients else self.reducer.flat.new_zeros(())
+        return self.group.sum(local_norm.square()).sqrt()
 
     def _new_moments(self) -> OptimizerState:
-        self.summing.allocate()
-        starts = list(accumulate((weight.numel() for weight in self.weights), initial=0))
-        edges = _edges(self.weights, self.rules, starts, self.group.size)
-        self.lengths = [stop - start for start, stop in pairwise(edges)]
-        first, last = edges[self.group.rank : self.group.rank + 2]
-        self._own = [
-            (index, slice(max(first - start, 0), min(last, stop) - start))
-            for index, (start, stop) in enumerate(pairwise(starts))
-            if max(start, first) < min(stop, last)
-        ]
-        return OptimizerState(
-            [self.rules[index] for index, _ in self._own], self._own_parts(self.weights), self.weights[0].device
-        )
+        """Share the weights out among the ranks, and return zero moments for this rank's parts."""
+        self.reducer.allocate()
+        offsets = list(accumulate((weight.numel() for weight in self.weights), initial=0))
+        edges = _stretch_edges(self.weights, self.rules, offsets, self.group.size)
+        self._stretch_lengths = [stop - start for start, stop in pairwise(edges)]
+        self._parts = _parts_between(edges[self.group.rank], edges[self.group.rank + 1], offsets)
 
-    def _own_parts(self, wholes: Sequence[Tensor]) -> list[Tensor]:
-        """Muon's matrices are owned whole, and keep their shape."""
-        return [
-            wholes[i].detach() if self.rules[i] == "muon" else wholes[i].detach().view(-1)[part]
-            for i, part in self._own
-        ]
-
-    def _split(self, own: Tensor) -> list[Tensor]:
-        parts = own.split([part.stop - part.start for _, part in self._own]) if self._own else []
-        return [part.view_as(like) for part, like in zip(parts, self._own_parts(self.weights), strict=True)]
-
-    def _spread(self, parts: Sequence[Tensor]) -> None:
-        """Fill the flat buffer with every rank's parts."""
-        if parts:
-            torch._foreach_copy_(self._own_parts(self.summing.views), list(parts))
-        self.group.share_own_part(self.summing.flat, self.lengths)
+        rules = [self.rules[part.weight_index] for part in self._parts]
+        return OptimizerState(rules, self._parts_of(self.weights), self.weights[0].device)
 
     def _whole_moments(self) -> tuple[list[list[Tensor]], Tensor]:
-        wholes: list[list[Tensor]] = [[] for _ in self.weights]
+        local_moments = [self.moments.of(position) for position in range(len(self._parts))]
+        whole_moments: list[list[Tensor]] = [[] for _ in self.weights]
+        # Gather every weight's first moment, and then its second. A part that has no second sends its first again.
         for number in range(max(len(MOMENTS[rule]) for rule in self.rules)):
-            self._spread([own[min(number, len(own) - 1)] for own in map(self.moments.of, range(len(self._own)))])
-            for whole, rule, view in zip(wholes, self.rules, self.summing.views, strict=True):
-                whole += [view.clone()] if number < len(MOMENTS[rule]) else []
+            gathered = self._all_gather([moments[min(number, len(moments) - 1)] for moments in local_moments])
+            for moments, rule, moment in zip(whole_moments, self.rules, gathered, strict=True):
+                if number < len(MOMENTS[rule]):
+                    moments.append(moment.clone())
+
         steps = self.moments.steps.new_zeros(len(self.weights))
-        steps[[index for index, _ in self._own]] = self.moments.steps
-        return wholes, self.group.gather_equal(steps).amax(0)
+        steps[[part.weight_index for part in self._parts]] = self.moments.steps
+        return whole_moments, self.group.gather_equal(steps).amax(0)
 
-    def _load_moments(self, wholes: Sequence[Sequence[Tensor]], steps: Tensor) -> None:
-        self.moments.steps.copy_(steps[[index for index, _ in self._own]])
-        for position, (index, part) in enumerate(self._own):
-            for moment, value in zip(self.moments.of(position), wholes[index], strict=True):
-                moment.copy_(value.flatten()[part].view_as(moment))
+    def _load_moments(self, moments: Sequence[Sequence[Tensor]], steps: Tensor) -> None:
+        self.moments.steps.copy_(steps[[part.weight_index for part in self._parts]])
+        for position, part in enumerate(self._parts):
+            for moment, whole in zip(self.moments.of(position), moments[part.weight_index], strict=True):
+                moment.copy_(whole.flatten()[part.span].view_as(moment))
+
+    def _parts_of(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Return views of this rank's parts of `tensors`, which are shaped like the weights."""
+        views = []
+        for index, span in self._parts:
+            view = tensors[index].detach()
+            if self.rules[index] != "muon":  # Muon's matrices are owned whole, and keep their shape
+                view = view.view(-1)[span]
+            views.append(view)
+        return views
+
+    def _split(self, stretch: Tensor) -> list[Tensor]:
+        """Cut this rank's stretch into its parts."""
+        if not self._parts:
+            return []
+        pieces = stretch.split([part.span.stop - part.span.start for part in self._parts])
+        return [piece.view_as(part) for piece, part in zip(pieces, self._parts_of(self.weights), strict=True)]
+
+    def _all_gather(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        """Join every rank's parts into tensors shaped like the weights. They are views of the reducer's buffer."""
+        foreach_copy_(self._parts_of(self.reducer.views), parts)
+        self.group.share_own_part(self.reducer.flat, self._stretch_lengths)
+        return self.reducer.views
 
 
-def _edges(weights: Sequence[Tensor], rules: Sequence[str], starts: Sequence[int], ranks: int) -> list[int]:
-    """Where each rank's stretch begins, so that their work is as even as whole matrices allow."""
-    work = [
-        w.numel() * (1 + _MUON_WORK * min(len(w), w[0].numel()) if rule == "muon" else 1)
-        for w, rule in zip(weights, rules, strict=True)
-    ]
-    done, edges = list(accumulate(work, initial=0.0)), [0]
+def _stretch_edges(weights: Sequence[Tensor], rules: Sequence[str], offsets: Sequence[int], ranks: int) -> list[int]:
+    """Return where each rank's stretch begins, and then where the last ends.
+
+    The ranks' work is as even as Muon's whole matrices allow. `offsets` has where each weight begins, and then the end.
+    """
+    work = [_work_of(weight, rule) for weight, rule in zip(weights, rules, strict=True)]
+    work_before = list(accumulate(work, initial=0.0))
+    edges = [0]
     for rank in range(1, ranks):
-        wanted = done[-1] * rank / ranks
-        index = bisect.bisect_right(done, wanted) - 1
-        share = (wanted - done[index]) / work[index]
+        wanted = work_before[-1] * rank / ranks
+        index = bisect.bisect_right(work_before, wanted) - 1  # of the weight in which that much work is reached
+        share = (wanted - work_before[index]) / work[index]
         size = weights[index].numel()
-        within = size * round(share) if rules[index] == "muon" else int(size * share) // _ALIGNMENT * _ALIGNMENT
-        edges.append(starts[index] + within)
-    return [*edges, starts[-1]]
+        if rules[index] == "muon":
+            edges.append(offsets[index] + size * round(share))
+        else:
+            edges.append(offsets[index] + int(size * share) // _ALIGNMENT * _ALIGNMENT)
+    edges.append(offsets[-1])
+    return edges
+
+
+def _work_of(weight: Tensor, rule: str) -> float:
+    """Estimate the cost of stepping a weight."""
+    if rule != "muon":
+        return weight.numel()
+    shorter_side = min(len(weight), weight[0].numel())
+    return weight.numel() * (1 + _MUON_WORK * shorter_side)
+
+
+def _parts_between(start: int, stop: int, offsets: Sequence[int]) -> list[_Part]:
+    """Return the parts of the stretch from `start` to `stop`."""
+    parts = []
+    for index, (weight_start, weight_stop) in enumerate(pairwise(offsets)):
+        part_start = max(start, weight_start)
+        part_stop = min(stop, weight_stop)
+        if part_start < part_stop:
+            parts.append(_Part(index, slice(part_start - weight_start, part_stop - weight_start)))
+    return parts

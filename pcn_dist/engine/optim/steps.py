@@ -1,8 +1,13 @@
-"""What turns gradients into weight changes. They are functions of their moments and rate, so that they compile."""
+"""The update rules, which turn gradients into changes of the weights.
+
+There are four: "plain" is SGD, "sgd" is SGD with momentum, "adam" is Adam or AdamW, and "muon" is Muon. A rule's
+*moments* are the running averages that it keeps for each weight. The rules are functions that take their moments and
+their rate as arguments, and not `torch.optim` objects, so that they compile, and need no new graph for a new rate.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,39 +21,65 @@ from pcn_dist.numerics.products import Operand, matmul
 from pcn_dist.numerics.tracing import is_tracing
 
 # Each rule's moments, under the names that torch and stored checkpoints give them.
-MOMENTS = {"plain": (), "sgd": ("momentum_buffer",), "muon": ("momentum_buffer",), "adam": ("exp_avg", "exp_avg_sq")}
+MOMENTS = {
+    "plain": (),
+    "sgd": ("momentum_buffer",),
+    "muon": ("momentum_buffer",),
+    "adam": ("exp_avg", "exp_avg_sq"),
+}
 
+_DEFAULT_BETA1 = 0.9
 _ADAM_BETA2 = 0.999
-# The quintic Newton-Schulz iteration of Jordan et al. (2024), which drives singular values toward 1.
-_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
-_ITERATIONS = 4
+_NEARLY_ZERO_BETA = 1e-300  # stands for a beta of 0, which has no logarithm
+# The typical root mean square of Adam's update. Muon's is scaled to it.
 _ADAM_UPDATE_RMS = 0.2
+
+# The quintic Newton-Schulz iteration of Jordan et al. (2024), which drives singular values toward 1.
+_NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
+_NEWTON_SCHULZ_ITERATIONS = 4
+_SMALLEST_NORM = 1e-30  # keeps a zero matrix from being divided by zero
+_WIDE = 1.5  # the columns for each row beyond which it pays to iterate on the Gram matrix
 
 
 class OptimizerState(nn.Module):
-    """A module, so that the compiler finds these as it finds the weights."""
+    """The moments and the step count of each weight.
 
-    steps: Tensor  # of each weight, since one may have been frozen for a while
+    They are the buffers of a module, so that the compiler finds them as it finds the weights.
+    """
+
+    steps: Tensor  # one count for each weight, since a weight may have been frozen for a while
 
     def __init__(self, rules: Sequence[str], weights: Sequence[Tensor], device: torch.device) -> None:
         super().__init__()
         self.rules = rules
         self.register_buffer("steps", torch.zeros(len(rules), dtype=torch.float32, device=device))
-        self.each_step = self.steps.unbind()
+        self.step_views = self.steps.unbind()  # torch's Adam takes a tensor for each weight
         for index, (rule, weight) in enumerate(zip(rules, weights, strict=True)):
             for name in MOMENTS[rule]:
                 self.register_buffer(f"{name}{index}", torch.zeros_like(weight.detach()))
 
     def of(self, index: int) -> list[Tensor]:
+        """Return the moments of weight number `index`, in the order of `MOMENTS`."""
         return [getattr(self, f"{name}{index}") for name in MOMENTS[self.rules[index]]]
 
 
+class _RuleGroup(NamedTuple):
+    """The weights that share a rule."""
+
+    indices: list[int]  # into the `OptimizerState`
+    weights: list[Tensor]
+    gradients: list[Tensor]
+
+
 def rules_for(network: Network, weights: Sequence[Tensor], config: LearningConfig) -> tuple[str, ...]:
-    """Muon leaves vectors, and the label's weights, to AdamW."""
+    """Return the rule of each weight. Muon leaves vectors, embeddings and the label's weights to AdamW."""
     if config.optimizer == "sgd":
-        return ("sgd" if config.momentum else "plain",) * len(weights)
-    outer, is_muon = network.outer_weights(), config.optimizer == "muon"
-    return tuple("muon" if is_muon and w.dim() > 1 and w not in outer else "adam" for w in weights)
+        rule = "sgd" if config.momentum else "plain"
+        return (rule,) * len(weights)
+    if config.optimizer != "muon":
+        return ("adam",) * len(weights)
+    outer = network.outer_weights()
+    return tuple("muon" if weight.dim() > 1 and weight not in outer else "adam" for weight in weights)
 
 
 def optimize(
@@ -58,102 +89,145 @@ def optimize(
     moments: OptimizerState,
     rate: Scalar,
 ) -> None:
-    """Writes the new weights and moments over the old."""
-    for rule, apply in (("plain", _sgd), ("sgd", _sgd), ("muon", _muon), ("adam", _adam)):
-        if chosen := [index for index, own in enumerate(moments.rules) if own == rule]:
-            laid_out = [_laid_out_as(weights[i], gradients[i]) for i in chosen]
-            apply(config, [weights[i] for i in chosen], laid_out, moments, chosen, rate)
+    """Step each weight by its rule. The weights and the moments change in place."""
+    for rule, update in (("plain", _sgd), ("sgd", _sgd), ("muon", _muon), ("adam", _adam)):
+        indices = [index for index, its_rule in enumerate(moments.rules) if its_rule == rule]
+        if indices:
+            group = _RuleGroup(
+                indices,
+                weights=[weights[index] for index in indices],
+                gradients=[_with_strides_of(weights[index], gradients[index]) for index in indices],
+            )
+            update(config, group, moments, rate)
 
 
-def _laid_out_as(weight: Tensor, gradient: Tensor) -> Tensor:
-    """Fused kernels walk both through memory in step."""
-    return gradient if gradient.stride() == weight.stride() else torch.empty_like(weight).copy_(gradient)
+def _with_strides_of(weight: Tensor, gradient: Tensor) -> Tensor:
+    """Return the gradient laid out in memory as the weight is, because fused kernels walk through both in step."""
+    if gradient.stride() == weight.stride():
+        return gradient
+    return torch.empty_like(weight).copy_(gradient)
 
 
-def _sgd(
-    config: LearningConfig,
-    weights: list[Tensor],
-    gradients: list[Tensor],
-    moments: OptimizerState,
-    own: list[int],
-    rate: Any,
-) -> None:
-    velocities: list[Tensor | None] = [next(iter(moments.of(index)), None) for index in own]
+def _sgd(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rate: Any) -> None:
+    """Take a step of torch's SGD. Without momentum a weight has no buffer, which torch takes as None."""
+    momentum_buffers: list[Tensor | None] = [next(iter(moments.of(index)), None) for index in group.indices]
     is_traced = isinstance(rate, Tensor)
-    rate = rate.detach().requires_grad_() if is_traced else rate  # torch reads any other rate back from the device
-    keys: dict[str, Any] = {"weight_decay": config.weight_decay, "momentum": config.momentum or 0, "lr": rate}
-    sgd(weights, gradients, velocities, foreach=not is_traced, dampening=0, nesterov=False, maximize=False, **keys)
+    if is_traced:
+        rate = rate.detach().requires_grad_()  # torch reads any other rate back from the device
+    sgd(
+        group.weights,
+        group.gradients,
+        momentum_buffers,
+        foreach=not is_traced,
+        lr=rate,
+        momentum=config.momentum or 0,
+        weight_decay=config.weight_decay,
+        dampening=0,
+        nesterov=False,
+        maximize=False,
+    )
 
 
-def _adam(
-    config: LearningConfig,
-    weights: list[Tensor],
-    gradients: list[Tensor],
-    moments: OptimizerState,
-    own: list[int],
-    rate: Any,
-) -> None:
-    beta1, decay, is_coupled = _beta(config), config.weight_decay, config.optimizer == "adam"
-    means, squares = (list(column) for column in zip(*map(moments.of, own), strict=True))
-    if not is_tracing():
-        keys: dict[str, Any] = {"beta1": beta1, "beta2": _ADAM_BETA2, "weight_decay": decay, "eps": config.epsilon}
-        keys |= {"decoupled_weight_decay": not is_coupled, "amsgrad": False, "maximize": False}
-        adam(weights, gradients, means, squares, [], [moments.each_step[i] for i in own], fused=True, lr=rate, **keys)
+def _adam(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rate: Scalar) -> None:
+    """Take a step of torch's fused Adam. Weight decay is AdamW's, unless `learning.optimizer` is `adam` itself."""
+    if is_tracing():
+        _traceable_adam(config, group, moments, rate)
         return
-    # Ours, because the compiler cannot look into torch's fused form, and its others read a CPU's rate back.
-    steps = moments.steps.add_(1).to(weights[0].dtype)
-    first, second = (-torch.expm1(steps * math.log(b or 1e-300)) for b in (beta1, _ADAM_BETA2))
-    sizes, floors = torch.stack([rate * second.sqrt() / first, config.epsilon * second.sqrt()])
-    for index, weight, gradient, mean, square in zip(own, weights, gradients, means, squares, strict=True):
-        if decay and is_coupled:
+    averages = [moments.of(index) for index in group.indices]
+    adam(
+        group.weights,
+        group.gradients,
+        exp_avgs=[mean for mean, _ in averages],
+        exp_avg_sqs=[mean_square for _, mean_square in averages],
+        max_exp_avg_sqs=[],
+        state_steps=[moments.step_views[index] for index in group.indices],
+        fused=True,
+        lr=rate,
+        beta1=_beta1(config),
+        beta2=_ADAM_BETA2,
+        eps=config.epsilon,
+        weight_decay=config.weight_decay,
+        decoupled_weight_decay=config.optimizer != "adam",
+        amsgrad=False,
+        maximize=False,
+    )
+
+
+def _traceable_adam(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rate: Scalar) -> None:
+    """Take the same step as `_adam`, in plain operations.
+
+    The compiler cannot look into torch's fused form, and torch's other forms read a CPU's rate back.
+    """
+    beta1 = _beta1(config)
+    decay = config.weight_decay
+    steps = moments.steps.add_(1).to(group.weights[0].dtype)
+    mean_correction = _bias_correction(beta1, steps)
+    square_correction = _bias_correction(_ADAM_BETA2, steps)
+    # Both corrections are folded into two numbers for each weight.
+    step_sizes, epsilons = torch.stack(
+        [rate * square_correction.sqrt() / mean_correction, config.epsilon * square_correction.sqrt()]
+    )
+
+    for index, weight, gradient in zip(group.indices, group.weights, group.gradients, strict=True):
+        mean, mean_square = moments.of(index)
+        if decay and config.optimizer == "adam":
             gradient = gradient + decay * weight
         elif decay:
             weight.mul_(1 - rate * decay)
         mean.add_((gradient - mean) * (1 - beta1))
-        square.add_((gradient * gradient - square) * (1 - _ADAM_BETA2))
-        weight.sub_(sizes[index] * mean / (square.sqrt() + floors[index]))
+        mean_square.add_((gradient * gradient - mean_square) * (1 - _ADAM_BETA2))
+        weight.sub_(step_sizes[index] * mean / (mean_square.sqrt() + epsilons[index]))
 
 
-def _muon(
-    config: LearningConfig,
-    weights: list[Tensor],
-    gradients: list[Tensor],
-    moments: OptimizerState,
-    own: list[int],
-    rate: Any,
-) -> None:
-    """Orthogonalised Nesterov momentum, scaled to the size of Adam's update so that both take one rate.
+def _bias_correction(beta: float, steps: Tensor) -> Tensor:
+    """Return `1 - beta**steps`, without the cancellation that a beta near 1 would cause."""
+    return -torch.expm1(steps * math.log(beta or _NEARLY_ZERO_BETA))
 
-    Ours, because torch's takes no convolution kernels, and computes in bf16, which stored runs did not.
+
+def _muon(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rate: Scalar) -> None:
+    """Step along the orthogonalised Nesterov momentum, scaled to the size of Adam's update so that both take one rate.
+
+    This is not torch's Muon, which takes no convolution kernels, and computes in bf16, as stored runs did not.
     """
-    for weight, gradient, (average,) in zip(weights, gradients, map(moments.of, own), strict=True):
-        average.lerp_(gradient, 1 - _beta(config))
-        update = _orthogonalise(gradient.lerp(average, _beta(config)).flatten(1))
+    beta = _beta1(config)
+    for index, weight, gradient in zip(group.indices, group.weights, group.gradients, strict=True):
+        (momentum,) = moments.of(index)
+        momentum.lerp_(gradient, 1 - beta)
+        lookahead = gradient.lerp(momentum, beta)
+        update = _orthogonalise(lookahead.flatten(1))
         size = _ADAM_UPDATE_RMS * math.sqrt(max(update.shape))
-        weight.mul_(1 - rate * config.weight_decay).sub_(update.reshape(weight.shape) * (rate * size))
+        weight.mul_(1 - rate * config.weight_decay)
+        weight.sub_(update.reshape(weight.shape) * (rate * size))
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:
-    if len(matrix) > matrix.shape[1]:
+    """Return a matrix with the same singular vectors, whose singular values are all near 1."""
+    rows, columns = matrix.shape
+    if rows > columns:
         return _orthogonalise(matrix.T).T
-    a, b, c = _NEWTON_SCHULZ
-    matrix = matrix / matrix.norm().clamp_min(1e-30)
-    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    # Each iteration is M <- P(M Mᵀ) M. For a wide M it is cheaper to follow M Mᵀ, and to multiply M once for two.
-    per_product = 2 if matrix.shape[1] > 1.5 * len(matrix) else 1
-    for _ in range(_ITERATIONS // per_product):
-        gram = _mm(matrix, matrix.T)
-        factor = a * identity + b * gram + c * _mm(gram, gram)
-        if per_product == 2:
-            gram = _mm(factor, _mm(gram, factor))
-            factor = _mm(a * identity + b * gram + c * _mm(gram, gram), factor)
-        matrix = _mm(factor, matrix)
+    matrix = matrix / matrix.norm().clamp_min(_SMALLEST_NORM)
+    identity = torch.eye(rows, dtype=matrix.dtype, device=matrix.device)
+    a, b, c = _NEWTON_SCHULZ_COEFFICIENTS
+
+    def polynomial(gram: Tensor) -> Tensor:
+        return a * identity + b * gram + c * _product(gram, gram)
+
+    # Each iteration is M <- P(M Mᵀ) M. For a wide M it is cheaper to follow the small M Mᵀ through two iterations, and
+    # to multiply M once for both.
+    iterations_per_pass = 2 if columns > _WIDE * rows else 1
+    for _ in range(_NEWTON_SCHULZ_ITERATIONS // iterations_per_pass):
+        gram = _product(matrix, matrix.T)
+        factor = polynomial(gram)
+        if iterations_per_pass == 2:
+            gram = _product(factor, _product(gram, factor))
+            factor = _product(polynomial(gram), factor)
+        matrix = _product(factor, matrix)
     return matrix
 
 
-def _mm(a: Tensor, b: Tensor) -> Tensor:
+def _product(a: Tensor, b: Tensor) -> Tensor:
     return matmul(Operand(a), Operand(b))
 
 
-def _beta(config: LearningConfig) -> float:
-    return 0.9 if config.momentum is None else config.momentum
+def _beta1(config: LearningConfig) -> float:
+    return _DEFAULT_BETA1 if config.momentum is None else config.momentum

@@ -1,4 +1,4 @@
-"""A caller's own torch optimizer, which finds the gradients in `.grad`."""
+"""Lets a caller's own `torch.optim` optimizer take the step."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -14,12 +14,15 @@ from pcn_dist.network.network import Network
 
 
 class TorchOptimizerAdapter(Optimizer):
+    """Sums and clips the gradients as `Optimizer` does, and leaves them in `.grad` for a torch optimizer."""
+
     def __init__(
-        self, network: Network, config: LearningConfig, group: Communicator, given: torch.optim.Optimizer
+        self, network: Network, config: LearningConfig, group: Communicator, torch_optimizer: torch.optim.Optimizer
     ) -> None:
+        # The other keys keep their defaults, which are plain SGD's, so that no moments are allocated here.
         super().__init__(network, LearningConfig(wire=config.wire, clip=config.clip), group)
-        self.given = given
-        closure = inspect.signature(type(given).step).parameters.get("closure")
+        self.torch_optimizer = torch_optimizer
+        closure = inspect.signature(type(torch_optimizer).step).parameters.get("closure")
         self.needs_closure = closure is not None and closure.default is inspect.Parameter.empty
 
     @property
@@ -27,24 +30,39 @@ class TorchOptimizerAdapter(Optimizer):
         return False
 
     def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
-        self._attach(gradients, factor)
-        self.given.step()
+        """Step the torch optimizer. It has its own rate, so `rate` is not used."""
+        self._set_grads(gradients, factor)
+        self.torch_optimizer.step()
 
-    def minimise(self, measure: Callable[[], tuple[Tensor, Sequence[Tensor]]], factor: Tensor | None) -> None:
-        """A step of an optimizer such as L-BFGS. `measure` gives the energy and its gradients, over all ranks."""
+    def step_with_closure(
+        self, energy_and_gradients: Callable[[], tuple[Tensor, Sequence[Tensor]]], factor: Tensor | None
+    ) -> None:
+        """Step an optimizer such as L-BFGS, which evaluates the energy as often as it needs.
+
+        Args:
+            energy_and_gradients: Returns both at the current weights, summed over all ranks.
+            factor: Multiplies both.
+        """
 
         @torch.no_grad()
         def closure() -> float:
-            energy, gradients = measure()
-            self._attach(gradients, factor)
-            return (energy if factor is None else energy * factor).item()
+            energy, gradients = energy_and_gradients()
+            self._set_grads(gradients, factor)
+            if factor is not None:
+                energy = energy * factor
+            return energy.item()
 
-        self.given.step(closure)
+        self.torch_optimizer.step(closure)
 
-    def _attach(self, gradients: Sequence[Tensor], factor: Tensor | None) -> None:
-        for weight in self.network.parameters():  # or a weight that was frozen later would follow its last gradient
+    def _set_grads(self, gradients: Sequence[Tensor], factor: Tensor | None) -> None:
+        # Clear them all, or a weight that has since been frozen would go on following its last gradient.
+        for weight in self.network.parameters():
             weight.grad = None
-        rescaled = self.rescaled(gradients, factor)
-        for weight, gradient in zip(self.weights, rescaled, strict=True):
-            is_its_own = rescaled is not gradients and gradient.stride() == weight.stride()
-            weight.grad = gradient if is_its_own else torch.empty_like(weight).copy_(gradient)
+        scaled = self._scale_and_clip(gradients, factor)
+        # Unscaled gradients may be views of a buffer that the next batch writes over.
+        are_new_tensors = scaled is not gradients
+        for weight, gradient in zip(self.weights, scaled, strict=True):
+            if are_new_tensors and gradient.stride() == weight.stride():
+                weight.grad = gradient
+            else:
+                weight.grad = torch.empty_like(weight).copy_(gradient)
