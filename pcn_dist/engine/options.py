@@ -1,4 +1,8 @@
-"""Which options go together, and on which networks."""
+"""Checks that the options of inference and learning go together, and suit the network.
+
+Each config section has already checked its own keys. The checks here are those that need both sections or the network.
+Options that cannot work raise an error. Options that merely do nothing get a remark, for the caller to warn with.
+"""
 
 from dataclasses import fields
 
@@ -9,71 +13,64 @@ from pcn_dist.inference.nodes import LABEL
 from pcn_dist.inference.solvers import find_solver
 from pcn_dist.network.network import Network
 
+_NUDGING_KEYS = ("learning.beta", "learning.nudged", "learning.reach")
+
 
 def check_inference(network: Network, inference: InferenceConfig) -> None:
-    """Refuse options that make no sense on this network."""
-    find_solver(inference)
+    """Raise an `InputError` if an option of inference makes no sense on this network."""
+    find_solver(inference)  # raises if the solver cannot be found
     if isinstance(network, HookedNetwork):
-        return _check_hooked(inference)
-    if inference.method == "error" and network.feed_forward_order is None:
-        raise InputError(
-            "inference.method error needs a network with no cycle and at most one prediction of each node."
-        )
-    if inference.method == "error" and any(prior.l1 for prior in network.latent_priors.values()):
-        raise InputError(
-            "The soft threshold of an l1 prior acts on states, so it does not go with inference.method error."
-        )
-    if (inference.method == "error" or inference.multipliers or inference.relative) and any(
-        p.error_model for node in network.latents for p in network.predictors(node)
-    ):
-        raise InputError(
-            "inference.method error, inference.multipliers and inference.relative need a squared error on every latent."
-        )
-    if (inference.relative or inference.optimizer == "secant") and any(p.l1 for p in network.latent_priors.values()):
-        raise InputError(
-            "The soft threshold of an l1 prior goes with neither inference.relative nor inference.optimizer secant."
-        )
-    _needs_forward_pass("inference.relative", inference.relative, network, inference)
+        _check_hooked_inference(inference)
+    else:
+        _check_explicit_inference(network, inference)
 
 
 def check_combination(
     network: Network, inference: InferenceConfig, learning: LearningConfig, micro_batch: int | None = None
 ) -> None:
-    """Refuse options that make no sense together, or on this network."""
+    """Raise an `InputError` if the options of training make no sense together, or on this network."""
     check_inference(network, inference)
-    if learning.rule == "backprop" and network.latent_priors:
-        raise InputError("learning.rule backprop has no inference, so model.priors would have no effect.")
-    _needs_forward_pass("learning.rule backprop", learning.rule == "backprop", network, inference)
-    _needs_forward_pass("learning.nudging", learning.nudging != "none", network, inference)
-    if inference.starts_from_noise(network.starts_from_noise) and any(
-        prediction.amortised for prediction in network.predictions.values()
-    ):
+    if learning.rule == "backprop":
+        if network.latent_priors:
+            raise InputError("learning.rule backprop has no inference, so model.priors would have no effect.")
+        _require_forward_pass("learning.rule backprop", network, inference)
+    if learning.nudging != "none":
+        _require_forward_pass("learning.nudging", network, inference)
+
+    has_bottom_up_net = any(prediction.amortised for prediction in network.predictions.values())
+    if has_bottom_up_net and inference.starts_from_noise(network.starts_from_noise):
         raise InputError("inference.start noise would ignore the bottom-up net that sets the starting values.")
-    if learning.incremental and (inference.tolerance or not inference.steps or network.remembered):
-        raise InputError(
-            "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences."
-        )
-    if learning.incremental and isinstance(network, HookedNetwork):
-        raise InputError(
-            "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no learning.incremental."
-        )
-    if learning.incremental and micro_batch:
-        raise InputError(
-            "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch."
-        )
-    if learning.incremental and inference.optimizer == "secant":
-        raise InputError(
-            "learning.incremental changes the energy at every step, so inference.optimizer secant cannot judge by it."
-        )
-    if (
-        learning.reach
-        and learning.nudges_loss
-        and any(p.error_model for n in network.latents for p in network.predictors(n))
-    ):
+    if learning.incremental:
+        _check_incremental(network, inference, micro_batch)
+    if learning.reach and learning.nudges_loss and not _has_squared_latent_errors(network):
         raise InputError("learning.reach needs a squared error on every latent.")
 
 
-def _check_hooked(inference: InferenceConfig) -> None:
+def idle_options(network: Network, inference: InferenceConfig, learning: LearningConfig) -> list[str]:
+    """Return remarks on the keys that differ from their defaults, but have no effect because of another setting."""
+    changed = _changed_keys(inference, learning)
+    remarks = []
+    for setting, prefixes in _keys_made_idle(network, inference, learning).items():
+        idle = [key for key in changed if key.startswith(prefixes)]
+        if idle:
+            verb = "has" if len(idle) == 1 else "have"
+            remarks.append(f"{', '.join(idle)} {verb} no effect under {setting}.")
+            changed = [key for key in changed if key not in idle]  # name each key once
+    return remarks
+
+
+def rank_dependence(network: Network, ranks: int, micro_batch: int | None) -> list[str]:
+    """Return a remark if the result of training depends on the number of ranks, and else an empty list."""
+    depends_on_grouping = isinstance(network, HookedNetwork) and network.depends_on_grouping
+    if ranks == 1 or micro_batch or not depends_on_grouping:
+        return []
+    return [
+        "Batch norm and dropout see each rank's shard, so the result depends on the number of ranks. With "
+        "train.micro_batch, which is Trainer's micro_batch, it does not."
+    ]
+
+
+def _check_hooked_inference(inference: InferenceConfig) -> None:
     if inference.finds_rate:
         raise InputError("inference.rate auto knows no hooked model's curvature. Use inference.optimizer secant.")
     if inference.tolerance:
@@ -82,43 +79,92 @@ def _check_hooked(inference: InferenceConfig) -> None:
         raise InputError("A hooked model starts from its forward pass, so it takes no inference.start noise.")
 
 
-def _needs_forward_pass(key: str, is_set: bool, network: Network, inference: InferenceConfig) -> None:
-    if is_set and (inference.starts_from_noise(network.starts_from_noise) or not network.is_discriminative):
+def _check_explicit_inference(network: Network, inference: InferenceConfig) -> None:
+    descends_on_errors = inference.method == "error"
+    has_l1_prior = any(prior.l1 for prior in network.latent_priors.values())
+
+    if descends_on_errors and network.feed_forward_order is None:
         raise InputError(
-            f"{key} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start."
+            "inference.method error needs a network with no cycle and at most one prediction of each node."
+        )
+    if descends_on_errors and has_l1_prior:
+        raise InputError(
+            "The soft threshold of an l1 prior acts on states, so it does not go with inference.method error."
+        )
+    needs_squared_errors = descends_on_errors or inference.multipliers or inference.relative
+    if needs_squared_errors and not _has_squared_latent_errors(network):
+        raise InputError(
+            "inference.method error, inference.multipliers and inference.relative need a squared error on every latent."
+        )
+    if has_l1_prior and (inference.relative or inference.optimizer == "secant"):
+        raise InputError(
+            "The soft threshold of an l1 prior goes with neither inference.relative nor inference.optimizer secant."
+        )
+    if inference.relative:
+        _require_forward_pass("inference.relative", network, inference)
+
+
+def _check_incremental(network: Network, inference: InferenceConfig, micro_batch: int | None) -> None:
+    if inference.tolerance or not inference.steps or network.remembered:
+        raise InputError(
+            "learning.incremental needs a fixed, positive inference.steps: no inference.tolerance, and no sequences."
+        )
+    if isinstance(network, HookedNetwork):
+        raise InputError(
+            "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no "
+            "learning.incremental."
+        )
+    if micro_batch:
+        raise InputError(
+            "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch."
+        )
+    if inference.optimizer == "secant":
+        raise InputError(
+            "learning.incremental changes the energy at every step, so inference.optimizer secant cannot judge by it."
         )
 
 
-def idle_options(network: Network, inference: InferenceConfig, learning: LearningConfig) -> list[str]:
-    """A sentence for the keys that differ from their defaults, but have no effect beside another."""
-    defaults = (InferenceConfig(optimizer=inference.optimizer), LearningConfig())
-    changed = [
-        f"{own.section}.{spec.name}"
-        for own, default in zip((inference, learning), defaults, strict=True)
-        for spec in fields(own)
-        if getattr(own, spec.name) != getattr(default, spec.name)
-    ] + ["inference.optimizer"] * (inference.optimizer != "sgd")
-    of_nudging = ["learning.beta", "learning.nudged", "learning.reach"]
-    rules = [
-        (learning.rule == "backprop", "learning.rule backprop", ["inference.", "learning.nudging", *of_nudging]),
-        (not inference.starts_from_noise(network.starts_from_noise), "inference.start forward", ["inference.noise"]),
-        (not inference.tolerance, "inference.tolerance 0", ["inference.patience"]),
-        (inference.optimizer == "secant", "inference.optimizer secant", ["inference.rate", "inference.momentum"]),
-        (learning.nudging == "none", "learning.nudging none", of_nudging),
-        (learning.optimizer == "sgd", "learning.optimizer sgd", ["learning.epsilon"]),
-    ]
-    sentences = []
-    for holds, cause, keys in rules:
-        if holds and (idle := [key for key in changed if key.startswith(tuple(keys))]):
-            sentences.append(f"{', '.join(idle)} {'has' if len(idle) == 1 else 'have'} no effect under {cause}.")
-            changed = [key for key in changed if key not in idle]
-    return sentences
+def _require_forward_pass(option: str, network: Network, inference: InferenceConfig) -> None:
+    if inference.starts_from_noise(network.starts_from_noise) or not network.is_discriminative:
+        raise InputError(
+            f"{option} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start."
+        )
 
 
-def rank_dependence(network: Network, ranks: int, micro_batch: int | None) -> list[str]:
-    if ranks == 1 or micro_batch or not (isinstance(network, HookedNetwork) and network.depends_on_grouping):
-        return []
-    return [
-        "Batch norm and dropout see each rank's shard, so the result depends on the number of ranks. With "
-        "train.micro_batch, which is Trainer's micro_batch, it does not."
-    ]
+def _has_squared_latent_errors(network: Network) -> bool:
+    """Whether every prediction of a latent has the squared error, which is the one that needs no error model."""
+    return not any(prediction.error_model for node in network.latents for prediction in network.predictors(node))
+
+
+def _changed_keys(inference: InferenceConfig, learning: LearningConfig) -> list[str]:
+    """Return the keys, as `section.key`, whose values differ from their defaults."""
+    # The default momentum depends on the optimizer, so compare with this optimizer's defaults.
+    sections = [(inference, InferenceConfig(optimizer=inference.optimizer)), (learning, LearningConfig())]
+    changed = []
+    for config, defaults in sections:
+        for field in fields(config):
+            if getattr(config, field.name) != getattr(defaults, field.name):
+                changed.append(f"{config.section}.{field.name}")
+    if inference.optimizer != "sgd":
+        changed.append("inference.optimizer")
+    return changed
+
+
+def _keys_made_idle(
+    network: Network, inference: InferenceConfig, learning: LearningConfig
+) -> dict[str, tuple[str, ...]]:
+    """Map each setting in force to the keys, or beginnings of keys, that it leaves without effect."""
+    idle: dict[str, tuple[str, ...]] = {}
+    if learning.rule == "backprop":
+        idle["learning.rule backprop"] = ("inference.", "learning.nudging", *_NUDGING_KEYS)
+    if not inference.starts_from_noise(network.starts_from_noise):
+        idle["inference.start forward"] = ("inference.noise",)
+    if not inference.tolerance:
+        idle["inference.tolerance 0"] = ("inference.patience",)
+    if inference.optimizer == "secant":
+        idle["inference.optimizer secant"] = ("inference.rate", "inference.momentum")
+    if learning.nudging == "none":
+        idle["learning.nudging none"] = _NUDGING_KEYS
+    if learning.optimizer == "sgd":
+        idle["learning.optimizer sgd"] = ("learning.epsilon",)
+    return idle
