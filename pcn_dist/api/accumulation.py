@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.batch import Accumulated, train_batch
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.sequences import frames_in
+from pcn_dist.engine.step import Accumulated
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Clamps
 
@@ -32,13 +32,13 @@ class Accumulation:
         """Where the latents serve more than one gradient, the clamps are kept, and settle again with the rest."""
         self._gathered = gathered = engine.accumulate(clamps, self._earlier(engine))
         self._gradients = dict(zip(engine.optimizer.weights, gathered.gradients, strict=True))
-        self._calls.append((None if engine.batch is train_batch else clamps, sizes))
+        self._calls.append((None if engine.takes_one_gradient else clamps, sizes))
         self.samples, self.own_samples = self.samples + sum(sizes), self.own_samples + len(clamps.example)
         self._count += sum(sizes) * frames_in(engine.network, clamps)
         return gathered
 
     def end(self, engine: Engine, clamps: Clamps, sizes: list[int], rate: float) -> Outcome:
-        if engine.batch is train_batch or not self._calls:
+        if engine.takes_one_gradient or not self._calls:
             return engine.train(clamps, sizes, rate, earlier=self._earlier(engine), earlier_count=self._count)
         parts = [part for part, _ in self._calls if part is not None]
         every_size = zip(sizes, *(own for _, own in self._calls), strict=True)

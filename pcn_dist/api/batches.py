@@ -112,7 +112,7 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     now = _measured_again(engine, state, found) if isinstance(found, SettledNetwork) else found.recompute()
     backup = Backup(engine.optimizer)
     backup.save()
-    learning_steps.learn(engine, [now], [state.samples], 1 / state.samples, config.rate)
+    learning_steps.learn(engine.context, [now], [state.samples], 1 / state.samples, config.rate)
     if not backup.is_finite(now.stats.energies):
         backup.restore()
         raise not_finite(inference, config.rate, state.energies)
@@ -127,7 +127,9 @@ def _measured_again(engine: Engine, state: State, found: SettledNetwork) -> Sett
     multipliers = [found.of_prediction(name, found.state.multipliers) for name in engine.network.predictions]
     measured = now.state._replace(multipliers=multipliers)
     if found.clamped.config.relative:
-        forward = Tasks(engine.network, InferenceConfig(steps=0), engine.precision).perceive(nodes[INPUT], Noise({}))
+        forward = Tasks(engine.network, InferenceConfig(steps=0), engine.context.precision).perceive(
+            nodes[INPUT], Noise({})
+        )
         measured = with_sizes(now.clamped, measured, {node: size_of(x) for node, x in forward.latents().items()})
     return now._replace(state=measured)
 

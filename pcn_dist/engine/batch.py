@@ -1,66 +1,75 @@
-"""One training batch. The command line, `Trainer` and the benchmarks all come here, through `Engine.train`.
+"""The usual training step: settle the latents, take the weights' gradients there, and step the weights once.
 
-Nothing is read back from the device, and every number that differs between batches is an argument, so the whole of
-it can be one compiled graph.
+The command line, `Trainer` and the benchmarks all come here, through `Engine.train`. Nothing is read back from the
+device, and every number that differs between batches is an argument, so the whole step can be one compiled graph.
+`step` defines the terms.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
-from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
-from pcn_dist.inference.nodes import Clamps, Scalar
-from pcn_dist.inference.stats import InferenceStats, add_stats
-from pcn_dist.network.rules.settled import Settled, total_gradients, total_stats
-
-if TYPE_CHECKING:
-    from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.step import Accumulated, StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
+from pcn_dist.inference.nodes import Clamps
+from pcn_dist.inference.stats import add_stats
+from pcn_dist.network.rules.settled import total_gradients, total_stats
 
 
-class Accumulated(NamedTuple):
-    """What a rank has of a batch so far."""
+def train_batch(context: StepContext, inputs: StepInputs) -> StepResult:
+    """Settle this rank's shard, sum its gradients with those of the other ranks, and step the weights."""
+    gradients, stats, last = settle_and_accumulate(context, inputs.clamps, inputs.scale, inputs.earlier)
+    assert stats is not None and last is not None  # even an empty shard is one micro-batch
 
-    gradients: Iterable[Tensor] = ()
-    stats: InferenceStats | None = None
-    last: Settled | None = None  # micro-batch or frame, as it settled before the weights changed
-
-
-def train_batch(
-    engine: "Engine", clamps: Clamps, sizes: Sequence[int], scale: float, rate: Scalar, earlier: Accumulated
-) -> tuple[Accumulated, Tensor]:
-    """`clamps` is this rank's shard, and `scale` is 1 / B. Returns what it gathered, and all ranks' figures."""
-    gradients, stats, last = settle_and_accumulate(engine, clamps, scale, earlier)
-    with engine.timed("learning"):
-        summed, metrics = engine.optimizer.sum(gradients, lambda: engine.metrics(stats))
-        engine.optimizer.step(summed, rate, engine.per_position(stats, metrics, scale))
-    assert metrics is not None
-    return Accumulated((), stats, last), metrics
+    with context.timed("learning"):
+        summed_gradients, metrics = context.optimizer.sum(gradients, lambda: pack_metrics(stats, inputs.signal))
+        assert metrics is not None
+        factor = None
+        if stats.positions is not None:
+            all_positions = stats.unpack(metrics).positions
+            assert all_positions is not None
+            factor = per_position_factor(all_positions, inputs.scale)
+        context.optimizer.step(summed_gradients, inputs.rate, factor)
+    return StepResult(stats, last, metrics)
 
 
-def settle_and_accumulate(engine: "Engine", clamps: Clamps, scale: float, earlier: Accumulated) -> Accumulated:
-    """The last micro-batch's gradients are worked out as they are asked for, and so while earlier ones travel."""
+def settle_and_accumulate(context: StepContext, clamps: Clamps, scale: float, earlier: Accumulated) -> Accumulated:
+    """Settle each micro-batch in turn, and add its stats, and its gradients times `scale`, to `earlier`.
+
+    The gradients come back as a lazy iterable. Those of the last micro-batch are computed one weight at a time, as
+    they are asked for, so the first can travel to the other ranks while the rest are still being computed.
+    """
     gradients, stats, last = earlier
-    for part in micro_batches(clamps, engine.micro_batch):
-        with engine.timed("learning"):
-            gradients, frames, last = list(gradients), [], None  # which frees the micro-batch before
-        with engine.timed("inference"):
-            frames = engine.settle(part)
-        gradients = _added(gradients, total_gradients(frames, scale))
-        stats, last = add_stats(stats, total_stats(frames)), frames[-1].detach()
+    for micro_batch in micro_batches(clamps, context.micro_batch):
+        with context.timed("learning"):
+            # Finish with the micro-batch before, and free it, so that only one is in memory at a time.
+            gradients = list(gradients)
+            frames = []
+            last = None
+        with context.timed("inference"):
+            frames = context.settle(micro_batch)
+        gradients = _add_lazily(gradients, total_gradients(frames, scale))
+        stats = add_stats(stats, total_stats(frames))
+        last = frames[-1].detach()
     return Accumulated(gradients, stats, last)
 
 
 def micro_batches(clamps: Clamps, size: int | None) -> Iterator[Clamps]:
-    if size is None or len(clamps.example) <= size:
+    """Cut the clamps into consecutive parts of at most `size` samples. With no `size`, yield them whole."""
+    samples = len(clamps.example)
+    if size is None or samples <= size:
         yield clamps
         return
-    for first in range(0, len(clamps.example), size):
-        part = map_tensors(itemgetter(slice(first, first + size)), clamps._replace(nudge=None, keywords=None))
+    # The nudge and the keywords may hold tensors too, but those have no row for each sample.
+    per_sample = clamps._replace(nudge=None, keywords=None)
+    for first in range(0, samples, size):
+        part = map_tensors(itemgetter(slice(first, first + size)), per_sample)
         seed = None if clamps.seed is None else clamps.seed + first
         yield part._replace(nudge=clamps.nudge, keywords=clamps.keywords, seed=seed)
 
 
-def _added(earlier: Sequence[Tensor], gradients: Iterable[Tensor]) -> Iterable[Tensor]:
-    return (a + b for a, b in zip(earlier, gradients, strict=True)) if earlier else gradients
+def _add_lazily(totals: Sequence[Tensor], gradients: Iterable[Tensor]) -> Iterable[Tensor]:
+    if not totals:
+        return gradients
+    return (total + gradient for total, gradient in zip(totals, gradients, strict=True))

@@ -1,53 +1,70 @@
-"""What stays the same from one training batch to the next. It wraps the batch in the compiler and the clock."""
+"""The `Engine`, which trains a network one batch at a time.
+
+It makes the optimizer, chooses the form of the training step, and runs that step under the compiler and the clock.
+`step` defines the terms.
+"""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.batch import Accumulated, settle_and_accumulate, train_batch
+from pcn_dist.engine.batch import settle_and_accumulate, train_batch
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked.passes import try_constants
-from pcn_dist.engine.hooked_plan import HookedPlan
-from pcn_dist.engine.incremental import train_while_settling
+from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.sharded import ShardedOptimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.options import check_combination
-from pcn_dist.engine.planning import plan_for
-from pcn_dist.engine.sequences import frames_in, settle_frames
+from pcn_dist.engine.planning import Plan
+from pcn_dist.engine.sequences import frames_in
+from pcn_dist.engine.step import Accumulated, Signal, StepContext, StepInputs, StepResult, append_signal
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
-from pcn_dist.inference.stats import AsyncMetrics, InferenceStats
+from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.network.network import Network
-from pcn_dist.network.rules.network_inference import NetworkInference
-from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import Precision
-from pcn_dist.numerics.tracing import is_tracing
+from pcn_dist.torch_private import foreach_div
 
-NOTHING = Accumulated()
+_NOTHING_YET = Accumulated()
 
 
 class OutOfMemory(RunError, torch.OutOfMemoryError):
-    pass
+    """A batch did not fit in memory. Code that catches torch's own error catches this too."""
 
 
 class Outcome(NamedTuple):
-    own: Accumulated  # of this rank
+    """What `Engine.train` returns."""
+
+    accumulated: Accumulated  # this rank's stats and last micro-batch; its gradients are spent
     metrics: AsyncMetrics  # of all ranks
 
 
 class Engine:
+    """Trains a network one batch at a time, and holds what outlives a batch.
+
+    Args:
+        network: The network, whose weights change in place.
+        inference: How the latents settle.
+        learning: How the weights change.
+        precision: The type in which products are computed.
+        group: The ranks that train together. Unset, this process trains alone.
+        clock: Times the phases of each batch.
+        compile: Whether to run each batch as compiled graphs.
+        track_energy: Whether to measure the energy after every step, and not only before the first and after the last.
+        optimizer: A torch optimizer, to use in place of the one that `learning` describes.
+        micro_batch: The most samples that settle at once.
+    """
+
     def __init__(
         self,
         network: Network,
@@ -65,28 +82,36 @@ class Engine:
         check_combination(network, inference, learning, micro_batch)
         if not network.learned_weights():
             raise InputError("The model has no weights to learn.")
-        self.network, self.inference, self.learning, self.precision = network, inference, learning, precision
-        self.group, self.clock = group or Communicator(), clock or Clock(is_on=False)
-        self.track_energy, self.micro_batch = track_energy, micro_batch
-        is_sharded = learning.sync == "sharded" and self.group.size > 1 and optimizer is None
-        wants_rows = is_sharded or (self.group.size == 1 and learning.steps > 1 and optimizer is None)
-        self.by_rows = wants_rows and can_learn_by_rows(network, inference, learning)
-        if optimizer is not None:
-            self.optimizer: Optimizer = TorchOptimizerAdapter(network, learning, self.group, optimizer)
-        else:
-            is_flat = all(weight.is_contiguous() for weight in network.learned_weights())
-            kind = ShardedOptimizer if is_sharded and is_flat and not self.by_rows else Optimizer
-            self.optimizer = kind(network, learning, self.group)
+        group = group or Communicator()
+        learns_by_rows = optimizer is None and _should_learn_by_rows(network, inference, learning, group)
+
+        self.network = network
+        self.micro_batch = micro_batch
+        self.optimizer = _make_optimizer(network, learning, group, optimizer, learns_by_rows=learns_by_rows)
         self.compiler = Compiler(network, self.optimizer.moments) if compile else None
-        keeps_latents = learning.steps > 1 or self.by_rows or self.optimizer.needs_closure
-        self.batch = (
-            train_while_settling if learning.incremental else train_at_fixed_latents if keeps_latents else train_batch
+        self.context = StepContext(
+            network=network,
+            inference=inference,
+            learning=learning,
+            precision=precision,
+            optimizer=self.optimizer,
+            group=group,
+            clock=clock or Clock(is_on=False),
+            micro_batch=micro_batch,
+            track_energy=track_energy,
+            learns_by_rows=learns_by_rows,
         )
+        self._step = _choose_step(self.context)
+
         if isinstance(network, HookedNetwork) and network.reuses_constants is None:
             try_constants(network)
-        self._loss_column = network.loss_column if not inference.starts_from_noise(network.starts_from_noise) else None
-        self._plans: dict[Hashable, NetworkInference | HookedPlan] = {}
-        self._signal: Callable[[], float] = float
+        has_forward_pass = not inference.starts_from_noise(network.starts_from_noise)
+        self._loss_column = network.loss_column if has_forward_pass else None
+
+    @property
+    def takes_one_gradient(self) -> bool:
+        """Whether a batch takes a single gradient. Only then can `train` go on from what `accumulate` returned."""
+        return self._step is train_batch
 
     @torch.no_grad()
     def train(
@@ -94,92 +119,120 @@ class Engine:
         clamps: Clamps,
         sizes: Sequence[int],
         rate: float,
-        signal: Callable[[], float] = float,
-        earlier: Accumulated = NOTHING,
+        signal: Signal = float,
+        earlier: Accumulated = _NOTHING_YET,
         earlier_count: int = 0,
     ) -> Outcome:
-        """`clamps` is this rank's shard, and `sizes` has every rank's size, less any samples that only pad.
+        """Train on one batch. Every rank must call this.
 
-        What `signal` returns, as the gradients leave, is summed over the ranks with them. `earlier` is from `gather`,
-        of `earlier_count` samples over all ranks.
+        Args:
+            clamps: This rank's shard of the batch.
+            sizes: The size of every rank's shard, less any samples that only pad it.
+            rate: The learning rate.
+            signal: Called as the gradients leave. What it returns is summed over the ranks with them.
+            earlier: What `accumulate` returned for earlier parts of this batch.
+            earlier_count: The samples times frames of those parts, over all ranks.
         """
-        count, self._signal = earlier_count + sum(sizes) * frames_in(self.network, clamps), signal
+        count = earlier_count + sum(sizes) * frames_in(self.network, clamps)
         if earlier.gradients:
-            earlier = earlier._replace(gradients=torch._foreach_div(list(earlier.gradients), count))
+            earlier = earlier._replace(gradients=foreach_div(list(earlier.gradients), count))
+        # A lone rank's step may be one graph, which cannot call `signal`. It has no sum to catch, so it signals last.
+        is_alone = self.context.group.size == 1
+        inputs = StepInputs(clamps, sizes, 1 / count, float(rate), earlier, signal=None if is_alone else signal)
+
         with self._running(clamps):
             if self.compiler and self._fits_one_graph(clamps):
-                with self.clock.phase("whole_batch"):
-                    own, metrics = as_graph(self.batch)(self, clamps, (), 1 / count, float(rate), earlier)
+                with self.context.clock.phase("whole_batch"):
+                    # Only a lone rank gets here, and it has no use for the sizes.
+                    stats, last, metrics = as_graph(self._step)(self.context, inputs._replace(shard_sizes=()))
             else:
-                own, metrics = self.batch(self, clamps, sizes, 1 / count, float(rate), earlier)
-        assert own.stats is not None
-        if isinstance(self.network, HookedNetwork) and (moves := own.stats.unpack(metrics).statistics) is not None:
-            self.network.advance_statistics(moves)
-        metrics = self._signed(metrics) if self.group.size == 1 else metrics
-        return Outcome(own, AsyncMetrics(metrics, own.stats, count, self._loss_column))
+                stats, last, metrics = self._step(self.context, inputs)
+
+        if isinstance(self.network, HookedNetwork):
+            buffer_changes = stats.unpack(metrics).statistics
+            if buffer_changes is not None:
+                self.network.advance_statistics(buffer_changes)
+        if is_alone:
+            metrics = append_signal(metrics, signal)
+        return Outcome(Accumulated((), stats, last), AsyncMetrics(metrics, stats, count, self._loss_column))
 
     @torch.no_grad()
-    def accumulate(self, clamps: Clamps, earlier: Accumulated = NOTHING) -> Accumulated:
-        """A part of a batch that a later `train` ends. It changes no weight, and talks to no other rank."""
+    def accumulate(self, clamps: Clamps, earlier: Accumulated = _NOTHING_YET) -> Accumulated:
+        """Settle a part of a batch, and add its gradients to `earlier`, for a later `train` to apply.
+
+        It changes no weight, and talks to no other rank. The gradients are sums, as the batch's size is not known yet.
+        """
         with self._running(clamps):
-            gathered = settle_and_accumulate(self, clamps, 1.0, earlier)
-            return gathered._replace(gradients=list(gathered.gradients))
+            accumulated = settle_and_accumulate(self.context, clamps, 1.0, earlier)
+            return accumulated._replace(gradients=list(accumulated.gradients))
 
-    def settle(self, clamps: Clamps) -> list[Settled]:
-        """One for each frame."""
-        return list(settle_frames(self.network, clamps, lambda frame: self.plan(frame).settle(frame)))
-
-    def plan(self, clamps: Clamps) -> NetworkInference | HookedPlan:
-        key = (tuple(clamps.fixed), tuple(clamps.initial), len(clamps.example), clamps.known is None)
-        if key not in self._plans:
-            settings = (self.network, self.inference, self.learning, self.precision)
-            plan = plan_for(*settings, clamps, track_energy=self.track_energy)
-            # No latent cuts backprop's graph, so each bucket would walk it again from the loss.
-            in_buckets = self.group.size > 1 and self.learning.rule != "backprop"
-            self._plans[key] = replace(plan, in_buckets=in_buckets) if isinstance(plan, HookedPlan) else plan
-        return self._plans[key]
-
-    def metrics(self, stats: InferenceStats | None, of_learning: Tensor | None = None) -> Tensor:
-        """This rank's, as `AsyncMetrics` reads their sum. A lone rank signs later, outside any graph."""
-        assert stats is not None
-        packed = stats.pack() if of_learning is None else torch.cat([stats.pack(), of_learning.flatten()])
-        return packed if self.group.size == 1 else self._signed(packed)
-
-    def per_position(self, stats: InferenceStats | None, metrics: Tensor | None, scale: float) -> Tensor | None:
-        """What turns a mean over the samples into one over the labelled positions, where those differ."""
-        if stats is None or stats.positions is None or metrics is None:
-            return None
-        positions = stats.unpack(metrics).positions
-        assert positions is not None
-        return 1 / (positions.clamp_min(1) * scale)
-
-    def timed(self, phase: str) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext() if is_tracing() else self.clock.phase(phase)
+    def plan(self, clamps: Clamps) -> Plan:
+        """Return the plan that settles these clamps in training."""
+        return self.context.plan(clamps)
 
     @contextlib.contextmanager
     def _running(self, clamps: Clamps) -> Iterator[None]:
-        """An empty shard runs eagerly: it is no work, and some operations cannot be traced on it."""
-        samples = min(len(clamps.example), self.micro_batch or len(clamps.example))
+        """Turn the compiler on, if there is one, and add advice to an error that says that memory ran out."""
+        samples = self._samples_at_once(clamps)
+        # An empty shard runs eagerly: it is no work, and some operations cannot be traced on it.
+        compiler = self.compiler if samples else None
         try:
-            with compiling(self.compiler if samples else None):
+            with compiling(compiler):
                 yield
         except (RuntimeError, MemoryError) as error:
-            if not isinstance(error, torch.OutOfMemoryError | MemoryError) and "can't allocate memory" not in str(
-                error
-            ):
+            if not _is_out_of_memory(error):
                 raise
             raise OutOfMemory(
                 f"Out of memory with {samples} samples settling at once. Lower train.micro_batch, which is "
                 f"Trainer's micro_batch: the batch stays the same. {error}"
             ) from error
 
-    def _signed(self, metrics: Tensor) -> Tensor:
-        signed = torch.nn.functional.pad(metrics, (0, 2), value=1.0)
-        signed[-2].fill_(self._signal())
-        return signed
+    def _samples_at_once(self, clamps: Clamps) -> int:
+        samples = len(clamps.example)
+        return min(samples, self.micro_batch or samples)
 
     def _fits_one_graph(self, clamps: Clamps) -> bool:
-        is_whole = not self.network.remembered and len(clamps.example) <= (self.micro_batch or len(clamps.example))
-        if not (is_whole and self.optimizer.can_be_traced and is_short(self.learning.steps, 1)):
+        """Whether the whole step is small and simple enough to compile as one graph, and not piece by piece."""
+        learning = self.context.learning
+        settles_in_parts = self.network.remembered or self._samples_at_once(clamps) < len(clamps.example)
+        if settles_in_parts or not self.optimizer.can_be_traced or not is_short(learning.steps, 1):
             return False
-        return self.plan(clamps).fits_one_graph(3 if self.learning.incremental else 1)
+        return self.plan(clamps).fits_one_graph(INCREMENTAL_COST if learning.incremental else 1)
+
+
+def _should_learn_by_rows(
+    network: Network, inference: InferenceConfig, learning: LearningConfig, group: Communicator
+) -> bool:
+    """Whether to take the fast path by rows. It saves several ranks their all-reduces, and a lone one its products."""
+    would_gain = learning.sync == "sharded" if group.size > 1 else learning.steps > 1
+    return would_gain and can_learn_by_rows(network, inference, learning)
+
+
+def _make_optimizer(
+    network: Network,
+    learning: LearningConfig,
+    group: Communicator,
+    torch_optimizer: torch.optim.Optimizer | None,
+    *,
+    learns_by_rows: bool,
+) -> Optimizer:
+    if torch_optimizer is not None:
+        return TorchOptimizerAdapter(network, learning, group, torch_optimizer)
+    wants_shards = learning.sync == "sharded" and group.size > 1 and not learns_by_rows
+    # A shard is a stretch of a flattened weight, which only a contiguous weight has as a view.
+    if wants_shards and all(weight.is_contiguous() for weight in network.learned_weights()):
+        return ShardedOptimizer(network, learning, group)
+    return Optimizer(network, learning, group)
+
+
+def _choose_step(context: StepContext) -> Callable[[StepContext, StepInputs], StepResult]:
+    if context.learning.incremental:
+        return train_while_settling
+    if context.learning.steps > 1 or context.learns_by_rows or context.optimizer.needs_closure:
+        return train_at_fixed_latents
+    return train_batch
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # torch's CPU allocator raises a plain RuntimeError.
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)

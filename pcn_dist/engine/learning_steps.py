@@ -1,77 +1,127 @@
-"""A batch whose latents serve more than one gradient: under `learning.steps`, by rows, or for L-BFGS."""
+"""A training step that keeps the settled latents, and takes more than one gradient at them.
+
+Three things need that: `learning.steps` above 1, an optimizer such as L-BFGS that evaluates a closure, and learning
+by rows, in which each rank takes all steps on its own rows of each weight. `step` defines the other terms.
+"""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import repeat, unrolled
-from pcn_dist.engine.batch import Accumulated, micro_batches
+from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.sequences import frames_in
-from pcn_dist.inference.nodes import Clamps, Scalar
+from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
+from pcn_dist.inference.nodes import Scalar
+from pcn_dist.inference.stats import InferenceStats
 from pcn_dist.network.fast_paths.rows import learn_by_rows
 from pcn_dist.network.rules.settled import Settled, SettledNetwork, total_gradients, total_stats
 
-if TYPE_CHECKING:
-    from pcn_dist.engine.engine import Engine
+# For the compiler's estimate of a graph's size: a learning step visits each term for its gradient, and then again to
+# measure its new error.
+_PASSES_PER_STEP = 2
 
 
-def train_at_fixed_latents(
-    engine: "Engine", clamps: Clamps, sizes: Sequence[int], scale: float, rate: Scalar, earlier: Accumulated
-) -> tuple[Accumulated, Tensor]:
-    with engine.timed("inference"):
-        parts = [frame for part in micro_batches(clamps, engine.micro_batch) for frame in engine.settle(part)]
-    stats, rows = total_stats(parts), [size * frames_in(engine.network, clamps) for size in sizes]
-    with engine.timed("learning"):
-        energies = learn(engine, parts, rows, scale, rate)
-    return Accumulated((), stats, parts[-1].detach()), engine.group.sum(engine.metrics(stats, energies))
+def train_at_fixed_latents(context: StepContext, inputs: StepInputs) -> StepResult:
+    """Settle every micro-batch of this rank's shard, and then take all learning steps at those latents."""
+    with context.timed("inference"):
+        parts: list[Settled] = []
+        for micro_batch in micro_batches(inputs.clamps, context.micro_batch):
+            parts += context.settle(micro_batch)
+    stats = total_stats(parts)
+    frames = frames_in(context.network, inputs.clamps)
+    rows_by_rank = [size * frames for size in inputs.shard_sizes]
+
+    with context.timed("learning"):
+        energies = learn(context, parts, rows_by_rank, inputs.scale, inputs.rate)
+    last = parts[-1].detach()
+    metrics = context.group.sum(pack_metrics(stats, inputs.signal, energies))
+    return StepResult(stats, last, metrics)
 
 
-def learn(engine: "Engine", parts: list[Settled], rows: Sequence[int], scale: float, rate: Scalar) -> Tensor | None:
-    """Returns the energies after each step, if they are tracked. `rows` has each rank's samples times frames."""
-    steps, stats, first = engine.learning.steps, total_stats(parts), parts[0]
-    track = engine.track_energy and steps > 1
-    if engine.by_rows and isinstance(first, SettledNetwork) and _has_plain_rows(first):
-        slim = [part.detach() for part in parts if isinstance(part, SettledNetwork)]
+def learn(
+    context: StepContext, parts: list[Settled], rows_by_rank: Sequence[int], scale: float, rate: Scalar
+) -> Tensor | None:
+    """Take `learning.steps` steps on the weights, with the latents held where they settled.
+
+    Args:
+        context: The network, its settings and its optimizer.
+        parts: Each frame of each micro-batch of this rank.
+        rows_by_rank: Each rank's samples times frames.
+        scale: One over the sum of `rows_by_rank`.
+        rate: The learning rate.
+
+    Returns:
+        This rank's energies after each step, as [steps, energy_names], or None if they are not tracked.
+    """
+    steps = context.learning.steps
+    track_energy = context.track_energy and steps > 1
+    stats = total_stats(parts)
+    first = parts[0]
+
+    if context.learns_by_rows and isinstance(first, SettledNetwork) and _has_no_masks(first):
+        detached = [part.detach() for part in parts if isinstance(part, SettledNetwork)]
         nudge = 1 if first.state.nudge is None else first.state.nudge
-        energies = learn_by_rows(engine.group, slim, rows, steps, rate * scale / nudge, track)
-        if energies is None or not engine.network.latent_priors:
-            return energies
-        return torch.cat([energies, stats.energies[-1, energies.shape[1] :].expand(steps, -1)], dim=1)
-    factor = None if stats.positions is None else 1 / (engine.group.sum(stats.positions.clone()).clamp_min(1) * scale)
-    fixed = (engine, scale, rate, factor, track)
-    if engine.optimizer.can_be_traced and isinstance(first, SettledNetwork):
-        _, columns = repeat(_step, fixed, parts, steps, 2 * len(first.clamped.terms) * len(parts))
-    else:  # a loop that talks to other ranks runs in Python, with graphs between the collectives
-        _, columns = unrolled(_step, fixed, parts, steps)
-    return columns[0] if track else None
+        energies = learn_by_rows(context.group, detached, rows_by_rank, steps, rate * scale / nudge, track_energy)
+        if energies is not None and context.network.latent_priors:
+            return _with_prior_energies(energies, stats)
+        return energies
 
+    factor = None
+    if stats.positions is not None:
+        all_positions = context.group.sum(stats.positions.clone())
+        factor = per_position_factor(all_positions, scale)
 
-def _step(
-    engine: "Engine", scale: Scalar, rate: Scalar, factor: Tensor | None, track: bool, parts: list[Settled]
-) -> tuple[list[Settled], list[Tensor]]:
-    step_weights(engine, parts, scale, rate, factor)
-    parts = [part.recompute() for part in parts]
-    return parts, [torch.stack([part.energies() for part in parts]).sum(0)] if track else []
+    arguments = (context, scale, rate, factor, track_energy)
+    if context.optimizer.can_be_traced and isinstance(first, SettledNetwork):
+        cost = _PASSES_PER_STEP * len(first.clamped.terms) * len(parts)
+        _, columns = repeat(_learning_step, arguments, parts, steps, cost)
+    else:
+        # A loop that talks to other ranks runs in Python, with graphs between the collectives.
+        _, columns = unrolled(_learning_step, arguments, parts, steps)
+    return columns[0] if track_energy else None
 
 
 def step_weights(
-    engine: "Engine", parts: Sequence[Settled], scale: Scalar, rate: Scalar, factor: Tensor | None = None
+    context: StepContext, parts: Sequence[Settled], scale: Scalar, rate: Scalar, factor: Tensor | None = None
 ) -> None:
-    optimizer = engine.optimizer
+    """Take one optimizer step on the gradient of all ranks' `parts`, times `scale` and any `factor`."""
+    optimizer = context.optimizer
 
-    def measure() -> tuple[Tensor, list[Tensor]]:
-        now = [part.recompute() for part in parts]
-        energy = torch.stack([part.objective() for part in now]).sum() * scale
-        return engine.group.sum(energy), optimizer.sum(total_gradients(now, scale))[0]
+    def energy_and_gradients() -> tuple[Tensor, list[Tensor]]:
+        current = [part.recompute() for part in parts]
+        energy = torch.stack([part.objective() for part in current]).sum() * scale
+        energy = context.group.sum(energy)
+        return energy, optimizer.sum(total_gradients(current, scale)).gradients
 
     if isinstance(optimizer, TorchOptimizerAdapter) and optimizer.needs_closure:
-        optimizer.step_with_closure(measure, factor)
+        optimizer.step_with_closure(energy_and_gradients, factor)
     else:
-        optimizer.step(optimizer.sum(total_gradients(parts, scale))[0], rate, factor)
+        gradients = optimizer.sum(total_gradients(parts, scale)).gradients
+        optimizer.step(gradients, rate, factor)
 
 
-def _has_plain_rows(settled: SettledNetwork) -> bool:
+def _learning_step(
+    context: StepContext, scale: Scalar, rate: Scalar, factor: Tensor | None, track_energy: bool, parts: list[Settled]
+) -> tuple[list[Settled], list[Tensor]]:
+    """Step the weights. Returns the parts as measured under the new weights, and their energies if tracked."""
+    step_weights(context, parts, scale, rate, factor)
+    parts = [part.recompute() for part in parts]
+    if not track_energy:
+        return parts, []
+    energies = torch.stack([part.energies() for part in parts]).sum(0)
+    return parts, [energies]
+
+
+def _has_no_masks(settled: SettledNetwork) -> bool:
+    """Whether every sample counts and every input is known, as learning by rows assumes."""
     return settled.state.counted is None and all(cache.known is None for cache in settled.state.caches)
+
+
+def _with_prior_energies(energies: Tensor, stats: InferenceStats) -> Tensor:
+    """Append the priors' columns to the predictions'. Priors depend on the latents alone, so they stay as they were."""
+    steps, predictions = energies.shape
+    priors = stats.energies[-1, predictions:]
+    return torch.cat([energies, priors.expand(steps, -1)], dim=1)

@@ -1,4 +1,9 @@
-"""Chooses the fastest form of a network for a batch's clamps and size."""
+"""Chooses the fastest way to run inference on a batch.
+
+A *plan* is an object whose `settle` runs inference. Two fast paths can speed up an explicit network's: stacking, which
+computes layers of one shape in one batched product, and the Gram forms, which multiply by a small Gram matrix in place
+of a weight and its transpose. Both give the results of the plain form.
+"""
 
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.hooked_plan import HookedPlan
@@ -11,26 +16,50 @@ from pcn_dist.network.rules.clamped_network import clamp_network
 from pcn_dist.network.rules.network_inference import NetworkInference
 from pcn_dist.numerics.products import Precision
 
+Plan = NetworkInference | HookedPlan
+
 
 def plan_for(
     network: Network,
-    config: InferenceConfig,
+    inference: InferenceConfig,
     learning: LearningConfig,
     precision: Precision,
     clamps: Clamps,
-    **tracked: bool,
-) -> NetworkInference | HookedPlan:
-    if learning.rule == "backprop":
-        config = InferenceConfig(steps=0)
+    *,
+    track_energy: bool = False,
+    record: bool = False,
+    residual: bool = False,
+) -> Plan:
+    """Return the fastest plan for batches that clamp the same nodes as `clamps`, and have its size.
+
+    Args:
+        network: The network to settle.
+        inference: How the latents move.
+        learning: Decides what a nudge in the clamps means, and whether there is any inference at all.
+        precision: The type in which products are computed.
+        clamps: An example of the batches.
+        track_energy: Whether to measure the energy after every step.
+        record: Whether to keep the latents of every step.
+        residual: Whether to measure the latents' gradient before and after inference.
+    """
+    is_backprop = learning.rule == "backprop"
+    if is_backprop:
+        inference = InferenceConfig(steps=0)
     if isinstance(network, HookedNetwork):
-        return HookedPlan(network, config, learning, precision, **tracked)
-    clamped = clamp_network(network, config, learning, precision, clamps.fixed, clamps.initial)
-    is_layer_by_layer = config.method == "error" or learning.rule == "backprop"
-    if is_layer_by_layer or config.tolerance or not clamped.solver.is_elementwise:
-        return NetworkInference(clamped, clamped, **tracked)
-    if config.order == "together" and not (learning.reach and learning.nudges_loss):
+        return HookedPlan(
+            network, inference, learning, precision, track_energy=track_energy, record=record, residual=residual
+        )
+
+    clamped = clamp_network(network, inference, learning, precision, clamps.fixed, clamps.initial)
+    is_layer_by_layer = inference.method == "error" or is_backprop
+    allows_fast_paths = not is_layer_by_layer and not inference.tolerance and clamped.solver.is_elementwise
+
+    limits_reach = learning.reach and learning.nudges_loss
+    if allows_fast_paths and inference.order == "together" and not limits_reach:
         clamped = stacked(clamped)
-    if learning.incremental or config.relative:
-        return NetworkInference(clamped, clamped, **tracked)
-    loop = with_gram_forms(clamped, len(clamps.example), clamps.known is not None, tracked.get("record", False))
-    return NetworkInference(clamped, loop, **tracked)
+
+    loop = clamped  # the form in which the steps run
+    if allows_fast_paths and not learning.incremental and not inference.relative:
+        is_masked = clamps.known is not None
+        loop = with_gram_forms(clamped, len(clamps.example), is_masked, record)
+    return NetworkInference(clamped, loop, track_energy=track_energy, record=record, residual=residual)

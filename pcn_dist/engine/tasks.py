@@ -1,4 +1,8 @@
-"""Tasks. Each is a choice of clamps. Only `classify_with_label_fed` and `generate` ever see a label."""
+"""What a network can do without learning: classify, generate, reconstruct, complete and forecast.
+
+Each task clamps some nodes, which holds them at given values, lets the others settle, and reads a node. Only
+`classify_with_label_fed` and `generate` ever see a label.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,66 +24,84 @@ from pcn_dist.numerics.products import Precision
 class Noise(NamedTuple):
     """All that is random in settling some samples."""
 
-    initial: Nodes  # empty for a feed-forward start
-    keys: Tensor | None = None
+    initial: Nodes  # the latents' first values; empty if they start from a forward pass
+    keys: Tensor | None = None  # a random integer for each sample, from which the noise of its steps follows
 
     def clamps(self, fixed: Nodes, known: Tensor | None = None) -> Clamps:
+        """Return the clamps that hold the nodes `fixed`, under this noise. `known` masks a partly observed input."""
         return Clamps(fixed, self.initial, known, self.keys)
 
 
 def label_values(network: Network, targets: Tensor) -> Tensor:
-    """What the label node is clamped to: one-hot rows for class numbers, else the targets themselves."""
-    if isinstance(network, HookedNetwork):  # it reads them against its output
-        return targets
-    if not targets.is_floating_point():  # F.one_hot would read them back from the device to check them
-        targets = targets[:, None] == torch.arange(network.shapes[LABEL][0], device=targets.device)
+    """Return what the label node is clamped to: one-hot rows for class numbers, and else the targets themselves."""
+    if isinstance(network, HookedNetwork):
+        return targets  # it reads them against its output
+    if not targets.is_floating_point():
+        # F.one_hot would read the numbers back from the device to check them.
+        classes = torch.arange(network.shapes[LABEL][0], device=targets.device)
+        targets = targets[:, None] == classes
     return targets.to(next(network.parameters()).dtype)
 
 
 def training_clamps(network: Network, inputs: Tensor, targets: Tensor, noise: Noise) -> Clamps:
-    """The input, and the label if the network has one."""
-    return noise.clamps({INPUT: inputs} | ({LABEL: label_values(network, targets)} if LABEL in network.shapes else {}))
+    """Return the clamps of a training batch: the input, and the label if the network has one."""
+    fixed = {INPUT: inputs}
+    if LABEL in network.shapes:
+        fixed[LABEL] = label_values(network, targets)
+    return noise.clamps(fixed)
 
 
 @dataclass(frozen=True)
 class Tasks:
+    """A network and the settings with which it settles. No method changes a weight."""
+
     network: Network
     inference: InferenceConfig
     precision: Precision
-    learning: LearningConfig = field(default_factory=LearningConfig)  # what a nudge in the clamps means
+    learning: LearningConfig = field(default_factory=LearningConfig)  # decides what a nudge in the clamps means
 
     @torch.no_grad()
-    def settle(self, clamps: Clamps, **tracked: bool) -> Settled:
-        """`tracked` is as for `NetworkInference`."""
-        return plan_for(self.network, self.inference, self.learning, self.precision, clamps, **tracked).settle(clamps)
+    def settle(self, clamps: Clamps, **measures: bool) -> Settled:
+        """Run inference on one frame. `measures` are `plan_for`'s flags: `track_energy`, `record`, `residual`."""
+        plan = plan_for(self.network, self.inference, self.learning, self.precision, clamps, **measures)
+        return plan.settle(clamps)
 
-    def settle_frames(self, clamps: Clamps, **tracked: bool) -> Iterator[Settled]:
-        return settle_frames(self.network, clamps, lambda frame: self.settle(frame, **tracked))
+    def settle_frames(self, clamps: Clamps, **measures: bool) -> Iterator[Settled]:
+        """Run inference on each time step of a sequence. Any other batch is a single frame."""
+        return settle_frames(self.network, clamps, lambda frame: self.settle(frame, **measures))
 
     def perceive(self, inputs: Tensor, noise: Noise) -> Settled:
-        """Settle on the input alone."""
+        """Settle with only the input clamped."""
         return self.settle(noise.clamps({INPUT: inputs}))
 
     def classify(self, inputs: Tensor, noise: Noise) -> Tensor:
-        """Class scores: probabilities under a softmax or Bernoulli error, else the label node's values."""
+        """Return class scores: probabilities under a softmax or Bernoulli error, and else the label node's values."""
         return self.perceive(inputs, noise).value(LABEL)
 
     def classify_with_label_fed(self, inputs: Tensor, labels: Tensor, noise: Noise) -> Tensor:
-        """The paper's test protocol. The label pulls on the latents, so this measures no accuracy."""
+        """Return what is predicted of the label while the true label is clamped, as the paper does at test time.
+
+        The label pulls on the latents, so this measures no accuracy.
+        """
         return self.settle(noise.clamps({INPUT: inputs, LABEL: labels})).predicted(LABEL)
 
     def generate(self, labels: Tensor, noise: Noise) -> Tensor:
+        """Return the inputs that the network predicts with only the label clamped."""
         return self.settle(noise.clamps({LABEL: labels})).predicted(INPUT)
 
     def reconstruct(self, inputs: Tensor, noise: Noise) -> Tensor:
+        """Return what the latents predict of the inputs, once they have settled on them."""
         return self.perceive(inputs, noise).predicted(INPUT)
 
     def complete(self, inputs: Tensor, known: Tensor, noise: Noise) -> Tensor:
-        """Fill in the input where the boolean mask `known` is false."""
-        settled = self.settle(noise.clamps({INPUT: inputs * known}, known.to(inputs.dtype)))
-        return torch.where(known, inputs, settled.predicted(INPUT))
+        """Return the inputs, filled in with predictions where the boolean mask `known` is false."""
+        clamps = noise.clamps({INPUT: inputs * known}, known.to(inputs.dtype))
+        return torch.where(known, inputs, self.settle(clamps).predicted(INPUT))
 
     def forecast(self, sequences: Tensor, noise: Noise) -> Tensor:
-        """For each frame, the prediction of the next one, made from that frame and those before."""
-        frames = self.settle_frames(noise.clamps({INPUT: sequences}))
-        return torch.stack([self.settle(noise.clamps(memory_of(frame))).predicted(INPUT) for frame in frames], dim=1)
+        """Return, for each frame, the prediction of the next one from that frame and those before it."""
+        forecasts = []
+        for frame in self.settle_frames(noise.clamps({INPUT: sequences})):
+            next_frame = self.settle(noise.clamps(memory_of(frame)))
+            forecasts.append(next_frame.predicted(INPUT))
+        return torch.stack(forecasts, dim=1)
