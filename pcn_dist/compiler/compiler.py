@@ -1,7 +1,8 @@
-"""Functions of tensors as compiled graphs.
+"""Compiles functions of tensors, and keeps one graph for each function and each form of its arguments.
 
-A function is first traced to plain tensor operations, with the weights as inputs. So no graph can break, whatever
-Python a user's prediction holds. Every float argument becomes a tensor, so a new rate needs no new graph.
+A function is first *traced*: it runs on fake tensors, and its tensor operations are recorded as a graph that takes the
+weights as inputs. Only that graph goes to `torch.compile`, so no graph can break, whatever Python a user's prediction
+holds. Every float argument becomes a tensor, so a new learning rate needs no new graph.
 """
 
 import logging
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from pcn_dist.compiler.replay import Replay
 from pcn_dist.compiler.trees import flatten, rebuild
 from pcn_dist.numerics.tracing import TRACING
+from pcn_dist.torch_private import mark_static_address, version_of
 
 T = TypeVar("T")
 
@@ -21,78 +23,127 @@ log = logging.getLogger(__name__)
 
 
 class Graph(NamedTuple):
+    """A compiled function, and how to call it."""
+
     call: Callable[..., Sequence[Tensor]]
-    used: list[int]  # of the inputs
-    result: Hashable  # its tensors are numbered through the inputs, then the outputs
+    used_inputs: list[int]  # the indices of the inputs that `call` takes
+    result_structure: Hashable  # as `flatten` gives it. Its numbers count through all inputs, and then the outputs.
+
+    def run(self, inputs: list[Tensor]) -> Any:
+        """Return what the original function would."""
+        outputs = self.call(*[inputs[index] for index in self.used_inputs])
+        return rebuild(self.result_structure, [*inputs, *outputs])
+
+
+class _Traced(NamedTuple):
+    """A function that has been traced, and not yet compiled."""
+
+    module: torch.fx.GraphModule
+    result_structure: Hashable
+    mutated_inputs: list[int]  # the indices of the inputs that it writes to
 
 
 class Compiler:
-    """`owners` hold the tensors that functions reach without an argument: the weights, and the moments."""
+    """Calls functions as compiled graphs. After a failure to compile, it warns once and calls them eagerly.
+
+    Args:
+        *owners: The modules whose tensors a function may use without getting them as arguments: the network, and
+            the optimizer's state. Their parameters and buffers are all called weights here.
+
+    Attributes:
+        graphs: The graphs so far, by the function and the form of its arguments.
+        regions: The compiled `forward` of each block of a user's model, which `regions.py` fills in.
+        failure: Why compiling was given up, or an empty string.
+    """
 
     def __init__(self, *owners: nn.Module) -> None:
         self.graphs: dict[Hashable, Graph] = {}
         self.regions: dict[nn.Module, Callable[..., Any]] = {}
         self.failure = ""
-        self._holder = _Holder(owners)
-        self._weights = {**dict(self._holder.named_parameters()), **dict(self._holder.named_buffers())}
-        self._like, self._numbered = next(iter(self._weights.values())), _Numbering(list(self._weights.values()))
+        self._caller = _Caller(owners)
+        self._weights = {**dict(self._caller.named_parameters()), **dict(self._caller.named_buffers())}
+        self._numbered_weights = _Numbering(list(self._weights.values()))
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
+        """Return `function(*arguments, **keywords)`, compiling it if it has not met such arguments before."""
         if self.failure:
             return function(*arguments, **keywords)
-        inputs = self._numbered.copy()
+
+        # A graph's inputs are the weights, and then the tensors among the arguments.
+        inputs = self._numbered_weights.copy()
         structure = flatten((arguments, keywords), inputs.number_of, floats=True)
-        forms = [(tensor.shape, tensor.stride(), tensor.dtype) for tensor in inputs.tensors[len(self._weights) :]]
-        key = (function, structure, tuple(forms))
+        argument_tensors = inputs.tensors[len(self._weights) :]
+        layouts = [(tensor.shape, tensor.stride(), tensor.dtype) for tensor in argument_tensors]
+        key = (function, structure, tuple(layouts))
         if key in self.graphs:
-            return _run(self.graphs[key], inputs.tensors)
+            return self.graphs[key].run(inputs.tensors)
+
         try:
             graph = self._compile(function, structure, inputs.tensors)
-            result = _run(graph, inputs.tensors)
-        except Exception as error:  # it fails before any of its work is done
+            result = graph.run(inputs.tensors)
+        except Exception as error:
+            # Compiling fails before any of the function's work is done, so none is done twice.
             self.give_up(error)
             return function(*arguments, **keywords)
         self.graphs[key] = graph
         return result
 
     def give_up(self, error: Exception) -> None:
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-        self.failure = f"Cannot compile the batch ({cause})"
+        """Warn of the error, and run everything eagerly from now on."""
+        message = str(error).strip() or type(error).__name__
+        self.failure = f"Cannot compile the batch ({message.splitlines()[0]})"
         log.warning(f"{self.failure}; running it eagerly.")
 
     def begin_batch(self) -> None:
-        if self._like.is_cuda:
+        """Tell CUDA graphs that they may overwrite their outputs of the batch before."""
+        if self._numbered_weights.tensors[0].is_cuda:
             torch.compiler.cudagraph_mark_step_begin()
 
     def _compile(self, function: Callable[..., Any], structure: Hashable, inputs: list[Tensor]) -> Graph:
+        traced = self._trace(function, structure, inputs)
+        used_inputs = _drop_unused_inputs(traced.module)
+        on_cuda = inputs[0].is_cuda
+        if on_cuda:
+            # CUDA graphs read a static input where it lies, with no copy, and may write to no other kind.
+            for index in {*range(len(self._weights)), *traced.mutated_inputs}:
+                mark_static_address(inputs[index])
+        options = {
+            "pattern_matcher": False,  # it folds additions into products, which costs a copy and changes the result
+            "size_asserts": False,  # the graph's key already holds the shapes and strides
+            "triton.cudagraphs": on_cuda,
+        }
+        return Graph(Replay(traced.module, options), used_inputs, traced.result_structure)
+
+    def _trace(self, function: Callable[..., Any], structure: Hashable, inputs: list[Tensor]) -> _Traced:
+        """Record a function as a graph from a flat list of tensors to a flat list of tensors."""
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
-        found: dict[str, Any] = {}
+        result_structure: Hashable = None
+        mutated_inputs: list[int] = []
 
         def on_tensors(*tensors: Tensor) -> list[Tensor]:
-            versions, outputs = [tensor._version for tensor in tensors], _Numbering(list(tensors))
+            nonlocal result_structure, mutated_inputs
+            versions = [version_of(tensor) for tensor in tensors]
             weights = dict(zip(self._weights, tensors, strict=False))
-            result = torch.func.functional_call(self._holder, weights, (function, *rebuild(structure, tensors)))
-            found["result"] = flatten(result, outputs.number_of, floats=False)
-            found["changed"] = [i for i, tensor in enumerate(tensors) if tensor._version != versions[i]]
-            return outputs.tensors[len(tensors) :]
+            arguments, keywords = rebuild(structure, tensors)
+            result = torch.func.functional_call(self._caller, weights, (function, arguments, keywords))
+
+            # An input that the result holds keeps its number, and so is no output of the graph.
+            numbering = _Numbering(list(tensors))
+            result_structure = flatten(result, numbering.number_of, floats=False)
+            mutated_inputs = [index for index, tensor in enumerate(tensors) if version_of(tensor) != versions[index]]
+            return numbering.tensors[len(tensors) :]
 
         token = TRACING.set(True)
         try:
             module = make_fx(on_tensors, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
         finally:
             TRACING.reset(token)
-        used = _drop_unused_inputs(module)
-        # CUDA graphs read these where they lie, and may change only such inputs.
-        for index in {*range(len(self._weights)), *found["changed"]} if inputs[0].is_cuda else ():
-            torch._dynamo.mark_static_address(inputs[index], guard=False)
-        # The pattern matcher folds additions into products. That costs a copy each, and changed the result.
-        options = {"pattern_matcher": False, "size_asserts": False, "triton.cudagraphs": inputs[0].is_cuda}
-        return Graph(Replay(module, options), used, found["result"])
+        return _Traced(module, result_structure, mutated_inputs)
 
 
-class _Holder(nn.Module):
-    """Lets `functional_call` put traced tensors in the place of the owners', for any function."""
+class _Caller(nn.Module):
+    """A module that calls any function, so that `functional_call` can swap the owners' tensors for traced ones."""
 
     def __init__(self, owners: Sequence[nn.Module]) -> None:
         super().__init__()
@@ -100,11 +151,13 @@ class _Holder(nn.Module):
 
     def forward(self, function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
         result = function(*arguments, **keywords)
-        return list(result) if isinstance(result, Iterator) else result
+        if isinstance(result, Iterator):  # a generator must run while the traced tensors are in place
+            return list(result)
+        return result
 
 
 class _Numbering:
-    """Gives each tensor one number, however often it is met."""
+    """A growing list of distinct tensors. A tensor's number is its index in the list."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
         self.tensors = tensors
@@ -112,30 +165,33 @@ class _Numbering:
 
     def copy(self) -> "_Numbering":
         other = _Numbering([])
-        other.tensors, other._numbers = self.tensors.copy(), self._numbers.copy()
+        other.tensors = self.tensors.copy()
+        other._numbers = self._numbers.copy()
         return other
 
     def number_of(self, value: Tensor | float) -> int:
+        """Return a tensor's number, adding it to the list if it is new. A float becomes a new tensor."""
         if not isinstance(value, Tensor):
-            like = self.tensors[0]
-            value = torch.full((), value, dtype=like.dtype, device=like.device)
+            first_weight = self.tensors[0]
+            value = torch.full((), value, dtype=first_weight.dtype, device=first_weight.device)
         number = self._numbers.setdefault(id(value), len(self.tensors))
         if number == len(self.tensors):
             self.tensors.append(value)
         return number
 
 
-def _run(graph: Graph, inputs: list[Tensor]) -> Any:
-    return rebuild(graph.result, [*inputs, *graph.call(*[inputs[index] for index in graph.used])])
-
-
 def _drop_unused_inputs(module: torch.fx.GraphModule) -> list[int]:
-    """Each input costs a check at every call."""
+    """Remove the inputs that a graph never reads, and return the indices of the rest.
+
+    Each input costs a check at every call.
+    """
     inputs = [node for node in module.graph.nodes if node.op == "placeholder"]
-    used = [index for index, node in enumerate(inputs) if node.users]
-    for node in inputs:
-        if not node.users:
+    used_inputs = []
+    for index, node in enumerate(inputs):
+        if node.users:
+            used_inputs.append(index)
+        else:
             module.graph.erase_node(node)
-    module.graph.set_codegen(torch.fx.graph.CodeGen())
+    module.graph.set_codegen(torch.fx.graph.CodeGen())  # a plain signature, of the inputs that are left
     module.recompile()
-    return used
+    return used_inputs

@@ -1,4 +1,11 @@
-"""Marks the parts of a batch that may be graphs. Outside `compiling`, they are plain calls and plain loops."""
+"""Marks the functions and loops of a batch that may run as compiled graphs.
+
+Outside a `compiling` block they are plain calls and plain loops, so one piece of code serves both ways.
+
+A loop's *cost* is the size of its body, counted in terms of the energy: one step of inference on a network with five
+predictions costs about 5. Compile time grows with the cost times the number of steps in a graph. So a long loop is cut
+into *chunks* of a few steps, and one compiled chunk is replayed.
+"""
 
 import contextlib
 import functools
@@ -14,18 +21,20 @@ from pcn_dist.numerics.tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# One step of a loop: `carried, row = body(*fixed, carried)`. The row holds what the step reports, such as energies.
 Body = Callable[..., tuple[T, list[Tensor]]]
 
-# In terms times steps: the size of a replayed stretch, and of the largest loop that is unrolled whole.
-_STRETCH, _WHOLE = 24, 48
-_MOST_STEPS = 10
+# Limits on one graph. The first two are in cost times steps.
+_MAX_CHUNK_COST = 24
+_MAX_WHOLE_LOOP_COST = 48
+_MAX_STEPS = 10
 
 _ACTIVE = ContextVar[Compiler | None]("compiler", default=None)
 
 
 @contextlib.contextmanager
 def compiling(compiler: Compiler | None) -> Iterator[None]:
-    """Around one batch."""
+    """Run the marked parts of one batch through `compiler`. With None, they run eagerly."""
     if compiler is not None:
         compiler.begin_batch()
     token = _ACTIVE.set(compiler)
@@ -36,40 +45,64 @@ def compiling(compiler: Compiler | None) -> Iterator[None]:
 
 
 def active_compiler() -> Compiler | None:
-    return None if is_tracing() else _ACTIVE.get()
+    """Return the compiler of the enclosing `compiling` block, if any.
+
+    While a function is being traced this is None, so that the functions it calls join its graph.
+    """
+    if is_tracing():
+        return None
+    return _ACTIVE.get()
 
 
 def as_graph(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function that reads nothing back from the device, and talks to no other rank."""
+    """Decorate a function so that it runs as one compiled graph inside `compiling`.
+
+    The function must read no value back from the device, and talk to no other rank.
+    """
 
     @functools.wraps(function)
     def run(*arguments: P.args, **keywords: P.kwargs) -> T:
         compiler = active_compiler()
-        return function(*arguments, **keywords) if compiler is None else compiler(function, *arguments, **keywords)
+        if compiler is None:
+            return function(*arguments, **keywords)
+        return compiler(function, *arguments, **keywords)
 
     return run
 
 
 def is_short(steps: int, cost: int) -> bool:
-    """Whether a loop may be part of a larger graph. `cost` is the size of its body, in terms of the energy."""
-    return steps * cost <= _WHOLE and steps <= _MOST_STEPS
+    """Whether a loop is small enough to be unrolled whole, as part of a larger graph."""
+    return steps * cost <= _MAX_WHOLE_LOOP_COST and steps <= _MAX_STEPS
 
 
 def repeat(body: Body[T], fixed: tuple[Any, ...], carried: T, steps: int, cost: int) -> tuple[T, list[Tensor]]:
-    """`unrolled`, by replaying one compiled stretch of steps, so that compiling does not grow with their number."""
+    """Return what `unrolled` does. Inside `compiling`, run the loop in chunks, each a compiled graph."""
     compiler = active_compiler()
     if compiler is None or not steps:
         return unrolled(body, fixed, carried, steps)
-    length, parts = min(max(_STRETCH // cost, 1), _MOST_STEPS), []
-    # The odd stretch comes first, where errors that are still zero make a graph of its own anyway.
-    for count in [(steps - 1) % length + 1] + [length] * ((steps - 1) // length):
-        carried, columns = compiler(unrolled, body, fixed, carried, count)
-        parts.append(columns)
-    return carried, [torch.cat(column) if len(column) > 1 else column[0] for column in zip(*parts, strict=True)]
+
+    chunk_columns = []
+    for length in _chunk_lengths(steps, cost):
+        carried, columns = compiler(unrolled, body, fixed, carried, length)
+        chunk_columns.append(columns)
+    if len(chunk_columns) == 1:
+        return carried, chunk_columns[0]
+    return carried, [torch.cat(pieces) for pieces in zip(*chunk_columns, strict=True)]
+
+
+def _chunk_lengths(steps: int, cost: int) -> list[int]:
+    """Split a loop's steps into chunks of one length, of which only the first may be shorter.
+
+    The first chunk needs a graph of its own anyway, because some errors are still zero when it begins.
+    """
+    length = min(max(_MAX_CHUNK_COST // cost, 1), _MAX_STEPS)
+    later_chunks = (steps - 1) // length
+    first_length = steps - later_chunks * length
+    return [first_length] + [length] * later_chunks
 
 
 def unrolled(body: Body[T], fixed: tuple[Any, ...], carried: T, steps: int) -> tuple[T, list[Tensor]]:
-    """`carried, row = body(*fixed, carried)`, so many times. Returns the rows as columns."""
+    """Run `carried, row = body(*fixed, carried)`, `steps` times. Return the last `carried`, and the stacked rows."""
     rows = []
     for _ in range(steps):
         carried, row = body(*fixed, carried)
@@ -78,4 +111,5 @@ def unrolled(body: Body[T], fixed: tuple[Any, ...], carried: T, steps: int) -> t
 
 
 def stack_rows(rows: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Turn a row of tensors for each step into a tensor for each column, with the steps along its first axis."""
     return [torch.stack(column) for column in zip(*rows, strict=True)]

@@ -1,46 +1,56 @@
-"""A hooked model is compiled a block at a time. Its hooks stay outside, and equal blocks share their code."""
+"""Compiles a user's own model one block at a time, which PyTorch calls regional compilation.
 
-import contextlib
-from collections.abc import Callable, Iterator
+The hooks that add latents to the blocks' outputs stay outside the graphs, and equal blocks share their compiled code.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import nn
 
 from pcn_dist.compiler.compiler import Compiler
+from pcn_dist.compiler.cpu_products import onednn_pass
+from pcn_dist.torch_private import compile_failure, compiler_settings
 
-# A block is compiled for each shape, with and without its weights' gradients.
-_MOST_VERSIONS = 128
+# Dynamo counts all blocks of one class as one function. It compiles that anew for each width and each shape of input,
+# with and without the weights' gradients, which soon passes its default limit.
+_RECOMPILE_LIMIT = 128
 
 
 def compiled_forward(compiler: Compiler, module: nn.Module) -> Callable[..., Any]:
+    """Return a compiled stand-in for `module.forward`, which is made once for each module."""
     if module not in compiler.regions:
-        from pcn_dist.compiler.cpu_products import ToOneDnn  # slow to import
-
-        plain = module.forward
-        options: dict[str, Any] = {
-            "fallback_random": True,  # so that every version of a block draws the same masks
-            "layout_optimization": False,  # it would copy the weights to channels-last in every pass
-            "post_grad_custom_post_pass": ToOneDnn(),
-        }
-        compiled = torch.compile(plain, fullgraph=False, options=options)
-
-        def forward(*arguments: Any, **keywords: Any) -> Any:
-            try:
-                return (plain if compiler.failure else compiled)(*arguments, **keywords)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                compiler.give_up(error)
-                return plain(*arguments, **keywords)
-
-        compiler.regions[module] = forward
+        compiler.regions[module] = _compile_with_fallback(compiler, module.forward)
     return compiler.regions[module]
 
 
-@contextlib.contextmanager
-def region_settings() -> Iterator[None]:
-    """Blocks of one class and other widths are not one block of varying width. A graph serves several buckets."""
-    import torch._functorch.config as backward  # slow to import
+def region_settings() -> AbstractContextManager[None]:
+    """Return the context in which the compiled blocks must be called.
 
-    dynamo: Any = torch._dynamo.config
-    with dynamo.patch(recompile_limit=_MOST_VERSIONS), backward.patch(donated_buffer=False):
-        yield
+    One forward pass serves several backward passes, one for each bucket of gradients. So none of them may overwrite
+    the tensors that the forward pass saved, which torch calls donating a buffer.
+    """
+    return compiler_settings(recompile_limit=_RECOMPILE_LIMIT, donated_buffer=False)
+
+
+def _compile_with_fallback(compiler: Compiler, eager: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function. Once anything has failed to compile, the result calls it eagerly."""
+    options: dict[str, Any] = {
+        "fallback_random": True,  # so that every compiled version of a block draws the same dropout masks
+        "layout_optimization": False,  # it would copy the weights to channels-last in every pass
+        "post_grad_custom_post_pass": onednn_pass(),
+    }
+    compiled = torch.compile(eager, fullgraph=False, options=options)
+
+    def forward(*arguments: Any, **keywords: Any) -> Any:
+        if compiler.failure:
+            return eager(*arguments, **keywords)
+        try:
+            return compiled(*arguments, **keywords)
+        except compile_failure() as error:
+            compiler.give_up(error)
+            return eager(*arguments, **keywords)
+
+    return forward

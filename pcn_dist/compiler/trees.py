@@ -1,60 +1,101 @@
-"""The tensors inside nested states. torch's own pytrees take longer to walk one than a small step takes to run."""
+"""Finds and replaces the tensors in a *tree*: any nesting of dicts, lists, tuples and workspaces.
 
-from collections.abc import Callable
+torch's own pytrees do the same, but take longer to walk a state than a small step of inference takes to run.
+
+A tree's *structure* is all of it but its tensors. It is made of plain tuples, which are quick to build and to hash:
+
+    (_TENSOR, number)           a tensor, by its index in a list
+    (_CONSTANT, value)          anything else that is no container
+    (type, keys, children)      a container, with its items' structures. A list or a tuple has None for keys.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from pcn_dist.numerics.workspace import Workspace
 
-_TENSOR, _CONSTANT = "tensor", "constant"
+_TENSOR = "tensor"
+_CONSTANT = "constant"
 
 
-def flatten(tree: Any, number_of: Callable[[Any], int], floats: bool) -> Any:
-    """The tree's structure, in which each tensor, and with `floats` each float, stands as its `number_of`."""
-    kind = type(tree)  # `isinstance` is slow on tensors
+def flatten(tree: Any, number_of: Callable[[Any], int], *, floats: bool) -> Any:
+    """Return a tree's structure.
+
+    Args:
+        tree: The tree.
+        number_of: Collects a tensor, and returns the number that stands for it.
+        floats: Whether floats go to `number_of` too. Those in a workspace always stay constants.
+    """
     if tree is None:
         return _CONSTANT, None
+
+    # Exact types come first, because `isinstance` is slow on tensors.
+    kind = type(tree)
     if kind is Tensor or (floats and kind is float):
         return _TENSOR, number_of(tree)
-    if kind is dict or kind is Workspace:
-        items = tree if kind is dict else {key: value for key, value in vars(tree).items() if key != "graph"}
-        return kind, tuple(items), tuple([flatten(v, number_of, floats and kind is dict) for v in items.values()])
+    if kind is dict:
+        children = [flatten(item, number_of, floats=floats) for item in tree.values()]
+        return kind, tuple(tree), tuple(children)
+    if kind is Workspace:
+        # Autograd's record cannot cross into or out of a compiled graph.
+        attributes = {name: value for name, value in vars(tree).items() if name != "graph"}
+        children = [flatten(value, number_of, floats=False) for value in attributes.values()]
+        return kind, tuple(attributes), tuple(children)
+
     if isinstance(tree, list | tuple):
-        return kind, None, tuple([flatten(item, number_of, floats) for item in tree])
+        children = [flatten(item, number_of, floats=floats) for item in tree]
+        return kind, None, tuple(children)
     if isinstance(tree, Tensor) or (floats and isinstance(tree, float)):
         return _TENSOR, number_of(tree)
     return _CONSTANT, tree
 
 
-def rebuild(structure: Any, tensors: Any) -> Any:
+def rebuild(structure: Any, tensors: Sequence[Tensor]) -> Any:
+    """Undo `flatten`: return the tree that has this structure, with `tensors[number]` for each number."""
     kind = structure[0]
     if kind is _TENSOR:
         return tensors[structure[1]]
     if kind is _CONSTANT:
         return structure[1]
-    items = [tensors[part[1]] if part[0] is _TENSOR else rebuild(part, tensors) for part in structure[2]]
+
+    _, keys, children = structure
+    # Most children are tensors, and looking them up here saves a call for each.
+    items = [tensors[child[1]] if child[0] is _TENSOR else rebuild(child, tensors) for child in children]
     if kind is Workspace:
         work = Workspace.__new__(Workspace)
-        vars(work).update(zip(structure[1], items, strict=True))
+        vars(work).update(zip(keys, items, strict=True))
         return work
     if kind is dict:
-        return dict(zip(structure[1], items, strict=True))
-    return kind(*items) if hasattr(kind, "_fields") else kind(items)
+        return dict(zip(keys, items, strict=True))
+    if hasattr(kind, "_fields"):  # a named tuple
+        return kind(*items)
+    return kind(items)
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], tree: Any, spare_weights: bool = False) -> Any:
-    """With `spare_weights`, only the tensors that have a row for each sample are changed."""
+    """Return a copy of a tree with `change(tensor)` in the place of each tensor.
+
+    Args:
+        change: The function to apply.
+        tree: The tree.
+        spare_weights: Whether to leave the weights in workspaces alone, which have no row for each sample.
+    """
     if isinstance(tree, Tensor):
         return change(tree)
     if isinstance(tree, Workspace):
         work = tree.copy()
-        work.saved, work.graph = map_tensors(change, work.saved), None
-        work.weights = work.weights if spare_weights else map_tensors(change, work.weights)
+        work.saved = map_tensors(change, work.saved)
+        work.graph = None  # it was recorded on the old tensors
+        if not spare_weights:
+            work.weights = map_tensors(change, work.weights)
         return work
     if isinstance(tree, dict):
         return {key: map_tensors(change, item, spare_weights) for key, item in tree.items()}
     if isinstance(tree, list | tuple):
         items = [map_tensors(change, item, spare_weights) for item in tree]
-        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+        if hasattr(tree, "_fields"):  # a named tuple
+            return type(tree)(*items)
+        return type(tree)(items)
     return tree

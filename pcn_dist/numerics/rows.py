@@ -9,7 +9,9 @@ def plus(a: Tensor | None, b: Tensor | None, factor: float = 1) -> Tensor | None
         return a
     if a is not None:
         return a.add(b, alpha=factor)
-    return b if factor == 1 else b * factor
+    if factor == 1:
+        return b
+    return b * factor
 
 
 def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: float = 1) -> None:
@@ -21,7 +23,8 @@ def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: fl
 
 def by_row(values: Tensor, like: Tensor) -> Tensor:
     """Shape one value for each sample so that it broadcasts over `like`."""
-    return values.view(len(values), *[1] * (like.dim() - 1))
+    trailing_axes = [1] * (like.dim() - 1)
+    return values.view(len(values), *trailing_axes)
 
 
 def row_sums(values: Tensor) -> Tensor:
@@ -32,5 +35,6 @@ def row_sums(values: Tensor) -> Tensor:
 
 
 def at_steps(values: Tensor, steps: Tensor) -> Tensor:
-    """Pick from `values`, of [steps, samples, ...], the step that `steps` names for each step and sample."""
-    return values.take_along_dim(steps.view(*steps.shape, *[1] * (values.dim() - 2)), 0)
+    """Return `values[steps[t, i], i]` for each step t and sample i. `values` is [steps, samples, ...]."""
+    trailing_axes = [1] * (values.dim() - 2)
+    return values.take_along_dim(steps.view(*steps.shape, *trailing_axes), dim=0)

@@ -1,18 +1,28 @@
-"""Whether the rules are being traced into a graph. In a few places other operations then do better."""
+"""Whether the running code is being traced, that is, recorded as a graph for the compiler.
+
+A few operations are best written one way when they run eagerly, and another way when they are compiled.
+"""
 
 from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
+# The compiler sets this while it traces.
 TRACING = ContextVar("tracing", default=False)
 is_tracing = TRACING.get
 
+# A copy that the compiler cannot see through.
 _LIBRARY = torch.library.Library("pcn_dist", "DEF")
 _LIBRARY.define("kept(Tensor values) -> Tensor")
 _LIBRARY.impl("kept", torch.clone, "CompositeExplicitAutograd")
 
 
 def kept(values: Tensor) -> Tensor:
-    """Worked out once. The compiler would write a cheap expression out again at each use, however deep it is."""
-    return torch.ops.pcn_dist.kept(values) if is_tracing() else values
+    """Return the same values, and make a compiled graph compute them once and store them.
+
+    Otherwise the compiler writes a cheap expression out again at each use, however deeply it is nested.
+    """
+    if is_tracing():
+        return torch.ops.pcn_dist.kept(values)
+    return values

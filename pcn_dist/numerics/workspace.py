@@ -1,4 +1,4 @@
-"""What one prediction remembers of one batch."""
+"""The scratch space in which a prediction keeps what it needs during one batch."""
 
 from torch import Tensor
 
@@ -6,9 +6,18 @@ from pcn_dist.numerics.products import PRODUCT_DTYPES, Operand, Precision
 
 
 class Workspace:
-    """`weights` and `saved` carry what `predict` leaves for the other rules. `saved` has a row per sample."""
+    """What `Prediction.predict` leaves for the other rules of the same prediction, much like autograd's `ctx`.
 
-    graph: tuple[list[Tensor], Tensor] | None = None  # autograd's, which outlives no compiled graph and no slicing
+    Attributes:
+        precision: The precision of matrix products: `fp32`, `bf16` or `fp16`.
+        dtype: The dtype that their factors are rounded to, or None under `fp32`.
+        weights: The weights, rounded once so that every step of inference can use them.
+        saved: Tensors by name. Each must have a row for each sample, since samples may be sliced out.
+        graph: The sources and the output of a forward pass that autograd has recorded. It is dropped when the
+            workspace is sliced, or crosses into or out of a compiled graph.
+    """
+
+    graph: tuple[list[Tensor], Tensor] | None = None
 
     def __init__(self, precision: Precision) -> None:
         self.precision = precision
@@ -17,7 +26,8 @@ class Workspace:
         self.saved: dict[str, Tensor] = {}
 
     def copy(self) -> "Workspace":
-        """One that a rule can write to, and leave this as it is."""
+        """Return a workspace with the same tensors, to which a rule can save without changing this one."""
         other = Workspace.__new__(Workspace)
-        vars(other).update(vars(self), saved=dict(self.saved))
+        vars(other).update(vars(self))
+        other.saved = dict(self.saved)
         return other

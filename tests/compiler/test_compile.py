@@ -19,26 +19,27 @@ needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="torch.compi
 @pytest.fixture
 def onednn(monkeypatch):
     """As on AVX-512, with wide layers."""
-    monkeypatch.setattr(products, "_HAS_WIDE_ONEDNN", True)
-    monkeypatch.setattr(products, "_ONEDNN_SIDE", 5)
-    monkeypatch.setattr(products, "_ONEDNN_WORK", 0)
+    monkeypatch.setattr(products, "_HAS_AVX512_ONEDNN", True)
+    monkeypatch.setattr(products, "_ONEDNN_MIN_SIDE", 5)
+    monkeypatch.setattr(products, "_ONEDNN_MIN_MULTIPLY_ADDS", 0)
 
 
 def assert_compiled_equals_eager(overrides, dtype=torch.float64, **tolerance):
     """Returns the compiler, which later batches at other rates must have given no more work."""
     eager, compiled = (experiment_of([*overrides, f"train.compile={flag}"], dtype) for flag in (False, True))
-    engines, counts = (eager.new_engine(), compiled.new_engine()), []
+    eager_engine = eager.new_engine()
+    compiled_engine = compiled.new_engine()
+    compiler = compiled_engine.compiler
+    counts = []
     for index, rate in enumerate((0.01, 0.003, 0.02)):
         batch = random_batch(eager, index=index)
-        figures = [
-            own.train_on(engine, batch, rate).metrics.read()
-            for own, engine in zip((eager, compiled), engines, strict=True)
-        ]
-        assert_close(figures[1], figures[0], **tolerance)
-        counts.append(len(engines[1].compiler.graphs))
+        eager_metrics = eager.train_on(eager_engine, batch, rate).metrics.read()
+        compiled_metrics = compiled.train_on(compiled_engine, batch, rate).metrics.read()
+        assert_close(compiled_metrics, eager_metrics, **tolerance)
+        counts.append(len(compiler.graphs))
     assert_close(compiled.network.state_dict(), eager.network.state_dict(), **tolerance)
-    assert not engines[1].compiler.failure and 0 < counts[0] == counts[-1]
-    return engines[1].compiler
+    assert not compiler.failure and 0 < counts[0] == counts[-1]
+    return compiler
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -64,19 +65,22 @@ def test_a_short_batch_is_one_graph_that_inductor_compiles_once(options, onednn)
 
 @needs_compiler
 def test_blocks_that_inductor_compiles_give_the_eager_gradient_with_onednns_products(onednn):
-    x, y, found = torch.linspace(-1, 1, 48).view(6, 8).sin(), torch.arange(6) % 3, []
+    x = torch.linspace(-1, 1, 48).view(6, 8).sin()
+    y = torch.arange(6) % 3
+    gradients = []
     for compile in (False, True):
         torch.manual_seed(0)
         blocks = [nn.Sequential(nn.Linear(8, 7), nn.Tanh(), nn.Linear(7, 8, bias=False)) for _ in range(2)]
         model = nn.Sequential(*blocks, nn.Linear(8, 3))
-        net, optimizer = pcn_dist.from_module(model, x, at=["0", "1"]), torch.optim.SGD(model.parameters(), lr=0)
+        net = pcn_dist.from_module(model, x, at=["0", "1"])
+        optimizer = torch.optim.SGD(model.parameters(), lr=0)
         trainer = pcn_dist.Trainer(net, optimizer, {"optimizer": "sgd", "rate": 0.5}, compile=compile)
         trainer.step(x, y)
         with torch.profiler.profile() as profile:
             trainer.step(x, y)
         assert any(event.name == "pcn_dist::onednn_mm" for event in profile.events()) == compile
-        found.append([weight.grad for weight in model.parameters()])
-    assert_close(*found, rtol=1e-3, atol=1e-5)
+        gradients.append([weight.grad for weight in model.parameters()])
+    assert_close(*gradients, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +98,9 @@ def test_compiling_does_not_grow_with_the_steps(options):
 
 
 def test_a_compiled_trainer_takes_the_users_optimizer_and_any_batch_size():
-    nets, x, y = [pcn_dist.build(4, 3, hidden=[5]).double() for _ in range(2)], torch.rand(6, 4), torch.arange(6) % 3
+    nets = [pcn_dist.build(4, 3, hidden=[5]).double() for _ in range(2)]
+    x = torch.rand(6, 4)
+    y = torch.arange(6) % 3
     with graphs_as_traced() as graphs:
         for net, compile in zip(nets, (False, True), strict=True):
             trainer = pcn_dist.Trainer(net, torch.optim.RMSprop(net.parameters()), {"steps": 2}, compile=compile)
