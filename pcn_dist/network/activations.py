@@ -1,4 +1,9 @@
-"""Activations f, each with the gain-modulated error H = E * f'(A) as one fused kernel."""
+"""The activation functions, each with its derivative.
+
+A prediction applies an activation f to its preactivation A, and its error is E = target - f(A). What flows back to its
+sources and weights is the *signal* H = E * f'(A), also known as the gain-modulated error. torch's backward kernels
+compute that product in one launch, so they are called directly.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,55 +15,103 @@ from torch import Tensor
 
 from pcn_dist.errors import InputError, suggest
 
+# Those that a config can give to any prediction. `softmax` and `bernoulli` are chosen as errors instead.
 ActivationName = Literal["relu", "leaky_relu", "tanh", "sigmoid", "gelu", "identity"]
-LEAK = 0.01
+LEAK = 0.01  # the slope of leaky ReLU below zero, which is torch's default
 
 aten = torch.ops.aten
 
 
 @dataclass(frozen=True)
 class Activation:
-    """`softmax` and `bernoulli` come with their own cross-entropy, under which the Jacobian cancels: H = E."""
+    """An activation function f, and what inference needs to know about it.
+
+    Attributes:
+        name: Its key in `ACTIVATIONS`.
+        apply: Maps A to f(A).
+        modulate: Maps E, A and f(A) to the signal H.
+        slope: About the largest value of f'. Under a cross-entropy, the square root of the largest curvature.
+        cross_entropy: Maps A and the target to each unit's energy. Only `softmax` and `bernoulli` have one, which
+            takes the place of the squared error. It cancels their Jacobian, so that H = E.
+    """
 
     name: str
-    apply: Callable[[Tensor], Tensor]  # A -> f(A)
-    modulate: Callable[[Tensor, Tensor, Tensor], Tensor]  # (E, A, f(A)) -> H
-    slope: float = 1.0  # about the steepest f'; under a cross-entropy, the root of its largest curvature
-    cross_entropy: Callable[[Tensor, Tensor], Tensor] | None = None  # (A, target) -> each unit's energy
+    apply: Callable[[Tensor], Tensor]
+    modulate: Callable[[Tensor, Tensor, Tensor], Tensor]
+    slope: float = 1.0
+    cross_entropy: Callable[[Tensor, Tensor], Tensor] | None = None
 
     @property
     def is_softmax(self) -> bool:
         return self.name == "softmax"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle and copy by name, so that a test such as `is IDENTITY` still holds afterwards."""
         return find_activation, (self.name,)
 
 
-def _unchanged(error: Tensor, drive: Tensor, mean: Tensor) -> Tensor:
+def _identity(preactivation: Tensor) -> Tensor:
+    return preactivation
+
+
+def _leaky_relu(preactivation: Tensor) -> Tensor:
+    return F.leaky_relu(preactivation, LEAK)
+
+
+def _softmax(logits: Tensor) -> Tensor:
+    return logits.softmax(1)
+
+
+def _error_as_signal(error: Tensor, preactivation: Tensor, output: Tensor) -> Tensor:
     return error
+
+
+def _relu_signal(error: Tensor, preactivation: Tensor, output: Tensor) -> Tensor:
+    return aten.threshold_backward.default(error, preactivation, 0)
+
+
+def _leaky_relu_signal(error: Tensor, preactivation: Tensor, output: Tensor) -> Tensor:
+    return aten.leaky_relu_backward.default(error, preactivation, LEAK, self_is_result=False)
+
+
+def _tanh_signal(error: Tensor, preactivation: Tensor, output: Tensor) -> Tensor:
+    return aten.tanh_backward.default(error, output)
+
+
+def _sigmoid_signal(error: Tensor, preactivation: Tensor, output: Tensor) -> Tensor:
+    return aten.sigmoid_backward.default(error, output)
+
+
+def _gelu_signal(error: Tensor, preactivation: Tensor, output: Tensor) -> Tensor:
+    return aten.gelu_backward.default(error, preactivation)
+
+
+def _softmax_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
+    return -target * logits.log_softmax(1)
+
+
+def _binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
+    return -F.logsigmoid(-logits) - target * logits
 
 
 ACTIVATIONS = {
     activation.name: activation
     for activation in (
-        Activation("identity", lambda a: a, _unchanged),
-        Activation("relu", torch.relu, lambda e, a, mean: aten.threshold_backward.default(e, a, 0)),
-        Activation(
-            "leaky_relu",
-            lambda a: F.leaky_relu(a, LEAK),
-            lambda e, a, mean: aten.leaky_relu_backward.default(e, a, LEAK, False),
-        ),
-        Activation("tanh", torch.tanh, lambda e, a, mean: aten.tanh_backward.default(e, mean)),
-        Activation("sigmoid", torch.sigmoid, lambda e, a, mean: aten.sigmoid_backward.default(e, mean), 0.25),
-        Activation("gelu", F.gelu, lambda e, a, mean: aten.gelu_backward.default(e, a)),
-        Activation("softmax", lambda a: a.softmax(1), _unchanged, 0.5**0.5, lambda a, t: -t * a.log_softmax(1)),
-        Activation("bernoulli", torch.sigmoid, _unchanged, 0.5, lambda a, t: -F.logsigmoid(-a) - t * a),
+        Activation("identity", _identity, _error_as_signal),
+        Activation("relu", torch.relu, _relu_signal),
+        Activation("leaky_relu", _leaky_relu, _leaky_relu_signal),
+        Activation("tanh", torch.tanh, _tanh_signal),
+        Activation("sigmoid", torch.sigmoid, _sigmoid_signal, slope=0.25),
+        Activation("gelu", F.gelu, _gelu_signal),
+        Activation("softmax", _softmax, _error_as_signal, slope=0.5**0.5, cross_entropy=_softmax_cross_entropy),
+        Activation("bernoulli", torch.sigmoid, _error_as_signal, slope=0.5, cross_entropy=_binary_cross_entropy),
     )
 }
 IDENTITY = ACTIVATIONS["identity"]
 
 
 def find_activation(name: str) -> Activation:
+    """Return the activation of this name, or raise an InputError that suggests one."""
     if name not in ACTIVATIONS:
         raise InputError(f"Unknown activation {name}. {suggest(str(name), ACTIVATIONS)}")
     return ACTIVATIONS[name]

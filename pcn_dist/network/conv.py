@@ -1,8 +1,12 @@
-"""The convolutional prediction, in either direction."""
+"""The convolutional prediction, with its rules in closed form.
+
+The *signal* is what comes back from the error: minus the energy's gradient at the preactivation. The rules carry it
+back through the pooling and the convolution with the kernels that autograd would call, but record no graph.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
@@ -19,15 +23,33 @@ aten = torch.ops.aten
 
 
 def pooled_size(size: Sequence[int], pool: int) -> Shape:
-    """Windows may hang over the edge, so no pixel is dropped and no size reaches zero."""
+    """Return an image's height and width after pooling.
+
+    Windows may hang over the edge, so no pixel is dropped and no side reaches zero.
+    """
     return tuple(math.ceil(side / pool) for side in size)
 
 
 class Conv(BuiltInPrediction):
-    """Toward a smaller target, A = maxpool(conv(X)). Toward a larger one, A = conv(X with pixels repeated).
+    """A convolutional prediction between two nodes of [channels, height, width], either of which may be the larger.
 
-    `pool` is the factor between the two sizes. The convolution itself keeps the size. Both nodes are
-    [channels, height, width]. The other options are those of `Prediction`.
+    The convolution itself keeps the size. Toward a smaller target, max pooling follows it. Toward a larger target,
+    the source is first upsampled by repeating its pixels. The parameters are created when the prediction is put in a
+    `Network`, which knows the shapes.
+
+    Args:
+        sources: A list with the name of the one node that it predicts from.
+        target: The name of the node that it predicts.
+        kernel: The side of the kernel. It must be odd.
+        pool: The factor between the two sizes. The smaller node's sides are the larger's over `pool`, rounded up.
+        bias: Whether to learn a bias for each channel, which starts at zero.
+        gain: A factor on the initial weights, which are Xavier-uniform.
+        mu_scale: What `model.scaling: mupc` sets, as for `Dense`.
+        **options: The keyword arguments of `Prediction`, such as `activation`.
+
+    Attributes:
+        weight: A tensor of [target's channels, source's channels, kernel, kernel].
+        bias: A vector of [target's channels], or None.
 
     Example:
         >>> layer = pcn_dist.Conv(["input"], "x1", kernel=3, pool=2, activation="relu")
@@ -49,7 +71,11 @@ class Conv(BuiltInPrediction):
         super().__init__(sources, target, **options)
         if kernel % 2 == 0:
             raise InputError(f"The convolution into {target} needs an odd kernel, not {kernel}.")
-        self.kernel, self.pool, self.has_bias, self.gain, self.mu_scale = kernel, pool, bias, gain, mu_scale
+        self.kernel = kernel
+        self.pool = pool
+        self.has_bias = bias
+        self.gain = gain
+        self.mu_scale = mu_scale
 
     def build(self, source_shapes: Sequence[Shape], target_shape: Shape) -> None:
         if len(source_shapes) != 1 or len(source_shapes[0]) != 3 or len(target_shape) != 3:
@@ -57,80 +83,134 @@ class Conv(BuiltInPrediction):
                 f"The convolution into {self.target} needs one source and a target of shape "
                 f"[channels, height, width], not {list(source_shapes)} and {target_shape}."
             )
-        source_size, target_size = source_shapes[0][1:], target_shape[1:]
-        self.size = max(source_size, target_size)
+        source_size = source_shapes[0][1:]
+        target_size = target_shape[1:]
+        self.size = max(source_size, target_size)  # the convolution runs at the larger size
         if pooled_size(self.size, self.pool) != min(source_size, target_size):
             raise InputError(
                 f"A convolution with pool {self.pool} cannot take {self.sources[0]}, of size {source_size}, "
                 f"to {self.target}, of size {target_size}."
             )
-        self.shrinks, self.grows = target_size < source_size, target_size > source_size
-        shape = (target_shape[0], source_shapes[0][0], self.kernel, self.kernel)
-        self.weight, self.weight_factor = new_weight(shape, self.gain, self.mu_scale)
-        self.bias = nn.Parameter(torch.zeros(shape[0])) if self.has_bias else None
+        self.shrinks = target_size < source_size
+        self.grows = target_size > source_size
+
+        in_channels = source_shapes[0][0]
+        out_channels = target_shape[0]
+        weight_shape = (out_channels, in_channels, self.kernel, self.kernel)
+        self.weight, self.weight_factor = new_weight(weight_shape, self.gain, self.mu_scale)
+        self.bias = nn.Parameter(torch.zeros(out_channels)) if self.has_bias else None
 
     def predict(self, work: Workspace, sources: Sequence[Tensor]) -> Tensor:
-        work.weights = [operand(_channels_last(times(self.weight, self.weight_factor)), work.dtype)]
-        work.saved["start"] = self._convolve(work, sources[0])
-        return self._finish(work, work.saved["start"], sources[0].dtype)
+        source = sources[0]
+        weight = times(self.weight, self.weight_factor)
+        work.weights = [operand(_channels_last(weight), work.dtype)]
+        convolved = self._convolve(work, source)
+        work.saved["start"] = convolved  # `follow` adds to it: up to here the prediction is linear
+        return self._pool_and_add_bias(work, convolved, source.dtype)
 
     def follow(self, work: Workspace, initial: Sequence[Tensor], deltas: Sequence[Tensor | None]) -> Tensor:
-        assert deltas[0] is not None
-        dtype = deltas[0].dtype
-        return self._finish(work, self._convolve(work, deltas[0]).to(dtype).add_(work.saved["start"]), dtype)
+        delta = deltas[0]
+        assert delta is not None  # it is called only once a source has moved
+        convolved = self._convolve(work, delta).to(delta.dtype)
+        convolved.add_(work.saved["start"])
+        return self._pool_and_add_bias(work, convolved, delta.dtype)
 
     def source_gradients(self, work: Workspace, signal: Tensor, wanted: Sequence[bool]) -> Sequence[Tensor | None]:
-        h, (weight,) = self._unpool(work, signal), work.weights
-        shape_only = h.tensor.new_empty(len(signal), *self.size, weight.tensor.shape[1]).movedim(-1, 1)  # channels last
-        product = widen(self._adjoint(h.tensor, shape_only, weight.tensor, wanted=0), h, weight)
-        return [F.avg_pool2d(product, self.pool, ceil_mode=True, divisor_override=1) if self.grows else product]
+        h = self._unpool(work, signal)
+        (weight,) = work.weights
+        # This gradient needs only the source's shape and its channels-last layout, and none of its values.
+        in_channels = weight.tensor.shape[1]
+        placeholder = h.tensor.new_empty(len(signal), *self.size, in_channels).movedim(-1, 1)
+        gradient = self._convolution_gradient(h.tensor, placeholder, weight.tensor, of="source")
+        gradient = widen(gradient, h, weight)
+        if self.grows:  # each pixel gets the sum over its repeats
+            gradient = F.avg_pool2d(gradient, self.pool, ceil_mode=True, divisor_override=1)
+        return [gradient]
 
     def weight_gradients(self, work: Workspace, sources: Sequence[Tensor], signal: Tensor) -> Sequence[Tensor]:
-        h, x = self._unpool(work, signal), self._input(work, sources[0])
-        product = widen(self._adjoint(h.tensor, x.tensor, work.weights[0].tensor, wanted=1), h, x)
-        return [times(product, self.weight_factor), *([signal.sum((0, 2, 3))] if self.has_bias else [])]
+        h = self._unpool(work, signal)
+        x = self._upsample(work, sources[0])
+        (weight,) = work.weights
+        weight_grad = self._convolution_gradient(h.tensor, x.tensor, weight.tensor, of="weight")
+        weight_grad = times(widen(weight_grad, h, x), self.weight_factor)
+        if not self.has_bias:
+            return [weight_grad]
+        return [weight_grad, signal.sum((0, 2, 3))]
 
     def learned_parameters(self) -> list[nn.Parameter]:
-        return [self.weight] if self.bias is None else [self.weight, self.bias]
+        if self.bias is None:
+            return [self.weight]
+        return [self.weight, self.bias]
 
     def multiply_adds(self) -> int:
         return self.weight.numel() * math.prod(self.size)
 
-    def _input(self, work: Workspace, source: Tensor) -> Operand:
+    def _upsample(self, work: Workspace, source: Tensor) -> Operand:
+        """Return the source as the convolution takes it: at the larger size, and rounded to the product's dtype."""
         if self.grows:
             height, width = self.size
             source = F.interpolate(source, scale_factor=self.pool)[:, :, :height, :width]
         return operand(_channels_last(source), work.dtype)
 
     def _convolve(self, work: Workspace, source: Tensor) -> Tensor:
-        """A bf16 product stays so, to be widened after pooling has shrunk it."""
-        x, (weight,) = self._input(work, source), work.weights
-        product = F.conv2d(x.tensor, weight.tensor, padding=self.kernel // 2)
-        return product if x.scale is None else widen(product, x, weight)
+        """Return the convolution of a source, with no pooling and no bias."""
+        x = self._upsample(work, source)
+        (weight,) = work.weights
+        convolved = F.conv2d(x.tensor, weight.tensor, padding=self.kernel // 2)
+        if x.scale is None:
+            return convolved  # bf16 is cast back later, when pooling has left fewer values
+        return widen(convolved, x, weight)
 
-    def _finish(self, work: Workspace, drive: Tensor, dtype: torch.dtype) -> Tensor:
-        """Pool, then add the bias: it commutes with the maximum, and is cheaper on the smaller side."""
+    def _pool_and_add_bias(self, work: Workspace, convolved: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return the preactivation, in `dtype`.
+
+        The bias comes last because it commutes with the maximum, and is cheaper to add to the smaller image.
+        """
         if self.shrinks:
-            drive, work.saved["winners"] = F.max_pool2d(drive, self.pool, ceil_mode=True, return_indices=True)
-        return drive.to(dtype) if self.bias is None else drive + self.bias[:, None, None]
+            convolved, indices = F.max_pool2d(convolved, self.pool, ceil_mode=True, return_indices=True)
+            work.saved["winners"] = indices
+        if self.bias is None:
+            return convolved.to(dtype)
+        return convolved + self.bias[:, None, None]
 
     def _unpool(self, work: Workspace, signal: Tensor) -> Operand:
-        """Route each signal to the position that won its pooling window."""
+        """Round the signal, and route each of its values to the pixel that won its pooling window."""
         h = operand(_channels_last(signal), work.dtype)
         if not self.shrinks:
             return h
-        window, shape_only = [self.pool] * 2, work.saved["start"].to(h.tensor.dtype)
+        window = [self.pool, self.pool]
+        placeholder = work.saved["start"].to(h.tensor.dtype)  # only its shape is read
         routed = aten.max_pool2d_with_indices_backward(
-            h.tensor, shape_only, window, window, [0, 0], [1, 1], True, work.saved["winners"]
+            h.tensor,
+            placeholder,
+            kernel_size=window,
+            stride=window,
+            padding=[0, 0],
+            dilation=[1, 1],
+            ceil_mode=True,
+            indices=work.saved["winners"],
         )
         return h._replace(tensor=routed)
 
-    def _adjoint(self, signal: Tensor, source: Tensor, weight: Tensor, wanted: int) -> Tensor:
-        """The transposed convolution (`wanted` 0), or the correlation of signal and source (1)."""
-        padding, mask = [self.kernel // 2] * 2, [wanted == 0, wanted == 1, False]
-        ones = [1, 1]  # stride and dilation
-        products = aten.convolution_backward(signal, source, weight, None, ones, padding, ones, False, [0, 0], 1, mask)
-        return products[wanted]
+    def _convolution_gradient(
+        self, signal: Tensor, source: Tensor, weight: Tensor, *, of: Literal["source", "weight"]
+    ) -> Tensor:
+        """Carry the signal back through the convolution, to either its source or its weight."""
+        padding = self.kernel // 2
+        source_grad, weight_grad, _ = aten.convolution_backward(
+            signal,
+            source,
+            weight,
+            bias_sizes=None,
+            stride=[1, 1],
+            padding=[padding, padding],
+            dilation=[1, 1],
+            transposed=False,
+            output_padding=[0, 0],
+            groups=1,
+            output_mask=[of == "source", of == "weight", False],
+        )
+        return source_grad if of == "source" else weight_grad
 
 
 def _channels_last(images: Tensor) -> Tensor:
