@@ -14,11 +14,13 @@ from torch.testing import assert_close
 import pcn_dist
 from tests.support import reference
 
-X, Y = torch.randn(7, 1, 4, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(1)), torch.arange(7) % 3
+X = torch.randn(7, 1, 4, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+Y = torch.arange(7) % 3
 
 
 def tied():
-    first, second = nn.Linear(16, 16), nn.Linear(16, 16)
+    first = nn.Linear(16, 16)
+    second = nn.Linear(16, 16)
     second.weight = first.weight
     return [[nn.Flatten(), first, nn.Tanh()], [second, nn.Tanh()], [nn.Linear(16, 3)]]
 
@@ -39,7 +41,8 @@ MODELS = {
 def test_a_step_on_a_sequential_equals_autograd_on_its_own_layers(name):
     groups = MODELS[name]()
     model = nn.Sequential(*(child for group in groups for child in group)).double().eval()
-    expected, x = copy.deepcopy(nn.ModuleList(nn.Sequential(*group) for group in groups)), X.clone()
+    expected = copy.deepcopy(nn.ModuleList(nn.Sequential(*group) for group in groups))
+    x = X.clone()
 
     def energy(latents):
         *means, logits = (layer(below.clone()) for layer, below in zip(expected, [X, *latents], strict=True))
@@ -85,6 +88,8 @@ def test_dropout_and_batch_norm_are_refused_whenever_they_are_on(layer):
 
 def test_a_subclass_of_dense_keeps_its_own_rule():
     class Masked(pcn_dist.Dense):
+        """Its first row of weights never learns."""
+
         def hebbian(self, work, sources, signal, into, scale):
             super().hebbian(work, sources, signal, into, scale)
             into[0][0] = 0
@@ -123,7 +128,8 @@ def test_the_state_holds_what_the_written_out_energy_gives(hidden):
 
 
 def test_the_unknown_part_of_an_input_is_never_looked_at():
-    net, known = pcn_dist.build((1, 4, 4), 3, kind="generative", hidden=[5]).double(), torch.arange(4) < 2
+    net = pcn_dist.build((1, 4, 4), 3, kind="generative", hidden=[5]).double()
+    known = torch.arange(4) < 2
     states = [pcn_dist.infer(net, torch.where(known, X, hidden), Y, known=known) for hidden in (0.0, torch.nan)]
     assert torch.equal(states[0].value("input"), states[1].value("input"))
     assert_close(states[0].value("input"), torch.where(known, X, states[0].predicted("input")))
@@ -147,10 +153,11 @@ def test_learn_raises_in_place_of_spoiling_the_weights(inference, learning, mess
 
 
 def test_a_whole_network_goes_through_torch_save():
-    net, file = pcn_dist.build((1, 4, 4), 3, channels=[2], hidden=[4], activate="source"), io.BytesIO()
+    net = pcn_dist.build((1, 4, 4), 3, channels=[2], hidden=[4], activate="source")
+    file = io.BytesIO()
     torch.save(net, file)
     loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
-    assert_close(*(pcn_dist.infer(own, X, Y).latents for own in (loaded, net)), rtol=0, atol=0)
+    assert_close(*(pcn_dist.infer(network, X, Y).latents for network in (loaded, net)), rtol=0, atol=0)
 
 
 class Sound(nn.Linear):
@@ -158,13 +165,16 @@ class Sound(nn.Linear):
 
     def __init__(self):
         super().__init__(4, 4)
-        self.mixing, self.table = torch.randn(4, 4), nn.Embedding(9, 4)
+        self.mixing = torch.randn(4, 4)
+        self.table = nn.Embedding(9, 4)
 
     def forward(self, x):
         return super().forward(self.table(x.long()).mean(1).float()) @ self.mixing
 
 
 class RarelyRandom(nn.Module):
+    """It draws a number at every call, which almost never changes its output."""
+
     def __init__(self, draw):
         super().__init__()
         self.draw = draw
@@ -174,12 +184,15 @@ class RarelyRandom(nn.Module):
 
 
 class BatchMean(pcn_dist.ErrorModel):
+    """It wrongly gives one energy for the whole batch."""
+
     def energy(self, prediction, target):
         return (prediction - target).square().mean()
 
 
 def test_a_sound_module_is_accepted_whatever_its_types():
-    model, x = nn.Sequential(Sound(), nn.Tanh(), nn.Linear(4, 3)), torch.randint(9, (5, 4)).float()
+    model = nn.Sequential(Sound(), nn.Tanh(), nn.Linear(4, 3))
+    x = torch.randint(9, (5, 4)).float()
     assert_close(pcn_dist.Trainer(pcn_dist.from_sequential(model, 4)).predict(x), model(x).softmax(1))
 
 
@@ -209,7 +222,8 @@ def test_class_numbers_for_a_map_lie_along_its_first_axis():
     trainer = pcn_dist.Trainer(
         pcn_dist.from_sequential(nn.Sequential(nn.Conv2d(1, 2, 1), nn.Conv2d(2, 3, 1)), (1, 4, 5))
     )
-    x, y = torch.rand(2, 1, 4, 5), torch.randint(3, (2, 4, 5))
+    x = torch.rand(2, 1, 4, 5)
+    y = torch.randint(3, (2, 4, 5))
     assert torch.equal(trainer.step(x, y).value("label"), nn.functional.one_hot(y, 3).movedim(-1, 1).float())
     with pytest.raises(pcn_dist.InputError, match="one class number a sample cannot fill it"):
         trainer.step(x, [1, 2])
@@ -221,7 +235,8 @@ def test_a_model_with_no_latent_is_warned_of():
 
 
 def test_a_module_makes_one_forward_pass_for_each_point():
-    model, calls = nn.Sequential(nn.Linear(4, 5), nn.SiLU(), nn.Linear(5, 3), nn.SiLU()), []
+    model = nn.Sequential(nn.Linear(4, 5), nn.SiLU(), nn.Linear(5, 3), nn.SiLU())
+    calls = []
     trainer = pcn_dist.Trainer(pcn_dist.from_sequential(model, 4), inference={"steps": 3})
     for index in (1, 3):
         model[index].forward = lambda x, index=index: calls.append(index) or nn.functional.silu(x)
