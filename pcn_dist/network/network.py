@@ -1,4 +1,9 @@
-"""A network: named nodes, and predictions between them."""
+"""The network: a graph of named nodes, and of the predictions between them.
+
+A *node* holds a tensor for each sample. The nodes `input` and `label` can be *clamped*, that is, held at the data.
+The *latents* are the nodes that inference moves, so as to lower the *energy*: the sum of the costs of all predictions'
+errors. This file holds only the structure and the weights. Inference and learning are in `rules/`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
@@ -17,11 +22,33 @@ PREVIOUS = "previous_"
 
 
 class Network(nn.Module):
-    """Data is clamped to the nodes `input` and `label`. The rest are latents.
+    """A predictive coding network: named nodes, and predictions between them.
 
-    A feed-forward start takes each node's value from the first listed prediction that can give one.
-    `starts_from_noise` makes noise the default start instead. `nodes` gives the shape of one sample of each, and
-    `priors` is as `model.priors`. Printing a network gives a table of its predictions.
+    The nodes `input` and `label` are clamped to data, that is, held at its values. A node named `previous_NODE` makes
+    the network recurrent: it holds the value at which `NODE` settled one frame earlier. All other nodes are latents,
+    which inference moves so as to lower the energy, the summed cost of the predictions' errors.
+
+    A network has no `forward`: pass it to `Trainer`, or to `infer` and `learn`. Printing it gives a table.
+
+    Args:
+        nodes: The shape of one sample of each node, by name. An integer is the length of a vector. One node must be
+            named `input`.
+        predictions: The predictions, by name. Each gets its parameters here, and becomes a submodule of that name.
+            Where inference starts from a forward pass, a node takes its value from the first one that can give it.
+        starts_from_noise: Whether inference starts the latents from noise by default, and not from a forward pass.
+        priors: Penalties on latents that are added to the energy, as in `{"x1": {"l1": 0.5, "l2": 0.1}}`.
+
+    Attributes:
+        shapes: The shape of one sample of each node, by name.
+        predictions: The predictions, by name.
+        latents: The names of the latents, in the order of `nodes`.
+        latent_priors: The priors, by the latent's name.
+        remembered: The names of the nodes that have a `previous_` node. It is empty unless the network is recurrent.
+        feed_forward_order: The nodes, each after those that predict it. It is None if the predictions form a cycle,
+            or if a node has more than one.
+
+    Raises:
+        InputError: If the nodes and the predictions do not fit each other.
 
     Example:
         >>> up = pcn_dist.Dense(["input"], "x1", activation="relu")
@@ -33,6 +60,7 @@ class Network(nn.Module):
         out         Dense  x1 [32]     label [10]  softmax     320
     """
 
+    # What `follow_model` calls, in a network that was made from a user's `nn.Sequential`.
     follow_origin: Callable[["Network"], None] | None = None
 
     def __init__(
@@ -44,130 +72,219 @@ class Network(nn.Module):
         priors: Mapping[str, Prior | Mapping[str, float]] | None = None,
     ) -> None:
         super().__init__()
-        self.shapes: dict[str, Shape] = {
-            name: (shape,) if isinstance(shape, int) else tuple(shape) for name, shape in nodes.items()
-        }
+        self.shapes = {name: _as_shape(shape) for name, shape in nodes.items()}
         self.predictions = dict(predictions)
         self.starts_from_noise = starts_from_noise
         self.remembered = [name.removeprefix(PREVIOUS) for name in nodes if name.startswith(PREVIOUS)]
         self.latents = [name for name in nodes if name not in (INPUT, LABEL) and not name.startswith(PREVIOUS)]
         self.latent_priors: dict[str, Prior] = {}
         self.add_priors(priors or {})
-        self._check_wiring()
-        self.feed_forward_order = self._sources_first()
+        _check_wiring(self)
+        self.feed_forward_order = _feed_forward_order(self)
+
         for name, prediction in predictions.items():
             if not name.isidentifier() or hasattr(self, name):
                 raise InputError(f"{name!r} cannot name a prediction. Choose another plain word.")
-            prediction.build([self.shapes[node] for node in prediction.sources], self.shapes[prediction.target])
+            source_shapes = [self.shapes[node] for node in prediction.sources]
+            prediction.build(source_shapes, self.shapes[prediction.target])
             self.add_module(name, prediction)
 
     def __repr__(self) -> str:
-        title = f"{type(self).__name__} of {sum(weight.numel() for weight in self.parameters()):,} weights"
-        return f"{title}\n{as_table(self.shapes, self.predictions, self.latent_priors)}"
+        weights = sum(weight.numel() for weight in self.parameters())
+        table = as_table(self.shapes, self.predictions, self.latent_priors)
+        return f"{type(self).__name__} of {weights:,} weights\n{table}"
 
     def follow_model(self) -> None:
-        """Catch up with the user's model that this was made of, which may since have been pruned or altered."""
+        """Catch up with the user's model that this network was made from, which may have been pruned or altered.
+
+        `Trainer`, `infer` and `learn` call this themselves. It does nothing to a network that was built directly.
+        """
         if self.follow_origin is not None:
             self.follow_origin(self)
 
     def add_priors(self, priors: Mapping[str, Prior | Mapping[str, float]]) -> None:
+        """Add penalties on latents to the energy. A latent's new prior replaces its old one.
+
+        Args:
+            priors: For each latent's name, a factor `l1` on the sum of its magnitudes, a factor `l2` on half the sum
+                of its squares, or both, as in `{"x1": {"l1": 0.5}}`.
+
+        Raises:
+            InputError: If a name is not that of a latent, or a prior is not valid.
+        """
         for node, prior in priors.items():
             if node not in self.latents:
                 raise InputError(f"model.priors names no latent: {node}. {suggest(node, self.latents)}")
-            is_built = isinstance(prior, Prior)
-            self.latent_priors[node] = prior if is_built else build(Prior, prior, f"model.priors.{node}")  # type: ignore[assignment]
+            if isinstance(prior, Prior):
+                self.latent_priors[node] = prior
+            else:
+                self.latent_priors[node] = build(Prior, prior, f"model.priors.{node}")
 
     def learned_weights(self) -> list[nn.Parameter]:
-        """Those that are not frozen, each once."""
-        return list(dict.fromkeys(weight for weight in self.listed_weights() if weight.requires_grad))
+        """List the parameters that training updates.
+
+        Returns:
+            Those that require a gradient. One that several predictions share is listed once.
+        """
+        learned = [weight for weight in self.listed_weights() if weight.requires_grad]
+        return list(dict.fromkeys(learned))
 
     def listed_weights(self) -> list[nn.Parameter]:
-        """As a checkpoint numbers their moments. A frozen dense or convolutional weight keeps its number."""
-        return [weight for p in self.predictions.values() for weight in p.learned_parameters()]
+        """List the parameters in the order by which a checkpoint numbers their optimizer state.
+
+        Returns:
+            The `learned_parameters()` of each prediction in turn. A frozen dense or convolutional weight is among
+            them, and so keeps its number.
+        """
+        return [weight for prediction in self.predictions.values() for weight in prediction.learned_parameters()]
 
     def weights_by_prediction(self) -> dict[str, list[nn.Parameter]]:
+        """Group the parameters by the prediction that learns them.
+
+        Returns:
+            The `learned_parameters()` of each prediction, by its name.
+        """
         return {name: prediction.learned_parameters() for name, prediction in self.predictions.items()}
 
     def multiply_adds(self) -> int:
-        """Roughly what a forward pass costs for one sample."""
+        """Estimate the cost of a forward pass.
+
+        Returns:
+            The number of multiply-adds for one sample.
+        """
         return sum(prediction.multiply_adds() for prediction in self.predictions.values())
 
     def outer_weights(self) -> set[nn.Parameter]:
-        """Those that are no map between hidden features, which is what Muon is for."""
-        return {weight for p in self.predictions.values() if p.target == LABEL for weight in p.parameters()}
+        """Find the parameters that the Muon optimizer leaves out, since it is for maps between hidden features.
+
+        Returns:
+            The parameters of the predictions of the label.
+        """
+        of_label = [prediction for prediction in self.predictions.values() if prediction.target == LABEL]
+        return {weight for prediction in of_label for weight in prediction.parameters()}
 
     @property
     def energy_names(self) -> list[str]:
-        """The terms of the energy: each prediction, then each prior."""
+        """The names of the energy's terms: each prediction's name, and then `prior/NODE` for each prior."""
         return [*self.predictions, *(f"prior/{node}" for node in self.latent_priors)]
 
     def predictors(self, node: str) -> list[Prediction]:
-        """The predictions of `node` that are part of the energy."""
-        return [p for p in self.predictions.values() if p.target == node and not p.amortised]
+        """Find the predictions of a node.
+
+        Args:
+            node: The node's name.
+
+        Returns:
+            The predictions whose target it is. Amortised ones are left out, as they are no part of the energy.
+        """
+        return [
+            prediction
+            for prediction in self.predictions.values()
+            if prediction.target == node and not prediction.amortised
+        ]
 
     def readers(self, node: str) -> list[Prediction]:
-        """The predictions from `node` that are part of the energy."""
-        return [p for p in self.predictions.values() if node in p.reads and not p.amortised]
+        """Find the predictions that depend on a node.
+
+        Args:
+            node: The node's name.
+
+        Returns:
+            The predictions that have it as a source or as their skip. Amortised ones are left out.
+        """
+        return [
+            prediction
+            for prediction in self.predictions.values()
+            if node in prediction.reads and not prediction.amortised
+        ]
 
     @property
     def is_discriminative(self) -> bool:
-        """Whether one feed-forward pass takes the input to the label."""
-        roots = [node for node in self.shapes if not self.predictors(node)]
-        is_chain = self.feed_forward_order is not None and roots == [INPUT]
-        return is_chain and LABEL in self.shapes and not self.readers(LABEL)
+        """Whether one forward pass leads from the input to every other node, and ends at the label."""
+        if self.feed_forward_order is None or LABEL not in self.shapes:
+            return False
+        unpredicted = [node for node in self.shapes if not self.predictors(node)]
+        return unpredicted == [INPUT] and not self.readers(LABEL)
 
     @property
     def loss_column(self) -> int | None:
-        """Which of `energy_names` is the label's loss, if a feed-forward pass reaches that."""
+        """The index in `energy_names` of the label's loss, or None if the network is not discriminative."""
         if not self.is_discriminative:
             return None
-        return next(i for i, p in enumerate(self.predictions.values()) if p.target == LABEL and not p.amortised)
+        (label_prediction,) = self.predictors(LABEL)
+        return list(self.predictions.values()).index(label_prediction)
 
     @property
     def classifies(self) -> bool:
+        """Whether a label can be inferred from an input: the network has a label, and is not recurrent."""
         return LABEL in self.shapes and not self.remembered
 
     @property
     def predicts_input(self) -> bool:
+        """Whether the energy holds a prediction of the input."""
         return bool(self.predictors(INPUT))
 
     @property
     def generates_from_label(self) -> bool:
-        """Whether a chain of predictions leads from the label to the input."""
+        """Whether a chain of predictions leads from the label to the input, in a network that is not recurrent."""
         reached = {LABEL}
-        for _ in self.shapes:
-            reached |= {p.target for node in reached for p in self.readers(node)}
+        for _ in self.shapes:  # no chain needs more links than there are nodes
+            reached |= {prediction.target for node in reached for prediction in self.readers(node)}
         return INPUT in reached and not self.remembered
 
-    def _sources_first(self) -> list[str] | None:
-        """The nodes, sources first, if each has at most one prediction and there is no cycle."""
-        if any(len(self.predictors(node)) > 1 for node in self.shapes):
-            return None
-        graph = {node: [read for p in self.predictors(node) for read in p.reads] for node in self.shapes}
-        try:
-            return list(TopologicalSorter(graph).static_order())
-        except CycleError:
-            return None
 
-    def _check_wiring(self) -> None:
-        if INPUT not in self.shapes or not self.predictions:
-            raise InputError(f"A network needs a node named {INPUT}, and at least one prediction.")
-        for name, p in self.predictions.items():
-            for node in (*p.reads, p.target):
-                if node not in self.shapes:
-                    raise InputError(f"Prediction {name} names no node: {node}. {suggest(node, self.shapes)}")
-            if not p.sources or p.target in p.reads or len(set(p.sources)) < len(p.sources):
-                raise InputError(f"Prediction {name} needs distinct sources, none of them its own target.")
-            if p.skip is not None and self.shapes[p.skip] != self.shapes[p.target]:
-                raise InputError(f"Prediction {name} skips from {p.skip} to {p.target}, whose shapes differ.")
-            if p.activation.is_softmax and (p.target != LABEL or p.skip is not None):
-                raise InputError(f"Prediction {name}: softmax is only for the node {LABEL}, with no skip.")
-            if p.activation.cross_entropy and (p.target not in (INPUT, LABEL) or p.skip is not None or p.error_model):
-                raise InputError(f"Prediction {name}: {p.activation.name} is for {INPUT} or {LABEL}, with no skip.")
-        used = {node for p in self.predictions.values() for node in (*p.reads, p.target)}
-        for node in self.shapes:
-            if node not in used:
-                raise InputError(f"No prediction uses the node {node}.")
-        for node in self.remembered:
-            if self.shapes.get(node) != self.shapes[PREVIOUS + node]:
-                raise InputError(f"The node {PREVIOUS}{node} needs a node {node} of the same shape.")
+def _as_shape(shape: int | Sequence[int]) -> Shape:
+    return (shape,) if isinstance(shape, int) else tuple(shape)
+
+
+def _feed_forward_order(network: Network) -> list[str] | None:
+    """Sort the nodes so that sources come first. Return None if there is a cycle, or a node has two predictions."""
+    depends_on = {}
+    for node in network.shapes:
+        predictors = network.predictors(node)
+        if len(predictors) > 1:
+            return None
+        depends_on[node] = predictors[0].reads if predictors else ()
+    try:
+        return list(TopologicalSorter(depends_on).static_order())
+    except CycleError:
+        return None
+
+
+def _check_wiring(network: Network) -> None:
+    """Raise an InputError unless the nodes and the predictions fit each other."""
+    shapes = network.shapes
+    if INPUT not in shapes or not network.predictions:
+        raise InputError(f"A network needs a node named {INPUT}, and at least one prediction.")
+
+    used_nodes: set[str] = set()
+    for name, prediction in network.predictions.items():
+        _check_prediction(name, prediction, shapes)
+        used_nodes.update(prediction.reads, [prediction.target])
+    for node in shapes:
+        if node not in used_nodes:
+            raise InputError(f"No prediction uses the node {node}.")
+
+    for node in network.remembered:
+        if shapes.get(node) != shapes[PREVIOUS + node]:
+            raise InputError(f"The node {PREVIOUS}{node} needs a node {node} of the same shape.")
+
+
+def _check_prediction(name: str, prediction: Prediction, shapes: Mapping[str, Shape]) -> None:
+    """Raise an InputError unless a prediction's nodes exist, and suit its skip and its activation."""
+    sources = prediction.sources
+    target = prediction.target
+    skip = prediction.skip
+    activation = prediction.activation
+
+    for node in (*prediction.reads, target):
+        if node not in shapes:
+            raise InputError(f"Prediction {name} names no node: {node}. {suggest(node, shapes)}")
+    if not sources or target in prediction.reads or len(set(sources)) < len(sources):
+        raise InputError(f"Prediction {name} needs distinct sources, none of them its own target.")
+    if skip is not None and shapes[skip] != shapes[target]:
+        raise InputError(f"Prediction {name} skips from {skip} to {target}, whose shapes differ.")
+    if activation.is_softmax and (target != LABEL or skip is not None):
+        raise InputError(f"Prediction {name}: softmax is only for the node {LABEL}, with no skip.")
+    if activation.cross_entropy and (target not in (INPUT, LABEL) or skip is not None or prediction.error_model):
+        raise InputError(f"Prediction {name}: {activation.name} is for {INPUT} or {LABEL}, with no skip.")
