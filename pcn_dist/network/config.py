@@ -1,4 +1,4 @@
-"""The `model` section."""
+"""The `model` section of a config: its keys, their help, and the combinations that are refused."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -15,6 +15,8 @@ ErrorName = Literal["squared", "softmax", "bernoulli"]
 
 @dataclass(frozen=True, kw_only=True)
 class Prior(Settings):
+    """A penalty on the values of one latent, which is added to the energy."""
+
     section = "model.priors.NODE"
 
     l1: float = setting(0.0, "Adds `l1` times the sum of the node's magnitudes to the energy.", at_least=0)
@@ -23,6 +25,8 @@ class Prior(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class PredictionConfig(Settings):
+    """One prediction of a model of the kind `graph`."""
+
     section = "model.predictions.NAME"
 
     sources: tuple[str, ...] = setting(REQUIRED, "The nodes that it predicts from.")
@@ -37,6 +41,8 @@ class PredictionConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class ModelConfig(Settings):
+    """Which model to build. `kind` chooses a builder, which reads the other keys."""
+
     section = "model"
 
     kind: str = setting(
@@ -84,8 +90,21 @@ class ModelConfig(Settings):
     partial_weights: bool = setting(False, "Load those of `weights` that fit, and list the rest.")
 
     def check(self) -> None:
+        """Normalise the spelling of `kind`, and refuse combinations of keys that make no sense."""
         if not is_import_path(self.kind):
-            object.__setattr__(self, "kind", self.kind.strip().lower())
+            object.__setattr__(self, "kind", self.kind.strip().lower())  # the dataclass is frozen
+        self._check_sizes()
+        if self.partial_weights and not self.weights:
+            raise InputError("model.partial_weights needs model.weights.")
+
+        if is_import_path(self.kind):  # the user's own builder may read any key
+            return
+        self._check_keys_fit_kind()
+        self._check_errors_fit_kind()
+        if self.kind == "temporal" and self.channels:
+            raise InputError("model.kind temporal takes no model.channels.")
+
+    def _check_sizes(self) -> None:
         layers = len(self.hidden) + len(self.channels) + len(self.nodes) + len(self.predictions)
         if layers > MAX_LAYERS:
             raise InputError(f"The model has more than {MAX_LAYERS} layers, the limit.")
@@ -93,26 +112,30 @@ class ModelConfig(Settings):
             raise InputError(f"model.kernel must be odd, not {self.kernel}.")
         if self.channels and len(self.pool) not in (1, len(self.channels)):
             raise InputError("model.pool needs one factor, or one for each of model.channels.")
-        if self.partial_weights and not self.weights:
-            raise InputError("model.partial_weights needs model.weights.")
-        if is_import_path(self.kind):
-            return
+
+    def _check_keys_fit_kind(self) -> None:
+        """Refuse a key that this kind would ignore, and the lack of one that it needs."""
         if self.kind == "module" and not self.factory:
             raise InputError("model.kind module needs model.factory: package:function.")
         if self.kind != "module" and (self.factory or self.args or self.at):
             raise InputError(f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.")
         if self.kind == "module" and (self.priors or self.precision_weights):
             raise InputError("model.kind module takes no model.priors and no model.precision_weights.")
+
         if self.kind != "graph" and (self.nodes or self.predictions):
             raise InputError(f"model.nodes and model.predictions are for model.kind graph, not {self.kind}.")
         if self.kind == "graph" and (self.hidden or self.channels or self.skips):
             raise InputError(
                 "A graph takes model.nodes and model.predictions, not model.hidden, model.channels or model.skips."
             )
+
         if self.kind in ("readout", "unsupervised", "temporal") and not (self.hidden or self.channels):
             raise InputError(f"model.kind {self.kind} needs at least one latent in model.hidden.")
         if self.kind != "bidirectional" and self.top_down_weight != 1:
             raise InputError(f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.")
+
+    def _check_errors_fit_kind(self) -> None:
+        """Refuse an error or an activation for a node that this kind never predicts, and a clash of the two."""
         if self.kind in ("unsupervised", "generative", "temporal") and self.label_error not in (None, "squared"):
             raise InputError(
                 f"model.label_error {self.label_error} makes no sense for {self.kind}, which never predicts a label."
@@ -127,5 +150,3 @@ class ModelConfig(Settings):
             raise InputError(
                 "model.input_error bernoulli applies a sigmoid, so it takes no other model.input_activation."
             )
-        if self.kind == "temporal" and self.channels:
-            raise InputError("model.kind temporal takes no model.channels.")
