@@ -54,7 +54,7 @@ def test_class_names_stay_text(both_ways):
 def test_the_confusion_matrix_counts_each_test_sample_once(both_ways):
     confusion = read_tensors(both_ways / "exhibits.safetensors")[0]["confusion"]
     assert confusion.sum() == summary(both_ways)["test/count"]
-    assert confusion.stats() == round(summary(both_ways)["test/top1"] * summary(both_ways)["test/count"])
+    assert confusion.trace() == round(summary(both_ways)["test/top1"] * summary(both_ways)["test/count"])
 
 
 def test_report_writes_the_same_page_again_and_one_for_a_killed_run(both_ways, tmp_path):
