@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The user's config, arguments or files are at fault. Exit status 2.
+    """The user's config, arguments or files are at fault. The command line exits with status 2.
 
     Example:
         >>> try:
@@ -17,15 +17,17 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run cannot go on: it diverged, lost a rank or could not write. Exit status 1."""
+    """A run cannot go on: it diverged, lost a rank or could not write. The command line exits with status 1."""
 
 
 class RankLost(RunError):
-    """Another rank died or hung."""
+    """Another rank, that is another process of this distributed job, died or hung."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or all of them if none is near."""
+    """Return a sentence that offers the choice nearest to a misspelt `word`, or all choices if none is near."""
     choices = list(choices)
     nearest = difflib.get_close_matches(word, choices, n=1)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."
+    if nearest:
+        return f"Did you mean {nearest[0]}?"
+    return f"Choose from: {', '.join(choices)}."

@@ -1,4 +1,4 @@
-"""The shipped recipes, launch configs and Slurm scripts."""
+"""Finds and copies the files that ship with the package: recipes (ready configs), launch configs and Slurm scripts."""
 
 import shutil
 from pathlib import Path
@@ -7,25 +7,36 @@ from pcn_dist.errors import InputError
 
 _FOLDERS = ("configs", "launch", "slurm")
 _PACKAGE = Path(__file__).parent
-# A wheel carries them inside the package; a checkout has them at its top.
+# A wheel carries the folders inside the package. A checkout has them at its top.
 ROOT = _PACKAGE / "shipped" if (_PACKAGE / "shipped" / "configs").is_dir() else _PACKAGE.parent
 
 
 def recipes() -> dict[str, Path]:
+    """Return the file of each recipe, by its name."""
     return {path.stem: path for path in sorted((ROOT / "configs").glob("*.yaml"))}
 
 
 def copy_templates(target: Path) -> tuple[list[Path], list[Path]]:
-    """Returns the files that were copied, and those left alone because the user has changed them."""
-    copied, kept = [], []
+    """Copy the shipped files into `target`, overwriting none.
+
+    Returns:
+        The files that were copied, and those that were left alone because the user has changed them.
+    """
+    copied = []
+    kept = []
     try:
-        for source in sorted(path for name in _FOLDERS for path in (ROOT / name).rglob("*") if path.is_file()):
-            copy = target / source.relative_to(ROOT)
-            if not copy.exists():
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                copied.append(Path(shutil.copyfile(source, copy)))
-            elif copy.read_bytes() != source.read_bytes():
-                kept.append(copy)
+        for source in _shipped_files():
+            destination = target / source.relative_to(ROOT)
+            if not destination.exists():
+                destination.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(source, destination)
+                copied.append(destination)
+            elif destination.read_bytes() != source.read_bytes():
+                kept.append(destination)
     except OSError as error:
         raise InputError(f"Cannot write {error.filename}: {error.strerror}.") from error
     return copied, kept
+
+
+def _shipped_files() -> list[Path]:
+    return sorted(path for folder in _FOLDERS for path in (ROOT / folder).rglob("*") if path.is_file())
