@@ -1,4 +1,4 @@
-"""The ranks of the default process group, which Accelerate has joined."""
+"""Collectives over the ranks of torch's default process group."""
 
 import contextlib
 import os
@@ -11,14 +11,26 @@ from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.errors import RankLost
 
+_CPP_STACK_PREFIXES = ("frame #", "Exception raised from")
+
 
 class Collectives(Communicator):
-    """They go straight to the process group, since `Accelerator.reduce` copies and blocks."""
+    """A `Communicator` over the default process group, or a single rank if no group has been started.
+
+    It calls `torch.distributed` directly, because `Accelerator.reduce` copies its tensor and blocks. A collective that
+    fails raises `RankLost`.
+
+    Args:
+        clock: Times the collectives, as the phase "communication".
+        advice: Words to follow "died, or hung" in the message of `RankLost`.
+    """
 
     def __init__(self, clock: Clock | None = None, advice: str = "") -> None:
         if dist.is_initialized():
-            self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self.clock, self._advice = clock or Clock(is_on=False), advice
+            self.rank = dist.get_rank()
+            self.size = dist.get_world_size()
+        self.clock = clock or Clock(is_on=False)
+        self._advice = advice
 
     def start_sum(self, tensor: Tensor) -> Callable[[], None]:
         if self.size == 1:
@@ -33,42 +45,46 @@ class Collectives(Communicator):
         return wait
 
     def gather(self, tensor: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
-        # Parts travel at one length, and are cut back on arrival.
-        own = tensor.new_zeros(max(lengths), *tensor.shape[1:])
-        own[: len(tensor)] = tensor
-        return [part[:length] for part, length in zip(self.gather_equal(own), lengths, strict=True)]
+        # The tensors travel padded to one length, and are cut back on arrival.
+        padded = tensor.new_zeros(max(lengths), *tensor.shape[1:])
+        padded[: len(tensor)] = tensor
+        gathered = self.gather_equal(padded)
+        return [part[:length] for part, length in zip(gathered, lengths, strict=True)]
 
     def gather_equal(self, tensor: Tensor) -> Tensor:
         if self.size == 1:
             return super().gather_equal(tensor)
-        parts = tensor.new_empty(self.size, *tensor.shape)
+        gathered = tensor.new_empty(self.size, *tensor.shape)
         with self._communicating():
-            dist.all_gather(list(parts), tensor)
-        return parts
+            dist.all_gather(list(gathered), tensor)
+        return gathered
 
     def sum_own_part(self, flat: Tensor, lengths: Sequence[int]) -> Tensor:
-        # Gloo's reduce-scatter all-reduces the whole, and takes no uneven parts.
-        own = lengths[self.rank]
-        parts = flat.new_empty(self.size, own)
+        # An all-to-all, because gloo's reduce-scatter all-reduces the whole tensor and takes no uneven parts.
+        length = lengths[self.rank]
+        received = flat.new_empty(self.size, length)
         with self._communicating():
-            dist.all_to_all_single(parts.view(-1), flat, [own] * self.size, list(lengths))
-        return parts.sum(0)
+            dist.all_to_all_single(received.view(-1), flat, [length] * self.size, list(lengths))
+        return received.sum(0)
 
     def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
-        start, own = sum(lengths[: self.rank]), lengths[self.rank]
-        copies = flat[start : start + own].repeat(self.size)
+        start = sum(lengths[: self.rank])
+        length = lengths[self.rank]
+        copies = flat[start : start + length].repeat(self.size)
         with self._communicating():
-            dist.all_to_all_single(flat, copies, list(lengths), [own] * self.size)
+            dist.all_to_all_single(flat, copies, list(lengths), [length] * self.size)
 
     def copy_from_main(self, tensor: Tensor) -> None:
-        if self.size > 1:
-            values = tensor.contiguous()
-            with self._communicating():
-                dist.broadcast(values, src=0)
-            tensor.copy_(values)
+        """Overwrite `tensor` with rank 0's (a broadcast). It need not be contiguous."""
+        if self.size == 1:
+            return
+        values = tensor.contiguous()
+        with self._communicating():
+            dist.broadcast(values, src=0)
+        tensor.copy_(values)
 
     def lost(self, cause: object) -> RankLost:
-        """NCCL gives its own cause on the later lines, so all are kept."""
+        """Return the error to raise when a collective has failed because of `cause`."""
         return RankLost(
             f"Rank {os.environ.get('RANK', 0)} lost contact with another rank, which died, or hung{self._advice}. "
             f"Cause: {summary_of(cause)}"
@@ -76,11 +92,13 @@ class Collectives(Communicator):
 
     @contextlib.contextmanager
     def _communicating(self) -> Iterator[None]:
-        with self.clock.phase("communication"), self._watching():
+        """Time the collective inside the block, and report its failure."""
+        with self.clock.phase("communication"), self._reporting_lost_ranks():
             yield
 
     @contextlib.contextmanager
-    def _watching(self) -> Iterator[None]:
+    def _reporting_lost_ranks(self) -> Iterator[None]:
+        """Turn a backend's error inside the block into `RankLost`."""
         try:
             yield
         except RuntimeError as error:
@@ -88,6 +106,9 @@ class Collectives(Communicator):
 
 
 def summary_of(error: object) -> str:
-    """A backend's message on one line, without its C++ stack."""
+    """Return a backend's message on one line, without its C++ stack.
+
+    All other lines are kept, because NCCL gives its own cause on the later ones.
+    """
     lines = (line.strip() for line in str(error).splitlines())
-    return " ".join(line for line in lines if line and not line.startswith(("frame #", "Exception raised from")))
+    return " ".join(line for line in lines if line and not line.startswith(_CPP_STACK_PREFIXES))

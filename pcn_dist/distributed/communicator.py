@@ -1,4 +1,4 @@
-"""What learning needs from the ranks. This base class is a single rank, with nothing to combine."""
+"""The interface through which training combines the work of the ranks, which are the processes of a job."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,41 +6,63 @@ from torch import Tensor
 
 
 class Communicator:
+    """The collectives that training needs, and the rule by which the ranks divide a batch.
+
+    This base class is a single rank, which has nothing to combine. `Collectives` overrides it for a process group.
+
+    Attributes:
+        rank: This process's number, from 0.
+        size: The number of ranks.
+    """
+
     rank = 0
     size = 1
 
     def start_sum(self, tensor: Tensor) -> Callable[[], None]:
-        """Begin summing `tensor` over the ranks, in place. Call the result to wait for it."""
+        """Begin to sum `tensor` over the ranks in place (an all-reduce), and return a function that waits for it."""
         return lambda: None
 
     def sum(self, tensor: Tensor) -> Tensor:
-        self.start_sum(tensor)()
+        """Sum `tensor` over the ranks in place, and return it."""
+        wait = self.start_sum(tensor)
+        wait()
         return tensor
 
     def gather(self, tensor: Tensor, lengths: Sequence[int]) -> Sequence[Tensor]:
-        """Every rank's tensor, given the length of each."""
+        """Return every rank's tensor (an all-gather), given the length of each one's first dimension."""
         return [tensor]
 
     def gather_equal(self, tensor: Tensor) -> Tensor:
-        """[ranks, *shape], of a tensor that has one shape on all."""
+        """Return every rank's tensor as one of [ranks, *shape]. The shape must be the same on all."""
         return tensor[None]
 
     def sum_own_part(self, flat: Tensor, lengths: Sequence[int]) -> Tensor:
-        """`flat` has one stretch for each rank. Returns this rank's, summed over all ranks."""
+        """Return this rank's part of `flat`, summed over all ranks (a reduce-scatter).
+
+        `flat` is one part for each rank laid end to end, and `lengths` are theirs.
+        """
         return flat
 
     def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
-        """Fill each stretch of `flat` from the rank that owns it."""
+        """Fill each part of `flat` from the rank that owns it (an all-gather in place). See `sum_own_part`."""
 
     def sizes(self, total: int, unit: int | None = None) -> list[int]:
-        return [length(self.share(total, unit, rank)) for rank in range(self.size)]
+        """Return how many of `total` items `share` gives to each rank."""
+        shares = [self.share(total, unit, rank) for rank in range(self.size)]
+        return [share.stop - share.start for share in shares]
 
     def share(self, total: int, unit: int | None = None, rank: int | None = None) -> slice:
-        """A rank's part of `total` things, in whole units. Parts differ by at most a unit, and may be empty."""
-        rank, unit = self.rank if rank is None else rank, unit or 1
-        units = -(-total // unit)
-        return slice(*(min(-(-units * edge // self.size) * unit, total) for edge in (rank, rank + 1)))
+        """Return a rank's part of `total` items. Parts differ by at most one unit, and may be empty.
 
-
-def length(part: slice) -> int:
-    return part.stop - part.start
+        Args:
+            total: The number of items, such as the samples of a batch.
+            unit: How many items must stay together, such as those of a micro-batch. The default is 1.
+            rank: Whose part to return. The default is this rank's.
+        """
+        if rank is None:
+            rank = self.rank
+        unit = unit or 1
+        units = -(-total // unit)  # rounded up, as are the two edges
+        first_unit = -(-units * rank // self.size)
+        end_unit = -(-units * (rank + 1) // self.size)
+        return slice(min(first_unit * unit, total), min(end_unit * unit, total))

@@ -1,92 +1,164 @@
-"""What a launcher has told this process about its job. Nothing here imports torch."""
+"""Reads what a launcher has told this process about its job. Nothing here imports torch.
+
+A launcher starts the ranks, which are the processes of a job. torchrun and `accelerate launch` describe the job in
+WORLD_SIZE, RANK and the other variables that `torch.distributed` reads. srun and mpirun use variables of their own,
+which are translated here.
+"""
 
 import os
 import re
 import zlib
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import psutil
 
 from pcn_dist.errors import InputError
 
-# Below the ports that the system hands out.
-_FIRST_PORT, _PORTS = 15_000, 15_000
-# The variables for the size, the rank, and both within the node.
-_MPI = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_RANK"),
-    ("PMI_SIZE", "PMI_RANK", "MPI_LOCALNRANKS", "MPI_LOCALRANKID"),
+# The ports on which rank 0 may listen. They lie below those that the system hands out.
+_FIRST_PORT = 15_000
+_PORT_COUNT = 15_000
+_PORTS_BETWEEN_JOBS = 101  # leaves room for the steps of one Slurm job
+
+
+class _MpiNames(NamedTuple):
+    """The names of one MPI implementation's environment variables."""
+
+    size: str
+    rank: str
+    local_size: str
+    local_rank: str
+
+
+_MPI_IMPLEMENTATIONS = (
+    _MpiNames(
+        "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"
+    ),
+    _MpiNames("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_RANK"),
+    _MpiNames("PMI_SIZE", "PMI_RANK", "MPI_LOCALNRANKS", "MPI_LOCALRANKID"),
 )
 
 
 def torch_variables(environment: Mapping[str, str]) -> dict[str, str]:
-    """torchrun's variables, where `srun` or `mpirun` started the task and they are not set."""
+    """Return the variables of torchrun to add to `environment`, where srun or mpirun started this process."""
     if "WORLD_SIZE" in environment:
-        local = [environment[name] for name in (*(names[3] for names in _MPI), "SLURM_LOCALID") if name in environment]
-        is_task = int(environment.get("SLURM_STEP_NUM_TASKS", 1)) > 1 or any(names[3] in environment for names in _MPI)
-        lacks = "LOCAL_RANK" not in environment and int(environment["WORLD_SIZE"]) > 1
-        return {"LOCAL_RANK": local[0]} if lacks and is_task and local else {}
-    found = _from_mpi(environment) or _from_srun(environment)
-    return {
-        name: environment.get(name, str(value)) if "MASTER" in name else str(value) for name, value in found.items()
-    }
+        return _missing_local_rank(environment)
+    variables = _from_mpi(environment) or _from_srun(environment)
+    for name in ("MASTER_ADDR", "MASTER_PORT"):
+        if name in variables and name in environment:  # the user's choice holds
+            variables[name] = environment[name]
+    return variables
 
 
-def _from_mpi(environment: Mapping[str, str]) -> dict[str, object]:
-    names = next((names for names in _MPI if all(name in environment for name in names)), None)
-    if names is None or int(environment[names[0]]) < 2:
+def _missing_local_rank(environment: Mapping[str, str]) -> dict[str, str]:
+    """Return LOCAL_RANK for a script that exports WORLD_SIZE itself, and leaves that one out."""
+    if "LOCAL_RANK" in environment or int(environment["WORLD_SIZE"]) <= 1:
         return {}
-    size, rank, on_node, local_rank = (int(environment[name]) for name in names)
-    first_node = "127.0.0.1" if on_node == size else _first_host(environment.get("SLURM_JOB_NODELIST", ""))
+    for names in _MPI_IMPLEMENTATIONS:
+        if names.local_rank in environment:
+            return {"LOCAL_RANK": environment[names.local_rank]}
+    if _tasks_in_slurm_step(environment) > 1 and "SLURM_LOCALID" in environment:
+        return {"LOCAL_RANK": environment["SLURM_LOCALID"]}
+    return {}
+
+
+def _from_mpi(environment: Mapping[str, str]) -> dict[str, str]:
+    """Translate mpirun's variables. The result is empty unless it started several ranks."""
+    names = _mpi_names_in(environment)
+    if names is None or int(environment[names.size]) < 2:
+        return {}
+    size, rank, local_size, local_rank = (int(environment[name]) for name in names)
+    is_one_node = local_size == size
+
+    first_node = "127.0.0.1" if is_one_node else _first_host(environment.get("SLURM_JOB_NODELIST", ""))
     if not first_node and "MASTER_ADDR" not in environment:
         raise InputError("Across nodes, mpirun must name the node of rank 0: add -x MASTER_ADDR=$(hostname).")
-    job = environment.get("PMIX_NAMESPACE") or environment.get("OMPI_MCA_ess_base_jobid")
-    job = job or environment.get("SLURM_JOB_ID") or (str(os.getppid()) if on_node == size else "")
-    return _variables(size, rank, on_node, local_rank, first_node, zlib.crc32(job.encode()))
+
+    job_name = (
+        environment.get("PMIX_NAMESPACE")
+        or environment.get("OMPI_MCA_ess_base_jobid")
+        or environment.get("SLURM_JOB_ID", "")
+    )
+    if not job_name and is_one_node:
+        job_name = str(os.getppid())  # mpirun is the parent of every rank
+    return _as_torch_variables(size, rank, local_size, local_rank, first_node, zlib.crc32(job_name.encode()))
 
 
-def _from_srun(environment: Mapping[str, str]) -> dict[str, object]:
-    # A batch script has SLURM_NTASKS too, but only the tasks of a step have these.
-    size = int(environment.get("SLURM_STEP_NUM_TASKS", 1))
+def _mpi_names_in(environment: Mapping[str, str]) -> _MpiNames | None:
+    for names in _MPI_IMPLEMENTATIONS:
+        if all(name in environment for name in names):
+            return names
+    return None
+
+
+def _from_srun(environment: Mapping[str, str]) -> dict[str, str]:
+    """Translate srun's variables. The result is empty unless it started several ranks."""
+    size = _tasks_in_slurm_step(environment)
     if size < 2:
         return {}
-    counts = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment["SLURM_STEP_TASKS_PER_NODE"])
-    by_node = [int(count) for count, repeats in counts for _ in range(int(repeats or 1))]
-    rank, node, local_rank = (int(environment[f"SLURM_{name}"]) for name in ("PROCID", "NODEID", "LOCALID"))
-    job = int(environment["SLURM_JOB_ID"]) * 101 + int(environment["SLURM_STEP_ID"])
-    first_node = _first_host(environment["SLURM_STEP_NODELIST"])
-    return _variables(size, rank, by_node[node], local_rank, first_node, job) | {"GROUP_WORLD_SIZE": len(by_node)}
+    tasks_by_node = _expand_task_counts(environment["SLURM_STEP_TASKS_PER_NODE"])
+    variables = _as_torch_variables(
+        size=size,
+        rank=int(environment["SLURM_PROCID"]),
+        local_size=tasks_by_node[int(environment["SLURM_NODEID"])],
+        local_rank=int(environment["SLURM_LOCALID"]),
+        first_node=_first_host(environment["SLURM_STEP_NODELIST"]),
+        job_number=int(environment["SLURM_JOB_ID"]) * _PORTS_BETWEEN_JOBS + int(environment["SLURM_STEP_ID"]),
+    )
+    variables["GROUP_WORLD_SIZE"] = str(len(tasks_by_node))
+    return variables
 
 
-def _variables(size: int, rank: int, on_node: int, local_rank: int, first_node: str, job: int) -> dict[str, object]:
-    return {
-        "WORLD_SIZE": size,
-        "RANK": rank,
-        "LOCAL_WORLD_SIZE": on_node,
-        "LOCAL_RANK": local_rank,
-        "MASTER_ADDR": first_node,
-        "MASTER_PORT": _FIRST_PORT + job % _PORTS,
-    }
+def _tasks_in_slurm_step(environment: Mapping[str, str]) -> int:
+    # Not SLURM_NTASKS, which a batch script has too. Only the tasks that srun starts have this.
+    return int(environment.get("SLURM_STEP_NUM_TASKS", 1))
+
+
+def _expand_task_counts(counts: str) -> list[int]:
+    """Expand Slurm's short form of the tasks on each node: `4(x2),2` is [4, 4, 2]."""
+    tasks_by_node = []
+    for tasks, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts):
+        tasks_by_node += [int(tasks)] * int(repeats or 1)
+    return tasks_by_node
 
 
 def _first_host(nodes: str) -> str:
-    """Of a list such as `gpu[03-07,11],fat1`."""
+    """Return the first host of one of Slurm's lists: `gpu03` of `gpu[03-07,11],fat1`."""
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).split(",")[0]
 
 
+def _as_torch_variables(
+    size: int, rank: int, local_size: int, local_rank: int, first_node: str, job_number: int
+) -> dict[str, str]:
+    """Name the values as torchrun does. `job_number` picks the port, so that jobs on one node seldom collide."""
+    return {
+        "WORLD_SIZE": str(size),
+        "RANK": str(rank),
+        "LOCAL_WORLD_SIZE": str(local_size),
+        "LOCAL_RANK": str(local_rank),
+        "MASTER_ADDR": first_node,
+        "MASTER_PORT": str(_FIRST_PORT + job_number % _PORT_COUNT),
+    }
+
+
 def lost_ranks() -> str | None:
-    """Accelerate's CPU mode starts one process, however many were asked for."""
-    if "ACCELERATE_MIXED_PRECISION" not in os.environ or "WORLD_SIZE" in os.environ:
+    """Return a warning if `accelerate launch` was asked for several processes and started only this one.
+
+    Its CPU mode does that without a word. The number asked for is read from its command line.
+    """
+    is_under_accelerate = "ACCELERATE_MIXED_PRECISION" in os.environ
+    if not is_under_accelerate or "WORLD_SIZE" in os.environ:
         return None
     try:
-        launcher = " ".join(psutil.Process(os.getppid()).cmdline())
+        launcher_command = " ".join(psutil.Process(os.getppid()).cmdline())
     except psutil.Error:
         return None
-    asked = re.search(r"--num[-_]processes[ =](\d+)", launcher)
-    if not asked or int(asked[1]) < 2:
+    match = re.search(r"--num[-_]processes[ =](\d+)", launcher_command)
+    if not match or int(match[1]) < 2:
         return None
+    count = match[1]
     return (
-        f"{asked[1]} processes were asked for, but this way of launching starts only one. For {asked[1]} CPU ranks: "
-        f"accelerate launch --config_file launch/cpu.yaml --num_processes {asked[1]} -m pcn_dist ... "
+        f"{count} processes were asked for, but this way of launching starts only one. For {count} CPU ranks: "
+        f"accelerate launch --config_file launch/cpu.yaml --num_processes {count} -m pcn_dist ... "
         "(`pcn-dist init .` copies launch/.)"
     )
