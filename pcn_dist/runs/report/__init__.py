@@ -1,1 +1,1 @@
-"""Figures, and the page that holds them."""
+"""Draws the figures of a run, or of several, and puts them on a page of HTML."""

@@ -1,10 +1,9 @@
-"""Several runs as one table, and as a page with their curves laid over each other."""
+"""Shows several runs as one table, and as a page with their curves laid over each other."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -14,65 +13,96 @@ from pcn_dist.files import write_text
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics
 from pcn_dist.runs.report import figures, html
-from pcn_dist.runs.report.numbers import is_score
+from pcn_dist.runs.report.numbers import is_label_fed, is_score
 
-_OF_TRAINING = ("train/energy_before_inference", "train/energy")
-_MOST_POINTS = 100
+_TRAINING_METRICS = ("train/energy_before_inference", "train/energy")
+_MAX_POINTS = 100
+_LEGEND_LINE_INCHES = 0.17
 
-Curves = dict[str, np.ndarray]  # [points, 2] by key
+Curves = dict[str, np.ndarray]  # by a metric's key, the [points, 2] of batch and value
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """Groups of runs side by side. The runs of one group have the same settings, apart from their seeds.
+
+    Attributes:
+        header: The title of each column of the table.
+        rows: The cells of each group.
+        groups: The runs of each group, by the settings that set it apart.
+    """
+
     header: list[str]
     rows: list[list[str]]
-    groups: Mapping[str, Sequence[RunFolder]]  # by what sets them apart
+    groups: Mapping[str, Sequence[RunFolder]]
 
     def as_text(self) -> str:
-        """Markdown that is also lined up."""
+        """Return the table in Markdown, padded so that it also lines up as plain text."""
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
-        lines = [self.header, ["-" * width for width in widths], *self.rows]
-        return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+        rule = ["-" * width for width in widths]
+        lines = []
+        for cells in (self.header, rule, *self.rows):
+            padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=True)]
+            lines.append(f"| {' | '.join(padded)} |")
+        return "\n".join(lines)
 
     def write_page(self, path: Path) -> None:
-        lines = [[f"<th>{escape(cell)}</th>" for cell in self.header]]
-        lines += [[f"<td>{escape(cell)}</td>" for cell in row] for row in self.rows]
-        table = "".join(f"<tr>{''.join(line)}</tr>" for line in lines)
-        pictures = "".join(html.figure(caption, html.png(figure)) for caption, figure in self._figures())
-        write_text(path, html.page("Comparison", f'<table class="grid">{table}</table>\n<main>{pictures}</main>'))
+        """Write a page with the table, and a figure for each metric."""
+        table = _html_row(self.header, tag="th") + "".join(_html_row(cells, tag="td") for cells in self.rows)
+        pictures = "".join(html.figure(caption, html.png(figure)) for caption, figure in self._captioned_figures())
+        body = f'<table class="grid">{table}</table>\n<main>{pictures}</main>'
+        write_text(path, html.page("Comparison", body))
 
-    def _figures(self) -> Iterator[tuple[str, Figure]]:
-        curves = {label: [_curves(folder) for folder in folders] for label, folders in self.groups.items()}
-        for key in dict.fromkeys(key for runs in curves.values() for run in runs for key in run):
-            axes = figures.new_axes("batch", key, height=3.8 + 0.17 * len(curves))
-            for number, (label, runs) in enumerate(curves.items()):
-                for seed, points in enumerate(run[key] for run in runs if key in run):
-                    style: dict[str, Any] = {
-                        "color": colormaps["tab10"](number % 10),
-                        "linewidth": 1,
-                        "markersize": 3,
-                        "alpha": 0.8,
-                    }
-                    axes.plot(
-                        *points.T,
-                        "o-" if is_score(key) else "-",
-                        label=None if seed else label.replace("$", r"\$"),
-                        **style,
-                    )
-            if not is_score(key) and all(
-                run[key][:, 1].min() > 0 for runs in curves.values() for run in runs if key in run
-            ):
-                axes.set_yscale("log")
-            figure = figures.figure_of(axes)
-            figure.legend(loc="outside lower left", fontsize=7, frameon=False)
-            yield key + ", not an accuracy" * ("label_fed" in key), figure
+    def _captioned_figures(self) -> Iterator[tuple[str, Figure]]:
+        curves_by_group = {label: [_read_curves(run) for run in runs] for label, runs in self.groups.items()}
+        every_run = [curves for group in curves_by_group.values() for curves in group]
+        for key in dict.fromkeys(key for curves in every_run for key in curves):
+            caption = f"{key}, not an accuracy" if is_label_fed(key) else key
+            yield caption, _plot_metric(key, curves_by_group)
 
 
-def _curves(folder: RunFolder) -> Curves:
-    points: dict[str, list[tuple[int, float]]] = {}
-    for row in read_metrics(folder.metrics) if folder.metrics.exists() else ():
-        for key in row:
-            if key in _OF_TRAINING or (is_score(key) and not key.endswith("top3")):
-                points.setdefault(key, []).append((row["batch"], row[key]))
-    parts = {key: np.array_split(np.array(own), min(len(own), _MOST_POINTS)) for key, own in points.items()}
-    return {key: np.array([part.mean(0) for part in own]) for key, own in parts.items()}
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _plot_metric(key: str, curves_by_group: Mapping[str, Sequence[Curves]]) -> Figure:
+    """Plot one metric of every run that has it, with a colour for each group."""
+    axes = figures.new_axes("batch", key, height=figures.HEIGHT + _LEGEND_LINE_INCHES * len(curves_by_group))
+    palette = colormaps["tab10"]
+    line_style = "o-" if is_score(key) else "-"
+    is_positive = True
+    for group_number, (label, group) in enumerate(curves_by_group.items()):
+        colour = palette(group_number % palette.N)
+        legend_entry: str | None = figures.without_math(label)
+        for curves in group:
+            if key not in curves:
+                continue
+            batches, values = curves[key].T
+            axes.plot(
+                batches, values, line_style, label=legend_entry, color=colour, linewidth=1, markersize=3, alpha=0.8
+            )
+            legend_entry = None  # a group has one entry, however many seeds it has
+            is_positive = is_positive and values.min() > 0
+    if is_positive and not is_score(key):
+        axes.set_yscale("log")
+    figure = figures.figure_of(axes)
+    figure.legend(loc="outside lower left", fontsize=7, frameon=False)
+    return figure
+
+
+def _read_curves(folder: RunFolder) -> Curves:
+    """Return the curves of a run's energy and scores."""
+    if not folder.metrics.exists():
+        return {}
+    points_by_key: dict[str, list[tuple[int, float]]] = {}
+    for row in read_metrics(folder.metrics):
+        for key, value in row.items():
+            if key in _TRAINING_METRICS or (is_score(key) and not key.endswith("top3")):
+                points_by_key.setdefault(key, []).append((row["batch"], value))
+    return {key: _averaged(np.array(points)) for key, points in points_by_key.items()}
+
+
+def _averaged(points: np.ndarray) -> np.ndarray:
+    """Shorten a long curve, by replacing each stretch of neighbouring points with its mean."""
+    stretches = np.array_split(points, min(len(points), _MAX_POINTS))
+    return np.array([stretch.mean(axis=0) for stretch in stretches])

@@ -1,4 +1,4 @@
-"""Pages that are one file, and open offline."""
+"""Builds pages of HTML that hold their own pictures, so that each is one file and opens offline."""
 
 import base64
 import io
@@ -18,6 +18,7 @@ pre { background: #f4f5f7; padding: 1rem; overflow-x: auto }
 
 
 def page(title: str, body: str) -> str:
+    """Return a whole page. `title` is plain text, and `body` is HTML."""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -29,11 +30,13 @@ def page(title: str, body: str) -> str:
 
 
 def figure(caption: str, picture: bytes) -> str:
+    """Return the HTML of a PNG with its caption."""
     source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
     return f'<figure><figcaption>{escape(caption)}</figcaption><img alt="{escape(caption)}" src="{source}"></figure>\n'
 
 
 def png(figure: Figure) -> bytes:
+    """Render a figure as a PNG."""
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=120, metadata={"Software": None})
     return file.getvalue()

@@ -1,9 +1,23 @@
-"""How scores are shown."""
+"""Tells from a metric's key, such as `test/top1`, what kind of number it is and so how to show it."""
 
 
 def is_share(key: str) -> bool:
+    """Whether the metric lies between 0 and 1, and is shown as a percentage."""
     return key.endswith(("top1", "top3", "/accuracy", "/exact_match", "/f1"))
 
 
 def is_score(key: str) -> bool:
+    """Whether the metric measures the model on test or validation data."""
     return key.startswith(("test/", "validation/")) and not key.endswith("/count")
+
+
+def is_label_fed(key: str) -> bool:
+    """Whether the true label took part in the inference that was scored. Such a score is not an accuracy."""
+    return "label_fed" in key
+
+
+def score_title(key: str) -> str:
+    """Return the key as the title of a curve or a column, with a warning if it is label-fed."""
+    if is_label_fed(key):
+        return f"{key} (not an accuracy)"
+    return key
