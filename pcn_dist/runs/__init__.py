@@ -1,1 +1,1 @@
-"""A run on disk, and the trained model that it holds."""
+"""A training run on disk: its folder, checkpoints, logs and report, and the trained weights that it holds."""

@@ -1,4 +1,8 @@
-"""A run's checkpoints: what one holds, and which are kept."""
+"""A run's checkpoints: what one holds, how it is found, and which are kept.
+
+The fields of `Position` and `Health` are stored in checkpoints under their own names. They cannot be renamed, and a new
+one needs a default.
+"""
 
 import logging
 import re
@@ -14,13 +18,15 @@ from pcn_dist.errors import InputError
 from pcn_dist.files import PARTIAL, writing
 from pcn_dist.runs.tensor_file import Damaged, read_tensors, write_tensors
 
-_OPTIMIZER = "optimizer/"
+_OPTIMIZER_PREFIX = "optimizer/"  # of the names of the optimizer's tensors
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CheckpointConfig(Settings):
+    """The config's `checkpoint` section: when checkpoints are written, and how many are kept."""
+
     section = "checkpoint"
 
     every: int = setting(0, "Batches between checkpoints. 0 is off.", at_least=0, may_change=True)
@@ -35,108 +41,166 @@ class CheckpointConfig(Settings):
 
 @dataclass
 class Health:
-    """What the energy has done so far. It is that of each batch before inference or, under nudging, its loss."""
+    """What the energy has done so far, from which `training.health` tells that a run is going wrong.
+
+    The energy is what inference lowers. The one followed here is each batch's before inference or, where the loss is
+    nudged, the batch's loss.
+
+    Attributes:
+        first_energy: That of the first batch.
+        mean_energy: Its running mean over the last ten batches or so.
+        lowest_energy: The lowest of those means.
+        raised: The number of batches in which inference clearly raised the energy.
+        last_raised: The latest such batch.
+        streak: Batches in a row, up to now, in which the energy exploded.
+        relapsed: Batches in a row, up to now, in which the mean was far above the lowest.
+        mean_losses: Running means of the loss before and after inference, over the batches whose inference lowers it.
+        first_loss: The first loss before inference to enter those means.
+        collapsed: Batches in a row, up to now, in which inference absorbed a loss that stays high.
+    """
 
     first_energy: float | None = None
-    mean_energy: float | None = None  # of the last ten batches or so
-    lowest_energy: float | None = None  # of those means
-    raised: int = 0  # batches in which inference clearly raised it
+    mean_energy: float | None = None
+    lowest_energy: float | None = None
+    raised: int = 0
     last_raised: int | None = None
-    streak: int = 0  # batches in a row, up to now, in which it exploded
-    relapsed: int = 0  # batches in a row, up to now, with its mean far above the lowest
-    mean_losses: list[float] | None = None  # feed-forward and settled, of recent batches whose inference lowers it
+    streak: int = 0
+    relapsed: int = 0
+    mean_losses: list[float] | None = None
     first_loss: float | None = None
-    collapsed: int = 0  # batches in a row, up to now, in which inference absorbed a loss that stays high
+    collapsed: int = 0
 
 
 @dataclass
 class Position:
-    """How far a run has come. Order, augmentation, noise and the schedule all follow from `batches`."""
+    """How far a run has come.
+
+    Attributes:
+        batches: The batches trained on. The data's order, augmentation, noise and the schedule all follow from it.
+        samples: The samples in those batches.
+        seconds: The time spent in each phase.
+        log_sizes: The size in bytes of each log, by file name. A resume cuts the logs back to these.
+        health: What the energy has done so far.
+        healthy_batch: The batch of the last checkpoint at which the run was healthy.
+        best: The `score` that `checkpoint.best` names, its best `value`, and the `batch` of that value.
+        stalled: Evaluations since the best.
+        changes: The settings that `pcn-dist resume` has changed along the way.
+    """
 
     batches: int = 0
     samples: int = 0
-    seconds: dict[str, float] = field(default_factory=dict)  # by phase
-    log_sizes: dict[str, int] = field(default_factory=dict)  # in bytes, by file name
+    seconds: dict[str, float] = field(default_factory=dict)
+    log_sizes: dict[str, int] = field(default_factory=dict)
     health: Health = field(default_factory=Health)
     healthy_batch: int | None = None
-    best: dict[str, Any] = field(default_factory=dict)  # its score, value and batch
-    stalled: int = 0  # evaluations since the best
-    changes: list[dict[str, Any]] = field(default_factory=list)  # made by `pcn-dist resume`
+    best: dict[str, Any] = field(default_factory=dict)
+    stalled: int = 0
+    changes: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Position":
-        return replace(cls(**record), health=Health(**record.get("health", {})))
+        """Rebuild a position from what `dataclasses.asdict` made of one."""
+        health = Health(**record.get("health", {}))
+        return replace(cls(**record), health=health)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """All that a run needs to go on from one batch.
+
+    Attributes:
+        position: How far the run had come.
+        config: The run's config, as nested dicts.
+        description: The shape, classes and scaling of the run's data.
+        weights: The network's state dict.
+        moments: The optimizer's state, under names that begin with `optimizer/`.
+        layout: A description of a network that the caller built in Python, and that so is not in the config.
+    """
+
     position: Position
     config: dict[str, Any]
     description: Description
     weights: dict[str, Tensor]
     moments: dict[str, Tensor]
-    layout: str | None = None  # of a network that was the caller's own, and so is not in the config
+    layout: str | None = None
 
 
 class Checkpoints:
+    """A run's folder of checkpoints, each in a file `batch-N.safetensors`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
     def numbers(self) -> dict[int, Path]:
-        """By batch, oldest first."""
-        matches = ((re.fullmatch(r"batch-(\d+)", path.stem), path) for path in self.folder.glob("*.safetensors"))
-        return dict(sorted((int(match[1]), path) for match, path in matches if match))
+        """Return each checkpoint's file by the number of its batch, oldest first."""
+        numbered_paths = []
+        for path in self.folder.glob("*.safetensors"):
+            match = re.fullmatch(r"batch-(\d+)", path.stem)
+            if match:
+                numbered_paths.append((int(match[1]), path))
+        return dict(sorted(numbered_paths))
 
     def newest(self, warn: bool = True) -> Checkpoint | None:
-        """The newest that is whole, or None if there are none at all."""
-        paths = self.numbers()
-        for path in reversed(paths.values()):
+        """Return the newest checkpoint that is whole, or None if there are none at all.
+
+        Args:
+            warn: Whether to log each damaged checkpoint that is passed over.
+
+        Raises:
+            InputError: If there are checkpoints, and all are damaged.
+        """
+        paths = list(self.numbers().values())
+        for path in reversed(paths):
             try:
-                return _read(path)
+                return _read_checkpoint(path)
             except Damaged as damage:
-                if path == paths[min(paths)]:
+                if path == paths[0]:
                     raise InputError(f"{damage} No checkpoint of this run is whole, so it cannot go on.") from damage
                 if warn:
                     log.warning(f"{damage} Falling back to the checkpoint before it.")
         return None
 
     def named(self, name: str) -> Checkpoint:
-        """`newest`, `healthy`, `best`, a batch's number, or the name of a file."""
-        paths, newest = self.numbers(), self.newest(warn=False)
-        known: dict[str, int | None] = {}
-        if newest is not None:
-            position = newest.position
-            # A run from a release that did not track its health offers its oldest checkpoint.
-            healthy = min(paths) if position.healthy_batch is None else position.healthy_batch
-            known = {"newest": position.batches, "healthy": healthy, "best": position.best.get("batch")}
-        digits = re.fullmatch(r"(?:batch-)?(\d+)(?:\.safetensors)?", Path(name).name)
-        number = int(digits[1]) if digits else known.get(name.lower())
-        if number not in paths:
-            kept = [*map(str, paths), *(f"{word} ({batch})" for word, batch in known.items() if batch in paths)]
-            hint = " Only a run with checkpoint.best has a best one." if name == "best" else ""
-            raise InputError(
-                f"{self.folder.parent} has no checkpoint {name}. It has: {', '.join(kept) or 'none'}.{hint}"
-            )
-        return _read(paths[number])
+        """Return the checkpoint that `name` means: `newest`, `healthy`, `best`, a batch's number, or a file's name."""
+        paths = self.numbers()
+        aliases = self._aliases(paths)
+        match = re.fullmatch(r"(?:batch-)?(\d+)(?:\.safetensors)?", Path(name).name)
+        number = int(match[1]) if match else aliases.get(name.lower())
+        if number in paths:
+            return _read_checkpoint(paths[number])
+
+        choices = [str(batch) for batch in paths]
+        choices += [f"{alias} ({batch})" for alias, batch in aliases.items() if batch in paths]
+        message = f"{self.folder.parent} has no checkpoint {name}. It has: {', '.join(choices) or 'none'}."
+        if name == "best":
+            message += " Only a run with checkpoint.best has a best one."
+        raise InputError(message)
 
     def save(self, checkpoint: Checkpoint, keep: int) -> None:
-        """The last healthy one and the best are kept besides the newest `keep`."""
+        """Write a checkpoint. Then delete all but the newest `keep`, the last healthy one and the best."""
         position = checkpoint.position
         record: dict[str, Any] = {
             "position": asdict(position),
             "config": checkpoint.config,
             "data": asdict(checkpoint.description),
         }
-        record |= {"network": checkpoint.layout} if checkpoint.layout else {}
+        if checkpoint.layout:
+            record["network"] = checkpoint.layout
         path = self.folder / f"batch-{position.batches:09d}.safetensors"
         write_tensors(path, checkpoint.weights | checkpoint.moments, record)
+
+        protected = (position.batches, position.healthy_batch, position.best.get("batch"))
         with writing(self.folder):
-            for number, old in list(self.numbers().items())[:-keep]:
-                if number not in (position.batches, position.healthy_batch, position.best.get("batch")):
-                    old.unlink()
+            older = list(self.numbers().items())[:-keep]
+            for number, old_path in older:
+                if number not in protected:
+                    old_path.unlink()
 
     def rewind(self, batches: int) -> None:
-        """Go on from `batches`. Later checkpoints are damaged ones, which must not count among those kept."""
+        """Tidy the folder for a run that goes on from `batches`.
+
+        Any later checkpoint is a damaged one. It is renamed, so that it does not count among those kept.
+        """
         with writing(self.folder):
             for number, path in self.numbers().items():
                 if number > batches:
@@ -144,9 +208,25 @@ class Checkpoints:
             for path in self.folder.glob(f".*{PARTIAL}"):
                 path.unlink()
 
+    def _aliases(self, paths: dict[int, Path]) -> dict[str, int | None]:
+        """Return the batches that `newest`, `healthy` and `best` stand for."""
+        newest = self.newest(warn=False)
+        if newest is None:
+            return {}
+        position = newest.position
+        healthy = position.healthy_batch
+        if healthy is None:  # a run from a release that did not track its health offers its oldest checkpoint
+            healthy = min(paths)
+        return {"newest": position.batches, "healthy": healthy, "best": position.best.get("batch")}
 
-def _read(path: Path) -> Checkpoint:
+
+def _read_checkpoint(path: Path) -> Checkpoint:
     tensors, record = read_tensors(path)
-    moments = {name: tensors.pop(name) for name in list(tensors) if name.startswith(_OPTIMIZER)}
-    position, description = Position.from_json(record["position"]), Description.from_json(record["data"])
-    return Checkpoint(position, record["config"], description, tensors, moments, record.get("network"))
+    return Checkpoint(
+        position=Position.from_json(record["position"]),
+        config=record["config"],
+        description=Description.from_json(record["data"]),
+        weights={name: tensor for name, tensor in tensors.items() if not name.startswith(_OPTIMIZER_PREFIX)},
+        moments={name: tensor for name, tensor in tensors.items() if name.startswith(_OPTIMIZER_PREFIX)},
+        layout=record.get("network"),
+    )

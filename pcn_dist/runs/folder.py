@@ -1,4 +1,7 @@
-"""The folder that a run lives in."""
+"""The folder that a run lives in, which the config calls `run.dir`.
+
+A run is one training from start to end. A job is one launch of it: a run that is stopped and resumed has several.
+"""
 
 import json
 import os
@@ -19,6 +22,21 @@ _LOCK_WAIT_SECONDS = 5
 
 
 class RunFolder:
+    """The files of a run, and the lock that lets only one job write them. Creating this touches nothing on disk.
+
+    Attributes:
+        path: The folder itself.
+        config: The run's config.
+        metrics: A line of JSON for each batch.
+        traces: The energy after each step of each batch.
+        model: The weights with which a job ended.
+        exhibits: The images and counts that the report shows.
+        report: The page of figures.
+        summary: How the last job ended, and its scores.
+        wandb_id: The run's id in W&B.
+        checkpoints: The folder of checkpoints.
+    """
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self.config = self.path / "config.yaml"
@@ -34,6 +52,7 @@ class RunFolder:
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "RunFolder":
+        """Return the folder at `path`, or raise `InputError` if it has no run's config."""
         folder = cls(path)
         if not folder.config.is_file():
             problem = "has no config.yaml" if folder.path.is_dir() else "is not a folder"
@@ -41,23 +60,24 @@ class RunFolder:
         return folder
 
     def is_run(self) -> bool:
-        return self.config.is_file() and (
-            self.checkpoints.folder.is_dir() or self.model.is_file() or self.metrics.is_file()
-        )
+        """Whether a run has begun here. A config.yaml alone may be any program's."""
+        if not self.config.is_file():
+            return False
+        return self.checkpoints.folder.is_dir() or self.model.is_file() or self.metrics.is_file()
 
     def owns(self, path: Path) -> bool:
-        own = [value.resolve() for value in vars(self).values() if isinstance(value, Path)]
-        return path.resolve() in own or path.resolve().parent == self.checkpoints.folder.resolve()
+        """Whether `path` is one of the files that the run writes."""
+        run_paths = [value.resolve() for value in vars(self).values() if isinstance(value, Path)]
+        path = path.resolve()
+        return path in run_paths or path.parent == self.checkpoints.folder.resolve()
 
     def claim(self) -> None:
-        """Create the folder, or take over the one that an earlier job left."""
+        """Create the folder, or take over the one that an earlier job left, and lock it for this job."""
         try:
             if not self.checkpoints.folder.is_dir():
-                for path in (self.config, self.metrics, self.model, self.report, self.summary):
-                    if path.exists():
-                        raise InputError(f"{path} exists and would be overwritten. Choose another run.dir.")
+                self._check_nothing_is_overwritten()
             self.checkpoints.folder.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(_LOCK_WAIT_SECONDS)
+            self._lock.acquire(patience=_LOCK_WAIT_SECONDS)
         except Busy as error:
             raise InputError(
                 f"Another job is training in {self.path}: {error}. Choose another run.dir. "
@@ -67,40 +87,51 @@ class RunFolder:
             raise InputError(f"Cannot use {self.path} as run.dir: {error.strerror}.") from error
 
     def release(self) -> None:
+        """Give up the lock that `claim` took."""
         self._lock.release()
 
     def check_claim(self) -> None:
+        """Raise `RunError` if this job has lost its lock."""
         if not self._lock.is_held:
             raise RunError(f"Another job has taken over {self.path}, since this one seemed dead. This one gives way.")
 
     def description_so_far(self) -> Description | None:
-        """How the run has read its data, if it has begun."""
+        """Return how the run has read its data, or None if it has no checkpoint to tell."""
         for path in reversed(self.checkpoints.numbers().values()):
-            if (record := read_record(path)) is not None:
+            record = read_record(path)
+            if record is not None:
                 return Description.from_json(record["data"])
         return None
 
     def branch_off(self, position: Position) -> Path | None:
-        """Set aside what came after `position`, since the run now takes another course. Returns where."""
-        later = [path for number, path in self.checkpoints.numbers().items() if number > position.batches]
-        if not later and (
-            not self.metrics.exists() or self.metrics.stat().st_size <= position.log_sizes.get(self.metrics.name, 0)
-        ):
+        """Set aside all that came after `position`, for a run that takes another course from there.
+
+        Returns:
+            The new folder under `abandoned/` that holds it, or None if nothing came after.
+        """
+        later_checkpoints = [path for batch, path in self.checkpoints.numbers().items() if batch > position.batches]
+        metrics_size_then = position.log_sizes.get(self.metrics.name, 0)
+        has_later_metrics = self.metrics.exists() and self.metrics.stat().st_size > metrics_size_then
+        if not later_checkpoints and not has_later_metrics:
             return None
+
         with writing(self.path):
-            aside = self.path / "abandoned" / str(len(list(self.path.glob("abandoned/*"))) + 1)
-            (aside / "checkpoints").mkdir(parents=True)
+            earlier_branches = list(self.path.glob("abandoned/*"))
+            branch = self.path / "abandoned" / str(len(earlier_branches) + 1)
+            (branch / "checkpoints").mkdir(parents=True)
+            # The run goes on in these, so they are copied.
             for path in (self.config, self.metrics, *self.path.glob("energies*.bin")):
                 if path.exists():
-                    shutil.copy(path, aside)
-            # W&B cannot take rows back, so the new course gets a new W&B run, with the history up to here.
-            for path in (self.summary, self.report, self.model, self.exhibits, self.wandb_id, *reversed(later)):
+                    shutil.copy(path, branch)
+            # W&B cannot take rows back. Its id goes too, so the new course gets a new W&B run with the history so far.
+            results = (self.summary, self.report, self.model, self.exhibits, self.wandb_id)
+            for path in (*results, *reversed(later_checkpoints)):
                 if path.exists():
-                    path.rename(aside / path.relative_to(self.path))
-        return aside
+                    path.rename(branch / path.relative_to(self.path))
+        return branch
 
     def read_summary(self) -> dict[str, Any]:
-        """Empty while a job is training, and after one was killed."""
+        """Return the summary of the last job. It is empty while a job is training, and after one was killed."""
         try:
             return json.loads(self.summary.read_text())
         except (OSError, ValueError):
@@ -110,20 +141,40 @@ class RunFolder:
         write_text(self.summary, json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
     def write_model(self, checkpoint: Checkpoint) -> None:
-        record = {"data": asdict(checkpoint.description), "config": checkpoint.config}
-        write_tensors(
-            self.model, checkpoint.weights, record | ({"network": checkpoint.layout} if checkpoint.layout else {})
-        )
+        """Write the checkpoint's weights as the run's model, without the optimizer's state."""
+        record: dict[str, Any] = {"data": asdict(checkpoint.description), "config": checkpoint.config}
+        if checkpoint.layout:
+            record["network"] = checkpoint.layout
+        write_tensors(self.model, checkpoint.weights, record)
 
     def read_model(self, name: str | None = None) -> Checkpoint:
-        """The named checkpoint, or the latest weights: the model's once a job has ended well, else the newest."""
+        """Return the checkpoint called `name`, or by default the latest weights.
+
+        Those are the model file's once a job has ended well, and otherwise the newest checkpoint's.
+        """
         if name is not None:
             return self.checkpoints.named(name)
-        if not (self.model.exists() and self.read_summary().get("status") in ("finished", "stopped")):
-            if checkpoint := self.checkpoints.newest():
-                return checkpoint
-            if not self.model.exists():
-                raise InputError(f"{self.path} has no model.safetensors and no checkpoint.")
+        if self.model.exists() and self.read_summary().get("status") in ("finished", "stopped"):
+            return self._read_model_file()
+        newest = self.checkpoints.newest()
+        if newest is not None:
+            return newest
+        if not self.model.exists():
+            raise InputError(f"{self.path} has no model.safetensors and no checkpoint.")
+        return self._read_model_file()
+
+    def _read_model_file(self) -> Checkpoint:
         weights, record = read_tensors(self.model)
-        description = Description.from_json(record["data"])
-        return Checkpoint(Position(), record.get("config", {}), description, weights, {}, record.get("network"))
+        return Checkpoint(
+            position=Position(),
+            config=record.get("config", {}),
+            description=Description.from_json(record["data"]),
+            weights=weights,
+            moments={},
+            layout=record.get("network"),
+        )
+
+    def _check_nothing_is_overwritten(self) -> None:
+        for path in (self.config, self.metrics, self.model, self.report, self.summary):
+            if path.exists():
+                raise InputError(f"{path} exists and would be overwritten. Choose another run.dir.")

@@ -1,4 +1,8 @@
-"""The format of checkpoints and models: safetensors, with a JSON record, a format version and checksums."""
+"""Reads and writes the files that hold checkpoints and models.
+
+Each is a safetensors file with a header of JSON in its metadata. The header holds the format's version, a checksum of
+each tensor, a checksum of itself, and the record: whatever the caller stores beside the tensors.
+"""
 
 import hashlib
 import json
@@ -15,7 +19,7 @@ from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 
 FORMAT_VERSION = 1
-_KEY = "pcn_dist"
+_HEADER_KEY = "pcn_dist"
 
 
 class Damaged(InputError):
@@ -23,51 +27,77 @@ class Damaged(InputError):
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], record: dict[str, Any]) -> None:
+    """Write tensors from any device, with a record that JSON can hold."""
     tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
-    body = {"format_version": FORMAT_VERSION, "record": record, "checksums": _checksums(tensors)}
-    header = json.dumps(body | {"checksum": _checksum_of_json(body)})
+    header = {"format_version": FORMAT_VERSION, "record": record, "checksums": _tensor_checksums(tensors)}
+    header["checksum"] = _json_checksum(header)
+    metadata = {_HEADER_KEY: json.dumps(header)}
     with durable(path) as file:
-        file.write(safetensors.torch.save(tensors, {_KEY: header}))
+        file.write(safetensors.torch.save(tensors, metadata))
 
 
 def read_tensors(path: Path, foreign_ok: bool = False) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """`foreign_ok` admits a safetensors file from elsewhere, which has no record."""
+    """Return a file's tensors and its record, after checking every checksum.
+
+    Args:
+        path: The file.
+        foreign_ok: Whether to accept a safetensors file that has no header of ours, and so cannot be checked.
+
+    Raises:
+        Damaged: If the file is not as it was written.
+        InputError: If it cannot be read, or comes from a later release.
+    """
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             # Copies, so that nothing stays mapped to a file that may be pruned.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if foreign_ok and _KEY not in metadata:
-            is_export = metadata.keys() == {"data", "config"}
-            return tensors, {key: json.loads(text) for key, text in metadata.items() if is_export}
-        body = json.loads(metadata[_KEY])
-        is_whole = body.pop("checksum") == _checksum_of_json(body)
+        if foreign_ok and _HEADER_KEY not in metadata:
+            return tensors, _foreign_record(metadata)
+        header = _verified_header(metadata)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error}.") from error
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise Damaged(f"{path} is damaged: its header cannot be read ({error}).") from error
-    if is_whole and body["format_version"] > FORMAT_VERSION:
+
+    if header is not None and header["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {body['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+            f"{path} has format version {header['format_version']}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade pcn-dist."
         )
-    if not is_whole or body["checksums"] != _checksums(tensors):
+    if header is None or header["checksums"] != _tensor_checksums(tensors):
         raise Damaged(f"{path} is damaged: a checksum does not match.")
-    return tensors, body["record"]
+    return tensors, header["record"]
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
-    """The record alone, if it is whole."""
+    """Return a file's record without reading its tensors, or None if the record is damaged or from a later release."""
     try:
         with safetensors.safe_open(path, "pt") as file:
-            body = json.loads(file.metadata()[_KEY])
-        is_whole = body.pop("checksum") == _checksum_of_json(body) and body["format_version"] <= FORMAT_VERSION
+            header = _verified_header(file.metadata())
+        if header is None or header["format_version"] > FORMAT_VERSION:
+            return None
     except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
         return None
-    return body["record"] if is_whole else None
+    return header["record"]
 
 
-def _checksums(tensors: Mapping[str, Tensor]) -> dict[str, str]:
+def _verified_header(metadata: Mapping[str, str]) -> dict[str, Any] | None:
+    """Return the header in a file's metadata, or None if it does not match its own checksum."""
+    header = json.loads(metadata[_HEADER_KEY])
+    checksum = header.pop("checksum")
+    return header if checksum == _json_checksum(header) else None
+
+
+def _foreign_record(metadata: Mapping[str, str]) -> dict[str, Any]:
+    """Return the record of a file with no header. Only one that `pcn-dist export` wrote has any."""
+    if metadata.keys() != {"data", "config"}:
+        return {}
+    return {key: json.loads(text) for key, text in metadata.items()}
+
+
+def _tensor_checksums(tensors: Mapping[str, Tensor]) -> dict[str, str]:
+    """Return the SHA-256 of each tensor's dtype, shape and bytes."""
     checksums = {}
     for name, tensor in tensors.items():
         digest = hashlib.sha256(f"{tensor.dtype} {list(tensor.shape)}".encode())
@@ -76,5 +106,5 @@ def _checksums(tensors: Mapping[str, Tensor]) -> dict[str, str]:
     return checksums
 
 
-def _checksum_of_json(value: Any) -> str:
+def _json_checksum(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()

@@ -1,4 +1,4 @@
-"""Weights from elsewhere, for a run to start from."""
+"""Reads the weights that a new run starts from, which the config names in `model.weights`."""
 
 import pickle
 import warnings
@@ -14,9 +14,18 @@ from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.tensor_file import read_tensors
 
+_SAFETENSORS_LENGTH_BYTES = 8  # a safetensors file begins with the length of its JSON, and then the JSON
+
 
 class StoredWeights(NamedTuple):
-    """With whatever their file tells of the run that they came from."""
+    """Weights, with whatever their file tells of the run that they came from.
+
+    Attributes:
+        tensors: The state dict.
+        description: The shape, classes and scaling of that run's data.
+        config: That run's config, if the file holds it.
+        config_file: That run's config.yaml, if it lies beside the weights.
+    """
 
     tensors: Mapping[str, Tensor]
     description: Description | None = None
@@ -25,25 +34,30 @@ class StoredWeights(NamedTuple):
 
 
 def read_weights(path: Path) -> StoredWeights:
-    """From a run's folder, a safetensors file, or a state dict that `torch.save` wrote."""
+    """Read weights from a run's folder, a safetensors file, or a state dict that `torch.save` wrote."""
     if path.is_dir():
         folder = RunFolder.existing(path)
         model = folder.read_model()
-        return StoredWeights(model.weights, model.description, None, folder.config)
+        return StoredWeights(model.weights, model.description, config_file=folder.config)
+    if not _is_safetensors(path):
+        return StoredWeights(_checked_weights(_read_state_dict(path), path))
+
+    tensors, record = read_tensors(path, foreign_ok=True)
+    weights = _checked_weights(tensors, path)
+    description = Description.from_json(record["data"]) if "data" in record else None
+    config_beside = path.with_name("config.yaml")  # an older model file has no config of its own
+    config_file = config_beside if record and config_beside.is_file() else None
+    return StoredWeights(weights, description, record.get("config"), config_file)
+
+
+def _is_safetensors(path: Path) -> bool:
+    """Tell the format by the file's first bytes, whatever its suffix."""
     try:
         with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
+            start = file.read(_SAFETENSORS_LENGTH_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read the weights {path}: {error.strerror}.") from error
-    weights, record = read_tensors(path, foreign_ok=True) if is_safetensors else (_read_state_dict(path), {})
-    for name, tensor in weights.items():
-        if not tensor.float().isfinite().all():
-            raise InputError(f"{path}: {name} has a NaN or an infinite value.")
-    # A checkpoint also holds the optimizer's state, under names with slashes.
-    tensors = {name: tensor for name, tensor in weights.items() if "/" not in name}
-    description = Description.from_json(record["data"]) if "data" in record else None
-    beside = path.with_name("config.yaml")  # an older model file has no config of its own
-    return StoredWeights(tensors, description, record.get("config"), beside if record and beside.is_file() else None)
+    return start[_SAFETENSORS_LENGTH_BYTES:] == b"{"
 
 
 def _read_state_dict(path: Path) -> Mapping[str, Tensor]:
@@ -55,8 +69,18 @@ def _read_state_dict(path: Path) -> Mapping[str, Tensor]:
             f"{path} is damaged, or holds Python objects other than tensors, which are never unpickled. "
             "Save a plain state dict, or safetensors."
         ) from error
-    if not isinstance(loaded, Mapping) or not all(
+    is_state_dict = isinstance(loaded, Mapping) and all(
         isinstance(name, str) and isinstance(tensor, Tensor) for name, tensor in loaded.items()
-    ):
+    )
+    if not is_state_dict:
         raise InputError(f"{path} is not a state dict: it should hold only named tensors.")
     return loaded
+
+
+def _checked_weights(tensors: Mapping[str, Tensor], path: Path) -> dict[str, Tensor]:
+    """Check that all of a file's tensors are finite, and return those that are weights."""
+    for name, tensor in tensors.items():
+        if not tensor.float().isfinite().all():
+            raise InputError(f"{path}: {name} has a NaN or an infinite value.")
+    # A checkpoint also holds the optimizer's state, under names with slashes.
+    return {name: tensor for name, tensor in tensors.items() if "/" not in name}
