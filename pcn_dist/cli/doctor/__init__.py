@@ -1,1 +1,1 @@
-"""`pcn-dist doctor`: whether this machine, or this allocation, can train."""
+"""`pcn-dist doctor`: checks whether this machine, or this allocation of a cluster, can train."""

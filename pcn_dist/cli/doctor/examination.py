@@ -1,7 +1,8 @@
-"""Runs every check on every rank, and has rank 0 tell the result."""
+"""Runs every check on every rank (every process of the job), and has rank 0 print the results."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from pcn_dist.cli.doctor import cluster_checks, engine_checks
@@ -11,45 +12,67 @@ from pcn_dist.errors import InputError, RunError
 from pcn_dist.training.experiment.config import Config
 
 
-def examine(config: Config, with_compiling: bool) -> bool:
-    """Whether all is well."""
+def examine(config: Config, *, with_compiling: bool) -> bool:
+    """Print a line for each check, and return whether all passed. The check of compiling is by far the slowest."""
     try:
         ranks = Ranks(config.run.timeout, config.train.device)
-    except (InputError, RunError) as error:
-        print(Finding("device" if isinstance(error, InputError) else "ranks", False, str(error)), flush=True)
+    except InputError as error:
+        _print_error("device", error)
+        return False
+    except RunError as error:
+        _print_error("ranks", error)
         return False
     ranks.share_cores(config.train.threads)
+
     failures = 0
-    for name, check in _checks(ranks, config, with_compiling):
+    for name, check in _checks(ranks, config, with_compiling=with_compiling).items():
         try:
             findings = ranks.from_all(check())
-        except RunError as error:
-            print(Finding(name, False, str(error)), flush=True)
+        except RunError as error:  # a rank is lost, so no further check can run
+            _print_error(name, error)
             return False
-        failed = [rank for rank, finding in enumerate(findings) if not finding.passed]
-        failures += bool(failed)
-        where = (
-            f" (rank {failed[0]} on {ranks.hosts[failed[0]]}; {len(failed)} of {ranks.size} ranks)"
-            if failed and ranks.size > 1
-            else ""
-        )
+        if not all(finding.passed for finding in findings):
+            failures += 1
         if ranks.is_main:
-            print(f"{findings[failed[0] if failed else 0]}{where}", flush=True)
+            print(_one_line(findings, ranks.hosts), flush=True)
+
     if ranks.is_main:
         print(f"{failures} of the checks failed." if failures else "All checks passed.", flush=True)
     ranks.roll_call()
     ranks.leave()
-    return not failures
+    return failures == 0
 
 
-def _checks(ranks: Ranks, config: Config, with_compiling: bool) -> Iterator[tuple[str, Callable[[], Finding]]]:
-    yield "device", lambda: cluster_checks.check_device(ranks)
-    yield "ranks", lambda: cluster_checks.check_ranks(ranks)
-    yield "all-reduce", lambda: cluster_checks.check_bandwidth(ranks)
+def _checks(ranks: Ranks, config: Config, *, with_compiling: bool) -> dict[str, Callable[[], Finding]]:
+    """Return the checks by name, in the order in which they run."""
+    checks: dict[str, Callable[[], Finding]] = {
+        "device": partial(cluster_checks.check_device, ranks),
+        "ranks": partial(cluster_checks.check_ranks, ranks),
+        "all-reduce": partial(cluster_checks.check_bandwidth, ranks),
+    }
     for precision in engine_checks.TOLERANCES:
-        yield precision, lambda: engine_checks.check_precision(ranks.device, precision)  # noqa: B023 (called at once)
-    yield "locking", lambda: cluster_checks.check_locking(ranks, Path(config.run.dir or os.curdir))
-    yield "W&B", lambda: cluster_checks.check_wandb(ranks, config.wandb.mode)
-    if with_compiling:  # the ranks of a node share a compiler, so one speaks for them
-        skipped = Finding("compile", True, "")
-        yield "compile", lambda: engine_checks.check_compiling(ranks.device) if ranks.local_rank == 0 else skipped
+        checks[precision] = partial(engine_checks.check_precision, ranks.device, precision)
+    checks["locking"] = partial(cluster_checks.check_locking, ranks, Path(config.run.dir or os.curdir))
+    checks["W&B"] = partial(cluster_checks.check_wandb, ranks, config.wandb.mode)
+    if with_compiling:
+        checks["compile"] = partial(_check_compiling_once_a_node, ranks)
+    return checks
+
+
+def _check_compiling_once_a_node(ranks: Ranks) -> Finding:
+    if ranks.local_rank != 0:  # the ranks of a node share a compiler, so the first speaks for them
+        return Finding("compile", passed=True, text="")
+    return engine_checks.check_compiling(ranks.device)
+
+
+def _one_line(findings: Sequence[Finding], hosts: Sequence[str]) -> str:
+    """Sum up every rank's finding of one check: as the first that failed, or else as rank 0's."""
+    failed_ranks = [rank for rank, finding in enumerate(findings) if not finding.passed]
+    if not failed_ranks or len(findings) == 1:
+        return str(findings[0])
+    first = failed_ranks[0]
+    return f"{findings[first]} (rank {first} on {hosts[first]}; {len(failed_ranks)} of {len(findings)} ranks)"
+
+
+def _print_error(check: str, error: Exception) -> None:
+    print(Finding(check, passed=False, text=str(error)), flush=True)

@@ -25,7 +25,7 @@ def failures(*arguments):
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pcn_dist.cli.doctor.engine_checks._TIMED", 2)
+    monkeypatch.setattr("pcn_dist.cli.doctor.engine_checks._TIMED_BATCHES", 2)
 
 
 @pytest.fixture
