@@ -1,120 +1,215 @@
-"""The command line's grammar and help. Nothing here imports torch, so `--help` is instant."""
+"""The command line's grammar and help. Nothing here imports torch, so `--help` is instant.
+
+An override is an argument that sets one key of the config: `key=value`, or `--key=value` as W&B's sweep agents pass it.
+"""
 
 import argparse
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 from pcn_dist.templates import recipes
 
-_TAKE_OVERRIDES = ("train", "resume", "doctor", "cache", "evaluate", "predict", "audit", "generate")
+_COMMANDS_WITH_OVERRIDES = ("train", "resume", "doctor", "cache", "evaluate", "predict", "audit", "generate")
 _INPUT_HELP = "an image, a folder of images, an .npy, .npz or .h5, a table, or a text"
+
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command line. The arguments that the command does not declare are returned as `overrides`."""
     parser = build_parser()
-    # What is left over is overrides: `key=value`, or `--key=value` as W&B sweep agents pass it.
     arguments, overrides = parser.parse_known_args(argv)
-    if overrides and arguments.command not in _TAKE_OVERRIDES:
+    if overrides and arguments.command not in _COMMANDS_WITH_OVERRIDES:
         parser.error(f"unrecognised arguments: {' '.join(overrides)}")
     arguments.overrides = overrides
     return arguments
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
     parser = _Parser(prog="pcn-dist", description="Train predictive coding networks, and use them.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_train(commands)
+    _add_resume(commands)
+    _add_doctor(commands)
+    _add_compare(commands)
+    _add_evaluate(commands)
+    _add_predict(commands)
+    _add_audit(commands)
+    _add_generate(commands)
+    _add_report(commands)
+    _add_export(commands)
+    _add_cache(commands)
+    _add_init(commands)
+    return parser
 
-    def command(name: str, summary: str, example: str, reads_run: bool = True) -> argparse.ArgumentParser:
-        overrides = "Further arguments of the form key=value override the config.\n\n" * (name in _TAKE_OVERRIDES)
-        sub = commands.add_parser(
-            name,
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-            epilog=f"{overrides}example:\n  pcn-dist {name} {example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
-        if reads_run:
-            sub.add_argument("run", metavar="RUN", help="the folder of a training run")
-        if reads_run and name != "report":
-            sub.add_argument("--checkpoint", metavar="WHICH", help="best, healthy, newest, or a batch's number")
-        return sub
 
-    train = command("train", "train a network, or resume its run", "digits train.epochs=5 run.dir=runs/first", False)
-    train.add_argument("config", metavar="CONFIG", help=f"a YAML file, or a recipe: {', '.join(recipes())}")
-    resume = command(
+def _add_train(commands: _Commands) -> None:
+    parser = _new_command(
+        commands, "train", "train a network, or resume its run", example="digits train.epochs=5 run.dir=runs/first"
+    )
+    parser.add_argument("config", metavar="CONFIG", help=f"a YAML file, or a recipe: {', '.join(recipes())}")
+    _takes_print_run_dir(parser)
+
+
+def _add_resume(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
         "resume",
         "go on from a run's folder, perhaps with other rates or steps; after a divergence, from its last healthy state",
-        "runs/first inference.rate=0.02",
+        example="runs/first inference.rate=0.02",
     )
-    for sub in (train, resume):
-        sub.add_argument("--print-run-dir", action="store_true", help="check the config, print run.dir and exit")
+    _takes_run_and_checkpoint(parser)
+    _takes_print_run_dir(parser)
 
-    doctor = command("doctor", "check that this machine or allocation can train", "run.dir=runs", False)
-    doctor.add_argument("--no-compile", action="store_true", help="leave out the slowest check")
 
-    compare = command("compare", "show the settings that differ between runs, and their scores", "runs/sweep", False)
-    compare.add_argument("runs", nargs="+", metavar="RUN", help="a run, or a folder of runs")
-    compare.add_argument(
+def _add_doctor(commands: _Commands) -> None:
+    parser = _new_command(commands, "doctor", "check that this machine or allocation can train", example="run.dir=runs")
+    parser.add_argument("--no-compile", action="store_true", help="leave out the slowest check")
+
+
+def _add_compare(commands: _Commands) -> None:
+    parser = _new_command(
+        commands, "compare", "show the settings that differ between runs, and their scores", example="runs/sweep"
+    )
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a run, or a folder of runs")
+    parser.add_argument(
         "-o", "--output", default="comparison.html", metavar="FILE", help="the page of curves (comparison.html)"
     )
 
-    command("evaluate", "print a run's scores on its test data, as JSON", "runs/digits inference.test_steps=100")
 
-    predict = command(
-        "predict", "print the class or the targets of each input, as CSV", "runs/digits photos/ --top-k 5"
+def _add_evaluate(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
+        "evaluate",
+        "print a run's scores on its test data, as JSON",
+        example="runs/digits inference.test_steps=100",
     )
-    predict.add_argument("input", metavar="INPUT", help=_INPUT_HELP)
-    predict.add_argument("--top-k", type=_positive, default=3, metavar="K", help="classes to list with scores (3)")
+    _takes_run_and_checkpoint(parser)
 
-    audit = command("audit", "show what feeding the test label into inference does to the score", "runs/cifar10-paper")
-    audit.add_argument("--samples", type=_positive, default=1000, metavar="N", help="test samples to use (1000)")
-    audit.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
-    generate = command(
-        "generate", "draw classes, reconstructions or completions, or continue a text", "runs/mine --complete photos/"
+def _add_predict(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
+        "predict",
+        "print the class or the targets of each input, as CSV",
+        example="runs/digits photos/ --top-k 5",
     )
-    what = generate.add_mutually_exclusive_group()
-    what.add_argument("--classes", nargs="+", metavar="NAME", help="classes to draw (the default is all of them)")
-    what.add_argument("--reconstruct", metavar="INPUT", help=_INPUT_HELP)
-    what.add_argument("--complete", metavar="INPUT", help="as --reconstruct, filling in what --mask hides")
-    what.add_argument("--prompt", metavar="TEXT", help="a text for a language model to continue")
-    generate.add_argument("--tokens", type=_positive, default=200, metavar="N", help="to add to --prompt (200)")
-    generate.add_argument("--temperature", type=float, default=1.0, metavar="T", help="of --prompt; 0 is greedy (1)")
-    generate.add_argument(
+    _takes_run_and_checkpoint(parser)
+    parser.add_argument("input", metavar="INPUT", help=_INPUT_HELP)
+    parser.add_argument("--top-k", type=_positive, default=3, metavar="K", help="classes to list with scores (3)")
+
+
+def _add_audit(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
+        "audit",
+        "show what feeding the test label into inference does to the score",
+        example="runs/cifar10-paper",
+    )
+    _takes_run_and_checkpoint(parser)
+    parser.add_argument("--samples", type=_positive, default=1000, metavar="N", help="test samples to use (1000)")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+
+def _add_generate(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
+        "generate",
+        "draw classes, reconstructions or completions, or continue a text",
+        example="runs/mine --complete photos/",
+    )
+    _takes_run_and_checkpoint(parser)
+    task = parser.add_mutually_exclusive_group()
+    task.add_argument("--classes", nargs="+", metavar="NAME", help="classes to draw (the default is all of them)")
+    task.add_argument("--reconstruct", metavar="INPUT", help=_INPUT_HELP)
+    task.add_argument("--complete", metavar="INPUT", help="as --reconstruct, filling in what --mask hides")
+    task.add_argument("--prompt", metavar="TEXT", help="a text for a language model to continue")
+    parser.add_argument("--tokens", type=_positive, default=200, metavar="N", help="to add to --prompt (200)")
+    parser.add_argument("--temperature", type=float, default=1.0, metavar="T", help="of --prompt; 0 is greedy (1)")
+    parser.add_argument(
         "--mask", help="the half to hide: top, bottom (default), left or right; or an image, white where hidden"
     )
-    generate.add_argument("--samples", type=_positive, default=1, metavar="N", help="to draw of each class (1)")
-    generate.add_argument("--seed", type=int, default=0, help="of the samples' noise (0)")
-    generate.add_argument(
-        "-o", "--output", metavar="FILE", help="a .png, or an .npy for the values (RUN/generated.png)"
+    parser.add_argument("--samples", type=_positive, default=1, metavar="N", help="to draw of each class (1)")
+    parser.add_argument("--seed", type=int, default=0, help="of the samples' noise (0)")
+    parser.add_argument("-o", "--output", metavar="FILE", help="a .png, or an .npy for the values (RUN/generated.png)")
+
+
+def _add_report(commands: _Commands) -> None:
+    parser = _new_command(
+        commands, "report", "write the run's report.html again, even while it trains", example="runs/digits"
     )
+    _takes_run(parser)
 
-    command("report", "write the run's report.html again, even while it trains", "runs/digits")
 
-    export = command("export", "write a run's weights to one file", "runs/cifar10-paper -o paper.pt")
-    export.add_argument(
+def _add_export(commands: _Commands) -> None:
+    parser = _new_command(
+        commands, "export", "write a run's weights to one file", example="runs/cifar10-paper -o paper.pt"
+    )
+    _takes_run_and_checkpoint(parser)
+    parser.add_argument(
         "-o", "--output", metavar="FILE", help="where to write (RUN/export.safetensors, or RUN/export.pt for paper)"
     )
-    export.add_argument(
+    parser.add_argument(
         "--format",
         choices=("safetensors", "paper"),
         help="paper is the paper's state dict, and the default for a .pt or .pth of the paper's network",
     )
 
-    cache = command(
-        "cache", "list the decoded data in the cache, or clear it", "--clear data.cache=/scratch/cache", False
-    )
-    cache.add_argument("--clear", action="store_true", help="remove it all; it is decoded again when next needed")
 
-    init = command("init", "copy the recipes, launch configs and Slurm scripts into a folder", ".", False)
-    init.add_argument("folder", metavar="DIR", help="where to put configs/, launch/ and slurm/")
-    return parser
+def _add_cache(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
+        "cache",
+        "list the decoded data in the cache, or clear it",
+        example="--clear data.cache=/scratch/cache",
+    )
+    parser.add_argument("--clear", action="store_true", help="remove it all; it is decoded again when next needed")
+
+
+def _add_init(commands: _Commands) -> None:
+    parser = _new_command(
+        commands, "init", "copy the recipes, launch configs and Slurm scripts into a folder", example="."
+    )
+    parser.add_argument("folder", metavar="DIR", help="where to put configs/, launch/ and slurm/")
+
+
+# What the commands share.
+
+
+def _new_command(commands: _Commands, name: str, summary: str, *, example: str) -> _Parser:
+    """Add a command, and return its parser. `example` is the arguments of one call, to end its help with."""
+    epilog = f"example:\n  pcn-dist {name} {example}"
+    if name in _COMMANDS_WITH_OVERRIDES:
+        epilog = f"Further arguments of the form key=value override the config.\n\n{epilog}"
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=epilog,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def _takes_run(parser: _Parser) -> None:
+    parser.add_argument("run", metavar="RUN", help="the folder of a training run")
+
+
+def _takes_run_and_checkpoint(parser: _Parser) -> None:
+    _takes_run(parser)
+    parser.add_argument("--checkpoint", metavar="WHICH", help="best, healthy, newest, or a batch's number")
+
+
+def _takes_print_run_dir(parser: _Parser) -> None:
+    parser.add_argument("--print-run-dir", action="store_true", help="check the config, print run.dir and exit")
 
 
 def _positive(text: str) -> int:

@@ -1,11 +1,16 @@
-"""The audit: what a score is worth when the test label takes part in inference."""
+"""`pcn-dist audit`: shows what a score is worth when the test label takes part in inference.
+
+Inference adjusts a network's hidden activity to fit all that it is given. A label-free score gives it the input alone,
+and is an accuracy. A label-fed score also gives it the true label, which can then leak into the output that is scored.
+"""
 
 import math
 from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import torch
+import numpy as np
+from torch import Tensor
 
 from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.data.randomness import Purpose, generator
@@ -13,12 +18,24 @@ from pcn_dist.engine.hooked.calling import in_mode
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.inference.nodes import LABEL
 from pcn_dist.training.evaluation.scores import hits
+from pcn_dist.training.experiment.experiment import Experiment
 
-_NEGLIGIBLE = 0.01
+_NEGLIGIBLE_GAIN = 0.01
 
 
 @dataclass(frozen=True)
 class Audit:
+    """The result of an audit. All but `samples` are shares, between 0 and 1.
+
+    Attributes:
+        samples: The number of test samples that were used.
+        chance: The accuracy of a uniform guess.
+        label_free_top1: The model's accuracy.
+        label_fed_top1: Its score when inference is fed the true label.
+        label_fed_noise_top1: That score with noise in place of the inputs.
+        follows_wrong_label: How often the output is a wrong label that inference was fed.
+    """
+
     samples: int
     chance: float
     label_free_top1: float
@@ -28,11 +45,12 @@ class Audit:
 
     @property
     def verdict(self) -> str:
+        """What the numbers mean, in two sentences."""
         accuracy = f"The model's accuracy is {self.label_free_top1:.1%}."
-        if self.label_fed_top1 - self.label_free_top1 <= _NEGLIGIBLE:
+        if self.label_fed_top1 - self.label_free_top1 <= _NEGLIGIBLE_GAIN:
             return f"Feeding the label adds little to this model's score, but is still no test of it. {accuracy}"
-        # Closer to the label-fed score than to chance, with no image at all.
-        if 2 * self.label_fed_noise_top1 > self.label_fed_top1 + self.chance:
+        # With no image at all, the score is closer to the label-fed one than to chance.
+        if self.label_fed_noise_top1 > (self.label_fed_top1 + self.chance) / 2:
             return f"The label leaks: the label-fed score needs no image, and is not an accuracy. {accuracy}"
         return f"The label leaks: feeding it inflates the score, which is not an accuracy. {accuracy}"
 
@@ -52,32 +70,56 @@ class Audit:
 
 
 def audit_run(run: StoredRun, samples: int) -> Audit:
-    experiment, network, classes = run.experiment, run.experiment.network, len(run.experiment.description.classes)
-    kind = experiment.description.targets
-    run.require(network.classifies and kind in ("classes", "tokens"), "does not classify")
-    tasks, loader, test = experiment.tasks, experiment.loader, run.dataset().test
-    test = test if samples >= len(test) else test.sample(samples)
-    counts, is_predicted = Counter[str](), network.is_discriminative or network.predictors(LABEL)
-    for batch in loader.in_order(test):
+    """Audit a classifier or a language model on up to `samples` of its test samples."""
+    experiment = run.experiment
+    description = experiment.description
+    run.require(experiment.network.classifies and description.targets in ("classes", "tokens"), "does not classify")
+    class_count = len(description.classes)
+    test = run.dataset().test
+    if samples < len(test):
+        test = test.sample(samples)
+
+    correct = Counter[str]()
+    for batch in experiment.loader.in_order(test):
         random = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
-        wrong = (batch.labels + loader.send(random.integers(1, classes, tuple(batch.labels.shape)))) % classes
-        drawn = random.random((batch.size, *experiment.description.shape), "float32")
-        noise = loader.to_network((drawn * classes).astype("int64") % classes if kind == "tokens" else drawn)
-        initial = Noise(batch.initial, batch.keys)
-        counts["label_free_top1"] += _count(tasks.classify(batch.inputs, initial), batch.labels)
+        offsets = experiment.loader.send(random.integers(1, class_count, tuple(batch.labels.shape)))
+        wrong_labels = (batch.labels + offsets) % class_count
+        random_inputs = _random_inputs(experiment, random, batch.size)
+        noise = Noise(batch.initial, batch.keys)
+
+        correct["label_free_top1"] += _count_correct(experiment.tasks.classify(batch.inputs, noise), batch.labels)
+        correct["label_fed_top1"] += _count_label_fed(experiment, batch.inputs, batch.labels, noise)
+        correct["label_fed_noise_top1"] += _count_label_fed(experiment, random_inputs, batch.labels, noise)
+        correct["follows_wrong_label"] += _count_label_fed(experiment, batch.inputs, wrong_labels, noise)
+
+    label_count = len(test) * math.prod(test.labels.shape[1:])  # a text has a label at every position
+    shares = {name: count / label_count for name, count in correct.items()}
+    return Audit(samples=len(test), chance=1 / class_count, **shares)
+
+
+def _random_inputs(experiment: Experiment, random: np.random.Generator, count: int) -> Tensor:
+    """Draw inputs that say nothing of any label: uniform values, or uniform tokens."""
+    description = experiment.description
+    values = random.random((count, *description.shape), "float32")
+    if description.targets != "tokens":
+        return experiment.loader.to_network(values)
+    vocabulary_size = len(description.classes)
+    tokens = (values * vocabulary_size).astype("int64") % vocabulary_size
+    return experiment.loader.to_network(tokens)
+
+
+def _count_label_fed(experiment: Experiment, inputs: Tensor, labels: Tensor, noise: Noise) -> int:
+    """Feed `labels` into inference, and count the outputs that then equal them."""
+    network = experiment.network
+    fed_values = label_values(network, labels)
+    if not network.is_discriminative and not network.predictors(LABEL):
         # A label that nothing predicts is the output itself, so feeding it gives it straight back.
-        for name, inputs, labels in (
-            ("label_fed_top1", batch.inputs, batch.labels),
-            ("label_fed_noise_top1", noise, batch.labels),
-            ("follows_wrong_label", batch.inputs, wrong),
-        ):
-            fed = label_values(network, labels)
-            with in_mode(network, False):  # with no dropout, and no statistics of the batch
-                scores = tasks.classify_with_label_fed(inputs, fed, initial) if is_predicted else fed
-            counts[name] += _count(scores, labels)
-    positions = len(test) * math.prod(test.labels.shape[1:])
-    return Audit(len(test), 1 / classes, **{name: count / positions for name, count in counts.items()})
+        return _count_correct(fed_values, labels)
+    with in_mode(network, is_training=False):  # with no dropout, and no statistics of the batch
+        scores = experiment.tasks.classify_with_label_fed(inputs, fed_values, noise)
+    return _count_correct(scores, labels)
 
 
-def _count(scores: torch.Tensor, labels: torch.Tensor) -> int:
-    return int(hits(finite(scores).flatten(0, -2), labels.flatten(), 1))
+def _count_correct(scores: Tensor, labels: Tensor) -> int:
+    """Count the labels that have the highest of their `scores`, which are [..., classes]."""
+    return int(hits(finite(scores).flatten(0, -2), labels.flatten(), k=1))

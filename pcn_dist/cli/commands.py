@@ -1,4 +1,7 @@
-"""What each command does. Each imports what it needs, since torch takes seconds to load."""
+"""What each command does. `main` calls the function that has the command's name, with the parsed arguments.
+
+Each function imports what it needs, because torch takes seconds to load and some commands do without it.
+"""
 
 import json
 import logging
@@ -13,111 +16,93 @@ from pcn_dist.training.stopping import ProcessStopper
 if TYPE_CHECKING:
     from pcn_dist.api.stored_run import StoredRun
 
+_DOCTOR_CONFIG = {"run": {"dir": "runs", "timeout": 60}}
+
 log = logging.getLogger(__name__)
 
 
 def train(arguments: Namespace) -> None:
-    """Also `resume`."""
-    with ProcessStopper() as stopper:
-        from pcn_dist.distributed import hardware
-        from pcn_dist.training.experiment.config_files import config_for_resuming, config_for_training
-
-        hardware.tune_process()
-        is_resume = arguments.command == "resume"
-        config = (
-            config_for_resuming(arguments.run, arguments.overrides)
-            if is_resume
-            else config_for_training(arguments.config, arguments.overrides)
-        )
-        if arguments.print_run_dir:
-            print(config.run.dir)
-            return
-        from pcn_dist.distributed.ranks import Ranks
-        from pcn_dist.training.job import Job
-        from pcn_dist.training.resuming import Resume
-
-        ranks = Ranks(config.run.timeout, config.train.device)
-        ranks.share_cores(config.train.threads)
-        Job(config, ranks, stopper, Resume(arguments.checkpoint) if is_resume else None).run()
-        ranks.leave()
+    """Train from a config, going on from the last checkpoint if its run.dir has one."""
+    _run_job(arguments, is_resume=False)
 
 
-resume = train
+def resume(arguments: Namespace) -> None:
+    """Go on from a run's folder, with the config that is stored there."""
+    _run_job(arguments, is_resume=True)
 
 
 def doctor(arguments: Namespace) -> int:
+    """Check that this machine or allocation can train, and return the exit status."""
     from pcn_dist.cli.doctor.examination import examine
     from pcn_dist.distributed.hardware import tune_process
     from pcn_dist.training.experiment.config_files import config_for_training
 
     tune_process()
-    config = config_for_training({"run": {"dir": "runs", "timeout": 60}}, arguments.overrides)
-    return 0 if examine(config, not arguments.no_compile) else 1
+    config = config_for_training(_DOCTOR_CONFIG, arguments.overrides)
+    all_passed = examine(config, with_compiling=not arguments.no_compile)
+    return 0 if all_passed else 1
 
 
 def compare(arguments: Namespace) -> None:
-    from pcn_dist.cli.comparing import compare
+    """Print a table of several runs, and write a page with their curves."""
+    from pcn_dist.cli.comparing import compare_runs
 
     output = Path(arguments.output)
     if output.suffix.lower() not in (".html", ".htm") or not output.parent.is_dir():
         raise InputError(f"The output {output} must be an .html in a folder that exists.")
-    comparison = compare(arguments.runs)
+    comparison = compare_runs(arguments.runs)
     print(comparison.as_text(), flush=True)
     comparison.write_page(output)
     log.info(f"The curves are in {output}.")
 
 
 def cache(arguments: Namespace) -> None:
+    """List or clear the cache of decoded data."""
     from pcn_dist.cli.cache_listing import show_cache
     from pcn_dist.training.experiment.config_files import config_for_training
 
-    show_cache(config_for_training({}, arguments.overrides).data.cache_folder, arguments.clear, sys.stdout)
+    config = config_for_training({}, arguments.overrides)
+    show_cache(config.data.cache_folder, sys.stdout, clear=arguments.clear)
 
 
 def evaluate(arguments: Namespace) -> None:
+    """Print a run's scores on its test data, as JSON."""
     from pcn_dist.api.answers import test_scores
 
-    print(json.dumps(test_scores(_open(arguments)), indent=2))
+    scores = test_scores(_open_run(arguments))
+    print(json.dumps(scores, indent=2))
 
 
 def predict(arguments: Namespace) -> None:
+    """Print a run's predictions for new inputs, as CSV."""
     from pcn_dist.cli.prediction_csv import write_predictions
 
-    write_predictions(_open(arguments), Path(arguments.input), arguments.top_k, sys.stdout)
+    write_predictions(_open_run(arguments), Path(arguments.input), arguments.top_k, sys.stdout)
 
 
 def audit(arguments: Namespace) -> None:
+    """Print what feeding the test label into inference does to a run's score."""
     from pcn_dist.cli.audit import audit_run
 
-    result = audit_run(_open(arguments), arguments.samples)
-    print(json.dumps(result.as_dict(), indent=2) if arguments.json else result.as_text())
+    result = audit_run(_open_run(arguments), arguments.samples)
+    if arguments.json:
+        print(json.dumps(result.as_dict(), indent=2))
+    else:
+        print(result.as_text())
 
 
 def generate(arguments: Namespace) -> None:
-    from pcn_dist.cli import drawing
-
+    """Continue a text, or draw classes, reconstructions or completions."""
     if arguments.mask and not arguments.complete:
         raise InputError("--mask goes with --complete.")
     if arguments.prompt is not None:
-        from pcn_dist.api.language import continuations
-
-        if arguments.output:
-            raise InputError("--prompt prints its text, so it takes no --output.")
-        options = (arguments.tokens, arguments.temperature, arguments.samples, arguments.seed)
-        print(*continuations(_open(arguments), arguments.prompt, *options), sep="\n---\n")
-        return
-    output = drawing.check_output(Path(arguments.output or Path(arguments.run, "generated.png")))
-    run = _open(arguments)
-    if arguments.complete:
-        drawing.draw_completions(run, Path(arguments.complete), arguments.mask or "bottom", output)
-    elif arguments.reconstruct:
-        drawing.draw_reconstructions(run, Path(arguments.reconstruct), output)
+        _continue_prompt(arguments)
     else:
-        drawing.draw_classes(run, arguments.classes, arguments.samples, arguments.seed, output)
-    print(output)
+        _draw(arguments)
 
 
 def report(arguments: Namespace) -> None:
+    """Write a run's report.html again, and print its path."""
     from pcn_dist.runs.folder import RunFolder
     from pcn_dist.runs.report.page import write_report
 
@@ -127,12 +112,15 @@ def report(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
+    """Write a run's weights to one file, and print its path."""
     from pcn_dist.cli.export import export_weights
 
-    print(export_weights(_open(arguments), arguments.output and Path(arguments.output), arguments.format))
+    output = Path(arguments.output) if arguments.output else None
+    print(export_weights(_open_run(arguments), output, arguments.format))
 
 
 def init(arguments: Namespace) -> None:
+    """Copy the shipped recipes, launch configs and Slurm scripts into a folder."""
     from pcn_dist.templates import copy_templates
 
     copied, kept = copy_templates(Path(arguments.folder))
@@ -141,7 +129,61 @@ def init(arguments: Namespace) -> None:
     log.info(f"Copied {len(copied)} files into {arguments.folder}.")
 
 
-def _open(arguments: Namespace) -> "StoredRun":
+def _run_job(arguments: Namespace, *, is_resume: bool) -> None:
+    # The stopper comes before the slow imports, so that a signal during them is already handled.
+    with ProcessStopper() as stopper:
+        from pcn_dist.distributed.hardware import tune_process
+        from pcn_dist.training.experiment.config_files import config_for_resuming, config_for_training
+
+        tune_process()
+        if is_resume:
+            config = config_for_resuming(arguments.run, arguments.overrides)
+        else:
+            config = config_for_training(arguments.config, arguments.overrides)
+        if arguments.print_run_dir:
+            print(config.run.dir)
+            return
+
+        from pcn_dist.distributed.ranks import Ranks
+        from pcn_dist.training.job import Job
+        from pcn_dist.training.resuming import Resume
+
+        ranks = Ranks(config.run.timeout, config.train.device)
+        ranks.share_cores(config.train.threads)
+        resume_request = Resume(arguments.checkpoint) if is_resume else None
+        Job(config, ranks, stopper, resume_request).run()
+        ranks.leave()
+
+
+def _continue_prompt(arguments: Namespace) -> None:
+    from pcn_dist.api.language import continuations
+
+    if arguments.output:
+        raise InputError("--prompt prints its text, so it takes no --output.")
+    run = _open_run(arguments)
+    texts = continuations(
+        run, arguments.prompt, arguments.tokens, arguments.temperature, arguments.samples, arguments.seed
+    )
+    print("\n---\n".join(texts))
+
+
+def _draw(arguments: Namespace) -> None:
+    from pcn_dist.cli import drawing
+
+    output = Path(arguments.output or Path(arguments.run, "generated.png"))
+    drawing.check_output(output)
+    run = _open_run(arguments)
+    if arguments.complete:
+        drawing.draw_completions(run, Path(arguments.complete), arguments.mask or "bottom", output)
+    elif arguments.reconstruct:
+        drawing.draw_reconstructions(run, Path(arguments.reconstruct), output)
+    else:
+        drawing.draw_classes(run, arguments.classes, arguments.samples, arguments.seed, output)
+    print(output)
+
+
+def _open_run(arguments: Namespace) -> "StoredRun":
+    """Load the model of the run and checkpoint that the arguments name."""
     from pcn_dist.api.stored_run import open_run
     from pcn_dist.distributed.hardware import tune_process
 

@@ -1,4 +1,4 @@
-"""Runs side by side: the settings that differ, and the scores over seeds."""
+"""`pcn-dist compare`: finds runs, groups those that differ only in their seed, and sums up each group's scores."""
 
 import json
 import logging
@@ -12,11 +12,11 @@ from typing import Any
 from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.report.comparison import Comparison
-from pcn_dist.runs.report.numbers import is_share
+from pcn_dist.runs.report.numbers import is_share, score_title
 from pcn_dist.training.experiment.config_files import read_config
 
-# These say where and how fast a run went, and not what it computed.
-_INCIDENTAL: tuple[str, ...] = (
+# Prefixes of the settings that say where and how fast a run went, and not what it computed.
+_INCIDENTAL_SETTINGS = (
     "run.",
     "wandb.",
     "checkpoint.",
@@ -24,10 +24,14 @@ _INCIDENTAL: tuple[str, ...] = (
     "data.root",
     "data.workers",
     "learning.sync",
+    "train.threads",
+    "train.compile",
+    "train.track_energy",
+    "train.evaluate_every",
 )
-_INCIDENTAL += ("train.threads", "train.compile", "train.track_energy", "train.evaluate_every")
-_RESULTS = ("validation/", "test/", "no_steps/")
-_FIGURES = ("inference_residual", "backprop_cosine", "train_seconds")
+_SCORE_PREFIXES = ("validation/", "test/", "no_steps/")
+_OTHER_METRICS = ("inference_residual", "backprop_cosine", "train_seconds")
+_MAX_REPEATS_SPELT_OUT = 3
 
 log = logging.getLogger(__name__)
 
@@ -35,92 +39,128 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class _Run:
     folder: RunFolder
-    settings: dict[str, str]
+    settings: dict[str, str]  # as text, by dotted key
     seed: int
-    summary: dict[str, Any]
+    summary: dict[str, Any]  # empty unless the run has finished
 
 
-def compare(paths: Sequence[str]) -> Comparison:
-    """Each path is a run, or a folder with runs somewhere below it."""
-    runs = [
-        _read(RunFolder(path))
-        for path in {path.resolve(): path for given in paths for path in _runs_below(given)}.values()
-    ]
-    keys = [
-        key
-        for key in dict.fromkeys(k for run in runs for k in run.settings)
-        if len({run.settings.get(key) for run in runs}) > 1
-    ]
-    groups: dict[tuple[str, ...], list[_Run]] = {}
+def compare_runs(paths: Sequence[str]) -> Comparison:
+    """Compare the runs at `paths`. Each is a run, or a folder with runs somewhere below it."""
+    runs = [_read_run(folder) for folder in _find_runs(paths)]
+    setting_keys = _differing_settings(runs)
+    metric_keys = _metrics_to_show(runs)
+
+    runs_by_values: dict[tuple[str, ...], list[_Run]] = {}
     for run in runs:
-        groups.setdefault(tuple(run.settings.get(key, "") for key in keys), []).append(run)
-    named = dict.fromkeys(key for run in runs for key in run.summary if key.startswith(_RESULTS))
-    scores = [key for key in named if not key.endswith(("/count", "top3"))] + [
-        k for k in _FIGURES if any(k in r.summary for r in runs)
-    ]
-    header = [*keys, "seeds", *(key + " (not an accuracy)" * ("label_fed" in key) for key in scores)]
-    rows = [[*values, _seeds(own), *(_over_seeds(key, own) for key in scores)] for values, own in groups.items()]
-    labels = [
-        ", ".join(f"{key}={value}" for key, value in zip(keys, values, strict=True)) or "all runs" for values in groups
-    ]
-    return Comparison(
-        header, rows, {label: [run.folder for run in own] for label, own in zip(labels, groups.values(), strict=True)}
-    )
+        values = tuple(run.settings.get(key, "") for key in setting_keys)
+        runs_by_values.setdefault(values, []).append(run)
+
+    rows = []
+    groups = {}
+    for values, group in runs_by_values.items():
+        metrics = [_format_over_seeds(key, group) for key in metric_keys]
+        rows.append([*values, _format_seeds(group), *metrics])
+        label = ", ".join(f"{key}={value}" for key, value in zip(setting_keys, values, strict=True))
+        groups[label or "all runs"] = [run.folder for run in group]
+    header = [*setting_keys, "seeds", *map(score_title, metric_keys)]
+    return Comparison(header, rows, groups)
 
 
-def _runs_below(given: str) -> list[Path]:
-    def search(folder: Path) -> Iterator[Path]:
-        if RunFolder(folder).is_run():
-            yield folder
-        elif folder.is_dir():
-            for child in sorted(folder.iterdir(), key=_in_counting_order):
-                yield from search(child) if not child.is_symlink() or RunFolder(child).is_run() else ()
-
-    found = list(search(Path(given).expanduser()))
-    if not found:
-        raise InputError(f"{given} is no run, and has none below it.")
-    return found
+# Finding and reading runs.
 
 
-def _in_counting_order(path: Path) -> tuple[int, str]:
-    return len(path.name) * path.name.isdecimal(), path.name
+def _find_runs(paths: Sequence[str]) -> list[RunFolder]:
+    """Return each run at or below `paths` once, even if several of them lead to it."""
+    runs_by_real_path = {}
+    for path in paths:
+        runs = list(_runs_below(Path(path).expanduser()))
+        if not runs:
+            raise InputError(f"{path} is no run, and has none below it.")
+        for run in runs:
+            runs_by_real_path[run.path.resolve()] = run
+    return list(runs_by_real_path.values())
 
 
-def _read(folder: RunFolder) -> _Run:
-    config, summary = read_config(folder.config), folder.read_summary()
-    settings = {key: value for key, value in _flat(config.as_dict()) if not key.startswith(_INCIDENTAL)}
+def _runs_below(path: Path) -> Iterator[RunFolder]:
+    folder = RunFolder(path)
+    if folder.is_run():
+        yield folder
+    elif path.is_dir():
+        for child in sorted(path.iterdir(), key=_counting_order):
+            # A link is followed only to a run, since any other could lead in a circle.
+            if not child.is_symlink() or RunFolder(child).is_run():
+                yield from _runs_below(child)
+
+
+def _counting_order(path: Path) -> tuple[int, str]:
+    """Return a sort key that puts a sweep's folder `9` before its `10`."""
+    digits = len(path.name) if path.name.isdecimal() else 0
+    return digits, path.name
+
+
+def _read_run(folder: RunFolder) -> _Run:
+    config = read_config(folder.config)
+    summary = folder.read_summary()
+    settings = {key: text for key, text in _flatten(config.as_dict()) if not key.startswith(_INCIDENTAL_SETTINGS)}
     if summary.get("changes"):
-        settings["changed after batch"] = ", ".join(
-            dict.fromkeys(str(change["batch"]) for change in summary["changes"])
-        )
+        batches = dict.fromkeys(str(change["batch"]) for change in summary["changes"])
+        settings["changed after batch"] = ", ".join(batches)
     if summary.get("status") != "finished":
         log.warning(f"{folder.path} has no scores: it is {summary.get('status', 'still training, or was killed')}.")
-    return _Run(folder, settings, config.run.seed, summary if summary.get("status") == "finished" else {})
+        summary = {}
+    return _Run(folder, settings, config.run.seed, summary)
 
 
-def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in values.items():
+def _flatten(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the dotted key of each setting in nested dicts, with its value as text."""
+    for key, value in section.items():
         if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from _flatten(value, f"{prefix}{key}.")
         elif isinstance(value, list):
-            runs = [(item, len(list(equal))) for item, equal in groupby(value)]
-            yield (
-                prefix + key,
-                "[" + ", ".join(f"{item} x {n}" if n > 3 else ", ".join([str(item)] * n) for item, n in runs) + "]",
-            )
+            yield prefix + key, _format_list(value)
+        elif isinstance(value, str):
+            yield prefix + key, value
         else:
-            yield prefix + key, value if isinstance(value, str) else json.dumps(value)
+            yield prefix + key, json.dumps(value)
 
 
-def _seeds(runs: Sequence[_Run]) -> str:
-    return ", ".join(f"{run.seed}{'' if run.summary else ' (no scores)'}" for run in runs)
+def _format_list(items: list[Any]) -> str:
+    """Return a list as text, with long repeats shortened, as in `[512 x 8, 10]`."""
+    parts = []
+    for item, repeats in groupby(items):
+        count = len(list(repeats))
+        if count > _MAX_REPEATS_SPELT_OUT:
+            parts.append(f"{item} x {count}")
+        else:
+            parts += [str(item)] * count
+    return f"[{', '.join(parts)}]"
 
 
-def _over_seeds(key: str, runs: Sequence[_Run]) -> str:
+# The table's columns and cells.
+
+
+def _differing_settings(runs: Sequence[_Run]) -> list[str]:
+    keys = dict.fromkeys(key for run in runs for key in run.settings)
+    return [key for key in keys if len({run.settings.get(key) for run in runs}) > 1]
+
+
+def _metrics_to_show(runs: Sequence[_Run]) -> list[str]:
+    keys = dict.fromkeys(key for run in runs for key in run.summary)
+    scores = [key for key in keys if key.startswith(_SCORE_PREFIXES) and not key.endswith(("/count", "top3"))]
+    return scores + [key for key in _OTHER_METRICS if key in keys]
+
+
+def _format_seeds(runs: Sequence[_Run]) -> str:
+    return ", ".join(str(run.seed) if run.summary else f"{run.seed} (no scores)" for run in runs)
+
+
+def _format_over_seeds(key: str, runs: Sequence[_Run]) -> str:
+    """Return a metric's mean over the runs that have it and, if there are several, its range."""
     values = [run.summary[key] for run in runs if key in run.summary]
     if not values:
         return ""
-    mean, low, high = (
-        f"{v:.2%}" if is_share(key) else f"{v:.4g}" for v in (statistics.fmean(values), min(values), max(values))
-    )
-    return mean if len(values) == 1 else f"{mean} ({low} to {high})"
+    spec = ".2%" if is_share(key) else ".4g"
+    mean = format(statistics.fmean(values), spec)
+    if len(values) == 1:
+        return mean
+    return f"{mean} ({min(values):{spec}} to {max(values):{spec}})"

@@ -1,4 +1,4 @@
-"""A run's weights as one file, for other programs or for `model.weights`."""
+"""`pcn-dist export`: writes a run's weights as one file, for other programs or for a new run's `model.weights`."""
 
 import json
 from dataclasses import asdict
@@ -14,21 +14,39 @@ from pcn_dist.files import durable
 from pcn_dist.network.paper import to_paper_state_dict
 
 
-def export_weights(run: StoredRun, output: Path | None, form: str | None) -> Path:
-    folder = run.folder
-    is_pickle = form is None and output is not None and output.suffix.lower() in (".pt", ".pth")
-    as_paper = form == "paper" or (is_pickle and not isinstance(run.experiment.network, HookedNetwork))
-    output = output or folder.path / ("export.pt" if as_paper else "export.safetensors")
+def export_weights(run: StoredRun, output: Path | None, file_format: str | None) -> Path:
+    """Write the run's weights, and return the file.
+
+    Args:
+        run: The run to export.
+        output: The file to write. By default it lies in the run's folder.
+        file_format: "safetensors" keeps the network's own names. "paper" writes the state dict that `network.paper`
+            describes. With None, a .pt or .pth is written by `torch.save`: as "paper", unless the network is an
+            ordinary `nn.Module`.
+    """
+    experiment = run.experiment
+    network = experiment.network
+    suffix = output.suffix.lower() if output else ""
+    suffix_asks_for_torch = file_format is None and suffix in (".pt", ".pth")
+    as_paper = file_format == "paper" or (suffix_asks_for_torch and not isinstance(network, HookedNetwork))
+    uses_torch_save = (as_paper or suffix_asks_for_torch) and suffix != ".safetensors"
+
+    if output is None:
+        output = run.folder.path / ("export.pt" if as_paper else "export.safetensors")
     if not output.parent.is_dir() or output.is_dir():
         raise InputError(f"{output} is not a file name in a folder that exists.")
-    if folder.owns(output):
+    if run.folder.owns(output):
         raise InputError(f"{output} is part of the run, and would be overwritten.")
-    weights = to_paper_state_dict(run.experiment.network) if as_paper else run.experiment.network.state_dict()
-    weights = {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}
+
+    state_dict = to_paper_state_dict(network) if as_paper else network.state_dict()
+    weights = {name: tensor.cpu().contiguous().clone() for name, tensor in state_dict.items()}
     with durable(output) as file:
-        if (as_paper or is_pickle) and output.suffix.lower() != ".safetensors":
+        if uses_torch_save:
             torch.save(weights, file)
         else:
-            origin = {"data": asdict(run.experiment.description), "config": run.experiment.config.as_dict()}
-            file.write(safetensors.torch.save(weights, {key: json.dumps(value) for key, value in origin.items()}))
+            metadata = {
+                "data": json.dumps(asdict(experiment.description)),
+                "config": json.dumps(experiment.config.as_dict()),
+            }
+            file.write(safetensors.torch.save(weights, metadata))
     return output
