@@ -1,4 +1,8 @@
-"""A sweep's file, with one set of overrides on each line. `sweep.sbatch` runs this to get a task's set."""
+"""Reads a sweep's file, in which each line is one set of `key=value` overrides.
+
+`sweep.sbatch` runs `python -m pcn_dist.config.override_sets FILE NUMBER`, which prints one task's overrides, one to
+a line.
+"""
 
 import re
 import shlex
@@ -8,26 +12,40 @@ from pathlib import Path
 from pcn_dist.config.text_files import read_text, with_plain_spaces
 from pcn_dist.errors import InputError
 
-_MOST_BYTES = 16 * 2**20
+_MAX_BYTES = 16 * 2**20
+_DOS_END_OF_FILE = "\x1a"
+_LINE_END = re.compile(r"\r\n|\r|\n")
 # As in a shell, a # begins a comment only outside quotes and at the start of a word.
 _BEFORE_COMMENT = re.compile(r"""(?:'[^']*'|"(?:\\.|[^"\\])*"|\\.|(?<=\S)#|[^#])*""")
+_OVERRIDE_START = re.compile(r"(--)?[\w.]+=")
 
 
 def read_set(path: Path, number: int) -> list[str]:
-    text = with_plain_spaces(read_text(path, _MOST_BYTES, "a file of override sets")).rstrip("\x1a")
-    lines = [(at, _BEFORE_COMMENT.findall(line)[0]) for at, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)]
-    sets = [(at, line) for at, line in lines if line.strip()]
-    if number >= len(sets):
-        raise InputError(f"{path} has no set number {number}, counting from 0: it has {len(sets)}.")
-    at, line = sets[number]
+    """Return the overrides of set `number`, counting from 0. Blank lines and comments are no sets."""
+    lines = _lines_with_sets(path)
+    if number >= len(lines):
+        raise InputError(f"{path} has no set number {number}, counting from 0: it has {len(lines)}.")
+    line_number, line = lines[number]
     try:
         words = shlex.split(line)
     except ValueError as error:
-        raise InputError(f"{path}, line {at}: {error}.") from error
+        raise InputError(f"{path}, line {line_number}: {error}.") from error
     for word in words:
-        if not re.match(r"(--)?[\w.]+=", word):
-            raise InputError(f"{path}, line {at}: {word!r} is not key=value. Quote a value that has spaces.")
+        if not _OVERRIDE_START.match(word):
+            raise InputError(f"{path}, line {line_number}: {word!r} is not key=value. Quote a value that has spaces.")
     return words
+
+
+def _lines_with_sets(path: Path) -> list[tuple[int, str]]:
+    """Return the number and the text, without its comment, of each line that holds a set."""
+    text = read_text(path, _MAX_BYTES, "a file of override sets")
+    text = with_plain_spaces(text).rstrip(_DOS_END_OF_FILE)
+    lines = []
+    for line_number, line in enumerate(_LINE_END.split(text), start=1):
+        content = _BEFORE_COMMENT.findall(line)[0]
+        if content.strip():
+            lines.append((line_number, content))
+    return lines
 
 
 if __name__ == "__main__":
