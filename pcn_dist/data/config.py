@@ -1,4 +1,4 @@
-"""The `data` section."""
+"""The `data` section of the config: where the data is, how to read it, and how to augment it."""
 
 import os
 from dataclasses import dataclass
@@ -12,11 +12,14 @@ Layout = Literal["channels_first", "channels_last"]
 
 # In a stored config, this stands for the data or the network that a Python caller gave.
 CALLERS = "from-python"
+# The tokens in a window of text, unless `data.context` says otherwise.
 USUAL_CONTEXT = 64
 
 
 @dataclass(frozen=True, kw_only=True)
 class DataConfig(Settings):
+    """The keys `data.*`. Each field's second argument is its help."""
+
     section = "data"
 
     source: str = setting(
@@ -82,6 +85,7 @@ class DataConfig(Settings):
     shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
 
     def check(self) -> None:
+        """Refuse values that make no sense. Naming a tokenizer also makes the source a text."""
         if self.tokenizer != "characters" and self.context is None:
             object.__setattr__(self, "context", USUAL_CONTEXT)
         if len(self.image_size) > 2:
@@ -95,15 +99,37 @@ class DataConfig(Settings):
 
     @property
     def size(self) -> tuple[int, int] | None:
-        return (self.image_size[0], self.image_size[-1]) if self.image_size else None
+        """`image_size` as (height, width), or None if it is unset."""
+        if not self.image_size:
+            return None
+        return self.image_size[0], self.image_size[-1]
 
     @property
     def reading_key(self) -> tuple[object, ...]:
-        """All that changes how a source is decoded."""
-        of_tables: tuple[object, ...] = (self.target_column, self.ignore_columns, self.decimal, self.encoding)
-        of_tables += (self.keep_columns, self.categories, self.header, self.missing, self.fill)
-        return self.size, self.layout, self.sequences, self.subset, self.scale, self.targets, self.stream, *of_tables
+        """The values that change how a source is decoded. They are hashed, in this order, to name a cache entry."""
+        return (
+            self.size,
+            self.layout,
+            self.sequences,
+            self.subset,
+            self.scale,
+            self.targets,
+            self.stream,
+            self.target_column,
+            self.ignore_columns,
+            self.decimal,
+            self.encoding,
+            self.keep_columns,
+            self.categories,
+            self.header,
+            self.missing,
+            self.fill,
+        )
 
     @property
     def cache_folder(self) -> Path:
-        return Path(self.cache or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pcn_dist"))
+        """`data.cache`, or else `pcn_dist` in the user's own cache folder."""
+        if self.cache:
+            return Path(self.cache)
+        user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        return Path(user_cache, "pcn_dist")

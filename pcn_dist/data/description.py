@@ -1,8 +1,8 @@
-"""What a run remembers of its data: enough to prepare new inputs in the same way."""
+"""What a run remembers of its data, and the normalisation of batches that follows from it."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,36 +12,67 @@ TargetKind = Literal["classes", "values", "multi_label", "tokens"]
 # The version of the rules by which sources are read. A run keeps those that it began with.
 READING = 2
 
+_USUAL_DEVIATIONS = 4  # how far from the mean values are taken to lie, where their range was not recorded
+
 
 @dataclass(frozen=True, kw_only=True)
 class Description:
-    """The defaults are those of a record from before the field existed."""
+    """The record of how some data was read: enough to prepare new inputs in the same way.
 
-    shape: tuple[int, ...]  # of one sample or frame: [channels, height, width], [features] or [tokens]
+    It is stored with runs and in the cache, under these names. Each default is what holds for a record from before
+    the field existed.
+
+    Attributes:
+        shape: Of one sample, or one frame of a sequence: [channels, height, width], [features] or [tokens].
+        sequences: Whether each sample is a sequence of frames.
+        classes: The names of the classes, of the targets' columns, or of the tokens.
+        white: The scale: the source's value that stands for 1. None where values are fed as they are.
+        mean: Of each channel or feature of the training inputs, after scaling.
+        deviation: Their standard deviation.
+        fingerprint: A hash of the data, by which a resumed run knows it.
+        targets: The kind of the targets.
+        target_mean: Of each real-valued target. Empty for the other kinds.
+        target_deviation: Their standard deviation.
+        range: The least and greatest training input, as the source has them.
+        has_fractions: Whether any training input is not a whole number.
+        is_rounded_to_bytes: Whether the inputs were rounded to 0..255, on a scale that the source itself gave.
+        from_image_files: Whether the source was image files.
+        is_deep: Whether those files had more than 8 bits.
+        is_streamed: Whether the training inputs are drawn afresh in each epoch.
+        columns: The names of a table's feature columns.
+        table: A table's rules. Its `features` say how each is read. With no header, it also has the `numbers` of
+            its columns, and its `targets`.
+        reading: The version of the rules by which the source was read.
+    """
+
+    shape: tuple[int, ...]
     sequences: bool
-    classes: tuple[str, ...]  # or the names of the targets
-    white: float | None  # the source's value for 1.0, or None where values are fed as they are
+    classes: tuple[str, ...]
+    white: float | None
     mean: tuple[float, ...] = ()
     deviation: tuple[float, ...] = ()
     fingerprint: str = ""
     targets: TargetKind = "classes"
     target_mean: tuple[float, ...] = ()
     target_deviation: tuple[float, ...] = ()
-    range: tuple[float, float] | None = None  # of the training inputs, as the source has them
+    range: tuple[float, float] | None = None
     has_fractions: bool = True
     is_rounded_to_bytes: bool = True
     from_image_files: bool = False
-    is_deep: bool = False  # those files had more than 8 bits
+    is_deep: bool = False
     is_streamed: bool = False
-    columns: tuple[str, ...] = ()  # of a table's features
-    # Its `features`, which say how each is read. With no header, also the `numbers` of its columns, and its `targets`.
+    columns: tuple[str, ...] = ()
     table: dict[str, Any] | None = None
     reading: int = 1
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Description":
-        fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
-        return cls(**fields)
+        """Rebuild a description from its stored form, in which tuples have become lists."""
+        values = dict(record)
+        for name, value in record.items():
+            if isinstance(value, list):
+                values[name] = tuple(value)
+        return cls(**values)
 
     @property
     def is_image(self) -> bool:
@@ -49,15 +80,33 @@ class Description:
 
     @property
     def usual_range(self) -> tuple[float, float]:
-        if self.range is not None or self.white is not None:
-            return self.range or (0, self.white or 1)
-        spreads = list(zip(self.mean, self.deviation, strict=True))
-        return min(mean - 4 * spread for mean, spread in spreads), max(mean + 4 * spread for mean, spread in spreads)
+        """The range of the training inputs in the source's units. For an old record it is an estimate."""
+        if self.range is not None:
+            return self.range
+        if self.white is not None:
+            return 0, self.white
+        channels = list(zip(self.mean, self.deviation, strict=True))
+        low = min(mean - _USUAL_DEVIATIONS * deviation for mean, deviation in channels)
+        high = max(mean + _USUAL_DEVIATIONS * deviation for mean, deviation in channels)
+        return low, high
+
+
+class _Statistics(NamedTuple):
+    mean: Tensor
+    deviation: Tensor
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Takes whole batches from their stored form to the network's units, and back."""
+    """Takes whole batches from the form that they have in the cache to the network's units, and back.
+
+    Attributes:
+        description: The data's record, which has its statistics.
+        normalize: Whether each channel or feature of the inputs is standardised.
+        device: Where the batches are.
+        dtype: The network's floating-point type.
+        standardises_targets: Whether real-valued targets are standardised, so that the same rates suit any unit.
+    """
 
     description: Description
     normalize: bool
@@ -66,38 +115,61 @@ class Scaling:
     standardises_targets: bool = True
 
     def to_network(self, stored: Tensor) -> Tensor:
+        """Return cached inputs as the network takes them: bytes as 0..1, and then standardised if that is asked."""
         if self.description.targets == "tokens":
             return stored.long()
         values = stored.to(self.dtype, copy=True)
-        values = values.div_(255) if stored.dtype == torch.uint8 else values
-        return values.sub_(self._statistics[0]).div_(self._statistics[1]) if self.normalize else values
+        if stored.dtype == torch.uint8:
+            values.div_(255)
+        if self.normalize:
+            mean, deviation = self._input_statistics
+            values.sub_(mean).div_(deviation)
+        return values
 
     def to_data(self, values: Tensor) -> Tensor:
-        """Undo the normalisation, which leaves pixels in 0..1."""
-        return values * self._statistics[1] + self._statistics[0] if self.normalize else values
+        """Undo the standardisation of inputs. That leaves pixels in 0..1."""
+        if not self.normalize:
+            return values
+        mean, deviation = self._input_statistics
+        return values * deviation + mean
 
     def targets_to_network(self, targets: Tensor) -> Tensor:
-        """Real values are standardised, so that the same rates suit targets in any unit."""
+        """Return cached targets as the network takes them. Only real values are rescaled."""
         if self.description.targets == "tokens":
             return targets.long()
-        return targets if self._of_targets is None else (targets - self._of_targets[0]) / self._of_targets[1]
+        if self._target_statistics is None:
+            return targets
+        mean, deviation = self._target_statistics
+        return (targets - mean) / deviation
 
     def targets_to_data(self, values: Tensor) -> Tensor:
-        return values if self._of_targets is None else values * self._of_targets[1] + self._of_targets[0]
+        """Return the network's outputs in the targets' own units."""
+        if self._target_statistics is None:
+            return values
+        mean, deviation = self._target_statistics
+        return values * deviation + mean
 
     @cached_property
     def target_mean(self) -> Tensor:
+        """The mean of each real-valued target, in the highest precision that the device has."""
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
         return torch.tensor(self.description.target_mean, device=self.device, dtype=dtype)
 
     @cached_property
-    def _statistics(self) -> Tensor:
-        both = torch.tensor([self.description.mean, self.description.deviation], device=self.device, dtype=self.dtype)
-        return both[..., None, None] if self.description.is_image else both
+    def _input_statistics(self) -> _Statistics:
+        mean = self._as_tensor(self.description.mean)
+        deviation = self._as_tensor(self.description.deviation)
+        if self.description.is_image:
+            return _Statistics(mean[:, None, None], deviation[:, None, None])
+        return _Statistics(mean, deviation)
 
     @cached_property
-    def _of_targets(self) -> Tensor | None:
-        if not self.standardises_targets or not self.description.target_mean:
+    def _target_statistics(self) -> _Statistics | None:
+        """None where the targets are fed as they are."""
+        description = self.description
+        if not self.standardises_targets or not description.target_mean:
             return None
-        both = [self.description.target_mean, self.description.target_deviation]
-        return torch.tensor(both, device=self.device, dtype=self.dtype)
+        return _Statistics(self._as_tensor(description.target_mean), self._as_tensor(description.target_deviation))
+
+    def _as_tensor(self, values: tuple[float, ...]) -> Tensor:
+        return torch.tensor(values, device=self.device, dtype=self.dtype)
