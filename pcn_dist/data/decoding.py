@@ -1,4 +1,8 @@
-"""Decoding on all of a node's cores, into a scratch file that is then read as an array."""
+"""Decodes samples on all of a node's cores, into a scratch file that is then read as an array.
+
+The workers are forked, so they inherit the function that they run, and a data set need not be picklable. Where a
+process cannot fork, it does the work itself.
+"""
 
 import multiprocessing
 import os
@@ -8,7 +12,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,71 +28,93 @@ from pcn_dist.progress import with_progress
 T = TypeVar("T")
 
 _ROWS_A_TASK = 256
-_work: Callable[[slice], Any]  # in a worker, which inherits it: a data set need not be picklable
+_MIN_TASKS_A_WORKER = 2
+_PARENT_POLL_SECONDS = 0.5
+
+_inherited_work: Callable[[slice], Any]  # set in a worker only
+
+
+def decode(
+    read: Callable[[slice], tuple[np.ndarray, T]], shape: tuple[int, ...], dtype: np.dtype, scratch: Path, title: str
+) -> tuple[np.ndarray, list[T]]:
+    """Fill a memory-mapped array in parallel. Each worker writes its rows straight into the file.
+
+    Args:
+        read: Takes a range of rows. Returns their values, and anything else about them, such as their labels.
+        shape: The shape of the whole array.
+        dtype: Its type.
+        scratch: The folder for its file.
+        title: Names the work in progress reports and errors.
+
+    Returns:
+        The array, and the second result of each call of `read`, in the order of the rows.
+    """
+    row_bytes = int(np.prod(shape[1:])) * dtype.itemsize
+    with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as empty_file:
+        path = Path(empty_file.name)
+
+    def read_and_write(rows: slice) -> T:
+        values, extra = read(rows)
+        with path.open("r+b") as file:  # opened anew: workers would share the position in a file that they inherit
+            file.seek(rows.start * row_bytes)
+            file.write(np.ascontiguousarray(values, dtype).tobytes())
+        return extra
+
+    extras = list(in_parallel(read_and_write, tasks(shape), title))
+    if row_bytes * shape[0] == 0:  # an empty file cannot be mapped
+        return np.empty(shape, dtype), extras
+    return np.memmap(path, dtype, mode="r", shape=shape), extras
+
+
+def tasks(shape: Sequence[int]) -> list[slice]:
+    """Divide the rows of an array of this shape into the ranges that a worker takes at a time."""
+    return chunks(shape[0], shape[1:], most_rows=_ROWS_A_TASK)
 
 
 def in_parallel(work: Callable[[slice], T], parts: Sequence[slice], title: str) -> Iterator[T]:
-    """`work` on each range of rows, in order."""
-    sizes, workers = [part.stop - part.start for part in parts], min(cpus(), len(parts) // 2)
+    """Yield the result of `work` on each range of rows, in order, and report progress under `title`."""
+    sizes = [part.stop - part.start for part in parts]
+    workers = min(cpus(), len(parts) // _MIN_TASKS_A_WORKER)
     if workers < 2 or not can_fork():
         yield from with_progress(map(work, parts), sizes, title)
         return
-    pool: Executor = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _adopt, (work,))
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), initializer=_init_worker, initargs=(work,))
     try:
-        yield from with_progress(pool.map(_call, parts), sizes, title)
+        yield from with_progress(pool.map(_run_inherited_work, parts), sizes, title)
     except BrokenProcessPool as error:
         raise RunError(f"{title}: a worker was killed, perhaps for lack of memory.") from error
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def decode(
-    read: Callable[[slice], tuple[np.ndarray, T]], shape: tuple[int, ...], dtype: np.dtype, scratch: Path, title: str
-) -> tuple[np.ndarray, list[T]]:
-    """`read` returns some rows, and anything else of them. Workers write their rows in place."""
-    row_bytes = int(np.prod(shape[1:])) * dtype.itemsize
-    with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as file:
-        path = Path(file.name)
-
-    def write(rows: slice) -> T:
-        values, extra = read(rows)
-        with path.open("r+b") as own:  # workers would share the position in a file that they inherit
-            own.seek(rows.start * row_bytes)
-            own.write(np.ascontiguousarray(values, dtype).tobytes())
-        return extra
-
-    extras = list(in_parallel(write, tasks(shape), title))
-    return (np.memmap(path, dtype, "r", shape=shape) if row_bytes * shape[0] else np.empty(shape, dtype)), extras
-
-
-def tasks(shape: Sequence[int]) -> list[slice]:
-    return chunks(shape[0], shape[1:], _ROWS_A_TASK)
-
-
 def can_fork() -> bool:
+    """Whether this process may fork workers. A daemon may have no children."""
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
-def leave_signals_to_the_parent(_: object = None) -> None:
-    """Slurm and terminals signal every process. A worker that died of it would turn a clean stop into a failure."""
+def leave_signals_to_the_parent(_worker_id: object = None) -> None:
+    """Make this worker ignore SIGTERM and SIGINT, and exit once its parent is gone.
+
+    Slurm and terminals signal every process. A worker that died of it would turn a clean stop into a failure.
+    """
     signal.set_wakeup_fd(-1)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
+def _exit_with_parent(parent_pid: int) -> None:
+    while os.getppid() == parent_pid:
+        time.sleep(_PARENT_POLL_SECONDS)
     os._exit(0)
 
 
-def _adopt(work: Callable[[slice], Any]) -> None:
-    global _work
-    _work = work
+def _init_worker(work: Callable[[slice], Any]) -> None:
+    global _inherited_work
+    _inherited_work = work
     torch.set_num_threads(1)
     leave_signals_to_the_parent()
 
 
-def _call(rows: slice) -> Any:
-    return _work(rows)
+def _run_inherited_work(rows: slice) -> Any:
+    return _inherited_work(rows)
