@@ -1,9 +1,14 @@
-"""Each rank's shard of each batch, on its device. No sample is padded, repeated or dropped."""
+"""Gives each rank its shard of each batch, on its device. No sample is padded, repeated or dropped.
+
+A shard is the rows of a batch that one rank works on. What a training batch holds follows from the seed and from the
+batch's number in the run, so it is the same on any number of ranks and after a resume.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import tee
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,97 +18,148 @@ from pcn_dist.data.augment import augment
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.dataset import Split
 from pcn_dist.data.description import Scaling
-from pcn_dist.data.noise import Drawn, NoiseSource, send
+from pcn_dist.data.noise import DrawnNoise, NoiseSource, send
 from pcn_dist.data.randomness import Purpose, generator, keys, shuffled
-from pcn_dist.data.streaming import Stream
+from pcn_dist.data.streaming import Request, Stream
 from pcn_dist.distributed.communicator import Communicator
 
-# The order is worked out for about this many samples at a time.
+# An epoch's order is worked out for about this many samples at a time, so it is never held whole.
 _ORDER_WINDOW = 16_384
 
 
 @dataclass(frozen=True)
 class Batch:
+    """One rank's shard of a batch, on its device.
+
+    Attributes:
+        index: The batch's number: in the run when training, and otherwise in the split.
+        size: The number of samples over all ranks.
+        inputs: The shard's inputs, in the network's units.
+        labels: Its class numbers, or rows of targets in the network's units.
+        initial: The starting values of the latents that start from noise, by name.
+        keys: The seed of each sample's noise within inference, if inference is random.
+    """
+
     index: int
-    size: int  # over all ranks
+    size: int
     inputs: Tensor
-    labels: Tensor  # class numbers, or rows of targets in the network's units
-    initial: dict[str, Tensor]  # the latents' starting noise
-    keys: Tensor | None = None  # of each sample's noise within inference
+    labels: Tensor
+    initial: dict[str, Tensor]
+    keys: Tensor | None = None
+
+
+class _Shard(NamedTuple):
+    """Which samples this rank takes of one batch."""
+
+    batch_index: int
+    batch_size: int  # over all ranks
+    span: slice  # of the batch
+    rows: np.ndarray  # of the split's arrays
 
 
 @dataclass(frozen=True, kw_only=True)
 class Loader:
+    """Makes batches of a split, for one rank.
+
+    Attributes:
+        config: The `data` section, which asks for augmentation.
+        scaling: Takes the data to the network's units and device.
+        group: The ranks that share each batch.
+        batch_size: The number of samples over all ranks.
+        noise: Draws each batch's noise, and holds the run's seed.
+        micro_batch: If set, a shard consists of whole micro-batches of this size.
+        input_shape: The shape of an input as the network has it, which may be flat.
+    """
+
     config: DataConfig
     scaling: Scaling
     group: Communicator
     batch_size: int
     noise: NoiseSource
-    micro_batch: int | None = None  # a rank gets whole ones
-    input_shape: tuple[int, ...]  # as the network has it, which may be flat
+    micro_batch: int | None = None
+    input_shape: tuple[int, ...]
 
     @property
     def size_in_order(self) -> int:
-        """Outside training, a rank gets one micro-batch at a time."""
-        return min(self.batch_size, (self.micro_batch or self.batch_size) * self.group.size)
+        """The size of the batches of `in_order`. Outside training, a rank gets one micro-batch at a time."""
+        if not self.micro_batch:
+            return self.batch_size
+        return min(self.batch_size, self.micro_batch * self.group.size)
 
     def batches_in(self, split: Split) -> int:
-        return -(-len(split) // self.batch_size)
+        """Return the number of training batches in an epoch. The last may be short."""
+        return self._batches_for(len(split))
 
     def training(self, split: Split, start: int, stop: int) -> Iterator[Batch]:
-        """The run's batches from number `start` to before `stop`: shuffled each epoch, and augmented."""
-        return self._prefetched(self._training(split, start, stop))
+        """Yield the run's batches from number `start` to before `stop`, shuffled each epoch and augmented."""
+        return self._prefetched(self._training_batches(split, start, stop))
 
     def in_order(self, split: Split) -> Iterator[Batch]:
-        return self._prefetched(self._in_order(split))
+        """Yield the whole split once, for evaluation: not shuffled, not augmented, and with fixed noise."""
+        return self._prefetched(self._ordered_batches(split))
 
     def send(self, array: np.ndarray) -> Tensor:
+        """Return an array as a tensor on the device."""
         return send(array, self.scaling.device)
 
     def to_network(self, inputs: np.ndarray) -> Tensor:
+        """Return inputs as the cache holds them on the device, in the network's units and shape."""
         values = self.scaling.to_network(self.send(inputs))
-        return values.reshape(*values.shape[: 1 + self.config.sequences], *self.input_shape)
+        batch_axes = 2 if self.config.sequences else 1
+        return values.reshape(*values.shape[:batch_axes], *self.input_shape)
 
-    def _training(self, split: Split, start: int, stop: int) -> Iterator[Batch]:
-        shards, ahead = tee(self._shards(split, start, stop))
-        if not isinstance(split.inputs, Stream):
-            read = (split.inputs[rows] for _, _, _, rows in ahead)
-        else:  # a sample's draw follows from its place in the run
-            read = split.inputs.read(
-                (rows, keys(own, self.noise.seed, Purpose.STREAM, index)) for index, _, own, rows in ahead
-            )  # type: ignore[assignment]
-        for (index, size, own, rows), inputs in zip(shards, read, strict=True):
+    def _batches_for(self, samples: int) -> int:
+        return (samples + self.batch_size - 1) // self.batch_size
+
+    def _training_batches(self, split: Split, start: int, stop: int) -> Iterator[Batch]:
+        # A stream's workers run ahead of the training, so reading has its own copy of the iterator.
+        shards, shards_to_read = tee(self._training_shards(split, start, stop))
+        for shard, inputs in zip(shards, self._read_inputs(split, shards_to_read), strict=True):
             if self.config.flip or self.config.shift:
-                inputs = augment(
-                    inputs, self.config, generator(self.noise.seed, Purpose.AUGMENTATION, index), size, own
-                )
-            yield self._batch(
-                index, size, inputs, split.labels[rows], self.noise.draw(own, Purpose.TRAINING_NOISE, index)
-            )
+                rng = generator(self.noise.seed, Purpose.AUGMENTATION, shard.batch_index)
+                inputs = augment(inputs, self.config, rng, shard.batch_size, shard.span)
+            noise = self.noise.draw(shard.span, Purpose.TRAINING_NOISE, shard.batch_index)
+            yield self._batch(shard.batch_index, shard.batch_size, inputs, split.labels[shard.rows], noise)
 
-    def _shards(self, split: Split, start: int, stop: int) -> Iterator[tuple[int, int, slice, np.ndarray]]:
-        """Each batch's number and size, this rank's part of it, and that part's rows."""
-        order = np.empty(0, np.int64)
-        for index in range(start, stop):
-            epoch, place = divmod(index, self.batches_in(split))
-            if len(order) == 0:
-                first, window = (place * self.batch_size, -(-_ORDER_WINDOW // self.batch_size) * self.batch_size)
-                positions = np.arange(first, min(first + window, len(split)))
-                order = split.rows(shuffled(positions, len(split), generator(self.noise.seed, Purpose.ORDER, epoch)))
-            rows, order = order[: self.batch_size], order[self.batch_size :]
-            own = self.group.share(len(rows), self.micro_batch)
-            yield index, len(rows), own, rows[own]
+    def _training_shards(self, split: Split, start: int, stop: int) -> Iterator[_Shard]:
+        upcoming_rows = np.empty(0, np.int64)
+        for batch_index in range(start, stop):
+            if len(upcoming_rows) == 0:
+                upcoming_rows = self._shuffled_rows_from(split, batch_index)
+            rows = upcoming_rows[: self.batch_size]
+            upcoming_rows = upcoming_rows[self.batch_size :]
+            span = self.group.share(len(rows), self.micro_batch)
+            yield _Shard(batch_index, len(rows), span, rows[span])
 
-    def _in_order(self, split: Split) -> Iterator[Batch]:
+    def _shuffled_rows_from(self, split: Split, batch_index: int) -> np.ndarray:
+        """Return the rows of this batch and of some whole batches after it, at most to the end of the epoch."""
+        epoch, index_in_epoch = divmod(batch_index, self.batches_in(split))
+        first = index_in_epoch * self.batch_size
+        window = self._batches_for(_ORDER_WINDOW) * self.batch_size
+        positions = np.arange(first, min(first + window, len(split)))
+        rng = generator(self.noise.seed, Purpose.ORDER, epoch)
+        return split.rows(shuffled(positions, len(split), rng))
+
+    def _read_inputs(self, split: Split, shards: Iterator[_Shard]) -> Iterator[np.ndarray]:
+        if isinstance(split.inputs, Stream):
+            return split.inputs.read(self._stream_request(shard) for shard in shards)
+        return (split.inputs[shard.rows] for shard in shards)
+
+    def _stream_request(self, shard: _Shard) -> Request:
+        """Seed each sample's random transforms by its place in the run."""
+        seeds = keys(shard.span, self.noise.seed, Purpose.STREAM, shard.batch_index)
+        return Request(shard.rows, seeds)
+
+    def _ordered_batches(self, split: Split) -> Iterator[Batch]:
         for index, first in enumerate(range(0, len(split), self.size_in_order)):
             size = min(self.size_in_order, len(split) - first)
-            own = self.group.share(size, self.micro_batch)
-            rows = split.rows(np.arange(first + own.start, first + own.stop))
+            span = self.group.share(size, self.micro_batch)
+            rows = split.rows(np.arange(first + span.start, first + span.stop))
             yield self._batch(index, size, split.inputs[rows], split.labels[rows], self.noise.for_testing(len(rows)))
 
-    def _batch(self, index: int, size: int, inputs: np.ndarray, labels: np.ndarray, noise: Drawn) -> Batch:
+    def _batch(self, index: int, size: int, inputs: np.ndarray, labels: np.ndarray, noise: DrawnNoise) -> Batch:
         targets = self.scaling.targets_to_network(self.send(labels))
-        return Batch(index, size, self.to_network(inputs), targets, *noise)
+        return Batch(index, size, self.to_network(inputs), targets, noise.initial, noise.keys)
 
     def _prefetched(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         """Prepare the next batch while a GPU works. On a CPU that would only take cores from the training."""
@@ -112,7 +168,7 @@ class Loader:
             yield from batches
             return
         with ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,)) as worker:
-            coming = worker.submit(next, batches, None)
-            while (batch := coming.result()) is not None:
-                coming = worker.submit(next, batches, None)
+            next_batch = worker.submit(next, batches, None)
+            while (batch := next_batch.result()) is not None:
+                next_batch = worker.submit(next, batches, None)
                 yield batch

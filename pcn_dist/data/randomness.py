@@ -1,4 +1,9 @@
-"""Random choices that depend on the seed and the position in the run, never on the rank."""
+"""Random choices that depend on the seed and the position in the run, never on the rank.
+
+There is no generator whose state a checkpoint must keep. Each choice gets a fresh one, named by the run's `seed`, by
+the choice's `purpose`, and by its `position`: a few integers, such as the number of the epoch or of the batch. Stored
+runs resume on these very numbers, so they must never change.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,12 +11,13 @@ from enum import IntEnum
 
 import numpy as np
 
-_NOISE_BLOCK = 64
-_ROUNDS = 6
+_ROWS_A_NOISE_BLOCK = 64
+_FEISTEL_ROUNDS = 6
+_MIN_HALF_BITS = 4
 
 
 class Purpose(IntEnum):
-    """Separate streams. Stored runs depend on these numbers."""
+    """What a random choice is for. Each purpose has a stream of its own."""
 
     ORDER = 0
     VALIDATION = 1
@@ -27,54 +33,72 @@ class Purpose(IntEnum):
 
 
 def generator(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:
-    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(purpose, *position))))
+    """Return a fresh generator for this purpose and position in the run."""
+    seeds = np.random.SeedSequence(seed, spawn_key=(purpose, *position))
+    return np.random.Generator(np.random.PCG64(seeds))
 
 
-def shuffled(positions: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """These entries of a random permutation of `count` things, which is never held in memory.
+def shuffled(positions: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `permutation[positions]` for a random permutation of `range(count)`, which is never held in memory.
 
-    A Feistel network permutes a power of four. Repeating it until a value lands below `count` permutes those.
+    A Feistel network permutes the numbers below a power of four. Applying it again to each value until that lands
+    below `count` permutes just those.
     """
-    keys = random.bit_generator.random_raw(_ROUNDS)
-    bits = np.uint64(max((count - 1).bit_length() + 1, 8) // 2)
-    mask = (np.uint64(1) << bits) - np.uint64(1)
-    values, todo = positions.astype(np.uint64), np.arange(len(positions))
-    while len(todo):
-        left, right = values[todo] >> bits, values[todo] & mask
-        for key in keys:
-            left, right = right, left ^ (_scramble(right + key) & mask)
-        values[todo] = (left << bits) | right
-        todo = todo[values[todo] >= count]
+    round_keys = rng.bit_generator.random_raw(_FEISTEL_ROUNDS)
+    bits = (count - 1).bit_length()
+    half_bits = max((bits + 1) // 2, _MIN_HALF_BITS)
+    values = positions.astype(np.uint64)
+    pending = np.arange(len(positions))
+    while len(pending):
+        values[pending] = _feistel(values[pending], round_keys, np.uint64(half_bits))
+        pending = pending[values[pending] >= count]
     return values.astype(np.int64)
 
 
 def noise(
     shapes: Mapping[str, tuple[int, ...]], rows: slice, seed: int, purpose: Purpose, *position: int
 ) -> dict[str, np.ndarray]:
-    """N(0, 1) values of each shape for these rows. Blocks have their own streams, so a rank draws only its own."""
+    """Return standard normal values of the shape [rows, *shape] for each named shape, for these rows of a batch.
+
+    Each block of rows has a generator of its own, so a rank draws only the blocks that its rows lie in.
+    """
     if not shapes:
         return {}
     widths = [math.prod(shape) for shape in shapes.values()]
-    blocks = range(rows.start // _NOISE_BLOCK, -(-rows.stop // _NOISE_BLOCK))
-    values = np.empty((len(blocks), _NOISE_BLOCK, sum(widths)), np.float32)
-    for block, out in zip(blocks, values, strict=True):
-        generator(seed, purpose, *position, block).standard_normal(dtype=np.float32, out=out)
-    own = values.reshape(-1, sum(widths))[rows.start % _NOISE_BLOCK :][: rows.stop - rows.start]
-    parts = np.split(own, np.cumsum(widths)[:-1], axis=1)
+    first_block, first_row = divmod(rows.start, _ROWS_A_NOISE_BLOCK)
+    blocks = range(first_block, math.ceil(rows.stop / _ROWS_A_NOISE_BLOCK))
+    values = np.empty((len(blocks), _ROWS_A_NOISE_BLOCK, sum(widths)), np.float32)
+    for block, block_values in zip(blocks, values, strict=True):
+        generator(seed, purpose, *position, block).standard_normal(dtype=np.float32, out=block_values)
+
+    count = rows.stop - rows.start
+    values = values.reshape(-1, sum(widths))[first_row : first_row + count]
+    columns = np.split(values, np.cumsum(widths)[:-1], axis=1)
     return {
-        name: np.ascontiguousarray(part).reshape(len(own), *shape)
-        for (name, shape), part in zip(shapes.items(), parts, strict=True)
+        name: np.ascontiguousarray(part).reshape(count, *shape)
+        for (name, shape), part in zip(shapes.items(), columns, strict=True)
     }
 
 
 def keys(rows: slice, seed: int, purpose: Purpose, *position: int) -> np.ndarray:
-    """A random 32-bit number for each of these rows."""
-    start = generator(seed, purpose, *position).bit_generator.random_raw(1)
-    return (_scramble(np.arange(rows.start, rows.stop, dtype=np.uint64) + start) >> np.uint64(32)).astype(np.int64)
+    """Return a random 32-bit number for each of these rows of a batch."""
+    offset = generator(seed, purpose, *position).bit_generator.random_raw(1)
+    hashes = _scramble(np.arange(rows.start, rows.stop, dtype=np.uint64) + offset)
+    return (hashes >> np.uint64(32)).astype(np.int64)
+
+
+def _feistel(values: np.ndarray, round_keys: np.ndarray, half_bits: np.uint64) -> np.ndarray:
+    """Map numbers of `2 * half_bits` bits one to one onto such numbers."""
+    mask = (np.uint64(1) << half_bits) - np.uint64(1)
+    left = values >> half_bits
+    right = values & mask
+    for key in round_keys:
+        left, right = right, left ^ (_scramble(right + key) & mask)
+    return (left << half_bits) | right
 
 
 def _scramble(values: np.ndarray) -> np.ndarray:
-    """The SplitMix64 finaliser."""
+    """Hash 64-bit numbers with the finaliser of SplitMix64."""
     values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return values ^ (values >> np.uint64(31))

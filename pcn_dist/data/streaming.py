@@ -1,8 +1,8 @@
-"""`data.stream`: a torch data set that is read afresh in each epoch, so that its random transforms work."""
+"""Streams: torch data sets that are read afresh in each epoch, so that their random transforms work."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,29 +12,53 @@ from pcn_dist.data.decoding import can_fork, leave_signals_to_the_parent
 from pcn_dist.data.formats.python_objects import Items
 from pcn_dist.data.inputs import Inputs
 
-Request = tuple[np.ndarray, np.ndarray]  # rows, and the seed of each
+
+class Request(NamedTuple):
+    """Some rows of a stream, and the seed of each one's random transforms."""
+
+    rows: np.ndarray
+    seeds: np.ndarray
 
 
 @dataclass(frozen=True)
 class Stream:
+    """Stands in for the array of training inputs, and reads them from a torch data set when they are asked for.
+
+    Attributes:
+        items: The data set.
+        rows: Where in the data set each training sample is.
+        reader: Converts the items to the form that the cache would hold.
+        workers: The number of processes that `read` uses. With 0 it reads in this one.
+    """
+
     items: Items
-    rows: np.ndarray  # in the data set, of each training sample
+    rows: np.ndarray
     reader: Inputs
     workers: int
 
     def __getitem__(self, request: Request | np.ndarray) -> np.ndarray:
-        """Rows alone give one fixed draw of each, as evaluation wants."""
-        rows, seeds = request if isinstance(request, tuple) else (request, request)
-        return self.reader.convert(self.items.fetch(self.rows[rows], seeds)[0])
+        """Return the inputs that are asked for. Rows alone give one fixed draw of each, as evaluation wants."""
+        if not isinstance(request, Request):
+            request = Request(rows=request, seeds=request)
+        inputs, _labels = self.items.fetch(self.rows[request.rows], request.seeds)
+        return self.reader.convert(inputs)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.rows), *self.reader.sample_shape
 
     def read(self, requests: Iterator[Request]) -> Iterator[np.ndarray]:
+        """Yield the inputs of each request, in order. Workers read ahead."""
         if not self.workers or not can_fork():
-            return map(self.__getitem__, requests)
-        options: dict[str, Any] = {"worker_init_fn": leave_signals_to_the_parent, "multiprocessing_context": "fork"}
-        # Its own generator, or making the loader would draw from the caller's.
-        options |= {"generator": torch.Generator(), "num_workers": self.workers, "sampler": requests}
-        return iter(DataLoader(self, batch_size=None, collate_fn=np.asarray, **options))  # type: ignore[arg-type]
+            return (self[request] for request in requests)
+        loader: DataLoader = DataLoader(
+            self,  # type: ignore[arg-type]
+            sampler=requests,
+            batch_size=None,  # a request is a whole batch already
+            collate_fn=np.asarray,
+            num_workers=self.workers,
+            worker_init_fn=leave_signals_to_the_parent,
+            multiprocessing_context="fork",
+            generator=torch.Generator(),  # or making the loader would draw from the caller's
+        )
+        return iter(loader)
