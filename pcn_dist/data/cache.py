@@ -1,4 +1,9 @@
-"""Decoded data on disk: made once for each file system, and shared by every rank and run."""
+"""Decoded data on disk: made once for each file system, and shared by every rank and run.
+
+An entry of the cache is a folder, named by a hash of all that decides its contents. It holds the arrays and an index:
+the data's `Description`, the size of each file, and the notes and warnings of its decoding. An entry is built in a
+scratch folder and then renamed into place, so nobody sees half of one.
+"""
 
 import contextlib
 import hashlib
@@ -10,7 +15,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,149 +29,219 @@ from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 from pcn_dist.locks import is_running, locked, this_process
 
-INDEX = "index.json"
-_OWNER = "owner.json"
+_INDEX_FILE = "index.json"
+_OWNER_FILE = "owner.json"  # in a scratch folder: the process that works there
 _ABANDONED_SECONDS = 7 * 24 * 3600
-_ENTRY = re.compile(r"[0-9a-f]{24}(-[0-9a-f]{24})?")
+_NAME_LENGTH = 24
+_ENTRY_NAME = re.compile(r"[0-9a-f]{24}(-[0-9a-f]{24})?")
 
 log = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
+    """An entry of the cache, as `pcn-dist cache` lists it."""
+
     folder: Path
     source: str
     bytes: int
-    last_used: float
+    last_used: float  # seconds since the epoch
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Recipe:
+    """All that decides the contents of an entry."""
+
+    source: Source
+    config: DataConfig
+    needs_labels: bool
+    is_version1: bool  # read by the first release's rules
+    table_run: Description | None = None  # the run whose rules for a table's columns hold
+    run: Description | None = None  # the run whose scale, kind of targets and alphabet hold
+
+    def folder(self) -> Path:
+        """Return where the entry belongs. Any change to this key would orphan the entries that users have."""
+        key = (
+            1 if self.is_version1 else READING,
+            self.source.stamp(),
+            self.config.reading_key,
+            self.needs_labels or self.is_version1,
+            self.run.fingerprint if self.run else None,
+            (self.table_run.columns, self.table_run.table) if self.table_run else None,
+            text.reading_key(self.config) if self.config.context else None,
+        )
+        return self.config.cache_folder / hashlib.sha256(ascii(key).encode()).hexdigest()[:_NAME_LENGTH]
 
 
 def prepare(config: DataConfig, given: Any = None, needs_labels: bool = True, run: Description | None = None) -> Path:
-    """The folder that holds this data, decoded. Others who want it meanwhile wait.
+    """Return the folder that holds the decoded data, and decode it first if need be.
 
-    `given` is a Python caller's own data. `run` describes the data of the run that it is for, if that has begun.
+    Other processes that want the same data meanwhile wait for it.
+
+    Args:
+        config: The `data` section.
+        given: A Python caller's own data, which takes the place of `data.source`.
+        needs_labels: Whether the model trains on labels.
+        run: The description of the data that the run began with, if it has begun.
     """
-    source, is_old = find_source(config, given), run is not None and run.reading < READING
+    is_version1 = run is not None and run.reading < READING
+    source = find_source(config, given)
+    recipe = _Recipe(source=source, config=config, needs_labels=needs_labels, is_version1=is_version1)
     try:
-        # A run from before tables had rules keeps its own reading. Another most often finds its own rules again.
-        rules = run if run and run.columns and run.table is None else None
-        folder = _entry(source, config, needs_labels, None, is_old, rules)
-        found = read_index(folder)["description"]
-        if run and run.table and (found["table"], tuple(found["columns"])) != (run.table, run.columns):
-            folder = _entry(source, config, needs_labels, None, is_old, rules := run)
-            found = read_index(folder)["description"]
-        is_rescaled = run and config.scale is None and (found["white"], found["targets"]) != (run.white, run.targets)
-        has_other_tokens = (
-            run and run.targets == found["targets"] == "tokens" and tuple(found["classes"]) != run.classes
-        )
-        if not is_old and (is_rescaled or has_other_tokens):
-            folder = _entry(source, config, needs_labels, run, is_old, rules)
+        folder = _find_or_build(recipe) if run is None else _find_or_build_for_run(recipe, run)
     except OSError as error:
         raise InputError(
             f"Cannot cache the data in {config.cache_folder}: {error}. Set data.cache to another folder."
         ) from error
-    index = read_index(folder)
+
+    index = _read_index(folder)
     for note in index["notes"]:
         log.info(note)
     for warning in index["warnings"]:
         log.warning(warning)
     with contextlib.suppress(OSError):
-        os.utime(folder)
+        os.utime(folder)  # marks the entry as used
     return folder
 
 
-def read_index(folder: Path) -> dict[str, Any]:
-    return json.loads((folder / INDEX).read_text())
+def read_description(folder: Path) -> Description:
+    """Return the description of the data in an entry."""
+    return Description.from_json(_read_index(folder)["description"])
 
 
 def entries(cache: Path) -> list[Entry]:
-    """The most recently used first."""
-    found = []
-    for folder in (path for path in cache.glob("*") if _ENTRY.fullmatch(path.name) and path.is_dir()):
-        source = "unknown"
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            source = read_index(folder)["source"]
-        found.append(
-            Entry(folder, source, sum(path.stat().st_size for path in folder.iterdir()), folder.stat().st_mtime)
-        )
-    return sorted(found, key=lambda entry: -entry.last_used)
+    """List the entries in the folder `cache`, the most recently used first."""
+    listed = []
+    for folder in cache.glob("*"):
+        if not _ENTRY_NAME.fullmatch(folder.name) or not folder.is_dir():
+            continue
+        try:
+            source = _read_index(folder)["source"]
+        except (OSError, ValueError, KeyError):
+            source = "unknown"
+        size = sum(path.stat().st_size for path in folder.iterdir())
+        listed.append(Entry(folder, source, size, last_used=folder.stat().st_mtime))
+    return sorted(listed, key=lambda entry: entry.last_used, reverse=True)
 
 
 def remove_abandoned_scratch(cache: Path) -> None:
-    """Only that of a dead process of this machine, or what has lain for a week: another node may still be at work."""
+    """Remove the scratch folders of this machine's dead processes, and any that have lain for a week.
+
+    The others stay, since another node may still be at work in them.
+    """
     for scratch in cache.glob("*.partial"):
         with contextlib.suppress(OSError):
-            owner = json.loads((scratch / _OWNER).read_text() or "{}") if (scratch / _OWNER).exists() else {}
-            if is_running(owner) is False or time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS:
+            is_dead = is_running(_read_owner(scratch)) is False  # None for a process on another machine
+            if is_dead or time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS:
                 shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _entry(
-    source: Source,
-    config: DataConfig,
-    needs_labels: bool,
-    run: Description | None,
-    is_old: bool,
-    rules: Description | None,
-) -> Path:
-    recipe = (
-        1 if is_old else READING,
-        source.stamp(),
-        config.reading_key,
-        needs_labels or is_old,
-        run and run.fingerprint,
-        rules and (rules.columns, rules.table),
-        config.context and text.reading_key(config),
-    )
-    folder = config.cache_folder / hashlib.sha256(ascii(recipe).encode()).hexdigest()[:24]
-    if not _is_whole(folder):
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with locked(folder.with_suffix(".holder")):
-            if not _is_whole(folder):
-                with _scratch_beside(folder) as scratch:
-                    _build(source, Reading(config, scratch, needs_labels, run=rules), folder, run, is_old)
+def _read_index(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / _INDEX_FILE).read_text())
+
+
+def _read_owner(scratch: Path) -> dict[str, Any]:
+    """Return the record of the process that works in a scratch folder. It is empty until that has been written."""
+    path = scratch / _OWNER_FILE
+    if not path.exists():
+        return {}
+    return json.loads(path.read_text() or "{}")
+
+
+def _find_or_build_for_run(recipe: _Recipe, run: Description) -> Path:
+    """Return an entry that is read as the run's own data was.
+
+    Reading afresh most often comes to the run's decisions again, and that entry is shared with new runs. So they are
+    imposed only where it comes to others.
+    """
+    if run.columns and run.table is None:  # a run from before tables had rules keeps its own reading
+        recipe = replace(recipe, table_run=run)
+    folder = _find_or_build(recipe)
+    cached = read_description(folder)
+
+    if run.table and (cached.table != run.table or cached.columns != run.columns):
+        recipe = replace(recipe, table_run=run)
+        folder = _find_or_build(recipe)
+        cached = read_description(folder)
+
+    is_rescaled = recipe.config.scale is None and (cached.white != run.white or cached.targets != run.targets)
+    has_other_tokens = run.targets == cached.targets == "tokens" and cached.classes != run.classes
+    if not recipe.is_version1 and (is_rescaled or has_other_tokens):
+        folder = _find_or_build(replace(recipe, run=run))
     return folder
 
 
-def _is_whole(folder: Path) -> bool:
-    """Clusters purge old files from scratch space one by one."""
+def _find_or_build(recipe: _Recipe) -> Path:
+    folder = recipe.folder()
+    if _is_complete(folder):
+        return folder
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with locked(folder.with_suffix(".holder")):
+        if not _is_complete(folder):  # whoever held the lock may have built it
+            with _scratch_beside(folder) as scratch:
+                built = _build(recipe, scratch)
+                _move_into_place(built, folder, scratch)
+    return folder
+
+
+def _is_complete(folder: Path) -> bool:
+    """Whether each file of an entry is there at its full size. Clusters purge old files one by one."""
     try:
-        return all((folder / name).stat().st_size == size for name, size in read_index(folder)["sizes"].items())
+        sizes = _read_index(folder)["sizes"]
+        return all((folder / name).stat().st_size == size for name, size in sizes.items())
     except (OSError, ValueError):
         return False
 
 
 @contextlib.contextmanager
 def _scratch_beside(folder: Path) -> Iterator[Path]:
+    """Make a scratch folder on the entry's own file system, and remove it on exit."""
     remove_abandoned_scratch(folder.parent)
-    scratch = Path(tempfile.mkdtemp(".partial", f"{folder.name}.", folder.parent))
+    scratch = Path(tempfile.mkdtemp(suffix=".partial", prefix=f"{folder.name}.", dir=folder.parent))
     try:
-        (scratch / _OWNER).write_text(json.dumps(this_process()))
+        (scratch / _OWNER_FILE).write_text(json.dumps(this_process()))
         yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _build(source: Source, reading: Reading, folder: Path, run: Description | None, is_old: bool) -> None:
-    log.info(f"Decoding {reading.config.source} into the cache.")
-    (built := reading.scratch / "built").mkdir()
-    if reading.config.context:
-        if not text.is_text(source.path):
-            raise InputError("data.context and data.tokenizer are for a data.source that is a .txt.")
-        assert source.path is not None
-        description = text.convert(source.path, reading, built, run)
-    elif is_old:
-        description = version1.convert(source, reading, built)
-    else:
-        description = convert(source.read(reading), reading, built, run)
-    index = {"source": reading.config.source, "description": asdict(description)}
-    index |= {"notes": reading.notes, "warnings": reading.warnings}
-    index["sizes"] = {path.name: path.stat().st_size for path in built.iterdir()}
-    with durable(built / INDEX) as file:
+def _build(recipe: _Recipe, scratch: Path) -> Path:
+    """Write a whole entry inside `scratch`, and return its folder."""
+    log.info(f"Decoding {recipe.config.source} into the cache.")
+    built = scratch / "built"
+    built.mkdir()
+    reading = Reading(recipe.config, scratch, needs_labels=recipe.needs_labels, run=recipe.table_run)
+    description = _decode(recipe, reading, built)
+    index = {
+        "source": recipe.config.source,
+        "description": asdict(description),
+        "notes": reading.notes,
+        "warnings": reading.warnings,
+        "sizes": {path.name: path.stat().st_size for path in built.iterdir()},
+    }
+    with durable(built / _INDEX_FILE) as file:
         file.write(json.dumps(index).encode())
-    if folder.exists() and not _is_whole(folder):
+    return built
+
+
+def _decode(recipe: _Recipe, reading: Reading, folder: Path) -> Description:
+    """Write the source's arrays into `folder`, and return their description."""
+    source = recipe.source
+    if recipe.config.context:
+        if source.path is None or not text.is_text(source.path):
+            raise InputError("data.context and data.tokenizer are for a data.source that is a .txt.")
+        return text.convert(source.path, reading, folder, recipe.run)
+    if recipe.is_version1:
+        return version1.convert(source, reading, folder)
+    return convert(source.read(reading), reading, folder, recipe.run)
+
+
+def _move_into_place(built: Path, folder: Path, scratch: Path) -> None:
+    """Rename `built` to `folder`. A damaged entry that is in the way goes to `scratch`, to be removed with it."""
+    if folder.exists() and not _is_complete(folder):
         with contextlib.suppress(FileNotFoundError):
-            folder.rename(reading.scratch / "damaged")
+            folder.rename(scratch / "damaged")
     try:
         built.rename(folder)
     except OSError:
-        if not _is_whole(folder):  # or else another node has just put the same there
+        if not _is_complete(folder):  # or else another node has just put the same there
             raise

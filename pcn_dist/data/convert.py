@@ -1,8 +1,9 @@
-"""Checks a source's data, and writes it as the plain arrays that training maps into memory."""
+"""Checks a source's data, decides its shape, scale, targets and splits, and has it written to the cache.
 
-import hashlib
-import json
-from collections.abc import Mapping
+`white` is the scale: the source's value that stands for 1, such as 255 for pixels in bytes. None leaves the values as
+they are.
+"""
+
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,40 +13,48 @@ from pcn_dist.data import inputs, scale
 from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import images
 from pcn_dist.data.inputs import Inputs
-from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, chunks
-from pcn_dist.data.splits import Rows, assign_rows
-from pcn_dist.data.targets import Targets, read_targets
+from pcn_dist.data.source_data import Reading, Samples, SourceData, SourceSplit
+from pcn_dist.data.split_files import stream_sample, write_splits, write_streamed_splits
+from pcn_dist.data.splits import assign_rows
+from pcn_dist.data.targets import read_targets
 from pcn_dist.errors import InputError
-from pcn_dist.files import durable
-
-_STREAM_SAMPLES = 1000
 
 
 def convert(data: SourceData, reading: Reading, folder: Path, run: Description | None) -> Description:
-    """Write `<split>-inputs.npy` and `<split>-labels.npy`. Other data for a trained `run` is read on its terms."""
-    config, train = reading.config, data.splits["train"]
-    seen = {name: split.inputs for name, split in data.splits.items()}
-    if data.is_streamed:
-        seen["train"] = train.inputs[_some_rows(train.inputs.shape[0])]
-    surveys = {name: scale.survey(seen[name], split.origin) for name, split in data.splits.items()}
-    targets = read_targets(data, reading, run.targets if run and config.targets == "auto" else config.targets)
-    rows, found = assign_rows(data, targets, reading), surveys["train"]
-    reader = training_reader(data, reading)
-    white = data.white or scale.guess_white(found, len(reader.shape) == 3, train.inputs.dtype == np.uint8)
-    if config.scale is not None:
-        white = None if config.scale == "none" else config.scale
-    elif not data.white and not run and (doubt := scale.doubt_of(found, white)):
-        reading.warn(doubt)
-    if found.are_all_alike:
+    """Write a source's data into `folder` as the arrays that training maps into memory, and describe it.
+
+    Args:
+        data: What a reader made of the source.
+        reading: The config, and where notes and warnings go.
+        folder: The cache entry that is being built.
+        run: The description of a trained run's data, if this is other data for that run. The kind of targets and
+            the scale then follow it.
+    """
+    config = reading.config
+    inspected = _inputs_to_inspect(data)
+    stats = {name: scale.survey(inspected[name], split.origin) for name, split in data.splits.items()}
+    target_kind = run.targets if run and config.targets == "auto" else config.targets
+    targets = read_targets(data, reading, target_kind)
+    selections = assign_rows(data, targets, reading)
+    train_reader = training_reader(data, reading)
+
+    train = data.splits["train"]
+    train_stats = stats["train"]
+    is_scale_guessed = config.scale is None and not data.white
+    white = _training_white(data, reading, train_stats, is_image=len(train_reader.shape) == 3)
+    if is_scale_guessed and not run:
+        scale.warn_if_dim(train_stats, white, reading.warn)
+    if train_stats.are_all_alike:
         reading.warn(f"The training inputs are constant: every sample of {train.origin} is the same.")
+
     description = Description(
-        shape=reader.shape,
+        shape=train_reader.shape,
         sequences=config.sequences,
         classes=targets.names,
         white=white,
         targets=targets.kind,
-        range=(found.low, found.high),
-        has_fractions=not found.is_whole,
+        range=(train_stats.low, train_stats.high),
+        has_fractions=not train_stats.is_whole,
         is_rounded_to_bytes=white is not None and white == data.white,
         from_image_files=data.from_image_files,
         is_deep=data.from_image_files and train.inputs.dtype != np.uint8,
@@ -53,104 +62,75 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
         table=data.table,
         reading=READING,
     )
+
     readers = {}
-    for name in {origin for origin, _ in rows.values()}:
-        split, own = data.splits[name], white
-        check_shape(split, reader)
-        if name != "train" or run:
-            is_guess = config.scale is None and not data.white
-            own = scale.white_of_split(seen[name], run or description, split.origin, reading.warn) if is_guess else own
-            whites = np.full(seen[name].shape[0], own or 1, np.float32)
-            scale.check_range(seen[name], whites, run or description, split.origin, is_guess, reading.warn)
-        as_bytes = description.is_rounded_to_bytes or (scale.fits_bytes(surveys[name], own) and not data.is_streamed)
-        readers[name] = replace(reader, samples=split.inputs, white=own, as_bytes=as_bytes)
+    trained_on = run or description
+    for name in dict.fromkeys(selection.source_split for selection in selections.values()):
+        split = data.splits[name]
+        check_shape(split, train_reader)
+        split_white = white
+        if name != "train" or run:  # these inputs had no say in the scale
+            samples = inspected[name]
+            if is_scale_guessed:
+                split_white = scale.white_of_split(samples, trained_on, split.origin, reading.warn)
+            whites = np.full(samples.shape[0], split_white or 1, np.float32)
+            scale.check_range(samples, whites, trained_on, split.origin, is_scale_guessed, reading.warn)
+        bytes_lose_nothing = scale.fits_bytes(stats[name], split_white) and not data.is_streamed
+        as_bytes = description.is_rounded_to_bytes or bytes_lose_nothing
+        readers[name] = replace(train_reader, samples=split.inputs, white=split_white, as_bytes=as_bytes)
+
     if data.is_streamed:
-        return _write_streamed(description, readers, targets, rows, folder)
-    return write(description, readers, targets, rows, folder)
+        return write_streamed_splits(description, readers, targets, selections, folder)
+    return write_splits(description, readers, targets, selections, folder)
 
 
 def training_reader(data: SourceData, reading: Reading) -> Inputs:
-    """With the shape decided, but not yet the scale."""
-    split, config = data.splits["train"], reading.config
-    own_shape = split.inputs.shape[1 + config.sequences :]
+    """Return a reader of the training inputs, with their layout and shape decided, but not yet their scale."""
+    config = reading.config
+    train = data.splits["train"]
     if config.sequences and data.is_still:
-        raise InputError(f"{split.origin} holds single images, not sequences. Try data.source=moving-digits.")
-    known = data.layout or config.layout
-    layout = known if known and len(own_shape) == 3 else inputs.guess_layout(own_shape, split.origin)
-    shape = inputs.channels_first_shape(own_shape, layout)
+        raise InputError(f"{train.origin} holds single images, not sequences. Try data.source=moving-digits.")
+    source_shape = inputs.frame_shape(train.inputs, sequences=config.sequences)
+    layout = inputs.choose_layout(source_shape, data.layout or config.layout, train.origin)
+    shape = inputs.channels_first_shape(source_shape, layout)
     if len(shape) == 3:
-        shape = (shape[0], *(config.size or shape[1:]))
-        images.check_size(shape[1:], split.origin)
+        size = config.size or shape[1:]
+        images.check_size(size, train.origin)
+        shape = (shape[0], *size)
     elif config.size:
-        raise InputError(f"data.image_size needs images, but {split.origin} holds plain vectors.")
-    return Inputs(split.inputs, config.sequences, layout, shape, None, as_bytes=False)
+        raise InputError(f"data.image_size needs images, but {train.origin} holds plain vectors.")
+    return Inputs(train.inputs, config.sequences, layout, shape, white=None, as_bytes=False)
 
 
 def check_shape(split: SourceSplit, train: Inputs) -> None:
-    if train.sequences and (len(split.inputs.shape) < 3 or split.inputs.shape[1] < 2):
+    """Refuse a split whose samples are not shaped like the training data's. Sequences may differ in length."""
+    shape = split.inputs.shape
+    if train.sequences and (len(shape) < 3 or shape[1] < 2):
         raise InputError(f"{split.origin} must be [samples, time, ...], with two or more frames.")
-    if split.inputs.shape[1 + train.sequences :] != train.samples.shape[1 + train.sequences :]:
+    if inputs.frame_shape(split.inputs, sequences=train.sequences) != train.source_shape:
         raise InputError(
-            f"{split.origin} has samples of shape {list(split.inputs.shape[1:])}, but the training data's "
+            f"{split.origin} has samples of shape {list(shape[1:])}, but the training data's "
             f"have {list(train.samples.shape[1:])}."
         )
 
 
-def write(
-    description: Description, readers: Mapping[str, Inputs], targets: Targets, rows: Rows, folder: Path
-) -> Description:
-    """Returns the description, with the statistics and the fingerprint."""
-    digest = hashlib.sha256(json.dumps(targets.names).encode())
-    for split, (origin, own) in sorted(rows.items()):
-        reader, labels = readers[origin], targets.values[origin][own]
-        shape = (len(own), *reader.sample_shape)
-        digest.update(f"{split} {shape}".encode() + labels.tobytes())
-        with durable(folder / f"{split}-labels.npy") as file:
-            np.save(file, labels)
-        # Written, not mapped: a full disk is then an error and not a crash.
-        with durable(folder / f"{split}-inputs.npy") as file:
-            header = {"descr": "|u1" if reader.as_bytes else "<f4", "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for part in chunks(len(own), reader.samples.shape[1:]):
-                values = reader.read(own[part]).tobytes()
-                digest.update(values)
-                file.write(values)
-    mean, deviation = _statistics(np.load(folder / "train-inputs.npy", mmap_mode="r"), description.shape)
-    description = replace(description, mean=mean, deviation=deviation, fingerprint=digest.hexdigest())
-    if targets.kind != "values":
-        return description
-    mean, deviation = _statistics(targets.values["train"][rows["train"][1]], (len(targets.names),))
-    return replace(description, target_mean=mean, target_deviation=deviation)
+def _inputs_to_inspect(data: SourceData) -> dict[str, Samples]:
+    """Return each split's inputs. Of a stream, which is not decoded whole, they are a sample."""
+    inspected = {name: split.inputs for name, split in data.splits.items()}
+    if data.is_streamed:
+        train = inspected["train"]
+        inspected["train"] = train[stream_sample(train.shape[0])]
+    return inspected
 
 
-def _write_streamed(
-    description: Description, readers: Mapping[str, Inputs], targets: Targets, rows: Rows, folder: Path
-) -> Description:
-    """A few training inputs are kept, for their statistics. Only what no draw changes is fingerprinted."""
-    origin, own = rows["train"]
-    description = write(description, readers, targets, rows | {"train": (origin, own[_some_rows(len(own))])}, folder)
-    for name, values in (("rows", own), ("labels", targets.values[origin][own])):
-        with durable(folder / f"train-{name}.npy") as file:
-            np.save(file, values)
-    digest = hashlib.sha256(json.dumps(["streamed", targets.names, description.shape]).encode())
-    for split, (origin, own) in sorted(rows.items()):
-        digest.update(split.encode() + targets.values[origin][own].tobytes())
-    return replace(description, fingerprint=digest.hexdigest(), is_streamed=True)
-
-
-def _some_rows(count: int) -> np.ndarray:
-    return np.sort(np.random.RandomState(0).permutation(count)[:_STREAM_SAMPLES])
-
-
-def _statistics(stored: np.ndarray, shape: tuple[int, ...]) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The mean and standard deviation of each channel or feature."""
-    frames = stored.reshape(-1, shape[0], int(np.prod(shape[1:])))
-    origin = frames[0].mean(1, dtype=np.float64)  # sums about a typical value do not cancel
-    sums = np.zeros((2, shape[0]))
-    for part in chunks(len(frames), shape):
-        values = frames[part] - origin[:, None]
-        sums += values.sum((0, 2)), np.square(values).sum((0, 2))
-    offset, square = sums / (len(frames) * frames.shape[2])
-    unit = 255 if stored.dtype == np.uint8 else 1
-    deviation = np.sqrt(np.maximum(square - offset**2, 0))
-    return tuple(((origin + offset) / unit).tolist()), tuple(np.where(deviation > 0, deviation / unit, 1.0).tolist())
+def _training_white(data: SourceData, reading: Reading, stats: scale.ValueStats, *, is_image: bool) -> float | None:
+    """Return the training split's scale: `data.scale`, or else what the source knows, or else a guess."""
+    configured = reading.config.scale
+    if configured == "none":
+        return None
+    if configured is not None:
+        return configured
+    if data.white:
+        return data.white
+    is_bytes = data.splits["train"].inputs.dtype == np.uint8
+    return scale.guess_white(stats, is_image=is_image, is_bytes=is_bytes)

@@ -1,4 +1,6 @@
-"""Which of a source's samples go to training, validation and test."""
+"""Decides which of a source's samples go to training, validation and test."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,44 +8,90 @@ from pcn_dist.data.source_data import Reading, SourceData
 from pcn_dist.data.targets import Targets
 from pcn_dist.errors import InputError
 
-_TEST_EVERY = 5
-
-Rows = dict[str, tuple[str, np.ndarray]]  # for each split, the source's split that it draws on, and which rows
+_TEST_EVERY = 5  # with no test split, one sample in this many is held out
 
 
-def assign_rows(data: SourceData, targets: Targets, reading: Reading, spares_rare_classes: bool = True) -> Rows:
-    assigned: Rows = {}
-    for name, is_labelled in targets.is_labelled.items():
-        origin, bare = data.splits[name].origin, int((~is_labelled).sum())
-        if not reading.needs_labels:
-            assigned[name] = (name, np.arange(len(is_labelled)))
-        elif bare == len(is_labelled):
-            reading.warn(f"{origin} has no labels, and is set aside.")
-        else:
-            assigned[name] = (name, np.flatnonzero(is_labelled))
-            if bare:
-                reading.warn(
-                    f"{bare:,} of the {len(is_labelled):,} samples of {origin} are unlabelled, and are left out."
-                )
-    if "test" not in assigned and "validation" in assigned:
-        assigned["test"] = assigned.pop("validation")
+class Selection(NamedTuple):
+    """The samples that make up a split: some rows of one of the source's splits."""
+
+    source_split: str
+    rows: np.ndarray
+
+    def labels(self, targets: Targets) -> np.ndarray:
+        """Return the targets of these samples."""
+        return targets.values[self.source_split][self.rows]
+
+
+def assign_rows(
+    data: SourceData, targets: Targets, reading: Reading, spares_rare_classes: bool = True
+) -> dict[str, Selection]:
+    """Return the samples of `train`, of `test` and, if the source has it besides, of `validation`.
+
+    If the source has no test split, its validation split serves. With neither, some training samples are held out.
+
+    Args:
+        data: The source's splits.
+        targets: Their targets.
+        reading: Says whether labels are needed, and takes notes and warnings.
+        spares_rare_classes: Whether a class's only sample is never held out. The first release had no such rule.
+    """
+    selections = _usable_samples(data, targets, reading)
+    if "test" in selections:
+        return selections
+    if "validation" in selections:
+        selections["test"] = selections.pop("validation")
         reading.note(f"{data.splits['validation'].origin} serves as the test split.")
-    if "test" not in assigned:
-        rows = assigned["train"][1]
-        classes = targets.values["train"][rows] if targets.kind == "classes" else np.zeros(len(rows))
-        held = _held_out(classes, spares_rare_classes)
-        if len(held) == 0:
-            raise InputError(f"{data.splits['train'].origin} has no test split, and too few samples to spare one.")
-        assigned = {"train": ("train", np.delete(rows, held)), "test": ("train", rows[held])}
-        each = " of each class" * (targets.kind == "classes" and len(targets.names) > 1)
-        reading.note(f"The data has no test split, so one sample in {_TEST_EVERY}{each} is held out.")
-    return assigned
+        return selections
+
+    rows = selections["train"].rows
+    has_classes = targets.kind == "classes"
+    classes = selections["train"].labels(targets) if has_classes else np.zeros(len(rows))
+    held_out = _spread_over_classes(classes)
+    if spares_rare_classes:
+        held_out = _without_lone_samples(held_out, classes)
+    if len(held_out) == 0:
+        raise InputError(f"{data.splits['train'].origin} has no test split, and too few samples to spare one.")
+    share = f"one sample in {_TEST_EVERY}"
+    if has_classes and len(targets.names) > 1:
+        share += " of each class"
+    reading.note(f"The data has no test split, so {share} is held out.")
+    return {"train": Selection("train", np.delete(rows, held_out)), "test": Selection("train", rows[held_out])}
 
 
-def _held_out(classes: np.ndarray, spares_rare_classes: bool) -> np.ndarray:
-    held = np.sort(np.argsort(classes, kind="stable")[_TEST_EVERY - 1 :: _TEST_EVERY])
-    _, inverse, counts = np.unique(classes, return_inverse=True, return_counts=True)
-    can_spare = counts[inverse] > 1
-    if not spares_rare_classes or not can_spare.any():
-        return held
-    return held[can_spare[held]] if can_spare[held].any() or not len(held) else np.flatnonzero(can_spare)[-1:]
+def _usable_samples(data: SourceData, targets: Targets, reading: Reading) -> dict[str, Selection]:
+    """Select each of the source's splits, without its unlabelled samples if the model needs labels."""
+    selections = {}
+    for name, is_labelled in targets.is_labelled.items():
+        count = len(is_labelled)
+        if not reading.needs_labels:
+            selections[name] = Selection(name, np.arange(count))
+            continue
+        origin = data.splits[name].origin
+        rows = np.flatnonzero(is_labelled)
+        if len(rows) == 0:
+            reading.warn(f"{origin} has no labels, and is set aside.")
+            continue
+        if len(rows) < count:
+            reading.warn(
+                f"{count - len(rows):,} of the {count:,} samples of {origin} are unlabelled, and are left out."
+            )
+        selections[name] = Selection(name, rows)
+    return selections
+
+
+def _spread_over_classes(classes: np.ndarray) -> np.ndarray:
+    """Return the positions of the samples to hold out, taken at even steps through the samples sorted by class."""
+    by_class = np.argsort(classes, kind="stable")
+    return np.sort(by_class[_TEST_EVERY - 1 :: _TEST_EVERY])
+
+
+def _without_lone_samples(held_out: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Drop from `held_out` each sample that is its class's only one, so that every class is trained on."""
+    _, class_numbers, class_sizes = np.unique(classes, return_inverse=True, return_counts=True)
+    can_spare = class_sizes[class_numbers] > 1
+    if len(held_out) == 0 or not can_spare.any():
+        return held_out
+    remaining = held_out[can_spare[held_out]]
+    if len(remaining) == 0:  # the test split needs a sample, so it gets the last that can be spared
+        return np.flatnonzero(can_spare)[-1:]
+    return remaining

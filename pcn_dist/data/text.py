@@ -1,4 +1,8 @@
-"""A text as windows of tokens. It is read a block at a time, and mapped from the cache, so memory stays flat."""
+"""Reads a text as windows of tokens, for a language model.
+
+A window is `data.context` tokens in a row, and each token's label is the next one. The text is tokenised a block at a
+time, and the tokens are mapped from the cache, so memory does not grow with the text.
+"""
 
 import gzip
 import hashlib
@@ -6,7 +10,7 @@ import io
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 
@@ -18,32 +22,50 @@ from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import find_tokenizer
 from pcn_dist.errors import InputError
 
-_TOKENS, _TYPE = "tokens.bin", "<i4"
-_BLOCK = 2**18  # characters
+_TOKENS_FILE = "tokens.bin"
+_TOKEN_DTYPE = "<i4"
+_BLOCK_CHARACTERS = 2**18
+_NO_SIZE_LIMIT = 2**62
+_BYTE_ORDER_MARK = "\ufeff"
+
+
+class Windows(NamedTuple):
+    """A split's tokens, as two views of the shape [windows, context]."""
+
+    inputs: np.ndarray
+    labels: np.ndarray  # the token after each input
 
 
 def is_text(path: Path | None) -> bool:
+    """Whether a path names a `.txt` or `.txt.gz` file."""
     return path is not None and path.name.lower().endswith((".txt", ".txt.gz")) and not path.is_dir()
 
 
 def reading_key(config: DataConfig) -> tuple[object, ...]:
-    own = Path(config.tokenizer)
-    return config.context, stamps.of_path(own) if own.exists() else config.tokenizer
+    """Return what a text adds to the key of its cache entry: the context and the tokenizer."""
+    tokenizer_path = Path(config.tokenizer)
+    if tokenizer_path.exists():
+        return config.context, stamps.of_path(tokenizer_path)
+    return config.context, config.tokenizer
 
 
 def convert(path: Path, reading: Reading, folder: Path, run: Description | None) -> Description:
-    config, digest, count = reading.config, hashlib.sha256(), 0
+    """Write a text's tokens into the cache entry `folder`, and describe them.
+
+    If the text is for a trained `run`, its characters are numbered as that run's were.
+    """
+    config = reading.config
     assert config.context is not None
     alphabet = run.classes if run else ()
     if config.tokenizer == "characters" and not alphabet:
-        characters = set[str]()
-        for block in blocks(path, reading):
-            characters.update(block)
-        alphabet = tuple(sorted(characters))
+        alphabet = _alphabet_of(path, reading)
     tokenizer = find_tokenizer(config.tokenizer, alphabet)
-    with (folder / _TOKENS).open("wb") as file:
+
+    digest = hashlib.sha256()
+    count = 0
+    with (folder / _TOKENS_FILE).open("wb") as file:
         for block in blocks(path, reading):
-            tokens = tokenizer.encode(block).astype(_TYPE)
+            tokens = tokenizer.encode(block).astype(_TOKEN_DTYPE)
             file.write(tokens.data)
             digest.update(tokens.data)
             count += len(tokens)
@@ -65,36 +87,60 @@ def convert(path: Path, reading: Reading, folder: Path, run: Description | None)
     )
 
 
-def windows(folder: Path, context: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The inputs and labels of the training split, and then of the test split. No two windows overlap."""
-    tokens = np.asarray(np.memmap(folder / _TOKENS, _TYPE, "r"))
-    for part in np.split(tokens, [len(tokens) * 9 // 10]):
-        used = (len(part) - 1) // context * context
-        yield part[:used].reshape(-1, context), part[1 : used + 1].reshape(-1, context)
+def windows(folder: Path, context: int) -> tuple[Windows, Windows]:
+    """Return the training and the test windows of a cache entry. The test split is the last tenth of the tokens."""
+    tokens = np.asarray(np.memmap(folder / _TOKENS_FILE, _TOKEN_DTYPE, mode="r"))
+    test_start = len(tokens) * 9 // 10
+    return _cut_into_windows(tokens[:test_start], context), _cut_into_windows(tokens[test_start:], context)
 
 
 def blocks(path: Path, reading: Reading) -> Iterator[str]:
-    """Every kind of line end is read as one. A block ends before white space, so that it cuts no word."""
+    """Yield a text in blocks, each of which ends before white space. Every kind of line end is read as a newline."""
     encoding = reading.config.encoding
     try:
-        with _open(path) as file:
-            encoding = encoding or find_encoding(file, path, 2**62, reading)
+        if not encoding:
+            with _open(path) as file:
+                encoding = find_encoding(file, path, _NO_SIZE_LIMIT, reading)
         with io.TextIOWrapper(_open(path), encoding) as text:
-            rest = text.read(1).removeprefix("\ufeff")
-            while block := text.read(_BLOCK):
+            carried = text.read(1).removeprefix(_BYTE_ORDER_MARK)
+            while block := text.read(_BLOCK_CHARACTERS):
                 if "\0" in block:
                     raise InputError(f"{path} is no {encoding} text: it holds null bytes. Set data.encoding.")
-                block = rest + block
-                end = len(block[: max(block.rfind("\n"), block.rfind(" "), 0)].rstrip()) or len(block)
-                rest = block[end:]
+                block = carried + block
+                end = _end_of_whole_words(block)
+                carried = block[end:]
                 yield block[:end]
-            yield rest
+            yield carried
     except UnicodeError as error:
         raise InputError(f"{path} is not {encoding} text ({error}). Set data.encoding.") from error
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {path}: {error}.") from error
 
 
+def _alphabet_of(path: Path, reading: Reading) -> tuple[str, ...]:
+    characters: set[str] = set()
+    for block in blocks(path, reading):
+        characters.update(block)
+    return tuple(sorted(characters))
+
+
+def _cut_into_windows(tokens: np.ndarray, context: int) -> Windows:
+    """Cut tokens into as many whole windows as there are labels for. No two windows overlap."""
+    window_count = (len(tokens) - 1) // context
+    used = window_count * context
+    return Windows(inputs=tokens[:used].reshape(-1, context), labels=tokens[1 : used + 1].reshape(-1, context))
+
+
+def _end_of_whole_words(block: str) -> int:
+    """Return where the block's last run of white space begins, so that a tokenizer sees no word cut in two.
+
+    A block with no such place is taken whole.
+    """
+    last_space = max(block.rfind("\n"), block.rfind(" "), 0)
+    return len(block[:last_space].rstrip()) or len(block)
+
+
 def _open(path: Path) -> IO[bytes]:
-    opened: Any = gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb")  # noqa: SIM115
-    return opened
+    if path.suffix.lower() == ".gz":
+        return cast(IO[bytes], gzip.open(path))
+    return path.open("rb")

@@ -32,7 +32,7 @@ def read(path, **keys):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "gzip"])
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
 def test_windows_follow_the_text_in_any_encoding(tmp_path, monkeypatch, encoding, end):
-    monkeypatch.setattr(text, "_BLOCK", 50)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 50)
     path, saved = tmp_path / ("a.txt.gz" if encoding == "gzip" else "a.txt"), TEXT.replace("\n", end)
     path.write_bytes(gzip.compress(saved.encode()) if encoding == "gzip" else saved.encode(encoding))
     data, edge = read(path), len(TEXT) * 9 // 10
@@ -44,7 +44,7 @@ def test_windows_follow_the_text_in_any_encoding(tmp_path, monkeypatch, encoding
 
 
 def test_bytes_and_a_hugging_face_tokenizer_by_name_or_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK", 50)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 50)
     (path := tmp_path / "a.txt").write_bytes(TEXT.encode("utf-16"))
     assert TEXT.encode().startswith(bytes(read(path, tokenizer="bytes").train.inputs.flatten().tolist()))
     theirs = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
