@@ -9,11 +9,11 @@ from torch import nn
 
 from pcn_dist.api.arguments import as_example, settings_from
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.engine.hooked.choice import At
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
+from pcn_dist.loss.choice import At
 from pcn_dist.network.build import build_network
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import Network
