@@ -89,6 +89,15 @@ _PUBLIC_DROPOUTS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.Alp
 BATCH_NORMS: Any = _find("torch.nn.modules.batchnorm", "_BatchNorm") or _PUBLIC_BATCH_NORMS
 DROPOUTS: Any = _find("torch.nn.modules.dropout", "_DropoutNd") or _PUBLIC_DROPOUTS
 
+# Where a module keeps these, among its `vars`.
+BUFFERS_ATTRIBUTE = "_buffers"
+PARAMETERS_ATTRIBUTE = "_parameters"
+
+
+def running_ddp() -> nn.parallel.DistributedDataParallel | None:
+    """Return the DDP wrapper whose forward pass is under way. None if there is none, or torch cannot tell."""
+    return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None)
+
 
 def children_with_repeats(module: nn.Module) -> list[nn.Module]:
     """Return a module's children in order. Unlike `children`, it lists one that stands twice both times."""
@@ -108,6 +117,35 @@ def version_of(tensor: Tensor) -> int:
     """Return a number that rises whenever the tensor is written to in place."""
     _require("torch", "Tensor._version", "noticing writes to a tensor")
     return tensor._version
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """Call `callback` when the backward pass that is under way has ended. It is dropped if that pass fails."""
+    _require("torch.autograd", "Variable._execution_engine.queue_callback", "the local gradient")(callback)
+
+
+def backward_retains_graph() -> bool:
+    """Whether the backward pass that is under way has `retain_graph`. True if torch cannot tell."""
+    retains = _find("torch", "_C._autograd._get_current_graph_task_keep_graph")
+    return retains is None or retains()
+
+
+def is_in_checkpoint() -> bool:
+    """Whether a non-reentrant activation checkpoint may be running its forward pass. True if torch cannot tell."""
+    top_hooks = _find("torch", "_C._autograd._top_saved_tensors_default_hooks")
+    return top_hooks is None or top_hooks(False) is not None
+
+
+def softmax_axis(node: Any) -> int | None:
+    """Return the axis of a softmax, from its node in autograd's graph. None if torch cannot tell."""
+    axis = getattr(node, "_saved_dim", None)
+    return None if axis is None else (axis + 2**63) % 2**64 - 2**63  # it is kept without a sign
+
+
+def replace_backward(node: Any, function: type[torch.autograd.Function]) -> None:
+    """Make one node of a graph, which a custom `Function` made, run the backward method of another."""
+    _require("torch.utils.checkpoint", "CheckpointFunction._backward_cls._forward_cls", "reentrant checkpointing")
+    node._forward_cls = function
 
 
 # Devices.

@@ -1,0 +1,128 @@
+"""Saves and restores all that a forward pass may change in a model.
+
+Inference runs a model several times on one batch, and every pass must be the same pass. But a pass draws random
+numbers, moves buffers such as batch norm's statistics, and may set attributes such as a carried hidden state.
+"""
+
+import contextlib
+import operator
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pcn_dist import torch_private
+from pcn_dist.inference.generators import Generator, GeneratorStates
+
+_CONTAINERS = (dict, list, set, deque)
+
+
+class ModelSnapshot:
+    """A model's buffers, its modules' attributes and the random generators, at one moment.
+
+    Parameters are left out. Of an attribute that is a list, a dict or a set it keeps the members, and of any other
+    object only which object it is. Neither saving nor restoring waits for the device.
+    """
+
+    def __init__(self, model: nn.Module, device: torch.device) -> None:
+        self._generators = GeneratorStates(device)
+        self._empty_containers: list[Any] = []
+        self._containers: list[tuple[Any, Any]] = []  # each with a shallow copy
+        tensors: list[Tensor | None] = []
+        for module in model.modules():
+            if not isinstance(module, nn.parallel.DistributedDataParallel):  # its attributes follow the other ranks
+                tensors += self._save_attributes(module)
+        self._values = TensorValues(tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor))
+
+    def restore(self) -> None:
+        """Put everything back as it was. A snapshot may be restored any number of times."""
+        self._generators.restore()
+        for container in self._empty_containers:
+            if container:
+                container.clear()
+        for container, saved in self._containers:
+            if not _has_same_members(container, saved):
+                _refill(container, saved)
+        self._values.restore()
+
+    def has_same_attributes(self) -> bool:
+        """Whether every attribute and buffer is still the same object. Its values may have changed."""
+        if any(self._empty_containers):
+            return False
+        return all(_has_same_members(container, saved) for container, saved in self._containers)
+
+    def _save_attributes(self, module: nn.Module) -> list[Tensor | None]:
+        """Save one module's attributes, and return its buffers and its other tensors."""
+        attributes = vars(module)
+        self._containers.append((attributes, attributes.copy()))
+        tensors = list(attributes[torch_private.BUFFERS_ATTRIBUTE].values())
+        for name, value in attributes.items():
+            if isinstance(value, _CONTAINERS):
+                if name == torch_private.PARAMETERS_ATTRIBUTE:  # FSDP swaps these as it gathers and frees them
+                    continue
+                if value:
+                    self._containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
+                else:
+                    self._empty_containers.append(value)
+            elif isinstance(value, Tensor):
+                tensors.append(value)
+            elif isinstance(value, Generator):
+                self._generators.add(value)
+        return tensors
+
+
+class TensorValues:
+    """Copies of some tensors, to write back over them."""
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        # A list of one device and type is copied by one kernel.
+        groups: defaultdict[tuple[torch.device, torch.dtype], list[Tensor]] = defaultdict(list)
+        for tensor in tensors:
+            groups[tensor.device, tensor.dtype].append(tensor)
+        self._groups = [(group, [torch.empty_like(tensor) for tensor in group]) for group in groups.values()]
+        for group, copies in self._groups:
+            torch_private.foreach_copy_(copies, group)
+
+    def restore(self) -> None:
+        """Write through `.data`, or autograd would refuse a graph that has saved one of the tensors."""
+        for group, copies in self._groups:
+            for tensor, copy in zip(group, copies, strict=True):
+                if tensor.shape != copy.shape:  # as a quantisation observer's after its first batch
+                    tensor.data = torch.empty_like(copy)
+            torch_private.foreach_copy_([tensor.data for tensor in group], copies)
+
+
+@contextlib.contextmanager
+def preserve_model_state(model: nn.Module, device: torch.device) -> Iterator[ModelSnapshot]:
+    """Undo, on exit, all that running the model inside the block did to it and to the generators."""
+    snapshot = ModelSnapshot(model, device)
+    try:
+        yield snapshot
+    finally:
+        snapshot.restore()
+
+
+def _is_plain_state(tensor: Tensor) -> bool:
+    """Whether a forward pass could write to this tensor in place, and we could write back."""
+    if tensor.requires_grad or tensor.is_inference() or tensor.is_quantized or tensor.is_nested:
+        return False
+    if tensor.layout != torch.strided:
+        return False
+    is_expanded = 0 in tensor.stride() and not tensor.is_contiguous()
+    return not is_expanded
+
+
+def _has_same_members(container: Any, saved: Any) -> bool:
+    if len(container) != len(saved) or not all(map(operator.is_, container, saved)):
+        return False
+    return not isinstance(container, dict) or all(map(operator.is_, container.values(), saved.values()))
+
+
+def _refill(container: Any, saved: Any) -> None:
+    container.clear()
+    if isinstance(container, list | deque):
+        container.extend(saved)
+    else:
+        container.update(saved)
