@@ -1,4 +1,4 @@
-"""Which modules get a latent: those that `at` names, or else the model's repeated blocks."""
+"""Chooses the modules whose outputs become latents: those that `at` names, or else the model's repeated blocks."""
 
 import difflib
 from collections import Counter
@@ -7,63 +7,140 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
+from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 
 At = str | nn.Module | Sequence[str | nn.Module]
 
-_LISTS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
+_CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 
 
-def named(model: nn.Module, at: At) -> list[str]:
+def unwrap_model(model: nn.Module) -> nn.Module:
+    """Return the model inside any wrappers of DDP and `torch.compile`, whose names `at` leaves out."""
+    while True:
+        model = torch_private.without_compile(model)
+        if not isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+            return model
+        model = model.module
+
+
+def named_by(model: nn.Module, at: At) -> list[str]:
+    """Return the names of the modules that `at` lists. In a pattern, `*` stands for one part of a name."""
     modules = {name: module for name, module in model.named_modules() if name}
-    names, found = {module: name for name, module in modules.items()}, list[str]()
-    is_one = isinstance(at, str) or (isinstance(at, nn.Module) and not isinstance(at, _LISTS))
-    for entry in [at] if is_one else at.children() if isinstance(at, nn.Module) else at:
-        if not isinstance(entry, str):
-            if not isinstance(entry, nn.Module) or entry not in names:
-                raise InputError(
-                    f"at lists a {type(entry).__name__} that is no module inside the model. Give modules, or their names."
-                )
-            found.append(names[entry])
-            continue
-        matches = [name for name in modules if _matches(name, entry)]
-        near = difflib.get_close_matches(entry, modules, 4, 0.5) or [name for name, _ in model.named_children()]
-        if not matches:
+    name_of = {module: name for name, module in modules.items()}
+    names = []
+    for entry in _entries(at):
+        if isinstance(entry, str):
+            names += _matching(model, list(modules), entry)
+        elif isinstance(entry, nn.Module) and entry in name_of:
+            names.append(name_of[entry])
+        else:
             raise InputError(
-                f"at: {entry!r} matches no module of the model. Its names include {', '.join(near)}, and * stands for "
-                "one part of a name."
+                f"at lists a {type(entry).__name__} that is no module inside the model. Give modules, or their names."
             )
-        found += matches
-    return list(dict.fromkeys(found))
+    if not names:
+        raise InputError("at is empty, so the model would have no latent. Name some of its modules.")
+    return list(dict.fromkeys(names))
+
+
+def default_blocks(model: nn.Module) -> list[str]:
+    """Return the names of the modules that get a latent when `at` is unset, without running the model."""
+    for names in _block_guesses(model):
+        if names:
+            return names
+    for names in _levels(model):
+        if len(names) > 1:
+            return names[:-1]  # the last is taken to give the output
+    raise no_blocks_error(model)
 
 
 def guesses(model: nn.Module) -> Iterator[list[str]]:
-    """The best first. One is passed over if none of its modules can have a latent."""
-    names = {module: name for name, module in model.named_modules()}
-    if type(model).forward is nn.Sequential.forward:  # as `from_sequential` groups it
-        children = list(model._modules.values())
-        initial = [index for index, child in enumerate(children) if child is not None and _has_weights(child)]
-        yield list(dict.fromkeys(names[children[start - 1]] for start in initial[1:]))
-    blocks = [m for m in names if type(m) not in _LISTS and any(map(_has_weights, m.children())) and m is not model]
-    listed = {child for module in names if isinstance(module, _LISTS) for child in module.children()}
-    for candidates in ([block for block in blocks if block in listed], blocks):
-        counts = Counter(map(type, candidates))
-        repeated = [names[block] for block in candidates if counts[type(block)] > 1]
-        yield [name for name in repeated if not any(name.startswith(f"{other}.") for other in repeated)]
-    level = [model]
-    while level := [child for module in level for child in _called_children(module)]:
-        yield [names[module] for module in level]
+    """Yield lists of modules that might get latents, the best first, for a caller that can try them."""
+    yield from _block_guesses(model)
+    yield from _levels(model)
 
 
-def _matches(name: str, pattern: str) -> bool:
-    parts, patterns = name.split("."), pattern.split(".")
-    return len(parts) == len(patterns) and all(map(fnmatchcase, parts, patterns))
+def no_blocks_error(model: nn.Module) -> InputError:
+    """Return the error for a model in which no guess finds a latent."""
+    return InputError(
+        f"{type(model).__name__} has no inner module that can have a latent, so training it would be plain backprop. "
+        "Split it into modules, or name them with at=."
+    )
+
+
+def _entries(at: At) -> Sequence[str | nn.Module]:
+    if isinstance(at, _CONTAINERS):
+        return list(at.children())
+    if isinstance(at, str | nn.Module):
+        return [at]
+    return at
+
+
+def _matching(model: nn.Module, names: list[str], pattern: str) -> list[str]:
+    wanted = pattern.split(".")
+    matches = []
+    for name in names:
+        parts = name.split(".")
+        if len(parts) == len(wanted) and all(map(fnmatchcase, parts, wanted)):
+            matches.append(name)
+    if not matches:
+        near = difflib.get_close_matches(pattern, names, n=4, cutoff=0.5) or dict(model.named_children())
+        raise InputError(
+            f"at: {pattern!r} matches no module of the model. Its names include {', '.join(near)}, and * stands for "
+            "one part of a name."
+        )
+    return matches
+
+
+def _block_guesses(model: nn.Module) -> Iterator[list[str]]:
+    """Yield the layers of a `Sequential`, then the repeated blocks that stand in a container, and then any."""
+    name_of = {module: name for name, module in model.named_modules()}
+    if type(model).forward is nn.Sequential.forward:
+        # As in `from_sequential`, a layer ends where the next child with weights begins.
+        children = torch_private.children_with_repeats(model)
+        beginnings = [index for index, child in enumerate(children) if _has_weights(child)]
+        yield list(dict.fromkeys(name_of[children[index - 1]] for index in beginnings[1:]))
+    blocks = [module for module in name_of if module is not model and _is_block(module)]
+    contained = {child for module in name_of if isinstance(module, _CONTAINERS) for child in module.children()}
+    for candidates in ([block for block in blocks if block in contained], blocks):
+        counts = Counter(map(_class_of, candidates))
+        yield _outermost([name_of[block] for block in candidates if counts[_class_of(block)] > 1])
+
+
+def _levels(model: nn.Module) -> Iterator[list[str]]:
+    """Yield the model's children that have weights, then their children, and so on."""
+    name_of = {module: name for name, module in model.named_modules()}
+    level = list(_callable_children(model))
+    while level:
+        yield [name_of[module] for module in level]
+        level = [child for module in level for child in _callable_children(module)]
+
+
+def _outermost(names: list[str]) -> list[str]:
+    """Drop the modules that lie inside another of the list, which has parents before their children."""
+    kept: list[str] = []
+    for name in names:
+        if not kept or not name.startswith(f"{kept[-1]}."):
+            kept.append(name)
+    return kept
+
+
+def _class_of(module: nn.Module) -> type:
+    """Return a module's class as it was before FSDP2, which gives each sharded module a subclass of its own."""
+    return next(kind for kind in type(module).__mro__ if not kind.__name__.startswith("FSDP"))
+
+
+def _is_block(module: nn.Module) -> bool:
+    return _class_of(module) not in _CONTAINERS and any(map(_has_weights, module.children()))
 
 
 def _has_weights(module: nn.Module) -> bool:
     return next(module.parameters(), None) is not None
 
 
-def _called_children(module: nn.Module) -> Iterator[nn.Module]:
+def _callable_children(module: nn.Module) -> Iterator[nn.Module]:
     for child in filter(_has_weights, module.children()):
-        yield from _called_children(child) if isinstance(child, nn.ModuleList | nn.ModuleDict) else [child]
+        if isinstance(child, nn.ModuleList | nn.ModuleDict):
+            yield from _callable_children(child)
+        else:
+            yield child

@@ -157,7 +157,7 @@ class HookedNetwork(Network):
 
 def _chosen(model: nn.Module, example: Example, at: choice.At | None) -> Survey:
     if at is not None:
-        found = survey(model, example, names := choice.named(model, at))
+        found = survey(model, example, names := choice.named_by(model, at))
         if not names:
             raise InputError("at is empty, so the model would have no latent. Name some of its modules.")
         if found.flaws:
