@@ -1,0 +1,173 @@
+"""Runs the forward and backward passes of inference on one batch, so that every pass is the same pass."""
+
+import contextlib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor, nn
+
+from pcn_dist.errors import InputError
+from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.snapshot import ModelSnapshot
+from pcn_dist.loss import reentrant
+from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, Rule
+from pcn_dist.loss.graph import Wiring, read_wiring
+
+
+class ForwardRunner:
+    """Runs a closure again and again, each time from the model's state at the start.
+
+    All passes see the same dropout masks, buffers and attributes. Use it as a context manager: on exit the model and
+    the generators are as the first pass left them.
+
+    Args:
+        model: The model that the closure calls.
+        sites: Where its latents lie.
+        closure: Returns the loss of each row, with its graph.
+        keeps_predictions: Whether every pass keeps its predictions, and not only the first.
+        around_passes: Makes a context for each forward and backward pass.
+    """
+
+    last_pass: ForwardPass
+    losses: Tensor  # of the last pass, detached
+    first_losses: Tensor
+    loss_dtype: torch.dtype  # as the closure returned it; `losses` has at least 32 bits
+    wiring: Wiring
+
+    def __init__(
+        self,
+        model: nn.Module,
+        sites: LatentSites,
+        closure: Callable[[], Tensor],
+        *,
+        keeps_predictions: bool = False,
+        around_passes: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext,
+    ) -> None:
+        self.sites = sites
+        self.device = next(model.parameters(), torch.empty(0)).device
+        self.gradient_scale: Tensor | None = None  # of the backward passes, which keeps fp16 gradients in range
+        self._model = model
+        self._closure = closure
+        self._keeps_predictions = keeps_predictions
+        self._around_passes = around_passes
+        self._graph: Tensor | None = None  # the last pass's losses, until a backward pass has used them up
+        self._has_run_backward = False
+        self._skipped: set[str] = set()
+        self._before = ModelSnapshot(model, self.device)
+        self._after: ModelSnapshot | None = None
+
+    def __enter__(self) -> "ForwardRunner":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._after is not None:
+            self._after.restore()
+
+    def feed_forward(self) -> None:
+        """Make a pass in which every latent equals its prediction, and find out how the latents are connected."""
+        if self._after is not None:
+            self._rewind()
+        graph = self._run({}, None, keeps_predictions=True)
+        if self._after is None:
+            self._after = ModelSnapshot(self._model, self.device)
+        self.first_losses = self.losses
+        self.wiring = read_wiring(graph, self.last_pass)
+        self._check_some_latent_is_reached()
+
+    def forward(self, deltas: Nodes, initial: Nodes | None = None) -> None:
+        """Make another pass, in which each latent is its delta plus its `initial` value, or else its prediction."""
+        self._rewind()
+        self._run(deltas, initial, keeps_predictions=self._keeps_predictions)
+
+    def backward(self, rule: Rule | None = None) -> dict[str, Tensor]:
+        """Make a backward pass that skips the weights, and return each latent's feedback.
+
+        Args:
+            rule: Gives the signal that each latent sends down. Unset, that is its feedback.
+        """
+        graph = self.take_graph()
+        forward_pass = self.last_pass
+        feedbacks: dict[str, Tensor] = {}
+
+        def record_and_send(latent: str, feedback: Tensor) -> Tensor:
+            feedbacks[latent] = feedback
+            return feedback if rule is None else rule(latent, feedback)
+
+        forward_pass.rule = record_and_send
+        forward_pass.gradient_scale = self.gradient_scale
+        seed = torch.ones_like(graph) if self.gradient_scale is None else self.gradient_scale.expand_as(graph)
+        try:
+            with self._hooks(), without_autocast():
+                if self.wiring.has_reentrant_checkpoints:
+                    reentrant.backward_to([graph], [seed], [], forward_pass.leaf)
+                else:
+                    torch.autograd.grad(graph, forward_pass.leaf, seed, allow_unused=True)
+        finally:
+            forward_pass.rule = None
+        if not self._has_run_backward:
+            self._has_run_backward = True
+            self._keep_only(feedbacks.keys())
+        return feedbacks
+
+    def take_graph(self) -> Tensor:
+        """Hand over the last pass's losses with their graph. If that is used up, the pass is made again."""
+        if self._graph is None:
+            self.forward(self.last_pass.deltas, self.last_pass.initial)
+        graph = self._graph
+        assert graph is not None
+        self._graph = None
+        return graph
+
+    def drop_graph(self) -> None:
+        """Free the last pass's activations."""
+        self._graph = None
+
+    def _rewind(self) -> None:
+        self._graph = None  # so that two passes' activations are never held at once
+        self.last_pass.release()
+        self._before.restore()
+
+    @contextlib.contextmanager
+    def _hooks(self) -> Iterator[None]:
+        """Set the model up as it is in the last pass."""
+        with self._around_passes(), self.last_pass.hooks():
+            yield
+
+    def _run(self, deltas: Nodes, initial: Nodes | None, *, keeps_predictions: bool) -> Tensor:
+        with torch.enable_grad():
+            self.last_pass = ForwardPass(
+                self.sites, deltas, initial, self.device, keeps_predictions=keeps_predictions, skipped=self._skipped
+            )
+            with self._hooks(), self.last_pass.running():
+                self._graph = self._closure()
+            self.loss_dtype = self._graph.dtype
+            self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))
+        self.losses = self._graph.detach()
+        return self._graph
+
+    def _keep_only(self, reached: Collection[str]) -> None:
+        """Forget the latents that got no feedback, such as attention maps that nothing reads."""
+        self.wiring = self.wiring.restricted_to(reached)
+        self._check_some_latent_is_reached()
+        if self.sites.sample_axes is None:
+            self._skipped = self.last_pass.module_of.keys() - reached
+
+    def _check_some_latent_is_reached(self) -> None:
+        if self.sites.modules and not self.wiring.sources:
+            names = list(self.sites.modules)
+            listed = ", ".join(names if len(names) < 5 else [*names[:2], "...", names[-1]])
+            raise InputError(
+                f"The loss reaches no latent, so training on it would be plain backprop. The latents are at {listed}, "
+                "but those modules were not called, or their outputs are unused, detached or made under no_grad. "
+                "Call the model inside the closure, or name other modules with at=."
+            )
+
+
+@contextlib.contextmanager
+def without_autocast() -> Iterator[None]:
+    """Turn off the caller's autocast. A backward pass must keep the types that its forward pass chose."""
+    with contextlib.ExitStack() as stack:
+        for device_type in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
