@@ -28,6 +28,7 @@ class Iterate(NamedTuple):
     neg_grads: Nodes  # the pull on each variable
     energy: Tensor | None = None  # each sample's, or one for all if they are coupled; only for a solver that takes back
     rounding: float = 0  # the share of the energy below which a rise means nothing
+    is_accepted: Tensor | None = None  # a verdict on the step that led here, where the energy is no good judge
 
 
 class Solver:
@@ -170,11 +171,11 @@ class Secant(Solver):
         if not memory or point.energy is None:
             return point
         last = memory["best"]
-        fell = _energy_fell(point, last)
+        stands = is_accepted(point, last)
         # After the last step no gradient is taken, and none is needed.
-        neg_grads = choose(fell, point.neg_grads, last.neg_grads) if point.neg_grads else {}
-        variables = choose(fell, point.variables, last.variables)
-        energy = torch.where(fell, point.energy, last.energy)
+        neg_grads = choose(stands, point.neg_grads, last.neg_grads) if point.neg_grads else {}
+        variables = choose(stands, point.variables, last.variables)
+        energy = torch.where(stands, point.energy, last.energy)
         return Iterate(variables, neg_grads, energy, point.rounding)
 
     @staticmethod
@@ -194,7 +195,7 @@ class Secant(Solver):
         # Where the energy curves downward, or nothing moved, the secant says nothing.
         secant = torch.where(secant > 0, secant, last_rate)
         after_a_rise = torch.minimum(secant, last_rate / 2)
-        return torch.where(_energy_fell(point, last), secant, after_a_rise).clamp(max=1)
+        return torch.where(is_accepted(point, last), secant, after_a_rise).clamp(max=1)
 
 
 _SOLVERS = {"sgd": Momentum, "nesterov": Nesterov, "adam": Adam, "secant": Secant}
@@ -242,7 +243,9 @@ def choose(is_new: Tensor, new: Nodes, old: Nodes) -> dict[str, Tensor]:
     return chosen
 
 
-def _energy_fell(point: Iterate, last: Iterate) -> Tensor:
-    """Return, for each sample, whether its energy is no higher than at `last`, rounding aside."""
+def is_accepted(point: Iterate, last: Iterate) -> Tensor:
+    """Return, for each sample, whether the step from `last` stands: whether its energy did not rise."""
+    if point.is_accepted is not None:
+        return point.is_accepted
     assert point.energy is not None and last.energy is not None
     return point.energy <= last.energy + last.energy.abs() * point.rounding

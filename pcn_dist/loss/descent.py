@@ -1,0 +1,153 @@
+"""Inference by gradient descent on the energy, in the errors or in the states.
+
+| Descent on | The model goes on with | One backward pass gives | Layer-local |
+| the errors | prediction + error     | the loss's gradient, through all the layers above | no |
+| the states | initial value + delta  | what the layers that read a latent feed back to it | yes |
+
+A *state* is a latent's own value. Either way the solver's variables are in units of each latent's size.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pcn_dist.inference import noise
+from pcn_dist.inference.advance import advance
+from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.nodes import LABEL, Nodes
+from pcn_dist.inference.order import turns_of
+from pcn_dist.inference.solvers import Iterate, dot, find_solver, is_accepted, rounding_of
+from pcn_dist.loss.energy import Nudge
+from pcn_dist.loss.method import Method
+from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.numerics.rows import add_to, by_row
+
+# A step has clearly not overshot if the slope at its end points back by less than this share of that at its start.
+_SLIGHT_REVERSAL = 0.1
+
+
+class Descent(Method):
+    """Lets a solver move the latents down the energy's gradient.
+
+    Args:
+        noise_keys: A random integer for each row, if `config` asks for noise.
+        may_read_device: Whether `finish` may look at a value in order to save a pass.
+    """
+
+    def __init__(
+        self,
+        runner: ForwardRunner,
+        config: InferenceConfig,
+        nudge: Nudge,
+        *,
+        tracks_gradient: bool = False,
+        noise_keys: Tensor | None = None,
+        may_read_device: bool = False,
+    ) -> None:
+        super().__init__(runner, config, nudge, tracks_gradient=tracks_gradient)
+        self.solver = find_solver(config)
+        self._is_local = config.method == "state"
+        self._noise_keys = noise_keys
+        self._may_read_device = may_read_device
+        self._shapes = {latent: prediction.shape for latent, prediction in runner.last_pass.predictions.items()}
+        self._initial = runner.last_pass.predictions if self._is_local else None
+        self._variables: Nodes = {}
+        self._memory: Mapping[str, Any] = {}
+        self._multipliers: dict[str, Tensor] = {}
+        self._steps_done = 0
+        self._first_feedbacks: Nodes | None = None
+        if not self._is_local:
+            self._first_feedbacks = self._backprop()
+        elif nudge.reach:
+            self._backprop()
+
+    def step(self) -> None:
+        self._steps_done += 1
+        if self.config.multipliers:
+            for latent, error in self.runner.last_pass.errors.items():
+                add_to(self._multipliers, latent, error, factor=self.config.multipliers)  # λ += α E
+        rate = 1.0 if isinstance(self.config.rate, str) else self.config.rate
+        noise_for = partial(self._noise_for, self._steps_done)
+        for latents in self._turns:
+            rates = dict.fromkeys(latents, rate)
+            variables, self._memory = advance(
+                self.solver, self._iterate(), rates, self._memory, self._steps_done, noise_for, self.runner.losses
+            )
+            self._move_to(variables)
+
+    def finish(self) -> None:
+        """Take back the last step wherever it raised the energy, if the solver does so. That takes one more pass."""
+        # With 16 bits only the gradient could judge the step, and no backward pass has followed it.
+        if not (self.solver.takes_back and self._memory) or self.runner.last_pass.low_dtypes:
+            return
+        last = self._with_energy({})
+        best = self.solver.best(last, self._memory)
+        assert best.energy is not None and last.energy is not None
+        if not (self._may_read_device and torch.equal(best.energy, last.energy)):
+            self._move_to(best.variables)
+
+    def acting_errors(self) -> Nodes:
+        """Return each error plus its multiplier, if it has one."""
+        errors = dict(self.runner.last_pass.errors)
+        for latent, multiplier in self._multipliers.items():
+            add_to(errors, latent, multiplier)
+        return errors
+
+    def _iterate(self) -> Iterate:
+        """Measure the energy's gradient where the latents stand."""
+        errors = self.acting_errors()
+        feedbacks = self._first_feedbacks
+        self._first_feedbacks = None
+        if feedbacks is None:
+            feedbacks = self.runner.backward(self.local_rule() if self._is_local else None)
+        self._track_gradient(feedbacks, errors)
+        neg_grads = {
+            latent: self.energy.neg_grad(latent, feedbacks.get(latent), errors.get(latent))
+            for latent in self._shapes
+            if latent in feedbacks or latent in errors
+        }
+        if not self.solver.takes_back:
+            return Iterate(self._variables, neg_grads)
+        iterate = self._with_energy(neg_grads)
+        if "best" not in self._memory:
+            return iterate
+        return iterate._replace(is_accepted=self._judge_step(self._memory["best"], iterate))
+
+    def _with_energy(self, neg_grads: Nodes) -> Iterate:
+        energy = self.energy.total(self.runner.last_pass.errors, self.runner.losses)
+        return Iterate(self._variables, neg_grads, energy, rounding_of(energy.dtype))
+
+    def _judge_step(self, start: Iterate, end: Iterate) -> Tensor:
+        """Return whether a step down the gradient at `start` should stand, from the slopes at both of its ends too."""
+        start_slope = dot(start.neg_grads, start.neg_grads, self.energy.beta)
+        end_slope = dot(start.neg_grads, end.neg_grads, self.energy.beta)
+        if self.runner.last_pass.low_dtypes:
+            # Rounding moves the loss by more than the step does. By the trapezoid rule, the energy fell if:
+            return end_slope >= -start_slope
+        # Behind a straight-through estimator, the loss does not fall as its gradient says, however short the step.
+        return is_accepted(end, start) | (end_slope >= -_SLIGHT_REVERSAL * start_slope)
+
+    def _move_to(self, variables: Nodes) -> None:
+        self._variables = variables
+        sizes = self.energy.sizes
+        deltas = variables if sizes is None else {latent: value * sizes[latent] for latent, value in variables.items()}
+        self.runner.forward(deltas, self._initial)
+
+    @cached_property
+    def _turns(self) -> list[tuple[str, ...]]:
+        """The groups of latents that move together within a step."""
+        wiring = self.runner.wiring
+        terms = [[latent, *sources] for latent, sources in wiring.sources.items()]
+        return turns_of(self.config.order, list(self._shapes), [*terms, [LABEL, *wiring.loss_sources]])
+
+    def _noise_for(self, step: int, latent: str) -> tuple[Tensor, Tensor]:
+        """Return each row's key, and a number for each unit that is counted through all the latents."""
+        assert self._noise_keys is not None
+        latents = list(self._shapes)
+        first = sum(self._shapes[earlier][1:].numel() for earlier in latents[: latents.index(latent)])
+        shape = self._shapes[latent][1:]
+        units = torch.arange(first, first + shape.numel(), device=self._noise_keys.device).view(shape)
+        return by_row(noise.of_step(self._noise_keys, step), units[None]), units

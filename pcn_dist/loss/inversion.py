@@ -1,0 +1,83 @@
+"""Inference by dynamic inversion, in which each layer reads only its neighbours.
+
+At an equilibrium of the energy, with J the Jacobian of a layer's prediction f,
+
+    signal[l] = J[l + 1]ᵀ signal[l + 1]          latent[l] = f[l](latent[l - 1]) - β size² signal[l]
+
+and the top latent's signal is the loss's gradient. Each equation sets its own left side, one layer after another:
+signals flow down, and then predictions flow up. The first way down is exactly backprop. Later ones differ from it
+because the latents have moved.
+
+The dynamics are those of Meulemans et al., "The least-control principle for learning at equilibrium" (2022), who move
+all layers at once.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+from torch import Tensor
+
+from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.secant_rate import TopSignal, follow_feedback
+from pcn_dist.loss.energy import Nudge
+from pcn_dist.loss.forward_pass import Rule
+from pcn_dist.loss.method import Method
+from pcn_dist.loss.runner import ForwardRunner
+
+
+class Inversion(Method):
+    """Alternates a sweep of signals down the model with a sweep of predictions up.
+
+    Args:
+        learns_on_last_sweep: Whether the backward pass that learns is also the last step's way down. Moving the latents
+            once more would change the update by almost nothing, so K steps then cost (2 K + 1) / 3 steps of backprop.
+    """
+
+    def __init__(
+        self,
+        runner: ForwardRunner,
+        config: InferenceConfig,
+        nudge: Nudge,
+        *,
+        tracks_gradient: bool = False,
+        learns_on_last_sweep: bool = True,
+    ) -> None:
+        super().__init__(runner, config, nudge, tracks_gradient=tracks_gradient)
+        self._learns_on_last_sweep = learns_on_last_sweep and config.steps > 0
+        if self._learns_on_last_sweep:
+            self.moves = config.steps - 1
+        self._tops: dict[str, TopSignal] = {}
+
+    def step(self) -> None:
+        signals = self._sweep_down()
+        errors = {latent: self.energy.error_for(latent, signal) for latent, signal in signals.items()}
+        del signals  # the forward pass should not have to hold both
+        self.runner.forward(errors)
+
+    def learning_rule(self) -> Rule:
+        if self._learns_on_last_sweep:
+            return partial(_send_on, self._tops, {}, self.nudge.is_shared)
+        return self.local_rule()
+
+    def _sweep_down(self) -> dict[str, Tensor]:
+        """Return each latent's new signal: its feedback or, at the top, a step toward that."""
+        moved_tops: dict[str, TopSignal] = {}
+        if self._tops:
+            feedbacks = self.runner.backward(partial(_send_on, self._tops, moved_tops, self.nudge.is_shared))
+        else:
+            feedbacks = self._backprop()
+            for latent in self.runner.wiring.top_latents:
+                moved_tops[latent] = follow_feedback(None, feedbacks[latent], shares_rate=self.nudge.is_shared)
+        self._track_gradient(feedbacks, self.acting_errors())
+        self._tops = moved_tops
+        return feedbacks | {latent: top.signal for latent, top in moved_tops.items()}
+
+
+def _send_on(
+    tops: Mapping[str, TopSignal], moved_tops: dict[str, TopSignal], shares_rate: bool, latent: str, feedback: Tensor
+) -> Tensor:
+    """Return a latent's new signal. A top latent's move is also noted in `moved_tops`."""
+    if latent not in tops:
+        return feedback
+    moved_tops[latent] = follow_feedback(tops[latent], feedback, shares_rate=shares_rate)
+    return moved_tops[latent].signal
