@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pcn_dist.errors import InputError
     from pcn_dist.inference.error_models import ErrorModel
     from pcn_dist.inference.solvers import Solver
+    from pcn_dist.loss.criterion import PredictiveCodingLoss
     from pcn_dist.network.conv import Conv
     from pcn_dist.network.dense import Dense
     from pcn_dist.network.module import ModulePrediction
@@ -29,6 +30,7 @@ __all__ = [
     "ModulePrediction",
     "Network",
     "Prediction",
+    "PredictiveCodingLoss",
     "PredictiveCodingNetwork",
     "Solver",
     "Trainer",
@@ -51,6 +53,7 @@ _HOMES = {
     "ModulePrediction": "network.module",
     "Network": "network.network",
     "Prediction": "network.prediction",
+    "PredictiveCodingLoss": "loss.criterion",
     "PredictiveCodingNetwork": "network.paper",
     "Solver": "inference.solvers",
     "Trainer": "api.trainer",

@@ -1,0 +1,114 @@
+"""Checks of a user's model and closure, for the mistakes that would otherwise give a wrong gradient in silence."""
+
+import itertools
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pcn_dist.errors import InputError
+from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.loss.runner import ForwardRunner
+
+# How far two passes may differ, relative to their size. A GPU's atomic sums do not come out the same twice.
+_TOLERANCE = 1e-3
+_TOLERANCE_IN_16_BITS = 3e-2
+
+_HOW_TO_REPEAT = (
+    "Inference calls it several times, so it must compute the same loss each time. Draw the batch and pop keys outside "
+    "it, leave its inputs unchanged, and take random numbers from torch's, NumPy's or Python's global generator."
+)
+
+
+def check_model(model: Any) -> None:
+    """Refuse what is no module, or a wrapper whose forward pass hides the model from hooks."""
+    if not isinstance(model, nn.Module):
+        raise InputError(f"PredictiveCodingLoss takes an nn.Module, not {type(model).__name__}.")
+    if isinstance(model, nn.DataParallel):
+        raise InputError("nn.DataParallel runs copies of the model, which have no latents. Use DDP in its place.")
+
+
+def check_initialised(model: nn.Module) -> None:
+    """Refuse a model whose first forward pass would create its weights, since that pass cannot be made again."""
+    if any(map(nn.parameter.is_lazy, itertools.chain(model.parameters(), model.buffers()))):
+        raise InputError("The model has lazy modules with no weights yet. Call it once on a batch first.")
+
+
+def as_one_row(loss: Any) -> Tensor:
+    """Return what a closure returned as the loss of one row."""
+    if not isinstance(loss, Tensor):
+        hint = " Return its `.loss`, and give the model its labels." if hasattr(loss, "loss") or loss is None else ""
+        raise InputError(f"The closure must return a scalar tensor, the loss, not {type(loss).__name__}.{hint}")
+    if loss.numel() != 1 or not loss.is_floating_point():
+        raise InputError(
+            f"The closure must return one real number, a scalar loss, but returned {loss.dtype} of shape "
+            f"{list(loss.shape)}. Reduce it, as with `.mean()`."
+        )
+    if not loss.requires_grad:
+        raise InputError(
+            "The closure's loss has no graph, so it has no gradient. Compute it from the model's output inside the "
+            "closure, with no `.detach()`, `.item()` or `torch.no_grad()`."
+        )
+    return loss.reshape(1)
+
+
+def check_repeatable(runner: ForwardRunner) -> None:
+    """Make the feed-forward pass again, and refuse a closure that gives another result. This waits for the device."""
+    first = {**runner.last_pass.predictions, "The loss": runner.losses}
+    try:
+        runner.feed_forward()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The closure is not repeatable: its second call raised {error!r}. {_HOW_TO_REPEAT}"
+        ) from error
+    second = {**runner.last_pass.predictions, "The loss": runner.losses}
+    tolerance = _TOLERANCE_IN_16_BITS if runner.last_pass.low_dtypes else _TOLERANCE
+    for name in first | second:
+        if name not in first or name not in second or _differ(first[name], second[name], tolerance):
+            subject = name if name == "The loss" else f"The output of {name}"
+            raise InputError(f"The closure is not repeatable. {subject} changed on its second call. {_HOW_TO_REPEAT}")
+
+
+def warn_of_weak_descent(runner: ForwardRunner, config: InferenceConfig) -> None:
+    """Warn where descent on the states would leave the lower layers with no update, or with a wrong one."""
+    if config.method != "state":
+        return
+    if runner.last_pass.low_dtypes:
+        warnings.warn(
+            "method='state' finds errors as differences of predictions, which 16 bits (bf16 or fp16) round away, so "
+            "the lower layers' updates will be far off. Run the model in fp32, or use method='inversion'.",
+            stacklevel=5,
+        )
+    depth = runner.wiring.depth
+    latents_a_step = {"together": 1, "alternate": 2}.get(config.order, depth)
+    if config.steps * latents_a_step < depth:
+        warnings.warn(
+            f"In {config.steps} steps, method='state' carries the error down only {config.steps * latents_a_step} of "
+            f"{depth} latents, so the layers below learn nothing. Raise steps, or use method='inversion'.",
+            stacklevel=5,
+        )
+
+
+def warn_if_trained_on(loss: Any) -> None:
+    """Warn when a backward pass follows a call in eval mode, which made no inference."""
+
+    def warn(gradient: Tensor) -> None:
+        warnings.warn(
+            "The model is in eval mode, so PredictiveCodingLoss only called the closure, and this gradient is plain "
+            "backprop's. Call model.train() first: from_pretrained leaves a model in eval mode.",
+            stacklevel=1,
+        )
+
+    if isinstance(loss, Tensor) and loss.requires_grad:
+        loss.register_hook(warn)
+
+
+def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    if first.shape != second.shape:
+        return True
+    # An attention mask may hold infinities.
+    gap = (first - second).nan_to_num(0).norm()
+    return bool(gap > tolerance * first.nan_to_num(0, 0, 0).norm())

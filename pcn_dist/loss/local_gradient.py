@@ -1,0 +1,81 @@
+"""Makes an ordinary `backward()` through a settled pass leave each weight its local gradient."""
+
+import contextlib
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pcn_dist import torch_private
+from pcn_dist.loss.forward_pass import ForwardPass, Rule
+
+
+@dataclass
+class LearningPass:
+    """The backward pass that learns, which the caller starts.
+
+    Attributes:
+        forward_pass: The settled pass.
+        rule: What its latents send down.
+        on_end: Is called after the backward pass, with the factor by which the caller had multiplied the loss.
+        open_hooks: Holds the hooks during the backward pass. Passes of one model share it, so that in a sum of their
+            losses no block is computed again with two passes' latents.
+    """
+
+    forward_pass: ForwardPass
+    rule: Rule
+    on_end: Callable[[Tensor], None] = lambda scale: None
+    open_hooks: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+
+    def loss(self, settled_loss: Tensor, value: Tensor) -> Tensor:
+        """Return a scalar that shows `value`, and whose backward pass is this one.
+
+        Args:
+            settled_loss: The scalar that `forward_pass` gave, with its graph.
+            value: Any scalar.
+        """
+        return _Root.apply(settled_loss, self.forward_pass.anchor, value, self)
+
+    def begin(self, scale: Tensor) -> None:
+        """Set the latents up for a backward pass that has just reached the root with the gradient `scale`."""
+        forward_pass = self.forward_pass
+        forward_pass.rule = self.rule
+        forward_pass.gradient_scale = scale.detach()
+        self.open_hooks.close()
+        hooks = self.open_hooks.enter_context(contextlib.ExitStack())
+        hooks.enter_context(forward_pass.hooks())  # an activation checkpoint will run its blocks again
+        # The backward pass may go on into an older graph of the same model, which has no latents.
+        forward_pass.when_backward_ends(hooks.close)
+        is_last = not torch_private.backward_retains_graph()
+
+        def end() -> None:
+            hooks.close()
+            forward_pass.rule = None
+            self.on_end(scale.detach())
+            if is_last:
+                forward_pass.release()
+
+        torch_private.after_backward(end)
+        weakref.finalize(end, hooks.close)  # a backward pass that fails drops `end` without calling it
+
+
+class _Root(torch.autograd.Function):
+    """The node at which the caller's backward pass enters the settled pass."""
+
+    @staticmethod
+    def forward(ctx: Any, settled_loss: Tensor, anchor: Tensor, value: Tensor, learning: LearningPass) -> Tensor:
+        ctx.learning = learning
+        ctx.anchor_gradient = torch.zeros_like(anchor)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        if ctx.learning is None:
+            raise RuntimeError("This loss's graph has been freed. To go backward twice, pass retain_graph=True first.")
+        ctx.learning.begin(scale)
+        if not torch_private.backward_retains_graph():
+            ctx.learning = None
+        return scale, ctx.anchor_gradient, None, None

@@ -1,0 +1,53 @@
+"""What one call of the loss reports. All are tensors, so that nothing waits for the device."""
+
+import torch
+from torch import Tensor
+
+from pcn_dist.loss.method import Method
+
+
+class CallMetrics:
+    """The metrics of one settled batch, in `values`.
+
+    The residual is the norm of the energy's gradient, over its norm before inference. Until the caller's backward pass
+    has measured it where learning takes place, it is that from before the last move.
+    """
+
+    def __init__(self, method: Method) -> None:
+        runner = method.runner
+        self._energy = method.energy
+        self._errors = method.acting_errors()
+        self._squares: list[Tensor] = []
+        self._first_square: Tensor | None = None
+        zero = runner.losses.new_zeros(())
+        self.values = {"residual": zero + 1, "settled_loss": runner.losses.sum(), "beta": zero}
+        if method.squared_gradients:
+            self._read_inference(method)
+        for latent in runner.last_pass.module_of:
+            error = runner.last_pass.errors.get(latent)
+            self.values[f"energy/{latent}"] = zero if error is None else self._energy.of_error(latent, error).sum()
+
+    def note_feedback(self, latent: str, feedback: Tensor) -> None:
+        """Add one latent's part of the gradient, as the caller's backward pass reaches it."""
+        if self._first_square is not None:
+            self._squares.append(self._energy.squared_gradient(latent, feedback.detach(), self._errors.get(latent)))
+
+    def end_backward(self) -> None:
+        """Put in the residual that the caller's backward pass has measured."""
+        if self._first_square is not None and self._squares:
+            self.values["residual"] = _ratio_of_norms(torch.stack(self._squares).sum(), self._first_square)
+        self._squares = []
+
+    def _read_inference(self, method: Method) -> None:
+        first = method.squared_gradients[0]
+        self._first_square = method.total(first)
+        self.values["beta"] = self._energy.beta.sum()
+        self.values["residual"] = _ratio_of_norms(method.total(method.squared_gradients[-1]), self._first_square)
+        if method.config.method == "error":
+            # Its learning pass measures the gradient in the states, which at first only the top latents feel.
+            tops = method.runner.wiring.top_latents
+            self._first_square = method.total({latent: first[latent] for latent in first if latent in tops})
+
+
+def _ratio_of_norms(last_square: Tensor, first_square: Tensor) -> Tensor:
+    return torch.where(first_square == 0, 0, (last_square / first_square).sqrt())
