@@ -1,0 +1,84 @@
+"""Trains with the loss under DDP and FSDP2, on each of two ranks. Rank 0 saves the weights of every case."""
+
+import contextlib
+import itertools
+import sys
+
+import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from pcn_dist import InputError, PredictiveCodingLoss
+from tests.loss.support import METHODS, Net, batch, closure_of
+
+WRAPPERS = ["ddp", "ddp, unused", "ddp, given the inner model", "fsdp", "fsdp, kept gathered"]
+CHECKPOINTS = [None, (False, 2), (True, 2)]
+# A wrapper, a method, a kind of checkpoint, and how many calls are accumulated.
+CASES = [
+    *itertools.product(["ddp", "fsdp"], ["inversion"], [None], [1]),
+    *itertools.product(["ddp", "fsdp"], METHODS, CHECKPOINTS, [2]),
+    *itertools.product(["ddp, given the inner model", "fsdp, kept gathered"], ["inversion"], CHECKPOINTS, [2]),
+    *itertools.product(["ddp, unused"], METHODS, CHECKPOINTS[:2], [2]),  # DDP itself refuses the reentrant kind
+]
+STEPS = 2
+
+
+def new_model(wrapper, checkpoints):
+    torch.manual_seed(0)
+    model = Net(checkpoints=checkpoints).double()
+    if wrapper == "ddp, unused":
+        model.spare = torch.nn.Linear(2, 2).double()
+    return model
+
+
+def new_criterion(model, method):
+    return PredictiveCodingLoss(model, method=method, steps=4 if method == "state" else 3, reach=0.1)
+
+
+def shard(step, call, rank):
+    return batch(100 * step + 10 * call + rank, samples=3 + rank)
+
+
+def wrapped(model, wrapper):
+    if wrapper.startswith("ddp"):
+        return DistributedDataParallel(model, find_unused_parameters="unused" in wrapper, gradient_as_bucket_view=True)
+    mesh = init_device_mesh("cpu", (2,))
+    for module in (*model.blocks, model):
+        fully_shard(module, mesh=mesh, reshard_after_forward="kept" not in wrapper)
+    return model
+
+
+def train(wrapper, method, checkpoints, calls):
+    inner = new_model(wrapper, checkpoints)
+    model = wrapped(inner, wrapper)
+    criterion = new_criterion(inner if "inner" in wrapper else model, method)
+    optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9)
+    for step in range(STEPS):
+        for call in range(calls):
+            syncs = call == calls - 1
+            if wrapper.startswith("fsdp"):
+                model.set_requires_gradient_sync(syncs)
+            with contextlib.nullcontext() if syncs or wrapper.startswith("fsdp") else model.no_sync():
+                (criterion(closure_of(model, *shard(step, call, dist.get_rank()))) / calls).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return {name: w.full_tensor() if hasattr(w, "full_tensor") else w for name, w in inner.state_dict().items()}
+
+
+def static_graph_message():
+    inner = new_model("ddp", None)
+    model = DistributedDataParallel(inner, static_graph=True)
+    try:
+        PredictiveCodingLoss(inner)(closure_of(model, *batch()))
+    except InputError as error:
+        return str(error)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    results = {str(case): train(*case) for case in CASES} | {"static graph": static_graph_message()}
+    if dist.get_rank() == 0:
+        torch.save(results, sys.argv[1])
+    dist.destroy_process_group()
