@@ -3,6 +3,9 @@
 An entry of the cache is a folder, named by a hash of all that decides its contents. It holds the arrays and an index:
 the data's `Description`, the size of each file, and the notes and warnings of its decoding. An entry is built in a
 scratch folder and then renamed into place, so nobody sees half of one.
+
+Throughout, `run` is the `Description` that a run stored when it began. A resumed or reopened run must have its data
+read by the same decisions, such as the scale of the inputs, even where a fresh reading would decide otherwise.
 """
 
 import contextlib
@@ -55,8 +58,8 @@ class _Recipe:
     config: DataConfig
     needs_labels: bool
     is_version1: bool  # read by the first release's rules
-    table_run: Description | None = None  # the run whose rules for a table's columns hold
-    run: Description | None = None  # the run whose scale, kind of targets and alphabet hold
+    table_run: Description | None = None  # if set, a table's columns are read as this run read them
+    run: Description | None = None  # if set, the scale, kind of targets and alphabet are this run's
 
     def folder(self) -> Path:
         """Return where the entry belongs. Any change to this key would orphan the entries that users have."""
@@ -150,8 +153,8 @@ def _read_owner(scratch: Path) -> dict[str, Any]:
 def _find_or_build_for_run(recipe: _Recipe, run: Description) -> Path:
     """Return an entry that is read as the run's own data was.
 
-    Reading afresh most often comes to the run's decisions again, and that entry is shared with new runs. So they are
-    imposed only where it comes to others.
+    A fresh reading is tried first, because it most often decides as the run did, and new runs share its entry. Only if
+    it decides otherwise is a second entry built, with the run's decisions imposed.
     """
     if run.columns and run.table is None:  # a run from before tables had rules keeps its own reading
         recipe = replace(recipe, table_run=run)
@@ -163,14 +166,16 @@ def _find_or_build_for_run(recipe: _Recipe, run: Description) -> Path:
         folder = _find_or_build(recipe)
         cached = read_description(folder)
 
-    is_rescaled = recipe.config.scale is None and (cached.white != run.white or cached.targets != run.targets)
+    # `white` is the scale: the source's value that stands for 1.
+    has_other_units = recipe.config.scale is None and (cached.white != run.white or cached.targets != run.targets)
     has_other_tokens = run.targets == cached.targets == "tokens" and cached.classes != run.classes
-    if not recipe.is_version1 and (is_rescaled or has_other_tokens):
+    if not recipe.is_version1 and (has_other_units or has_other_tokens):
         folder = _find_or_build(replace(recipe, run=run))
     return folder
 
 
 def _find_or_build(recipe: _Recipe) -> Path:
+    """Return the recipe's entry. If it is missing or damaged, one process builds it under a lock."""
     folder = recipe.folder()
     if _is_complete(folder):
         return folder
@@ -226,7 +231,7 @@ def _build(recipe: _Recipe, scratch: Path) -> Path:
 def _decode(recipe: _Recipe, reading: Reading, folder: Path) -> Description:
     """Write the source's arrays into `folder`, and return their description."""
     source = recipe.source
-    if recipe.config.context:
+    if recipe.config.context:  # setting `data.context` is what marks a source as text
         if source.path is None or not text.is_text(source.path):
             raise InputError("data.context and data.tokenizer are for a data.source that is a .txt.")
         return text.convert(source.path, reading, folder, recipe.run)

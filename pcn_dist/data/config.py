@@ -18,7 +18,7 @@ USUAL_CONTEXT = 64
 
 @dataclass(frozen=True, kw_only=True)
 class DataConfig(Settings):
-    """The keys `data.*`. Each field's second argument is its help."""
+    """The keys `data.*`. Each `setting` takes the default, and then the key's description."""
 
     section = "data"
 
@@ -87,7 +87,7 @@ class DataConfig(Settings):
     def check(self) -> None:
         """Refuse values that make no sense. Naming a tokenizer also makes the source a text."""
         if self.tokenizer != "characters" and self.context is None:
-            object.__setattr__(self, "context", USUAL_CONTEXT)
+            object.__setattr__(self, "context", USUAL_CONTEXT)  # the dataclass is frozen
         if len(self.image_size) > 2:
             raise InputError("data.image_size takes one side, or [height, width].")
         if self.validation > 1 and self.validation % 1:

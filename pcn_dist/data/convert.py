@@ -1,7 +1,7 @@
 """Checks a source's data, decides its shape, scale, targets and splits, and has it written to the cache.
 
 `white` is the scale: the source's value that stands for 1, such as 255 for pixels in bytes. None leaves the values as
-they are.
+they are. A stream is a torch data set whose training inputs are read afresh in each epoch, and so are not cached.
 """
 
 from dataclasses import replace
@@ -63,6 +63,7 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
         reading=READING,
     )
 
+    # Each of the source's splits that is used gets a reader, which converts its inputs as they are written.
     readers = {}
     trained_on = run or description
     for name in dict.fromkeys(selection.source_split for selection in selections.values()):

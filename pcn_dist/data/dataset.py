@@ -1,4 +1,8 @@
-"""Opens a cache entry as the training, validation and test splits that a run reads its batches from."""
+"""Opens a cache entry as the training, validation and test splits that a run reads its batches from.
+
+A cache entry is a folder of decoded arrays. A stream is a torch data set that takes the place of the cached training
+inputs, and is read afresh in each epoch so that its random transforms work.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -72,7 +76,8 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
     """
     description = read_description(folder)
     if run is not None and run.fingerprint == description.fingerprint:
-        description = run  # the statistics of a stream need not come out the same twice
+        # The data is the same, so keep the run's record: a stream's statistics need not come out the same twice.
+        description = run
     _check_config_suits(description, config)
 
     if description.targets == "tokens":

@@ -110,6 +110,7 @@ def _exit_with_parent(parent_pid: int) -> None:
 
 
 def _init_worker(work: Callable[[slice], Any]) -> None:
+    """Keep `work` in a global. It arrives here by the fork, whereas sending it with each task would pickle it."""
     global _inherited_work
     _inherited_work = work
     torch.set_num_threads(1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 TargetKind = Literal["classes", "values", "multi_label", "tokens"]
 
-# The version of the rules by which sources are read. A run keeps those that it began with.
+# The current version of the rules by which sources are read. A run keeps those that it began with: see `version1`.
 READING = 2
 
 _USUAL_DEVIATIONS = 4  # how far from the mean values are taken to lie, where their range was not recorded
@@ -40,8 +40,8 @@ class Description:
         is_deep: Whether those files had more than 8 bits.
         is_streamed: Whether the training inputs are drawn afresh in each epoch.
         columns: The names of a table's feature columns.
-        table: A table's rules. Its `features` say how each is read. With no header, it also has the `numbers` of
-            its columns, and its `targets`.
+        table: How a table was read, or None for other data. Its key `features` says how each feature column is read.
+            For a table with no header, it also has the `numbers` of its columns, and its `targets`.
         reading: The version of the rules by which the source was read.
     """
 
@@ -76,6 +76,7 @@ class Description:
 
     @property
     def is_image(self) -> bool:
+        """Whether a sample, or a frame of a sequence, is [channels, height, width]."""
         return len(self.shape) == 3
 
     @property

@@ -93,7 +93,7 @@ def choose_layout(shape: tuple[int, ...], stated: Layout | None, origin: str) ->
         (middle == last, first == middle),  # images are often square
     ]
     for suggests_first, suggests_last in clues:
-        if suggests_first != suggests_last:
+        if suggests_first != suggests_last:  # a clue that fits both layouts, or neither, decides nothing
             return "channels_first" if suggests_first else "channels_last"
     raise InputError(
         f"{origin} has samples of shape {list(shape)}, whose channels could be first or last. "

@@ -36,8 +36,8 @@ class Batch:
         size: The number of samples over all ranks.
         inputs: The shard's inputs, in the network's units.
         labels: Its class numbers, or rows of targets in the network's units.
-        initial: The starting values of the latents that start from noise, by name.
-        keys: The seed of each sample's noise within inference, if inference is random.
+        initial: The starting values of the latents (hidden activities) that start from noise, by name.
+        keys: Each sample's seed for the noise that is added while inference adjusts the latents, if any is.
     """
 
     index: int
@@ -67,7 +67,7 @@ class Loader:
         group: The ranks that share each batch.
         batch_size: The number of samples over all ranks.
         noise: Draws each batch's noise, and holds the run's seed.
-        micro_batch: If set, a shard consists of whole micro-batches of this size.
+        micro_batch: The samples in one step of gradient accumulation. If set, no such step is split between ranks.
         input_shape: The shape of an input as the network has it, which may be flat.
     """
 
@@ -103,7 +103,7 @@ class Loader:
         return send(array, self.scaling.device)
 
     def to_network(self, inputs: np.ndarray) -> Tensor:
-        """Return inputs as the cache holds them on the device, in the network's units and shape."""
+        """Move cached inputs to the device, and return them in the network's units and shape."""
         values = self.scaling.to_network(self.send(inputs))
         batch_axes = 2 if self.config.sequences else 1
         return values.reshape(*values.shape[:batch_axes], *self.input_shape)
@@ -146,7 +146,7 @@ class Loader:
         return (split.inputs[shard.rows] for shard in shards)
 
     def _stream_request(self, shard: _Shard) -> Request:
-        """Seed each sample's random transforms by its place in the run."""
+        """Return the shard's rows, with seeds for their random transforms that follow from their place in the run."""
         seeds = keys(shard.span, self.noise.seed, Purpose.STREAM, shard.batch_index)
         return Request(shard.rows, seeds)
 

@@ -1,6 +1,7 @@
-"""The random part of settling a batch: where its latents start, and the keys of its noise within inference.
+"""Draws the random numbers that inference needs for a batch: the latents' starting values, and the samples' keys.
 
-A key is a sample's own seed. Inference derives that sample's noise from it, whichever rank the sample is on.
+Latents are a network's hidden activities. Inference adjusts them step by step to fit the batch, and may add noise at
+each step. A key is a sample's own seed for that noise, which is therefore the same whichever rank the sample is on.
 """
 
 from collections.abc import Mapping

@@ -24,10 +24,10 @@ class Purpose(IntEnum):
     AUGMENTATION = 2
     TRAINING_NOISE = 3
     TEST_NOISE = 4
-    NUDGE = 5
-    AUDIT = 6
-    INFERENCE = 7
-    STREAM = 8
+    NUDGE = 5  # the sign of a batch's push toward or away from its labels
+    AUDIT = 6  # the wrong labels and random inputs of `pcn-dist audit`
+    INFERENCE = 7  # the noise at each step of inference
+    STREAM = 8  # the random transforms of a torch data set
     GENERATION = 9
     DROPOUT = 10
 
@@ -81,7 +81,7 @@ def noise(
 
 
 def keys(rows: slice, seed: int, purpose: Purpose, *position: int) -> np.ndarray:
-    """Return a random 32-bit number for each of these rows of a batch."""
+    """Return a key for each of these rows of a batch: a random 32-bit number that serves as the sample's own seed."""
     offset = generator(seed, purpose, *position).bit_generator.random_raw(1)
     hashes = _scramble(np.arange(rows.start, rows.stop, dtype=np.uint64) + offset)
     return (hashes >> np.uint64(32)).astype(np.int64)

@@ -81,7 +81,7 @@ def guess_white(stats: ValueStats, *, is_image: bool, is_bytes: bool) -> float |
 
 
 def warn_if_dim(stats: ValueStats, white: float | None, warn: Warn) -> None:
-    """Warn if training inputs were guessed to be in 0..255, but could as well count to a lower top."""
+    """Warn if training inputs were guessed to be in 0..255, but may have a smaller full scale, such as 0..16."""
     if white == 255 and stats.high < _BRIGHT:
         warn(
             f"The training inputs run from {stats.low:.4g} to {stats.high:.4g}, and are taken for dim pixels of "
@@ -114,7 +114,7 @@ def whites_of(samples: Samples, run: Description) -> np.ndarray:
 
 
 def _whites_of_rows(values: np.ndarray, run: Description) -> np.ndarray:
-    """Return the scale of each row of [samples, values]."""
+    """Return the scale of each row of [samples, values]: the run's, unless the row clearly has the scale 1 or 255."""
     assert run.white is not None
     high = values.max(1)
     is_float = values.dtype.kind == "f"
@@ -124,11 +124,12 @@ def _whites_of_rows(values: np.ndarray, run: Description) -> np.ndarray:
         outgrows_run = (high > run.white) & (run.white < 255)
         return np.select([is_in_unit, outgrows_run], [1, 255], default=run.white)
 
+    # The run was trained on 0..1, so the only question is whether a row is in 0..255.
     if run.is_image:
         # Most of the pixels that are lit must be too bright for 0..1, so that one stray value decides nothing.
         is_in_255 = 2 * (values > _UNIT_HIGH).sum(1) > (values > 0).sum(1)
         if not is_float and run.has_fractions:
-            is_in_255 |= high > 1
+            is_in_255 |= high > 1  # integers cannot be 0..1 pixels with shades between
     else:
         is_in_255 = (high >= _BRIGHT) & (high <= 255) & (values.shape[1] >= _MIN_PIXELS)
         if is_float:
@@ -158,7 +159,7 @@ def white_of_split(samples: Samples, run: Description, origin: str, warn: Warn) 
 def doubt_about_new(samples: Samples, white: float, run: Description, origin: str) -> str | None:
     """Return a warning if the scale `white` that was guessed for new inputs is doubtful, or else None.
 
-    Whole numbers that stay far below 255 could be dim pixels, or count to a lower top.
+    Whole numbers that stay far below 255 could be dim pixels, or have a smaller full scale, such as 0..16.
     """
     high = survey(samples, origin).high
     dim_high = 1 if run.white == 255 else _BRIGHT / 2
@@ -174,7 +175,7 @@ def doubt_about_new(samples: Samples, white: float, run: Description, origin: st
 def check_range(
     samples: Samples, whites: np.ndarray, run: Description, origin: str, is_guess: bool, warn: Warn
 ) -> None:
-    """Refuse inputs that cannot be the kind of data that the run was trained on, and warn of those that hardly are.
+    """Refuse inputs that cannot be the kind of data that the run was trained on, and warn of doubtful ones.
 
     Args:
         samples: The inputs, as their source has them.
@@ -194,17 +195,19 @@ def check_range(
         stray_count += int(((scaled < _UNIT_LOW) | (scaled > _UNIT_HIGH)).sum())
 
     white = float(whites.max())
-    seen = f"{origin} has values from {low * white:.3g} to {high * white:.3g}"
+    finding = f"{origin} has values from {low * white:.3g} to {high * white:.3g}"
     may_refuse = run.is_image and is_guess
     if may_refuse and run.white is not None and stray_count > _MAX_STRAY_SHARE * math.prod(samples.shape):
-        raise InputError(f"{seen}, but the training images were pixels. Give it in 0..1 or 0..255, or set data.scale.")
+        raise InputError(
+            f"{finding}, but the training images were pixels. Give it in 0..1 or 0..255, or set data.scale."
+        )
     if _is_near_training_range(low, high, run):
         return
     usual_low, usual_high = run.usual_range
     trained = f"the training data ran from {usual_low:.3g} to {usual_high:.3g}"
     if may_refuse and run.white is None and samples.dtype == np.uint8:
-        raise InputError(f"{seen}, as pixels do, but {trained}. Prepare it as that was prepared, or set data.scale.")
-    warn(f"{seen}, but {trained}. If it has another scale, set data.scale.")
+        raise InputError(f"{finding}, as pixels do, but {trained}. Prepare it as that was prepared, or set data.scale.")
+    warn(f"{finding}, but {trained}. If it has another scale, set data.scale.")
 
 
 def _is_near_training_range(low: float, high: float, run: Description) -> bool:

@@ -57,7 +57,7 @@ class SourceData:
         names: The names of the labels 0, 1, ..., or of the targets' columns.
         white: The input value that stands for 1, where the source knows it better than the values tell.
         layout: Where the inputs keep their channels, if that is known.
-        is_still: Whether the inputs are known to be single images, not sequences.
+        is_still: Whether the inputs are known to be still images, not sequences of frames.
         from_image_files: Whether the inputs were decoded from image files.
         columns: The names of a table's feature columns.
         table: The rules by which a table was read, as in `Description`.
@@ -81,7 +81,7 @@ class SourceData:
 
 @dataclass
 class Reading:
-    """One reading of a source: what the reader is given, and where it leaves what the user should know.
+    """The context of one reading of a source: the reader's settings, and the messages that it collects for the user.
 
     Attributes:
         config: The `data` section.

@@ -62,7 +62,7 @@ def resolve_source(text: str) -> str:
 def find_source(config: DataConfig, given: Any = None) -> Source:
     """Return the source that `data.source` names, or else that of `given`: a Python caller's data or function."""
     if given is not None:
-        if callable(given) and not hasattr(given, "__getitem__"):
+        if callable(given) and not hasattr(given, "__getitem__"):  # a data set may be callable too
             return _function_source(given)
         return _function_source(lambda: given)
 

@@ -46,7 +46,8 @@ def write_splits(
         shape = (len(selection.rows), *reader.sample_shape)
         digest.update(f"{split} {shape}".encode() + labels.tobytes())
         _save(folder / f"{split}-labels.npy", labels)
-        # The file is written and not mapped, so that a full disk is an error and not a crash.
+        # The file is written and not mapped, so that a full disk is an error and not a crash. Its .npy header is
+        # written by hand, because `np.save` would need the whole array in memory.
         with durable(folder / f"{split}-inputs.npy") as file:
             header = {"descr": "|u1" if reader.as_bytes else "<f4", "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)

@@ -25,7 +25,7 @@ class Selection(NamedTuple):
 def assign_rows(
     data: SourceData, targets: Targets, reading: Reading, spares_rare_classes: bool = True
 ) -> dict[str, Selection]:
-    """Return the samples of `train`, of `test` and, if the source has it besides, of `validation`.
+    """Return the samples of `train`, of `test` and, if the source has all three, of `validation`.
 
     If the source has no test split, its validation split serves. With neither, some training samples are held out.
 
@@ -45,6 +45,7 @@ def assign_rows(
 
     rows = selections["train"].rows
     has_classes = targets.kind == "classes"
+    # Targets that are no classes count as one class, so the samples are held out at even steps.
     classes = selections["train"].labels(targets) if has_classes else np.zeros(len(rows))
     held_out = _spread_over_classes(classes)
     if spares_rare_classes:

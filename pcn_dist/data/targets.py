@@ -15,7 +15,8 @@ from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSpl
 UNLABELLED = "unlabelled"  # the name of the one class of data that has no labels
 NO_CLASS = -1  # the class number of an unlabelled sample
 
-# From this many classes, labels that seldom recur are more likely measurements. Floats are sooner suspected.
+# Labels draw a warning that they may be measurements if they make at least `_MANY_CLASSES` classes, with fewer samples
+# in the average class than the limit for their type.
 _MANY_CLASSES = 20
 _FEW_SAMPLES_AN_INTEGER_CLASS = 2
 _FEW_SAMPLES_A_FLOAT_CLASS = 5

@@ -56,7 +56,7 @@ def convert(path: Path, reading: Reading, folder: Path, run: Description | None)
     """
     config = reading.config
     assert config.context is not None
-    alphabet = run.classes if run else ()
+    alphabet = run.classes if run else ()  # a text's classes are its tokens
     if config.tokenizer == "characters" and not alphabet:
         alphabet = _alphabet_of(path, reading)
     tokenizer = find_tokenizer(config.tokenizer, alphabet)
