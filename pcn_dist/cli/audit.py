@@ -81,10 +81,11 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
 
     correct = Counter[str]()
     for batch in experiment.loader.in_order(test):
-        random = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
-        offsets = experiment.loader.send(random.integers(1, class_count, tuple(batch.labels.shape)))
+        rng = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
+        # Adding 1 to class_count - 1, and wrapping around, turns each label into any other with equal chance.
+        offsets = experiment.loader.send(rng.integers(1, class_count, tuple(batch.labels.shape)))
         wrong_labels = (batch.labels + offsets) % class_count
-        random_inputs = _random_inputs(experiment, random, batch.size)
+        random_inputs = _random_inputs(experiment, rng, batch.size)
         noise = Noise(batch.initial, batch.keys)
 
         correct["label_free_top1"] += _count_correct(experiment.tasks.classify(batch.inputs, noise), batch.labels)
@@ -97,10 +98,10 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
     return Audit(samples=len(test), chance=1 / class_count, **shares)
 
 
-def _random_inputs(experiment: Experiment, random: np.random.Generator, count: int) -> Tensor:
+def _random_inputs(experiment: Experiment, rng: np.random.Generator, count: int) -> Tensor:
     """Draw inputs that say nothing of any label: uniform values, or uniform tokens."""
     description = experiment.description
-    values = random.random((count, *description.shape), "float32")
+    values = rng.random((count, *description.shape), "float32")
     if description.targets != "tokens":
         return experiment.loader.to_network(values)
     vocabulary_size = len(description.classes)
@@ -113,7 +114,7 @@ def _count_label_fed(experiment: Experiment, inputs: Tensor, labels: Tensor, noi
     network = experiment.network
     fed_values = label_values(network, labels)
     if not network.is_discriminative and not network.predictors(LABEL):
-        # A label that nothing predicts is the output itself, so feeding it gives it straight back.
+        # No layer predicts the label here, so the label's own value is the output. Feeding it gives it straight back.
         return _count_correct(fed_values, labels)
     with in_mode(network, is_training=False):  # with no dropout, and no statistics of the batch
         scores = experiment.tasks.classify_with_label_fed(inputs, fed_values, noise)

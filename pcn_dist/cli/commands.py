@@ -16,6 +16,7 @@ from pcn_dist.training.stopping import ProcessStopper
 if TYPE_CHECKING:
     from pcn_dist.api.stored_run import StoredRun
 
+# The doctor's own defaults: the folder in which it tries a lock, and a short wait for a rank that does not answer.
 _DOCTOR_CONFIG = {"run": {"dir": "runs", "timeout": 60}}
 
 log = logging.getLogger(__name__)
@@ -130,7 +131,7 @@ def init(arguments: Namespace) -> None:
 
 
 def _run_job(arguments: Namespace, *, is_resume: bool) -> None:
-    # The stopper comes before the slow imports, so that a signal during them is already handled.
+    # The stopper turns a signal into a clean stop. It comes before the slow imports, to catch one during them too.
     with ProcessStopper() as stopper:
         from pcn_dist.distributed.hardware import tune_process
         from pcn_dist.training.experiment.config_files import config_for_resuming, config_for_training

@@ -29,7 +29,7 @@ _INCIDENTAL_SETTINGS = (
     "train.track_energy",
     "train.evaluate_every",
 )
-_SCORE_PREFIXES = ("validation/", "test/", "no_steps/")
+_SCORE_PREFIXES = ("validation/", "test/", "no_steps/")  # the last are test scores with no steps of inference
 _OTHER_METRICS = ("inference_residual", "backprop_cosine", "train_seconds")
 _MAX_REPEATS_SPELT_OUT = 3
 

@@ -90,6 +90,7 @@ def _read_mask(mask: str, size: tuple[int, ...]) -> Tensor:
         raise InputError(f"--mask must be one of {', '.join(_HALVES)}, or an image, not {mask}.")
     grey = images.conform(images.read_image(mask).astype(np.float32), (1, *size))[0]
     is_eight_bit = 1 < grey.max() <= _EIGHT_BIT_WHITE
+    # A pixel is hidden if it is nearer to white than to black. Outside 8 bits, white is the brightest pixel.
     white = _EIGHT_BIT_WHITE if is_eight_bit else grey.max()
     return torch.from_numpy(grey > white / 2)
 

@@ -20,9 +20,9 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
     Args:
         run: The run to export.
         output: The file to write. By default it lies in the run's folder.
-        file_format: "safetensors" keeps the network's own names. "paper" writes the state dict that `network.paper`
-            describes. With None, a .pt or .pth is written by `torch.save`: as "paper", unless the network is an
-            ordinary `nn.Module`.
+        file_format: "safetensors" keeps the network's own names. "paper" uses those of Stenlund's introduction to
+            predictive coding, as `network.paper` describes. With None, a .pt or .pth is written by `torch.save`: as
+            "paper", unless the network is a `HookedNetwork`, which wraps an ordinary `nn.Module`.
     """
     experiment = run.experiment
     network = experiment.network
@@ -39,6 +39,7 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
         raise InputError(f"{output} is part of the run, and would be overwritten.")
 
     state_dict = to_paper_state_dict(network) if as_paper else network.state_dict()
+    # The clones share no memory, as tied weights would. safetensors refuses those that do.
     weights = {name: tensor.cpu().contiguous().clone() for name, tensor in state_dict.items()}
     with durable(output) as file:
         if uses_torch_save:

@@ -87,6 +87,7 @@ def _suggest_key(name: str, kind: type, prefix: str) -> str:
             nested_keys.append(f"{prefix}{section}.{name}")
     if nested_keys:
         return f"Did you mean {' or '.join(nested_keys)}?"
+    # `suggest` writes "Did you mean epochs?", and the user needs the whole key.
     return suggest(name, _field_names(kind)).replace("mean ", f"mean {prefix}")
 
 
@@ -107,7 +108,11 @@ def _convert(hint: Any, raw: Any, key: str) -> Any:
 
 
 def _to_union(members: tuple[Any, ...], raw: Any, key: str) -> Any:
-    """Convert to a union. Apart from None, it is one type, or else some words beside a number or an import path."""
+    """Convert to a union of the forms that settings use, each of which may also allow None.
+
+    They are a single type, `float | Literal[...]`, and `Literal[...] | ImportPath`. The first member does the
+    converting, unless the value is one of the `Literal`'s words or an import path.
+    """
     hints = [member for member in members if member is not NoneType]
     words = next((get_args(hint) for hint in hints if get_origin(hint) is Literal), ())
     text = str(raw).strip()

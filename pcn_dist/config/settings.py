@@ -42,8 +42,8 @@ def setting(
         at_most: An inclusive upper bound.
         below: An exclusive upper bound.
         path: Whether `~` and `$NAME` are expanded in the value.
-        may_change: Whether any resumed run may alter the value.
-        may_retune: Whether `pcn-dist resume` may alter the value. It records the change.
+        may_change: Whether the value may differ when a run goes on from a checkpoint, by whichever command.
+        may_retune: Whether `pcn-dist resume` may alter the value, though that alters the result. It records the change.
     """
     bounds = {"at least": at_least, "above": above, "at most": at_most, "below": below}
     metadata = {

@@ -97,7 +97,7 @@ class _Unpacker:
 
 
 def _unpack_scalar(node: yaml.ScalarNode) -> str | None:
-    if node.style:
+    if node.style:  # in quotes, or a `|` or `>` block
         return Quoted(node.value)
     if node.value in _NULLS:
         return None

@@ -22,7 +22,7 @@ class Collectives(Communicator):
 
     Args:
         clock: Times the collectives, as the phase "communication".
-        advice: Words to follow "died, or hung" in the message of `RankLost`.
+        advice: Text to append to "lost contact with another rank, which died, or hung" in the message of `RankLost`.
     """
 
     def __init__(self, clock: Clock | None = None, advice: str = "") -> None:
@@ -68,6 +68,7 @@ class Collectives(Communicator):
         return received.sum(0)
 
     def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
+        # An all-to-all again, since the parts are uneven: each rank sends a copy of its own part to every rank.
         start = sum(lengths[: self.rank])
         length = lengths[self.rank]
         copies = flat[start : start + length].repeat(self.size)

@@ -62,7 +62,11 @@ class Communicator:
         if rank is None:
             rank = self.rank
         unit = unit or 1
-        units = -(-total // unit)  # rounded up, as are the two edges
-        first_unit = -(-units * rank // self.size)
-        end_unit = -(-units * (rank + 1) // self.size)
+        units = _divide_rounding_up(total, unit)
+        first_unit = _divide_rounding_up(units * rank, self.size)
+        end_unit = _divide_rounding_up(units * (rank + 1), self.size)
         return slice(min(first_unit * unit, total), min(end_unit * unit, total))
+
+
+def _divide_rounding_up(dividend: int, divisor: int) -> int:
+    return (dividend + divisor - 1) // divisor

@@ -188,7 +188,7 @@ def torch_advice() -> str:
             f"{installed}. Check that `rocminfo` lists the GPU, that this ROCm supports it, "
             "and that ROCR_VISIBLE_DEVICES and HIP_VISIBLE_DEVICES do not hide it."
         )
-    has_amd_gpus = "ROCR_VISIBLE_DEVICES" in os.environ and Path("/dev/kfd").exists()
+    has_amd_gpus = "ROCR_VISIBLE_DEVICES" in os.environ and Path("/dev/kfd").exists()  # ROCm's driver
     if has_amd_gpus:
         return f"{installed}, and these GPUs are AMD's. Install a torch build for ROCm."
 

@@ -118,7 +118,10 @@ class Ranks(Collectives):
         return result
 
     def from_node_main(self, work: Callable[[], T]) -> T:
-        """Call `work` on the first rank of each node. Every rank returns its node's result, or raises any's error."""
+        """Call `work` on the first rank of each node. Every rank returns its own node's result.
+
+        If `work` raises an `InputError` or a `RunError` on any node, every rank raises it.
+        """
         node = (socket.gethostname(), os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID"))
         outcome = _result_or_error(work) if self.local_rank == 0 else None
         reports = self.from_all(_NodeOutcome(node, self.local_rank, outcome))
@@ -130,16 +133,21 @@ class Ranks(Collectives):
         return reports[0].outcome
 
     def roll_call(self) -> None:
-        """Wait briefly for every rank. Any thread may call this, even while another is inside a collective."""
+        """Wait briefly for every rank to call this, and raise `RankLost` if one does not.
+
+        Any thread may call this, even while another is inside a collective.
+        """
         if self.size > 1:
             with self._reporting_lost_ranks():
                 dist.monitored_barrier(self._control_group, _ROLL_CALL_TIMEOUT)
 
     def confirm(self, answers: float | None = None) -> None:
-        """Raise `RankLost` unless every rank added its one to a sum. An aborted collective can return with no error.
+        """Raise `RankLost` unless all ranks are still there. Each adds 1 to a sum, which must come to their number.
+
+        This is needed because an aborted collective can return with no error.
 
         Args:
-            answers: Such a sum, if one has travelled with another collective. By default it is taken now.
+            answers: That sum, if it has travelled with another collective. By default it is taken now.
         """
         if answers is None:
             answers = self.sum(torch.ones(1, device=self.device)).item()
@@ -159,6 +167,7 @@ class Ranks(Collectives):
 
         on_gpu = self.device.type == "cuda"
         ranks_started = int(os.environ.get("WORLD_SIZE", 0))
+        # `_shared_state` is empty unless Accelerate has been set up in this process already.
         if not dist.is_initialized() and not PartialState._shared_state:
             backend = "nccl" if on_gpu and not devices.is_on_mig() else "gloo"
             _start_default_group(backend, timeout, spans_nodes=ranks_started > self.on_node)
@@ -180,7 +189,9 @@ class Ranks(Collectives):
 
 
 def _start_default_group(backend: str, timeout: timedelta, *, spans_nodes: bool) -> None:
-    # torchrun asks for the abort, which lets a rank go on for a moment with values that were never summed.
+    """Meet the other ranks at MASTER_ADDR, and start torch's default process group with them."""
+    # When a collective times out, exit at once. torchrun's default is to abort the collective first, which lets a rank
+    # go on for a moment with values that were never summed.
     if os.environ.get("TORCH_NCCL_ASYNC_ERROR_HANDLING", _NCCL_ABORT_AND_EXIT) == _NCCL_ABORT_AND_EXIT:
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = _NCCL_EXIT_WITHOUT_ABORT
 

@@ -43,8 +43,8 @@ class CheckpointConfig(Settings):
 class Health:
     """What the energy has done so far, from which `training.health` tells that a run is going wrong.
 
-    The energy is what inference lowers. The one followed here is each batch's before inference or, where the loss is
-    nudged, the batch's loss.
+    The energy measures a network's prediction errors, and inference lowers it by adjusting the hidden activities. The
+    one followed here is each batch's before inference or, under `learning.nudged: loss`, the batch's loss.
 
     Attributes:
         first_energy: That of the first batch.
@@ -56,7 +56,8 @@ class Health:
         relapsed: Batches in a row, up to now, in which the mean was far above the lowest.
         mean_losses: Running means of the loss before and after inference, over the batches whose inference lowers it.
         first_loss: The first loss before inference to enter those means.
-        collapsed: Batches in a row, up to now, in which inference absorbed a loss that stays high.
+        collapsed: Batches in a row, up to now, in which the loss was high before inference, and inference alone removed
+            most of it.
     """
 
     first_energy: float | None = None
@@ -73,7 +74,7 @@ class Health:
 
 @dataclass
 class Position:
-    """How far a run has come.
+    """How far a run has come, and the counters that it needs to go on from there.
 
     Attributes:
         batches: The batches trained on. The data's order, augmentation, noise and the schedule all follow from it.
@@ -114,7 +115,7 @@ class Checkpoint:
         description: The shape, classes and scaling of the run's data.
         weights: The network's state dict.
         moments: The optimizer's state, under names that begin with `optimizer/`.
-        layout: A description of a network that the caller built in Python, and that so is not in the config.
+        layout: A text that describes the network, if the caller built it in Python and the config therefore cannot.
     """
 
     position: Position
@@ -197,7 +198,7 @@ class Checkpoints:
                     old_path.unlink()
 
     def rewind(self, batches: int) -> None:
-        """Tidy the folder for a run that goes on from `batches`.
+        """Remove half-written files and set later checkpoints aside, for a run that goes on from batch `batches`.
 
         Any later checkpoint is a damaged one. It is renamed, so that it does not count among those kept.
         """

@@ -28,7 +28,7 @@ class RunFolder:
         path: The folder itself.
         config: The run's config.
         metrics: A line of JSON for each batch.
-        traces: The energy after each step of each batch.
+        traces: The energy (the measure of the network's prediction errors) after each step of each batch.
         model: The weights with which a job ended.
         exhibits: The images and counts that the report shows.
         report: The page of figures.
@@ -138,6 +138,7 @@ class RunFolder:
             return {}
 
     def write_summary(self, summary: dict[str, Any]) -> None:
+        """Replace the summary, which must hold no NaN or infinity, since JSON has neither."""
         write_text(self.summary, json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
     def write_model(self, checkpoint: Checkpoint) -> None:
@@ -148,7 +149,7 @@ class RunFolder:
         write_tensors(self.model, checkpoint.weights, record)
 
     def read_model(self, name: str | None = None) -> Checkpoint:
-        """Return the checkpoint called `name`, or by default the latest weights.
+        """Return the checkpoint called `name`, such as `best` or a batch's number, or by default the latest weights.
 
         Those are the model file's once a job has ended well, and otherwise the newest checkpoint's.
         """

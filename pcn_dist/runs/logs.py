@@ -2,6 +2,9 @@
 
 `metrics.jsonl` has a line of JSON for each batch. `energies.bin` has each batch's trace: the energy of every prediction
 after every step of inference and of learning.
+
+A prediction is one layer's guess at another's activity, and its energy measures its error. On each batch, inference
+first settles the activities to lower the total energy, and then learning updates the weights.
 """
 
 import json
@@ -41,6 +44,7 @@ class AppendLog:
         self.cut(size)
 
     def append(self, entry: bytes) -> None:
+        """Write `entry` at the end of the file. Only `sync` makes sure that it is on disk."""
         with writing(self.path):
             while entry:  # a nearly full disk takes part of it, and then fails
                 written = self._file.write(entry)
