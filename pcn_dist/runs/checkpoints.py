@@ -173,7 +173,7 @@ class Checkpoints:
         choices = [str(batch) for batch in paths]
         choices += [f"{alias} ({batch})" for alias, batch in aliases.items() if batch in paths]
         message = f"{self.folder.parent} has no checkpoint {name}. It has: {', '.join(choices) or 'none'}."
-        if name == "best":
+        if name.lower() == "best":
             message += " Only a run with checkpoint.best has a best one."
         raise InputError(message)
 
