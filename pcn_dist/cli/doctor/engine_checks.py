@@ -92,7 +92,7 @@ def check_compiling(device: torch.device) -> Finding:
     eager = _Trial(_DENSE_MODEL, device)
     compiled = _Trial(_DENSE_MODEL, device, compile=True)
     started = time.perf_counter()
-    distance = _relative_distance(compiled.update(), eager.update())
+    distances = [_relative_distance(compiled.update(), eager.update())]
     compile_seconds = time.perf_counter() - started
 
     compiler = compiled.engine.compiler
@@ -101,7 +101,8 @@ def check_compiling(device: torch.device) -> Finding:
         return Finding("compile", passed=False, text=problem)
 
     for _ in range(2):  # a CUDA graph is recorded at the second call, and replayed from the third
-        distance = max(distance, _relative_distance(compiled.update(), eager.update()))
+        distances.append(_relative_distance(compiled.update(), eager.update()))
+    distance = float(torch.tensor(distances).max())  # Python's max would drop a NaN
     if not distance <= _COMPILED_TOLERANCE:  # NaN fails too
         problem = f"The compiled update is {distance:.1e} from the eager one. Leave train.compile off."
         return Finding("compile", passed=False, text=problem)

@@ -7,7 +7,7 @@ import torch
 import wandb
 
 from pcn_dist import locks
-from pcn_dist.cli.doctor import cluster_checks
+from pcn_dist.cli.doctor import cluster_checks, engine_checks
 from pcn_dist.distributed import devices, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.numerics import products
@@ -116,3 +116,23 @@ def test_a_wandb_server_that_is_out_of_reach(monkeypatch):
         wandb.teardown()
         assert "out of reach" in failures("--no-compile", "wandb.mode=online")["W&B"]
     wandb.teardown()
+
+
+@pytest.mark.parametrize("spoiled_update", [1, 2, 3])
+def test_a_nan_in_any_compiled_update_fails(monkeypatch, spoiled_update):
+    update = engine_checks._Trial.update
+    compiled_updates = []
+
+    def update_with_a_nan(trial):
+        change = update(trial)
+        if trial.engine.compiler:
+            compiled_updates.append(change)
+            if len(compiled_updates) == spoiled_update:
+                change[0] = torch.nan
+        return change
+
+    monkeypatch.setattr(engine_checks._Trial, "update", update_with_a_nan)
+    with graphs_as_traced():
+        finding = engine_checks.check_compiling(torch.device("cpu"))
+    assert not finding.passed
+    assert "nan from the eager one" in finding.text
