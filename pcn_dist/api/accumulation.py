@@ -1,8 +1,14 @@
-"""An accelerator's `gradient_accumulation_steps`: several calls of `Trainer.step` make one batch."""
+"""Gradient accumulation: an accelerator's `gradient_accumulation_steps` calls of `Trainer.step` make one batch.
+
+Usually each call adds its gradients to a sum, and the last call applies it. That cannot work where a batch takes more
+than one gradient at its latents, as with several learning steps or L-BFGS. There each call's clamps are kept, and the
+last call settles them all again as one batch.
+"""
 
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.engine.engine import Engine, Outcome
@@ -10,56 +16,74 @@ from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import Accumulated
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Clamps
+from pcn_dist.inference.stats import InferenceStats
 
 
 class Accumulation:
-    """The calls of one batch. They are counted here, so that `accelerator.accumulate` makes no difference."""
+    """The calls of one batch so far. They are counted here, so that `accelerator.accumulate` makes no difference."""
 
     def __init__(self) -> None:
-        self.samples = 0  # over all ranks
-        self._calls: list[tuple[Clamps | None, list[int]]] = []
-        self._gradients: dict[Tensor, Tensor] = {}
-        self._gathered, self._count = Accumulated(), 0
-        self.own_samples = 0
+        self.samples = 0  # of all ranks
+        self.local_samples = 0  # of this rank
+        self._rows = 0  # samples times frames, of all ranks
+        self._sizes_by_call: list[list[int]] = []  # every rank's
+        self._kept_clamps: list[Clamps] = []
+        self._gradients: dict[Tensor, Tensor] = {}  # by weight
+        self._stats: InferenceStats | None = None
 
-    def is_due(self, accelerator: Any) -> bool:
-        """Whether the next call ends the batch."""
-        if accelerator is None or len(self._calls) + 1 >= accelerator.gradient_accumulation_steps:
+    def next_call_ends_batch(self, accelerator: Any) -> bool:
+        """Whether the batch has all its other calls, or the accelerator's data loader has come to its end."""
+        if accelerator is None or len(self._sizes_by_call) + 1 >= accelerator.gradient_accumulation_steps:
             return True
-        return accelerator.gradient_state.sync_with_dataloader and accelerator.gradient_state.end_of_dataloader
+        gradient_state = accelerator.gradient_state
+        return gradient_state.sync_with_dataloader and gradient_state.end_of_dataloader
 
     def add(self, engine: Engine, clamps: Clamps, sizes: list[int]) -> Accumulated:
-        """Where the latents serve more than one gradient, the clamps are kept, and settle again with the rest."""
-        self._gathered = gathered = engine.accumulate(clamps, self._earlier(engine))
-        self._gradients = dict(zip(engine.optimizer.weights, gathered.gradients, strict=True))
-        self._calls.append((None if engine.takes_one_gradient else clamps, sizes))
-        self.samples, self.own_samples = self.samples + sum(sizes), self.own_samples + len(clamps.example)
-        self._count += sum(sizes) * frames_in(engine.network, clamps)
-        return gathered
+        """Settle a call that does not end the batch, and return the sums so far. `sizes` has every rank's."""
+        accumulated = engine.accumulate(clamps, self._so_far(engine))
+        self._gradients = dict(zip(engine.optimizer.weights, accumulated.gradients, strict=True))
+        self._stats = accumulated.stats
+        if not engine.takes_one_gradient:
+            self._kept_clamps.append(clamps)
+
+        self._sizes_by_call.append(sizes)
+        self.samples += sum(sizes)
+        self.local_samples += len(clamps.example)
+        self._rows += sum(sizes) * frames_in(engine.network, clamps)
+        return accumulated
 
     def end(self, engine: Engine, clamps: Clamps, sizes: list[int], rate: float) -> Outcome:
-        if engine.takes_one_gradient or not self._calls:
-            return engine.train(clamps, sizes, rate, earlier=self._earlier(engine), earlier_count=self._count)
-        parts = [part for part, _ in self._calls if part is not None]
-        every_size = zip(sizes, *(own for _, own in self._calls), strict=True)
-        return engine.train(_joined([*parts, clamps]), list(map(sum, every_size)), rate)
+        """Settle the last call, and step the weights on the whole batch."""
+        if engine.takes_one_gradient or not self._sizes_by_call:
+            return engine.train(clamps, sizes, rate, earlier=self._so_far(engine), earlier_count=self._rows)
+        total_sizes = [sum(of_one_rank) for of_one_rank in zip(sizes, *self._sizes_by_call, strict=True)]
+        return engine.train(_concatenate([*self._kept_clamps, clamps]), total_sizes, rate)
 
-    def _earlier(self, engine: Engine) -> Accumulated:
-        """Weights may have been frozen or thawed since."""
-        if not self._calls:
+    def _so_far(self, engine: Engine) -> Accumulated:
+        """Return the sums for the weights that learn now. Some may have been frozen or unfrozen between the calls."""
+        if not self._sizes_by_call:
             return Accumulated()
-        known = self._gradients
-        gradients = [known[w] if w in known else torch.zeros_like(w) for w in engine.optimizer.weights]
-        return Accumulated(gradients, self._gathered.stats)
+        gradients = [
+            self._gradients[weight] if weight in self._gradients else torch.zeros_like(weight)
+            for weight in engine.optimizer.weights
+        ]
+        return Accumulated(gradients, self._stats)
 
 
-def _joined(parts: list[Clamps]) -> Clamps:
-    first, last = parts[0], parts[-1]
-    if any(part.fixed[node].shape[1:] != x.shape[1:] for part in parts for node, x in last.fixed.items()):
-        raise InputError("Gradient accumulation with several learning steps or L-BFGS needs batches of one length.")
-    fixed = {node: torch.cat([part.fixed[node] for part in parts]) for node in last.fixed}
-    initial = {node: torch.cat([part.initial[node] for part in parts]) for node in last.initial}
-    keys = None if last.keys is None else torch.cat([part.keys for part in parts if part.keys is not None])
-    earlier = sum(len(part.example) for part in parts[:-1])
-    counted = None if last.counted is None else torch.nn.functional.pad(last.counted, (earlier, 0), value=1)
-    return first._replace(fixed=fixed, initial=initial, keys=keys, counted=counted)
+def _concatenate(calls: list[Clamps]) -> Clamps:
+    """Join the clamps of several calls into those of one batch."""
+    last = calls[-1]
+    for node, values in last.fixed.items():
+        if any(call.fixed[node].shape[1:] != values.shape[1:] for call in calls):
+            raise InputError("Gradient accumulation with several learning steps or L-BFGS needs batches of one length.")
+
+    fixed = {node: torch.cat([call.fixed[node] for call in calls]) for node in last.fixed}
+    initial = {node: torch.cat([call.initial[node] for call in calls]) for node in last.initial}
+    keys = None
+    if last.keys is not None:
+        keys = torch.cat([call.keys for call in calls if call.keys is not None])
+    counted = None
+    if last.counted is not None:  # only a data loader's last batch is padded, so all earlier samples count
+        earlier_samples = sum(len(call.example) for call in calls[:-1])
+        counted = F.pad(last.counted, (earlier_samples, 0), value=1)
+    return calls[0]._replace(fixed=fixed, initial=initial, keys=keys, counted=counted)
