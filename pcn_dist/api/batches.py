@@ -1,4 +1,4 @@
-"""Inference and learning on one batch."""
+"""`infer` and `learn`: the two halves of a training step, as separate calls on one batch."""
 
 import math
 import warnings
@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.api import arguments
+from pcn_dist.api import arguments, tensors
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.labels import as_label
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.engine.options import check_inference
+from pcn_dist.engine.step import StepContext
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
@@ -25,6 +27,9 @@ from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled, SettledNetwork
 from pcn_dist.network.rules.start import with_sizes
 from pcn_dist.numerics.products import Precision
+
+# Of `infer` on an explicit network. The config's default is for training, and is much lower.
+_DEFAULT_STEPS = 50
 
 
 @default_torch_modes()
@@ -43,15 +48,32 @@ def infer(
     seed: int | None = None,
     **inference: Any,
 ) -> State:
-    """Settle the latents, with the input clamped to `x` and the label to `y`. No argument is changed.
+    """Run inference on one batch: hold the input at `x` and the label at `y`, and let the latents settle.
 
-    `x` is [samples, *input shape], and `y` is class numbers, one-hot rows or real values. Either may be None, and with
-    neither, `samples` says how many to draw. `known` is a mask that broadcasts to `x`, and is true where that was
-    observed. `record` keeps the latents of each step. The other keys are those of the config's `inference`.
-    Unset, it takes 50 steps at a rate of 0.05, or those that `Trainer` takes on a hooked model.
+    The latents are the network's hidden activities. They descend on the energy, which sums the errors of all
+    predictions. Neither the weights nor any argument is changed. If the energy is not finite, it warns.
 
-    The latents start at `latents`, or else as the network prefers: the paper's draws them from N(0, 1). Noise comes
-    from `seed`, or else from torch's generator.
+    Args:
+        net: The network.
+        x: The input, as [samples, *input shape]. If None, the input is inferred too.
+        y: The label, as class numbers, one-hot rows or real values. If None, the label is inferred too.
+        known: A mask that broadcasts to `x`, and is true where `x` was observed. The rest is filled in.
+        record: Whether to keep the latents of every step, in the state's `history`.
+        steps: The number of steps. Unset, it is 50, or for a network of `from_module` as many as `Trainer` takes.
+        rate: The step size, or "auto" to find it from the curvature. Unset, it is 0.05, or for a network of
+            `from_module` what `Trainer` takes.
+        latents: Where the latents start: a list of all, or a dict of some by name. The others start as the network
+            prefers, from a forward pass or, as in the paper's network, from N(0, 1).
+        precision: The type in which products are computed: "fp32", "bf16" or "fp16".
+        samples: How many samples to draw, if neither `x`, `y` nor `latents` tells.
+        seed: Decides all noise. Unset, the noise comes from torch's generator.
+        **inference: Other keys of the config's `inference` section.
+
+    Returns:
+        The `State`, with the settled latents, the errors, and the energy after each step.
+
+    Raises:
+        InputError: If an argument does not fit the network, or the network is recurrent.
 
     Example:
         >>> net = pcn_dist.build(20, 3, hidden=[16, 8])
@@ -64,22 +86,35 @@ def infer(
     arguments.check_modules(net)
     if net.remembered:
         raise InputError("infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
-    keys = {key: value for key, value in (("steps", steps), ("rate", rate)) if value is not None} | inference
-    config, _ = arguments.rules_from(net, keys if isinstance(net, HookedNetwork) else {"steps": 50} | keys, None)
+    config = _inference_config(net, steps, rate, inference)
     if x is None and isinstance(net, HookedNetwork):
         raise InputError("A hooked model needs an x.")
     check_inference(net, config)
-    given = Clamps({}, {}) if x is None else arguments.as_inputs(net, x, samples)
-    fixed = dict(given.fixed)
+
+    inputs = Clamps({}, {})
+    if x is not None:
+        inputs = tensors.as_inputs(net, x, samples)
+        samples = len(inputs.example)
+    fixed = dict(inputs.fixed)
     if y is not None:
-        fixed[LABEL] = arguments.as_label(net, y, len(given.example) if fixed else samples)
-    mask = None if known is None else input_mask(net, known, fixed.get(INPUT))
-    if mask is not None:
-        fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)
-    clamps = _clamps(net, config, fixed, latents, samples, seed)._replace(
-        known=mask, seed=seed, keywords=given.keywords
-    )
-    state = State(Tasks(net, config, precision).settle(clamps, track_energy=True, record=record, residual=True), mask)
+        fixed[LABEL] = as_label(net, y, samples)
+        samples = len(fixed[LABEL])
+    mask = None
+    if known is not None:
+        mask = tensors.input_mask(net, known, fixed.get(INPUT))
+        fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)  # what was not observed may be NaN
+
+    initial = {} if latents is None else tensors.as_latents(net, latents, samples)
+    samples = next(map(len, initial.values()), samples)
+    if samples is None:
+        raise InputError("With no x and no y, give samples= or latents=.")
+    noise = _draw_noise(net, config, initial, samples, seed)
+    if not fixed and not noise.initial:
+        noise = noise._replace(initial=_root_at_zero(net, samples))
+
+    clamps = noise.clamps(fixed, mask)._replace(seed=seed, keywords=inputs.keywords)
+    settled = Tasks(net, config, precision).settle(clamps, track_energy=True, record=record, residual=True)
+    state = State(settled, mask)
     if not math.isfinite(state.energy):
         warnings.warn(str(not_finite(config, None, state.energies)), stacklevel=3)
     return state
@@ -87,9 +122,19 @@ def infer(
 
 @default_torch_modes()
 def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, precision: Precision = "fp32") -> None:
-    """Take `steps` SGD steps on the weights, in place, at the state's latents. Works on this process alone.
+    """Take SGD steps on the weights, in place, with the latents held where `infer` left them.
 
-    If a weight would not be finite, it raises, and leaves all as they were.
+    It works on this process alone. To train on several ranks, or with another optimizer, use `Trainer`.
+
+    Args:
+        net: The network that `state` came from.
+        state: What `infer` returned.
+        steps: The number of steps on the batch's mean energy.
+        rate: The learning rate.
+        precision: The type in which products are computed: "fp32", "bf16" or "fp16".
+
+    Raises:
+        InputError: If a weight would not be finite. All weights are then left as they were.
 
     Example:
         >>> net = pcn_dist.PredictiveCodingNetwork(dims=[20, 8], output_dim=3)
@@ -103,72 +148,82 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
         raise InputError(f"learn takes the state that infer returns, not {type(state).__name__}.")
     if state.samples == 0 or steps == 0 or not net.learned_weights():
         return
-    config, found = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning"), state._settled
-    inference = found.clamped.config if isinstance(found, SettledNetwork) else InferenceConfig()
-    engine = Engine(
-        net, InferenceConfig(steps=0, multipliers=inference.multipliers), config, precision, track_energy=False
-    )
+
+    learning = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning")
+    settled = state._settled
+    inference = settled.clamped.config if isinstance(settled, SettledNetwork) else InferenceConfig()
+    no_inference = InferenceConfig(steps=0, multipliers=inference.multipliers)
+    context = Engine(net, no_inference, learning, precision, track_energy=False).context
+
     # The weights or latents may have changed since `infer`, so its errors are not reused.
-    now = _measured_again(engine, state, found) if isinstance(found, SettledNetwork) else found.recompute()
-    backup = Backup(engine.optimizer)
+    current = _measure_again(context, state, settled) if isinstance(settled, SettledNetwork) else settled.recompute()
+
+    backup = Backup(context.optimizer)
     backup.save()
-    learning_steps.learn(engine.context, [now], [state.samples], 1 / state.samples, config.rate)
-    if not backup.is_finite(now.stats.energies):
+    learning_steps.learn(context, [current], [state.samples], 1 / state.samples, learning.rate)
+    if not backup.is_finite(current.stats.energies):
         backup.restore()
-        raise not_finite(inference, config.rate, state.energies)
+        raise not_finite(inference, learning.rate, state.energies)
 
 
-def _measured_again(engine: Engine, state: State, found: SettledNetwork) -> Settled:
-    nodes = {node: state.value(node) for node in engine.network.shapes if node not in found.clamped.outputs}
-    nodes |= {} if state._known is None else {INPUT: found.value(INPUT)}
-    clamps = Clamps({node: arguments.as_tensor(value, node) for node, value in nodes.items()}, {}, state._known)
-    now = engine.plan(clamps).settle(clamps)
-    assert isinstance(now, SettledNetwork)
-    multipliers = [found.of_prediction(name, found.state.multipliers) for name in engine.network.predictions]
-    measured = now.state._replace(multipliers=multipliers)
-    if found.clamped.config.relative:
-        forward = Tasks(engine.network, InferenceConfig(steps=0), engine.context.precision).perceive(
-            nodes[INPUT], Noise({})
-        )
-        measured = with_sizes(now.clamped, measured, {node: size_of(x) for node, x in forward.latents().items()})
-    return now._replace(state=measured)
+def _inference_config(
+    net: Network, steps: int | None, rate: float | str | None, other_keys: Mapping[str, Any]
+) -> InferenceConfig:
+    keys: dict[str, Any] = {}
+    if steps is not None:
+        keys["steps"] = steps
+    elif not isinstance(net, HookedNetwork):
+        keys["steps"] = _DEFAULT_STEPS
+    if rate is not None:
+        keys["rate"] = rate
+    config, _ = arguments.configs_from(net, {**keys, **other_keys}, None)
+    return config
 
 
-def input_mask(net: Network, known: Any, inputs: Tensor | None) -> Tensor:
-    if inputs is None or not net.predicts_input:
-        raise InputError("known needs an x, and a network that predicts its input.")
-    assert inputs is not None
-    mask = arguments.as_tensor(known, "known").to(inputs.device) != 0
-    if mask.numel() in (inputs.numel(), math.prod(inputs.shape[1:])) and mask.dim() <= 2 and inputs.dim() > 2:
-        mask = mask.reshape(-1, *inputs.shape[1:])
-    try:
-        return mask.expand_as(inputs).to(inputs.dtype)
-    except RuntimeError as error:
-        raise InputError(
-            f"known has the shape {list(mask.shape)}, which does not fit x, {list(inputs.shape)}."
-        ) from error
+def _draw_noise(
+    net: Network, config: InferenceConfig, callers_latents: Mapping[str, Tensor], samples: int, seed: int | None
+) -> Noise:
+    """Draw the first values of the latents that start from noise and were not given, and the keys of later noise."""
+    weight = next(net.parameters())
+    generator = None if seed is None else torch.Generator(weight.device).manual_seed(seed)
+
+    initial = dict(callers_latents)
+    if config.starts_from_noise(net.starts_from_noise):
+        for node in net.latents:
+            if node not in initial:
+                standard_normal = weight.new_empty(samples, *net.shapes[node]).normal_(generator=generator)
+                initial[node] = standard_normal.mul_(config.noise)
+    keys = None
+    if config.is_random:
+        keys = torch.randint(2**32, (samples,), generator=generator, device=weight.device)
+    return Noise(initial, keys)
 
 
-def _clamps(
-    net: Network,
-    config: InferenceConfig,
-    fixed: dict[str, Tensor],
-    latents: Sequence[Any] | Mapping[str, Any] | None,
-    samples: int | None,
-    seed: int | None,
-) -> Clamps:
-    samples = next(map(len, fixed.values()), samples)
-    initial = {} if latents is None else arguments.as_latents(net, latents, samples)
-    samples = next(map(len, initial.values()), samples)
-    if samples is None:
-        raise InputError("With no x and no y, give samples= or latents=.")
-    like = next(net.parameters())
-    random = None if seed is None else torch.Generator(like.device).manual_seed(seed)
-    for node in net.latents if config.starts_from_noise(net.starts_from_noise) else ():
-        if node not in initial:
-            initial[node] = like.new_empty(samples, *net.shapes[node]).normal_(generator=random).mul_(config.noise)
-    if not fixed and not initial:  # something must tell the number of samples, and this is where a root starts anyway
-        root = next((node for node in net.shapes if not net.predictors(node)), (net.latents or [INPUT])[0])
-        initial[root] = like.new_zeros(samples, *net.shapes[root])
-    keys = torch.randint(2**32, (samples,), generator=random, device=like.device) if config.is_random else None
-    return Clamps(fixed, initial, keys=keys)
+def _root_at_zero(net: Network, samples: int) -> dict[str, Tensor]:
+    """Return zeros as the first values of a node that nothing predicts.
+
+    With nothing clamped, some tensor must tell the number of samples, and such a node starts at zero anyway.
+    """
+    roots = [node for node in net.shapes if not net.predictors(node)]
+    root = (roots or net.latents or [INPUT])[0]
+    return {root: next(net.parameters()).new_zeros(samples, *net.shapes[root])}
+
+
+def _measure_again(context: StepContext, state: State, settled: SettledNetwork) -> Settled:
+    """Return the errors under the current weights, with every node clamped to the value that `state` shows for it."""
+    network = context.network
+    values = {node: state.value(node) for node in network.shapes if node not in settled.clamped.outputs}
+    if state._known is not None:
+        values[INPUT] = settled.value(INPUT)  # as it was clamped, and not filled in
+    fixed = {node: tensors.as_tensor(value, node) for node, value in values.items()}
+    clamps = Clamps(fixed, {}, state._known)
+    current = context.plan(clamps).settle(clamps)
+    assert isinstance(current, SettledNetwork)
+
+    multipliers = [settled.of_prediction(name, settled.state.multipliers) for name in network.predictions]
+    measured = current.state._replace(multipliers=multipliers)
+    if settled.clamped.config.relative:  # errors are then measured against the latents' sizes in a forward pass
+        forward = Tasks(network, InferenceConfig(steps=0), context.precision).perceive(values[INPUT], Noise({}))
+        sizes = {node: size_of(latent) for node, latent in forward.latents().items()}
+        measured = with_sizes(current.clamped, measured, sizes)
+    return current._replace(state=measured)

@@ -1,4 +1,4 @@
-"""Making a network."""
+"""The public functions that make a network: from config keys, from an `nn.Sequential`, or from any module."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from pcn_dist.api.arguments import as_example, settings_from
+from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.tensors import as_example
 from pcn_dist.engine.hooked.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel
@@ -18,26 +19,40 @@ from pcn_dist.network.build import build_network
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import Network
 from pcn_dist.network.sequential import network_of
+from pcn_dist.torch_private import without_compile
 from pcn_dist.training.starting_weights import load_weights_alone
 
 
 @default_torch_modes(grad_enabled=True)
 def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: int = 0, **model: Any) -> Network:
-    """A network from the config's `model` keys. The same seed gives the command line's weights.
+    """Build a network from the keys of the config's `model` section.
 
-    `input_shape` is that of one sample, such as 784 or (3, 32, 32), and `outputs` is the width of the label node.
-    `label_error` and `input_error` may also be instances of `ErrorModel`.
+    Args:
+        input_shape: The shape of one sample, such as 784 or (3, 32, 32).
+        outputs: The number of classes, or of real targets. A network with no label needs none.
+        seed: Decides the initial weights. The same seed gives the same weights as the command line.
+        **model: Keys of the `model` section, such as `kind`, `hidden` and `activation`. `label_error` and
+            `input_error` may also be instances of `ErrorModel`.
+
+    Returns:
+        The network.
+
+    Raises:
+        InputError: If a key is unknown, or the keys do not go together.
 
     Example:
         >>> net = pcn_dist.build((1, 28, 28), 10, hidden=[256, 128], activation="gelu", bias=True)
         >>> regressor = pcn_dist.build(13, 1, hidden=[64], label_error="squared")
     """
-    own = {
-        node: model[key]
-        for node, key in ((LABEL, "label_error"), (INPUT, "input_error"))
-        if isinstance(model.get(key), ErrorModel)
-    }
-    config = settings_from(ModelConfig, model | {f"{node}_error": "squared" for node in own}, "model")
+    # A config holds only names. So the network is built with squared errors, which any instances then replace.
+    error_models = {}
+    for node in (LABEL, INPUT):
+        key = f"{node}_error"
+        if isinstance(model.get(key), ErrorModel):
+            error_models[node] = model[key]
+            model[key] = "squared"
+
+    config = settings_from(ModelConfig, model, "model")
     if outputs is not None and (not isinstance(outputs, Integral) or outputs < 0):
         raise InputError(f"outputs must be a whole number, not {outputs!r}.")
     if config.kind == "module":
@@ -45,33 +60,40 @@ def build(input_shape: int | Sequence[int], outputs: int | None = None, seed: in
     network = build_network(config, _as_shape(input_shape), int(outputs or 1), seed)
     if LABEL in network.shapes and not outputs:
         raise InputError(f"model.kind {config.kind} has a label node, so outputs must be 1 or more.")
-    for node, error_model in own.items():
-        predictions = [p for p in network.predictions.values() if p.target == node]
-        if not predictions:
-            raise InputError(f"model.kind {config.kind} never predicts the {node}, so it takes no {node}_error.")
-        for prediction in predictions:
-            prediction.error_model = error_model
+
+    for node, error_model in error_models.items():
+        _set_error_model(network, node, error_model, config.kind)
     if config.weights:
         load_weights_alone(network, config)
-    return _checked(network)
+    _check_softmax(network)
+    return network
 
 
 @default_torch_modes()
 def from_sequential(
     module: nn.Sequential, input_shape: int | Sequence[int], label_error: str | ErrorModel = "softmax"
 ) -> Network:
-    """Your own model, with a latent after each layer. They share their parameters, so `module(x)` is the trained one.
+    """Make a network of an `nn.Sequential`, with a latent after each hidden layer.
 
-    Each child with parameters begins a prediction, and the children without that follow it belong to it. Leading ones
-    go to the first. `input_shape` is that of one sample, and `label_error` is `softmax`, `squared`, `bernoulli` or an
-    `ErrorModel`.
+    A latent is an activity that inference moves, and a prediction is what computes its expected value from the layer
+    below. Each child with parameters begins a prediction, and the children without that follow it belong to it.
+    Leading children without parameters go to the first.
+
+    Args:
+        module: The model. Its dropout and batch norm must be in `eval()` mode.
+        input_shape: The shape of one sample.
+        label_error: How the output is compared with the label: "softmax", "squared", "bernoulli" or an `ErrorModel`.
+
+    Returns:
+        A network that shares its parameters with `module`, so training it trains `module`.
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(64, 32), torch.nn.ReLU(), torch.nn.Linear(32, 10))
         >>> pcn_dist.from_sequential(model, 64).latents
         ['x1']
     """
-    network = _checked(network_of(module, _as_shape(input_shape), label_error))
+    network = network_of(module, _as_shape(input_shape), label_error)
+    _check_softmax(network)
     if not network.latents:
         warnings.warn(
             "Only one child of the model has parameters, so the network has no latent, and training it is plain "
@@ -90,11 +112,22 @@ def from_module(
     *,
     class_axis: int | None = None,
 ) -> Network:
-    """Any model as it is, with a latent at the output of each module in `at`. They share their parameters.
+    """Make a network of any model as it is, with a latent at the output of each module in `at`.
 
-    `example` is a batch as `Trainer.step` will get it: a tensor, or a dict of the model's keywords. `at` lists modules
-    or their names, with `*` for one part of a name. Unset, it takes the model's repeated blocks. `class_axis` says
-    whether the classes lie along the output's last axis, -1, or its second, 1, where the labels fit both.
+    A latent is an activity that inference moves. Forward hooks put them in place for the length of a call, so the
+    model's code does not change.
+
+    Args:
+        model: The model. It returns a tensor, or something with `logits`.
+        example: A batch as `Trainer.step` will get it: a tensor, or a dict of the model's keywords.
+        at: Modules of the model, or their names, in which `*` stands for one part of a name. Unset, it takes the
+            model's repeated blocks.
+        label_error: How the output is compared with the label: "softmax", "squared", "bernoulli" or an `ErrorModel`.
+        class_axis: Whether the classes lie along the output's last axis, -1, or its second, 1. It is needed only
+            where the labels fit both.
+
+    Returns:
+        A network that shares its parameters with `model`, so training it trains `model`.
 
     Example:
         >>> from pcn_dist.zoo import GPT
@@ -106,26 +139,39 @@ def from_module(
     """
     if not isinstance(model, nn.Module):
         raise InputError(f"from_module takes an nn.Module, not {type(model).__name__}.")
-    while isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel) or hasattr(model, "_orig_mod"):
-        model = model.get_submodule("_orig_mod" if hasattr(model, "_orig_mod") else "module")
-    like = next(model.parameters(), None)
-    if like is None:
+    model = _without_wrappers(model)
+    weight = next(model.parameters(), None)
+    if weight is None:
         raise InputError("The model has no parameters, so there is nothing to learn.")
-    assert like is not None
-    return HookedNetwork(model, as_example(example, like), at, label_error, class_axis)
+    return HookedNetwork(model, as_example(example, weight), at, label_error, class_axis)
 
 
 def _as_shape(shape: int | Sequence[int]) -> Shape:
     sides = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    is_shape = sides and all(isinstance(side, Integral) and side > 0 for side in sides)
-    if not is_shape:
+    if not sides or not all(isinstance(side, Integral) and side > 0 for side in sides):
         raise InputError(f"input_shape is the shape of one sample, such as 784 or (3, 32, 32), not {shape!r}.")
     return tuple(map(int, sides))
 
 
-def _checked(network: Network) -> Network:
-    if network.shapes.get(LABEL) == (1,) and any(p.activation.is_softmax for p in network.predictions.values()):
+def _set_error_model(network: Network, node: str, error_model: ErrorModel, kind: str) -> None:
+    predictions = [prediction for prediction in network.predictions.values() if prediction.target == node]
+    if not predictions:
+        raise InputError(f"model.kind {kind} never predicts the {node}, so it takes no {node}_error.")
+    for prediction in predictions:
+        prediction.error_model = error_model
+
+
+def _check_softmax(network: Network) -> None:
+    has_softmax = any(prediction.activation.is_softmax for prediction in network.predictions.values())
+    if has_softmax and network.shapes.get(LABEL) == (1,):
         raise InputError(
             "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'."
         )
-    return network
+
+
+def _without_wrappers(model: nn.Module) -> nn.Module:
+    """Return the model inside `torch.compile` and the data-parallel wrappers, in whatever order they were applied."""
+    inner = without_compile(model)
+    if isinstance(inner, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        inner = inner.module
+    return model if inner is model else _without_wrappers(inner)

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from pcn_dist.api import answers, arguments, language
-from pcn_dist.api.batches import input_mask
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.labels import as_label
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
+from pcn_dist.api.tensors import as_tensor, input_mask
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
@@ -107,7 +108,7 @@ class TrainedModel:
         given = self._run.read(inputs)
         fixed = {INPUT: self._run.to_network(given, slice(0, len(given)))}
         if labels is not None:
-            values = arguments.as_label(net, self._as_numbers(labels), len(given))
+            values = as_label(net, self._as_numbers(labels), len(given))
             fixed[LABEL] = experiment.scaling.targets_to_network(values)
         mask = None if known is None else input_mask(net, known, fixed[INPUT])
         fixed[INPUT] = fixed[INPUT] if mask is None else fixed[INPUT] * mask
@@ -117,7 +118,7 @@ class TrainedModel:
 
     def _as_numbers(self, labels: Any) -> Any:
         if isinstance(labels, Tensor) or np.asarray(labels).dtype.kind != "U":
-            return torch.atleast_1d(arguments.as_tensor(labels, "labels"))
+            return torch.atleast_1d(as_tensor(labels, "labels"))
         if self._run.experiment.description.targets != "classes":
             raise InputError("This run's targets are numbers, not names.")
         return answers.class_numbers(self._run, np.atleast_1d(labels).tolist())

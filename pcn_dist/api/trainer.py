@@ -1,19 +1,24 @@
-"""Training inside your own loop."""
+"""`Trainer`, which trains a network inside your own loop.
+
+It checks each batch, and hands it to an `Engine`. An engine is built for one set of weights, so the trainer builds a
+new one whenever the network has changed between steps. A *shard* is one rank's part of a batch.
+"""
 
 import copy
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from pcn_dist.api import arguments
+from pcn_dist.api import arguments, tensors
 from pcn_dist.api.accumulation import Accumulation
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.labels import as_label
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
@@ -35,19 +40,48 @@ from pcn_dist.network.paper import assign_weights
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, nudge_of
 
-_OPTIMIZERS_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")
+# The keys of `learning` that a caller's own optimizer overrules.
+_OPTIMIZER_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")
+
+
+class _Fingerprint(NamedTuple):
+    """All that an engine assumes of its network. When this changes, the trainer needs a new engine."""
+
+    weights: list[tuple[int, bool, int, torch.Size]]
+    buffers: list[tuple[str, int]] | None  # only compiled graphs hold on to these
+    predictions: list[tuple[int, float]]
+    priors: dict[str, Any]
+    module_modes: list[bool]
+    hooked_layout: int | None
 
 
 class Trainer:
-    """Settles each batch that you give it, and then updates the weights by the local rule.
+    """Trains a network on the batches that you give it.
 
-    `optimizer` is any torch optimizer over the network's parameters, and finds the batch-mean gradient in `.grad`.
-    Without one, `learning` decides. `inference` and `learning` take the config's keys, and a `learning` schedule
-    needs the number of `batches` that it spans. `seed` decides the noise, as `run.seed` does.
+    Each `step` runs inference, in which the latents settle toward a minimum of the energy, and then updates each weight
+    from the errors next to it. It takes the place of `loss.backward()` and `optimizer.step()`. Between steps you may
+    freeze, replace or move weights.
 
-    With an `accelerator`, all ranks start from the first one's weights, and each calls `step` on its own shard. Its
-    `gradient_accumulation_steps` calls make one batch. `micro_batch` is how many samples settle at once, which bounds
-    the memory. Without `undo`, a step neither copies the weights nor waits for the device, and so checks nothing.
+    Args:
+        net: The network, from `build`, `from_module` or `from_sequential`, or one of your own.
+        optimizer: Any torch optimizer over the network's parameters. It finds the gradient of the batch's mean in
+            `.grad`. Without one, `learning` decides the update.
+        inference: Keys of the config's `inference` section, such as `{"steps": 20}`.
+        learning: Keys of the config's `learning` section.
+        precision: The type in which products are computed: "fp32", "bf16" or "fp16".
+        compile: Whether to compile the step. An `optimizer` of your own runs outside the compiled graphs.
+        accelerator: An `accelerate.Accelerator`, to train one model on all ranks. They start from the first rank's
+            weights, and each calls `step` on its own shard of the batch. Its `gradient_accumulation_steps` calls make
+            one batch.
+        seed: Decides the noise, as the config's `run.seed` does.
+        batches: The number of batches that `learning`'s schedule and warm-up span.
+        track_energy: Whether to measure the energy after every inference step, and not only at the start and the end.
+        micro_batch: The most samples that settle at once, which bounds the memory.
+        undo: Whether a step that fails is undone. Without it, a step neither copies the weights nor waits for the
+            device, and so does not check that they stay finite.
+
+    Attributes:
+        network: The network that is trained, without any wrapper that `net` had.
 
     Example:
         >>> net = pcn_dist.build(20, 3, hidden=[16])
@@ -78,102 +112,159 @@ class Trainer:
         arguments.check_precision(precision)
         if micro_batch is not None and not (isinstance(micro_batch, Integral) and micro_batch > 0):
             raise InputError(f"micro_batch is a number of samples, 1 or more, not {micro_batch!r}.")
-        self.network, self._accelerator, self._seed = arguments.unwrap(net), accelerator, seed
-        self._inference, self._learning = arguments.rules_from(self.network, inference, learning)
-        self._micro_batch, self._undo, self._accumulation = micro_batch and int(micro_batch), undo, Accumulation()
-        self._optimizer = _checked(optimizer, self.network, learning or {})
-        self._precision, self._compile, self._track_energy = precision, compile, track_energy
+        self.network = arguments.unwrap(net)
+        self._inference, self._learning = arguments.configs_from(self.network, inference, learning)
+        self._optimizer = _checked_optimizer(optimizer, self.network, learning or {})
+        self._precision = precision
+        self._compile = compile
+        self._accelerator = accelerator
+        self._seed = seed
+        self._track_energy = track_energy
+        self._micro_batch = None if micro_batch is None else int(micro_batch)
+        self._undo = undo
+
         has_schedule = optimizer is None and (self._learning.schedule != "constant" or self._learning.warmup)
         if has_schedule and not batches:
             raise InputError(
                 "learning.schedule and learning.warmup need Trainer(batches=...): the steps that they span."
             )
-        self._batches, self._done = batches if has_schedule else None, 0
+        self._scheduled_batches = batches if has_schedule else None
+        self._batches_done = 0
+        self._accumulation = Accumulation()
+
         self._group = Communicator()
         self._shards: Shards | None = None
         if accelerator is None:
             arguments.warn_if_among_ranks("A Trainer with no accelerator")
         else:
-            self._join(accelerator)
-        self._form: Any = None
-        self._moments: dict[Tensor, dict[str, Tensor]] = {}  # kept while a weight is frozen
+            self._join_ranks(accelerator)
+
+        self._fingerprint: _Fingerprint | None = None
+        self._weights_by_name: dict[str, nn.Parameter] = {}  # as the engine found them
+        self._frozen_moments: dict[Tensor, dict[str, Tensor]] = {}  # kept until their weights learn again
         self._follow_network()
+
         remarks = idle_options(self.network, self._inference, self._learning)
-        for remark in remarks + rank_dependence(self.network, self._group.size, micro_batch):
+        remarks += rank_dependence(self.network, self._group.size, micro_batch)
+        for remark in remarks:
             warnings.warn(remark, stacklevel=3)
 
     @default_torch_modes()
     def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None) -> State:
-        """Train on one batch, or on this rank's shard of it, which may have any size.
+        """Train on one batch, or on this rank's shard of it.
 
-        `x` is [samples, *input shape], or [samples, time, ...] for a recurrent network. `y` is class numbers, one-hot
-        rows or real values. A hooked model's `x` is as its example. Inference starts at `latents`, if given.
-        Returns the shard's state as it settled, before the weights changed. If a weight would not be finite, it
-        raises, and leaves the weights and the optimizer as they were.
+        Shards may have any sizes, and may be empty, but every rank must call this equally often.
+
+        Args:
+            x: The input, as [samples, *input shape], or [samples, time, *input shape] for a recurrent network. For a
+                network of `from_module`, it has the form of that network's example.
+            y: The label, as class numbers, one-hot rows or real values. A network with no label needs none.
+            latents: Where inference starts, as a list of all latents. Unset, they start as the network prefers.
+
+        Returns:
+            The `State` of this rank's samples as they settled, before the weights changed. If they took several
+            micro-batches, it has only the energies.
+
+        Raises:
+            InputError: If the batch does not fit the network or, under `undo`, if a weight would not be finite. The
+                weights and the optimizer are then left as they were.
         """
         self._follow_network()
-        earlier, is_due = self._accumulation, self._accumulation.is_due(self._accelerator)
-        clamps, sizes = self._clamps(x, y, latents, checks_now=not (is_due and self._undo))
-        if not is_due:
-            return self._state(earlier.add(self._engine, clamps, sizes), earlier.own_samples)
-        rate, self._accumulation = self._rate(), Accumulation()
+        accumulation = self._accumulation
+        ends_batch = accumulation.next_call_ends_batch(self._accelerator)
+        # A step that can be undone needs no check beforehand: a wrong label makes it fail, and is looked for then.
+        clamps, sizes = self._clamps(x, y, latents, check_labels=not (ends_batch and self._undo))
+        if not ends_batch:
+            accumulated = accumulation.add(self._engine, clamps, sizes)
+            return self._as_state(accumulated, accumulation.local_samples)
+
+        rate = self._learning_rate()
+        self._accumulation = Accumulation()
         if self._undo:
             self._backup.save()
         try:
-            own, metrics = earlier.end(self._engine, clamps, sizes, rate)
+            accumulated, metrics = accumulation.end(self._engine, clamps, sizes, rate)
             if self._undo and not self._backup.is_finite(metrics.inference_energies()):
                 if LABEL in clamps.fixed:
-                    arguments.as_label(self.network, y, len(clamps.example), "refuse")
+                    as_label(self.network, y, len(clamps.example), check="refuse")
                 raise not_finite(self._inference, rate, metrics.inference_energies())
         except BaseException:
             if self._undo:
                 self._backup.restore()
             raise
-        self._done += 1
-        return self._state(own, earlier.own_samples + len(clamps.example))
+        self._batches_done += 1
+        return self._as_state(accumulated, accumulation.local_samples + len(clamps.example))
 
     @default_torch_modes()
     def predict(self, x: Any) -> Tensor:
-        """[samples, outputs]: the label node's values, with no label fed. Under a softmax error, probabilities."""
+        """Return the network's output for a batch, with no label fed to it.
+
+        Args:
+            x: The input, as for `step`.
+
+        Returns:
+            The label node's values, as [samples, outputs]. Under a softmax error they are probabilities.
+
+        Raises:
+            InputError: If the network has no label node.
+        """
         self._follow_network()
         if not self.network.classifies:
             raise InputError("predict needs a network with a label node. For others, use pcn_dist.infer.")
-        clamps, tasks = (
-            arguments.as_inputs(self.network, x),
-            Tasks(self.network, self._inference.for_testing(), self._precision),
-        )
+        clamps = tensors.as_inputs(self.network, x)
         initial, keys = self._noise.for_testing(len(clamps.example))
-        parts = micro_batches(clamps._replace(initial=initial, keys=keys), self._micro_batch)
-        return torch.cat([tasks.settle(part).value(LABEL) for part in parts])
+        clamps = clamps._replace(initial=initial, keys=keys)
+        tasks = Tasks(self.network, self._inference.for_testing(), self._precision)
+        return torch.cat([tasks.settle(part).value(LABEL) for part in micro_batches(clamps, self._micro_batch)])
 
     @default_torch_modes()
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the weights, the optimizer's state and the number of steps taken, for `torch.save`.
+        """Return a copy of all that training needs to go on, for `torch.save`.
 
         Under `learning.sync: sharded`, every rank must call this.
+
+        Returns:
+            A dict of the weights under "network", the optimizer's state under "optimizer", and the number of batches
+            trained on under "batches".
         """
         self._follow_network()
-        own = self._engine.optimizer.state() if self._optimizer is None else self._optimizer.state_dict()
-        return copy.deepcopy({"network": dict(self.network.state_dict()), "optimizer": own, "batches": self._done})
+        optimizer_state = self._engine.optimizer.state() if self._optimizer is None else self._optimizer.state_dict()
+        return copy.deepcopy(
+            {"network": dict(self.network.state_dict()), "optimizer": optimizer_state, "batches": self._batches_done}
+        )
 
     @default_torch_modes()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        """Go on exactly from what `state_dict` returned, on any number of ranks."""
+        """Go on exactly from a saved state, on any number of ranks.
+
+        Args:
+            saved: What `state_dict` returned.
+
+        Raises:
+            InputError: If it was saved with another network or another optimizer.
+        """
         if not {"network", "optimizer", "batches"} <= saved.keys():
             raise InputError("This is not what Trainer.state_dict returns.")
         self._follow_network()
-        is_own = "param_groups" not in saved["optimizer"]
-        is_alike = self._optimizer is None and set(saved["optimizer"]) == self._engine.optimizer.state_keys()
-        if not is_alike if is_own else self._optimizer is None:
+        if not self._fits_optimizer(saved["optimizer"]):
             raise InputError("The state was saved with another optimizer.")
+
         assign_weights(self.network, saved["network"], "The saved state")
         if self._optimizer is None:
             self._engine.optimizer.load(saved["optimizer"])
         else:
             self._optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
-        self._done, self._accumulation = saved["batches"], Accumulation()
+        self._batches_done = saved["batches"]
+        self._accumulation = Accumulation()
 
-    def _join(self, accelerator: Any) -> None:
+    def _fits_optimizer(self, optimizer_state: Mapping[str, Any]) -> bool:
+        is_of_torch = "param_groups" in optimizer_state
+        if self._optimizer is not None:
+            return is_of_torch
+        return not is_of_torch and set(optimizer_state) == self._engine.optimizer.state_keys()
+
+    def _join_ranks(self, accelerator: Any) -> None:
+        """Move the network to the accelerator's device, and give every rank the first one's weights."""
         if accelerator.device.type != "cpu":
             self.network.to(accelerator.device)
         started = int(os.environ.get("WORLD_SIZE", 1))
@@ -183,99 +274,164 @@ class Trainer:
                 "On CPU ranks, make it with Accelerator(cpu=True)."
             )
         if accelerator.num_processes > 1:
-            self._group = group = Collectives()
+            group = Collectives()
+            self._group = group
             self._shards = Shards(accelerator)
             for tensor in self.network.state_dict().values():
                 group.copy_from_main(tensor)
 
     def _follow_network(self) -> None:
-        """Weights and buffers may be frozen, replaced or moved between steps, and a module may change its mode."""
-        net = self.network
-        net.follow_model()
-        form = (
-            [(id(w), w.requires_grad, w.data_ptr(), w.shape) for w in net.parameters()],
-            [(name, id(buffer)) for name, buffer in net.named_buffers()] if self._compile else None,
-            [(id(p), p.precision_weight) for p in net.predictions.values()],
-            dict(net.latent_priors),
-            arguments.check_modules(net),
-            id(net.survey) if isinstance(net, HookedNetwork) else None,
-        )
-        if form == self._form:
-            return
-        if self._form:
-            self._moments |= self._engine.optimizer.moments_by_weight()
-        # A weight that takes another's name and shape, as one loaded with assign=True does, takes its moments too.
-        named, before = dict(net.named_parameters()), self._named if self._form else {}
-        known = {w: self._moments.get(w, self._moments.get(before.get(name, w), {})) for name, w in named.items()}
-        options: dict[str, Any] = {"compile": self._compile, "track_energy": self._track_energy}
-        options |= {"optimizer": self._optimizer, "micro_batch": self._micro_batch, "group": self._group}
-        self._engine: Engine = Engine(net, self._inference, self._learning, self._precision, **options)
-        self._engine.optimizer.load_by_weight(known)
-        self._moments = {weight: own for weight, own in known.items() if not weight.requires_grad}
-        self._named: dict[str, nn.Parameter] = named
-        self._backup, self._noise = Backup(self._engine.optimizer), noise_source(net, self._inference, self._seed)
-        self._form = form
-        self._warn_of_unstepped_weights(before)
+        """Build a new engine if the network has changed.
 
-    def _warn_of_unstepped_weights(self, before: Mapping[str, Tensor]) -> None:
-        if self._optimizer is None or not before:
+        Between steps, weights and buffers may be frozen, replaced or moved, and a module may change its mode.
+        """
+        self.network.follow_model()
+        fingerprint = _fingerprint_of(self.network, with_buffers=self._compile)
+        if fingerprint == self._fingerprint:
             return
-        known = {*before.values(), *(weight for group in self._optimizer.param_groups for weight in group["params"])}
-        if new := [name for name, weight in self._named.items() if weight.requires_grad and weight not in known]:
+        old_weights = self._weights_by_name
+        self._build_engine()
+        self._fingerprint = fingerprint
+        self._warn_of_unstepped_weights(old_weights)
+
+    def _build_engine(self) -> None:
+        """Build an engine for the network as it is now, and carry the optimizer's moments over from the last one."""
+        weights_by_name = dict(self.network.named_parameters())
+        moments = self._moments_for(weights_by_name)
+        self._engine: Engine = Engine(
+            self.network,
+            self._inference,
+            self._learning,
+            self._precision,
+            group=self._group,
+            compile=self._compile,
+            track_energy=self._track_energy,
+            optimizer=self._optimizer,
+            micro_batch=self._micro_batch,
+        )
+        self._engine.optimizer.load_by_weight(moments)
+        self._frozen_moments = {weight: saved for weight, saved in moments.items() if not weight.requires_grad}
+        self._weights_by_name = weights_by_name
+        self._backup = Backup(self._engine.optimizer)
+        self._noise = noise_source(self.network, self._inference, self._seed)
+
+    def _moments_for(self, weights_by_name: Mapping[str, Tensor]) -> dict[Tensor, dict[str, Tensor]]:
+        """Return the moments that each of these weights has so far, which for a new weight are none."""
+        old_moments = dict(self._frozen_moments)
+        if self._fingerprint is not None:
+            old_moments |= self._engine.optimizer.moments_by_weight()
+
+        moments = {}
+        for name, weight in weights_by_name.items():
+            if weight in old_moments:
+                moments[weight] = old_moments[weight]
+            else:
+                # A weight that takes another's name and shape, as under `assign=True`, takes its moments too.
+                replaced = self._weights_by_name.get(name, weight)
+                moments[weight] = old_moments.get(replaced, {})
+        return moments
+
+    def _warn_of_unstepped_weights(self, old_weights: Mapping[str, Tensor]) -> None:
+        """Warn if the network has gained weights that the caller's optimizer does not know."""
+        if self._optimizer is None or not old_weights:
+            return
+        known = {*old_weights.values(), *_weights_of(self._optimizer)}
+        new = [name for name, weight in self._weights_by_name.items() if weight.requires_grad and weight not in known]
+        if new:
             warnings.warn(
                 f"The optimizer lacks these new parameters, so they will not learn: {', '.join(new)}.", stacklevel=5
             )
 
-    def _clamps(self, x: Any, y: Any, latents: Sequence[Any] | None, checks_now: bool) -> tuple[Clamps, list[int]]:
-        """Also returns every rank's size. Labels that are not checked now make the step fail, and are checked then."""
-        net, done = self.network, self._done
-        clamps = arguments.as_inputs(net, x, frames=bool(net.remembered))
-        own, fixed, like = len(clamps.example), dict(clamps.fixed), next(net.parameters())
+    def _clamps(self, x: Any, y: Any, latents: Sequence[Any] | None, *, check_labels: bool) -> tuple[Clamps, list[int]]:
+        """Return the arguments of `step` as the engine takes them, and the size of every rank's shard."""
+        net = self.network
+        inputs = tensors.as_inputs(net, x, has_frames=bool(net.remembered))
+        samples = len(inputs.example)
+        fixed = dict(inputs.fixed)
         if LABEL in net.shapes:
-            if y is None:
-                raise InputError("This network has a label node, so step needs y.")
-            is_free_to_read = not isinstance(y, Tensor) or y.is_cpu
-            fixed[LABEL] = arguments.as_label(net, y, own, "refuse" if checks_now and is_free_to_read else "later")
-        first, sizes, is_padded = Shard(0, [own], False) if self._shards is None else self._shards.of(own)
-        if not sum(sizes):
-            raise InputError("The batch has no samples.")
-        first, real = first + self._accumulation.samples, sizes[self._group.rank]
-        initial, keys = self._noise.draw(slice(first, first + own), Purpose.TRAINING_NOISE, done)
-        if latents is not None:
-            initial |= arguments.as_latents(net, latents, own)
-            is_plain = self._learning.nudging == "none" and self._learning.rule != "backprop"
-            if not is_plain:
-                raise InputError("Nudging and backprop take no latents=.")
-        counted = (torch.arange(own, device=like.device) < real).to(like.dtype) if is_padded else None
-        nudge, seed = nudge_of(self._learning, self._seed, done), dropout_seed(net, self._seed, done, first)
-        return Clamps(fixed, initial, None, keys, nudge, counted, seed, clamps.keywords), sizes
+            fixed[LABEL] = self._label(y, samples, check=check_labels)
 
-    def _state(self, own: Accumulated, samples: int) -> State:
-        assert own.last is not None and own.stats is not None
-        last, stats, is_whole = own.last, own.stats, own.last.samples == samples or self._micro_batch is None
+        shard = Shard(0, [samples], is_padded=False) if self._shards is None else self._shards.of(samples)
+        if not sum(shard.sizes):
+            raise InputError("The batch has no samples.")
+        # A sample's noise follows from its place in the whole batch, and so not from how the batch was cut.
+        first = self._accumulation.samples + shard.first
+        initial, keys = self._noise.draw(slice(first, first + samples), Purpose.TRAINING_NOISE, self._batches_done)
+        if latents is not None:
+            initial |= tensors.as_latents(net, latents, samples)
+            if self._learning.nudging != "none" or self._learning.rule == "backprop":
+                raise InputError("Nudging and backprop take no latents=.")
+
+        counted = None
+        if shard.is_padded:
+            weight = next(net.parameters())
+            is_real = torch.arange(samples, device=weight.device) < shard.sizes[self._group.rank]
+            counted = is_real.to(weight.dtype)
+        clamps = Clamps(
+            fixed,
+            initial,
+            keys=keys,
+            nudge=nudge_of(self._learning, self._seed, self._batches_done),
+            counted=counted,
+            seed=dropout_seed(net, self._seed, self._batches_done, first),
+            keywords=inputs.keywords,
+        )
+        return clamps, shard.sizes
+
+    def _label(self, y: Any, samples: int, *, check: bool) -> Tensor:
+        """Return the label node's values. Those on a GPU are never checked here, as that would wait for it."""
+        if y is None:
+            raise InputError("This network has a label node, so step needs y.")
+        is_on_host = not isinstance(y, Tensor) or y.is_cpu
+        return as_label(self.network, y, samples, check="refuse" if check and is_on_host else "later")
+
+    def _as_state(self, accumulated: Accumulated, samples: int) -> State:
+        """Return what `step` shows of the `samples` that this rank has settled in this batch."""
+        _, stats, last = accumulated
+        assert stats is not None and last is not None
         if self._compile and stats.energies.is_cuda:  # the next replay of a CUDA graph writes over its outputs
             last, stats = map_tensors(torch.clone, (last, stats))
-        return State(last, whole=None if is_whole else (stats, samples))
+        if last.samples == samples or self._micro_batch is None:
+            return State(last)
+        return State(last, whole=(stats, samples))
 
-    def _rate(self) -> float:
+    def _learning_rate(self) -> float:
+        """Return this batch's rate. That of a caller's optimizer serves only to be named in an error."""
         if self._optimizer is not None:
             return float(self._optimizer.param_groups[0].get("lr") or 0)
-        if self._batches is None:
+        if self._scheduled_batches is None:
             return self._learning.rate
-        if self._done >= self._batches:
-            raise InputError(f"The learning.schedule has ended, after its {self._batches} batches.")
-        return scheduled_rate(self._learning, self._done, self._batches)
+        if self._batches_done >= self._scheduled_batches:
+            raise InputError(f"The learning.schedule has ended, after its {self._scheduled_batches} batches.")
+        return scheduled_rate(self._learning, self._batches_done, self._scheduled_batches)
 
 
-def _checked(optimizer: Any, network: Network, learning: Mapping[str, Any]) -> Optimizer | None:
+def _fingerprint_of(net: Network, *, with_buffers: bool) -> _Fingerprint:
+    return _Fingerprint(
+        weights=[(id(weight), weight.requires_grad, weight.data_ptr(), weight.shape) for weight in net.parameters()],
+        buffers=[(name, id(buffer)) for name, buffer in net.named_buffers()] if with_buffers else None,
+        predictions=[(id(prediction), prediction.precision_weight) for prediction in net.predictions.values()],
+        priors=dict(net.latent_priors),
+        module_modes=arguments.check_modules(net),
+        hooked_layout=id(net.survey) if isinstance(net, HookedNetwork) else None,
+    )
+
+
+def _checked_optimizer(optimizer: Any, network: Network, learning: Mapping[str, Any]) -> Optimizer | None:
+    """Return the caller's optimizer without Accelerate's wrapper, which expects a backward pass."""
     if optimizer is None:
         return None
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"optimizer must be a torch optimizer, not {type(optimizer).__name__}.")
-    optimizer = getattr(optimizer, "optimizer", optimizer)  # Accelerate's wrapper expects a backward pass
-    stepped = {weight for group in optimizer.param_groups for weight in group["params"]}
-    if stepped.isdisjoint(network.parameters()):
+    optimizer = getattr(optimizer, "optimizer", optimizer)
+    if _weights_of(optimizer).isdisjoint(network.parameters()):
         raise InputError("The optimizer has none of this network's parameters.")
-    if ignored := [f"learning.{key}" for key in _OPTIMIZERS_KEYS if key in learning]:
+
+    ignored = [f"learning.{key}" for key in _OPTIMIZER_KEYS if key in learning]
+    if ignored:
         warnings.warn(f"The optimizer decides the update, so these have no effect: {', '.join(ignored)}.", stacklevel=4)
     return optimizer
+
+
+def _weights_of(optimizer: Optimizer) -> set[Tensor]:
+    return {weight for group in optimizer.param_groups for weight in group["params"]}
