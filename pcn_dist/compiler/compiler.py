@@ -1,8 +1,11 @@
 """Compiles functions of tensors, and keeps one graph for each function and each form of its arguments.
 
 A function is first *traced*: it runs on fake tensors, and its tensor operations are recorded as a graph that takes the
-weights as inputs. Only that graph goes to `torch.compile`, so no graph can break, whatever Python a user's prediction
-holds. Every float argument becomes a tensor, so a new learning rate needs no new graph.
+weights as inputs. Only that graph goes to `torch.compile`, so there are no graph breaks, whatever Python a user's layer
+holds.
+
+The *form* of the arguments is their nesting, their constants, and each tensor's shape, strides and dtype. Every float
+argument becomes a tensor, so a new learning rate is no new form and needs no new graph.
 """
 
 import logging
@@ -27,7 +30,8 @@ class Graph(NamedTuple):
 
     call: Callable[..., Sequence[Tensor]]
     used_inputs: list[int]  # the indices of the inputs that `call` takes
-    result_structure: Hashable  # as `flatten` gives it. Its numbers count through all inputs, and then the outputs.
+    # How the result's tensors are nested, as `flatten` gives it. Each is an index into `[*inputs, *outputs]`.
+    result_structure: Hashable
 
     def run(self, inputs: list[Tensor]) -> Any:
         """Return what the original function would."""
@@ -100,11 +104,13 @@ class Compiler:
             torch.compiler.cudagraph_mark_step_begin()
 
     def _compile(self, function: Callable[..., Any], structure: Hashable, inputs: list[Tensor]) -> Graph:
+        """Trace a function and wrap it for Inductor, which generates the code at the graph's first call."""
         traced = self._trace(function, structure, inputs)
         used_inputs = _drop_unused_inputs(traced.module)
         on_cuda = inputs[0].is_cuda
         if on_cuda:
-            # CUDA graphs read a static input where it lies, with no copy, and may write to no other kind.
+            # A CUDA graph copies each input into a buffer of its own, unless the input's address is marked as static.
+            # Weights are too large to copy, and a write to a copy would be lost.
             for index in {*range(len(self._weights)), *traced.mutated_inputs}:
                 mark_static_address(inputs[index])
         options = {
@@ -123,6 +129,7 @@ class Compiler:
 
         def on_tensors(*tensors: Tensor) -> list[Tensor]:
             nonlocal result_structure, mutated_inputs
+            # A write in place raises a tensor's version. The weights come first among the tensors.
             versions = [version_of(tensor) for tensor in tensors]
             weights = dict(zip(self._weights, tensors, strict=False))
             arguments, keywords = rebuild(structure, tensors)

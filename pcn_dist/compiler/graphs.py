@@ -2,9 +2,10 @@
 
 Outside a `compiling` block they are plain calls and plain loops, so one piece of code serves both ways.
 
-A loop's *cost* is the size of its body, counted in terms of the energy: one step of inference on a network with five
-predictions costs about 5. Compile time grows with the cost times the number of steps in a graph. So a long loop is cut
-into *chunks* of a few steps, and one compiled chunk is replayed.
+The loops are mostly those of inference, which updates a network's hidden activities many times for each batch. A loop's
+*cost* is the size of its body, counted in layers: one step of inference on a network of five layers costs about 5.
+Compile time grows with the cost times the number of steps in a graph. So a long loop is cut into *chunks* of a few
+steps, and one compiled chunk is replayed.
 """
 
 import contextlib
@@ -76,7 +77,18 @@ def is_short(steps: int, cost: int) -> bool:
 
 
 def repeat(body: Body[T], fixed: tuple[Any, ...], carried: T, steps: int, cost: int) -> tuple[T, list[Tensor]]:
-    """Return what `unrolled` does. Inside `compiling`, run the loop in chunks, each a compiled graph."""
+    """Run `carried, row = body(*fixed, carried)`, `steps` times. Inside `compiling`, each chunk is a compiled graph.
+
+    Args:
+        body: One step of the loop.
+        fixed: The arguments that are the same at every step.
+        carried: The state that each step hands to the next.
+        steps: The number of steps.
+        cost: The size of `body`, which decides how many steps make a chunk.
+
+    Returns:
+        The last `carried`, and for each item of a row, its values at all steps stacked into one tensor.
+    """
     compiler = active_compiler()
     if compiler is None or not steps:
         return unrolled(body, fixed, carried, steps)
@@ -93,7 +105,8 @@ def repeat(body: Body[T], fixed: tuple[Any, ...], carried: T, steps: int, cost: 
 def _chunk_lengths(steps: int, cost: int) -> list[int]:
     """Split a loop's steps into chunks of one length, of which only the first may be shorter.
 
-    The first chunk needs a graph of its own anyway, because some errors are still zero when it begins.
+    The first chunk needs a graph of its own anyway, because its arguments have another form: some prediction errors are
+    still zero when it begins.
     """
     length = min(max(_MAX_CHUNK_COST // cost, 1), _MAX_STEPS)
     later_chunks = (steps - 1) // length

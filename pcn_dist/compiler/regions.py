@@ -1,6 +1,7 @@
 """Compiles a user's own model one block at a time, which PyTorch calls regional compilation.
 
-The hooks that add latents to the blocks' outputs stay outside the graphs, and equal blocks share their compiled code.
+Inference adjusts each block's output through a forward hook. The hooks stay outside the graphs, and equal blocks share
+their compiled code.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """Finds and replaces the tensors in a *tree*: any nesting of dicts, lists, tuples and workspaces.
 
-torch's own pytrees do the same, but take longer to walk a state than a small step of inference takes to run.
+torch's own pytrees do the same, but take longer to walk the arguments of a small compiled step than it takes to run.
 
 A tree's *structure* is all of it but its tensors. It is made of plain tuples, which are quick to build and to hash:
 
@@ -80,7 +80,8 @@ def map_tensors(change: Callable[[Tensor], Tensor], tree: Any, spare_weights: bo
     Args:
         change: The function to apply.
         tree: The tree.
-        spare_weights: Whether to leave the weights in workspaces alone, which have no row for each sample.
+        spare_weights: Whether to leave the weights in workspaces unchanged. Set it when `change` picks out samples,
+            since weights have no batch axis.
     """
     if isinstance(tree, Tensor):
         return change(tree)

@@ -1,7 +1,7 @@
 """Matrix products in mixed precision.
 
 Only the two factors of a product are rounded to bf16 or fp16. The result is *widened*, which casts it back to the
-factors' original dtype, before anything is added to it. So latents, errors and weights keep their full precision.
+factors' original dtype, before anything is added to it. So activations, errors and weights keep full precision.
 
 On the CPU, large fp32 products go to oneDNN where that is faster than torch's default, MKL.
 """
@@ -20,7 +20,8 @@ Precision = Literal["fp32", "bf16", "fp16"]
 # The dtype that factors are rounded to. fp32 casts nothing, so a float64 network stays in float64.
 PRODUCT_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
-# By Cauchy-Schwarz, no product of two factors with this norm can pass fp16's largest value.
+# An fp16 factor is scaled to at most this norm. By Cauchy-Schwarz, no entry of a product then exceeds 128², which is
+# well below fp16's largest value, 65,504.
 _FP16_NORM = 128
 _MIN_FP16_SCALE = 1e-18  # a tensor of zeros must not be divided by zero
 
@@ -29,7 +30,8 @@ _HAS_AVX512_ONEDNN = has_onednn_product() and torch.backends.cpu.get_cpu_capabil
 _ONEDNN_MIN_SIDE = 64
 _ONEDNN_MIN_MULTIPLY_ADDS = 8_000_000
 
-# Inductor accepts oneDNN's product only for constant weights. An operator of our own hides it, and is called as it is.
+# Inductor, the backend of `torch.compile`, accepts oneDNN's product only for constant weights. So the product is
+# wrapped in a custom operator, which Inductor calls without looking inside.
 _LIBRARY = torch.library.Library("pcn_dist", "FRAGMENT")
 _LIBRARY.define("onednn_mm(Tensor a, Tensor b) -> Tensor")
 _LIBRARY.impl("onednn_mm", onednn_product, "CPU")
@@ -123,7 +125,10 @@ def onednn_is_faster(a: Tensor, b: Tensor) -> bool:
 
 
 def widened(values: Tensor) -> Tensor:
-    """Cast to the widest dtype of the tensor's device, so that a long sum loses little to rounding."""
+    """Cast to the widest dtype of the tensor's device, so that a long sum loses little to rounding.
+
+    This is not `widen`, which only undoes the rounding of a product's factors to bf16 or fp16.
+    """
     return values.to(widest(values.device))
 
 

@@ -1,4 +1,7 @@
-"""Sums and broadcasts over tensors that have a row for each sample. None stands for zeros, which cost no work."""
+"""Sums and broadcasts over tensors whose first axis is the batch, so that a *row* is one sample's values.
+
+Where a tensor is optional, None stands for zeros, which cost no work.
+"""
 
 from torch import Tensor
 
@@ -15,7 +18,7 @@ def plus(a: Tensor | None, b: Tensor | None, factor: float = 1) -> Tensor | None
 
 
 def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: float = 1) -> None:
-    """Replace `totals[node]` with its sum with `factor * term`. No tensor is written to."""
+    """Add `factor * term` to `totals[node]`, out of place. A missing entry counts as zeros."""
     total = plus(totals.get(node), term, factor)
     if total is not None:
         totals[node] = total

@@ -12,7 +12,7 @@ from torch import Tensor
 TRACING = ContextVar("tracing", default=False)
 is_tracing = TRACING.get
 
-# A copy that the compiler cannot see through.
+# `kept` is a plain copy. As a custom operator, the compiler cannot fuse it away, and so has to store its result.
 _LIBRARY = torch.library.Library("pcn_dist", "DEF")
 _LIBRARY.define("kept(Tensor values) -> Tensor")
 _LIBRARY.impl("kept", torch.clone, "CompositeExplicitAutograd")

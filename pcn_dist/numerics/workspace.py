@@ -1,4 +1,4 @@
-"""The scratch space in which a prediction keeps what it needs during one batch."""
+"""The scratch space in which a prediction, which is one layer of a network, keeps what it needs during one batch."""
 
 from torch import Tensor
 
@@ -7,6 +7,9 @@ from pcn_dist.numerics.products import PRODUCT_DTYPES, Operand, Precision
 
 class Workspace:
     """What `Prediction.predict` leaves for the other rules of the same prediction, much like autograd's `ctx`.
+
+    `predict` is the layer's forward pass. The other rules are its hand-written backward passes, to its inputs (its
+    *sources*) and to its weights. Inference repeats the passes many times on one batch, with the same weights.
 
     Attributes:
         precision: The precision of matrix products: `fp32`, `bf16` or `fp16`.
