@@ -15,7 +15,8 @@ from torch import Tensor
 
 from pcn_dist.errors import InputError, suggest
 
-# Those that a config can give to any prediction. `softmax` and `bernoulli` are chosen as errors instead.
+# The activations that a config can give to any prediction. It chooses `softmax` and `bernoulli` through the keys for
+# errors, such as `model.label_error`, because they also replace the squared error with a cross-entropy.
 ActivationName = Literal["relu", "leaky_relu", "tanh", "sigmoid", "gelu", "identity"]
 LEAK = 0.01  # the slope of leaky ReLU below zero, which is torch's default
 
@@ -30,7 +31,8 @@ class Activation:
         name: Its key in `ACTIVATIONS`.
         apply: Maps A to f(A).
         modulate: Maps E, A and f(A) to the signal H.
-        slope: About the largest value of f'. Under a cross-entropy, the square root of the largest curvature.
+        slope: About the largest value of f', so that its square bounds the energy's curvature in A. Under a
+            cross-entropy, it is the square root of the largest curvature.
         cross_entropy: Maps A and the target to each unit's energy. Only `softmax` and `bernoulli` have one, which
             takes the place of the squared error. It cancels their Jacobian, so that H = E.
     """

@@ -12,7 +12,9 @@ from pcn_dist.network.kinds import KINDS, Builder
 from pcn_dist.network.network import Network
 
 _COPIES_OF_WEIGHTS = 4  # the weights, their gradient and two optimizer moments
-_COPIES_OF_NODES = 6  # initial value, delta, preactivation, prediction, error and signal
+# For each node: its initial value, its change since, the preactivation, the predicted value, the error, and the error
+# times the activation's derivative.
+_COPIES_OF_NODES = 6
 _BYTES_PER_VALUE = 4
 _GIB = 2**30
 

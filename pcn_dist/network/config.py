@@ -1,4 +1,11 @@
-"""The `model` section of a config: its keys, their help, and the combinations that are refused."""
+"""The `model` section of a config: its keys, their help, and the combinations that are refused.
+
+A network consists of *nodes*, which hold activity, and *predictions*, the layers that guess one node from others. The
+hidden nodes are *latents*. Inference moves them to lower the *energy*, the summed cost of the predictions' errors.
+Where a key speaks of an *error*, it means the choice of that cost, as one would choose a loss.
+
+"The paper" is Stenlund (2025), which `paper.py` cites in full.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal

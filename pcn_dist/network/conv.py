@@ -1,7 +1,9 @@
 """The convolutional prediction, with its rules in closed form.
 
-The *signal* is what comes back from the error: minus the energy's gradient at the preactivation. The rules carry it
-back through the pooling and the convolution with the kernels that autograd would call, but record no graph.
+A prediction is a layer, and its *rules* are its forward and backward passes, which `Prediction` describes.
+
+The *signal*, called `h`, is minus the gradient of the layer's loss (its *energy*) at the preactivation. The rules carry
+it back through the pooling and the convolution with the kernels that autograd would call, but record no graph.
 """
 
 import math
@@ -85,6 +87,7 @@ class Conv(BuiltInPrediction):
             )
         source_size = source_shapes[0][1:]
         target_size = target_shape[1:]
+        # Tuples compare by height first. Sides that disagree on which node is larger fail the check below.
         self.size = max(source_size, target_size)  # the convolution runs at the larger size
         if pooled_size(self.size, self.pool) != min(source_size, target_size):
             raise InputError(

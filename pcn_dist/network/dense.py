@@ -1,6 +1,7 @@
 """The fully connected prediction, with its rules in closed form.
 
-For the sources X, and the signal H that comes back from the error:
+A prediction is a layer, and its *rules* are its forward and backward passes, which `Prediction` describes. X is its
+inputs, the *sources*. H is the *signal*: minus the gradient of the layer's loss (its *energy*) at the preactivation.
 
     preactivation:  A = X Wᵀ + b        to the sources:  H W        to the weights:  Hᵀ X
 """
@@ -122,7 +123,7 @@ class Dense(BuiltInPrediction):
         weight_grad = by_source[0] if len(by_source) == 1 else torch.cat(by_source, dim=1)
         if not self.has_bias:
             return [weight_grad]
-        return [weight_grad, signal.sum(-2)]  # the samples' axis, also in a stack of layers
+        return [weight_grad, signal.sum(-2)]  # the batch axis, even where several layers are stacked in front of it
 
     def learned_parameters(self) -> list[nn.Parameter]:
         if self.bias is None:

@@ -1,4 +1,4 @@
-"""The model kind `graph`, whose config lists every latent and every prediction."""
+"""The model kind `graph`, whose config lists every latent (hidden node) and every prediction (layer)."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ def graph(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
     predictions = {name: _build_prediction(name, entry, config) for name, entry in config.predictions.items()}
     used_nodes = [node for prediction in predictions.values() for node in (*prediction.reads, prediction.target)]
 
-    # The label and the `previous_` nodes exist only if a prediction uses them.
+    # The label exists only if a prediction uses it. So does `previous_NODE`, which is NODE one frame earlier.
     shapes = {INPUT: input_shape} | config.nodes
     if LABEL in used_nodes:
         shapes[LABEL] = (classes,)
@@ -73,7 +73,8 @@ def _prediction_options(entry: PredictionConfig, config: ModelConfig) -> dict[st
     if entry.error:
         options["error"] = entry.error
 
-    # A user's subclass may list the options that it takes, and lack `error`. So leave that out wherever we can.
+    # A user's subclass may take no `error` argument, so avoid passing one where another spelling means the same:
+    # `activation="softmax"` brings its own error, and "squared" is the default.
     if options.get("error") == "softmax" and options["activation"] == "identity":
         options["activation"] = options.pop("error")
     elif options.get("error") == "squared":

@@ -3,6 +3,9 @@
 Each is a *builder*: a function from the `model` section, the shape of one input and the number of classes to a
 network. All but `graph` lay their nodes out in a chain, and differ in which way the predictions run along it: *up*,
 away from the input, or *down*, toward it.
+
+A *latent* is a hidden node, and a *prediction* is a layer that guesses one node from others. Inference moves the
+latents to lower the *energy*, the summed cost of the predictions' errors, until they have *settled*.
 """
 
 import math
@@ -50,7 +53,7 @@ def discriminative(config: ModelConfig, input_shape: Shape, classes: int) -> Net
 
 
 def hybrid(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
-    """Build a `generative` network with upward predictions that only learn where inference should start."""
+    """Build a `generative` network with amortised upward predictions, which only give inference its start."""
     chain = _Chain(config, input_shape, classes)
     return Network(chain.shapes, chain.up(amortised=True) | chain.down())
 
@@ -62,7 +65,7 @@ def bidirectional(config: ModelConfig, input_shape: Shape, classes: int) -> Netw
 
 
 def temporal(config: ModelConfig, input_shape: Shape, classes: int) -> Network:
-    """Build a recurrent network, whose top latent is predicted from the frame before and its settled latents."""
+    """Build a recurrent network, whose top latent is predicted from the previous frame and that frame's latents."""
     chain = _Chain(config, input_shape)
     previous_shapes = {PREVIOUS + node: shape for node, shape in chain.shapes.items()}
     transition = _dense(config, list(previous_shapes), chain.top)

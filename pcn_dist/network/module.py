@@ -1,7 +1,8 @@
 """Any `nn.Module` as a prediction.
 
-Autograd supplies the rules, as vector-Jacobian products of the module's output with the signal that comes back from
-the error. The sources are detached first, so no gradient leaves the module and the rules stay local.
+A prediction is a layer that guesses one node of a network from others, its *sources*. Autograd supplies its backward
+rules, as vector-Jacobian products with the *signal*: minus the gradient of the layer's own loss at the module's output.
+The sources are detached first, so no gradient leaves the module and the rules stay local.
 """
 
 import math

@@ -102,11 +102,12 @@ def _compare_batches(module: nn.Module, sources: Sequence[Tensor]) -> _Trial:
         moved_buffers = not all(map(torch.equal, buffers, module.buffers()))
 
     largest = float(output.nan_to_num(nan=0, posinf=0, neginf=0).abs().max())
-    rounding = torch.finfo(output.dtype).eps ** 0.5 * largest
+    tolerance = torch.finfo(output.dtype).eps ** 0.5 * largest
 
     def differs(other: Tensor) -> bool:
-        return not torch.allclose(output[:2], other[:2], rtol=0, atol=rounding, equal_nan=True)
+        return not torch.allclose(output[:2], other[:2], rtol=0, atol=tolerance, equal_nan=True)
 
+    # An output that changes on a repeat is put down to the buffers if they moved, and otherwise to randomness.
     varies = differs(repeated)
     depends_on_batch = any([differs(among_others), differs(alone)])
     shape = tuple(output.shape[1:])

@@ -1,6 +1,8 @@
 """The network: a graph of named nodes, and of the predictions between them.
 
-A *node* holds a tensor for each sample. The nodes `input` and `label` can be *clamped*, that is, held at the data.
+A *node* holds a tensor for each sample, and a *prediction* is a layer that guesses one node from others.
+
+The nodes `input` and `label` can be *clamped*, that is, held at the data.
 The *latents* are the nodes that inference moves, so as to lower the *energy*: the sum of the costs of all predictions'
 errors. This file holds only the structure and the weights. Inference and learning are in `rules/`.
 """
@@ -60,7 +62,7 @@ class Network(nn.Module):
         out         Dense  x1 [32]     label [10]  softmax     320
     """
 
-    # What `follow_model` calls, in a network that was made from a user's `nn.Sequential`.
+    # Set only in a network that was made from a user's `nn.Sequential`: it brings the network up to date with that.
     follow_origin: Callable[["Network"], None] | None = None
 
     def __init__(
@@ -175,7 +177,7 @@ class Network(nn.Module):
             node: The node's name.
 
         Returns:
-            The predictions whose target it is. Amortised ones are left out, as they are no part of the energy.
+            The predictions whose target it is. Amortised ones, which only give a node its starting value, are left out.
         """
         return [
             prediction
@@ -190,7 +192,8 @@ class Network(nn.Module):
             node: The node's name.
 
         Returns:
-            The predictions that have it as a source or as their skip. Amortised ones are left out.
+            The predictions that have it as a source or as their skip. Amortised ones, which only give a node its
+            starting value, are left out.
         """
         return [
             prediction

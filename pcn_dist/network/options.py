@@ -22,7 +22,7 @@ def activation_options(
     """
     activation = override or config.activation
     options: dict[str, Any]
-    if config.activate == "source":
+    if config.activate == "source":  # W f(x), in place of f(W x)
         latents = [node for node in sources if not _is_data(node)]
         options = {"activation": "identity", "source_activation": dict.fromkeys(latents, activation)}
     else:
@@ -42,7 +42,8 @@ def weight_options(
 ) -> dict[str, Any]:
     """Return the `bias` of a dense or convolutional prediction and, under μPC, its `mu_scale`.
 
-    μPC scales a layer by 1/√fan-in, and an output layer by 1/fan-in. A layer beside a skip is also scaled by 1/√depth.
+    μPC (`model.scaling: mupc`) keeps deep networks trainable by fixed factors on the weights. It scales a layer by
+    1/√fan-in, and an output layer by 1/fan-in. A layer beside a skip connection is also scaled by 1/√depth.
     """
     options: dict[str, Any] = {"bias": config.bias}
     if config.scaling == "mupc":

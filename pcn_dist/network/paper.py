@@ -41,7 +41,8 @@ class PredictiveCodingNetwork(Network):
         if len(dims) < 2 or min(*dims, output_dim) < 1:
             raise InputError(f"dims needs an input and a latent, and widths are positive: {dims}, {output_dim}.")
         config = ModelConfig(kind="readout", hidden=tuple(dims[1:]))
-        # Only the layout is kept. `Network` draws the weights anew, so this draw must not advance the generator.
+        # Only the shapes and the predictions are kept. `Network.__init__` draws their weights anew, so this first draw
+        # must not advance the generator.
         with torch.random.fork_rng(devices=[]):
             layout = kinds.readout(config, (dims[0],), output_dim)
         super().__init__(layout.shapes, layout.predictions, starts_from_noise=True)

@@ -1,6 +1,9 @@
 """The base class of predictions, which are the layers of a predictive coding network.
 
-A prediction guesses the value of one node, its *target*, from other nodes, its *sources*. The letters here are:
+A prediction guesses the value of one node, its *target*, from other nodes, its *sources*. The cost of its error is its
+*energy*. Inference moves the hidden nodes to lower the sum of all energies, and learning then moves the weights.
+
+The letters here are:
 
     X   a source                W   a weight
     A   the preactivation, such as X Wᵀ + b
@@ -173,7 +176,8 @@ class Prediction(nn.Module):
 class BuiltInPrediction(Prediction):
     """A prediction whose rules return their results, where `feed_back` and `hebbian` add them to given tensors.
 
-    The engine calls these rules directly, which spares it a tensor of zeros and an addition for each result.
+    The engine calls these rules directly, which spares it a tensor of zeros and an addition for each result. Despite
+    their names, the results are minus the energy's gradients, because the signal `H` is: they point downhill.
     """
 
     def source_gradients(self, work: Workspace, signal: Tensor, wanted: Sequence[bool]) -> Sequence[Tensor | None]:

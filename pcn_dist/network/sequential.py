@@ -1,7 +1,8 @@
 """Turns a user's `nn.Sequential` into a network that shares its parameters.
 
 The model's children are grouped into *layers*: a child that has parameters, with those after it that have none. Each
-layer becomes one prediction, and a latent goes between each layer and the next.
+layer becomes one *prediction*, which guesses the next node of the network from the one before. Between each layer and
+the next goes a *latent*: a node whose value inference adjusts.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ _ACTIVATION_NAMES: dict[type[nn.Module], str] = {
     nn.GELU: "gelu",
     nn.LeakyReLU: "leaky_relu",
 }
-# The modules that each error at the label applies by itself, and that must not be applied twice.
+# A cross-entropy at the label applies its own softmax or sigmoid, so these modules are dropped from the model's end.
 _PART_OF_ERROR: dict[str, tuple[type[nn.Module], ...]] = {
     "softmax": (nn.Softmax, nn.LogSoftmax),
     "bernoulli": (nn.Sigmoid,),
