@@ -78,6 +78,11 @@ class ClampedNetwork:
         )
 
     @cached_property
+    def inactive(self) -> tuple[int, ...]:
+        """The other terms. No step measures their errors."""
+        return tuple(index for index in range(len(self.terms)) if index not in self.active)
+
+    @cached_property
     def turns(self) -> list[Turn]:
         """The turns of one step, under `inference.order`."""
         if self.config.order == "together":

@@ -115,8 +115,7 @@ class NetworkInference:
         if self.loop is not clamped:
             state = gram_inference.leave(self.loop, clamped, state)
         state = inference_step.conclude(clamped, state)
-        skipped_by_steps = [index for index in range(len(clamped.terms)) if index not in clamped.active]
-        state = measure(clamped, state, skipped_by_steps)
+        state = measure(clamped, state, clamped.inactive)
 
         energies, path = self._history(state, first, columns)
         if steps is None:

@@ -16,6 +16,7 @@ from pcn_dist.network.rules.clamped_network import ClampedNetwork
 from pcn_dist.network.rules.energy import batch_energies, energy_table
 from pcn_dist.network.rules.start import begin_again
 from pcn_dist.network.rules.state import InferenceState, Measurement
+from pcn_dist.numerics.rows import plus
 
 _compiled_gradients = as_graph(learning.gradients)
 _compiled_begin_again = as_graph(begin_again)
@@ -74,6 +75,7 @@ class SettledNetwork(NamedTuple):
     state: InferenceState
     stats: InferenceStats
     path: Nodes | None = None  # each free node's delta at each step, if they were recorded
+    learning_state: InferenceState | None = None  # what the weights learn from, if that is not `state`
 
     @property
     def network(self) -> Network:
@@ -84,10 +86,11 @@ class SettledNetwork(NamedTuple):
         return self.state.samples
 
     def gradients(self, scale: Scalar) -> Iterable[Tensor]:
-        return _compiled_gradients(self.clamped, self.state, scale)
+        return _compiled_gradients(self.clamped, self.learning_state or self.state, scale)
 
     def recompute(self) -> "SettledNetwork":
-        return self._replace(state=_compiled_begin_again(self.clamped, self.state))
+        state = _compiled_begin_again(self.clamped, self.learning_state or self.state)
+        return self._replace(state=state, learning_state=None)
 
     @as_graph
     def energies(self) -> Tensor:
@@ -95,10 +98,10 @@ class SettledNetwork(NamedTuple):
         return energy_table(self.clamped, columns, rows=1, like=self.stats.energies)[0]
 
     def objective(self) -> Tensor:
-        state = self.state
+        state = _with_multipliers_in_errors(self.learning_state or self.state)
         samples_count_alike = state.counted is None and not isinstance(state.nudge, Tensor)
         if samples_count_alike:
-            return self.energies().sum() / (state.nudge or 1)
+            return self._replace(state=state).energies().sum() / (state.nudge or 1)
         by_term = []
         for index, term in enumerate(self.clamped.terms):
             energies = term.weighted_energies(state, index) * term.energy_factor
@@ -121,7 +124,7 @@ class SettledNetwork(NamedTuple):
         detached = InferenceState(
             state.initial, state.deltas, caches=[], errors=errors, memory={}, multipliers=state.multipliers
         )
-        return self._replace(state=detached)
+        return self._replace(state=detached, learning_state=None)
 
     def value(self, node: str) -> Tensor:
         if node in self.clamped.outputs:
@@ -186,6 +189,15 @@ class SettledNetwork(NamedTuple):
             if name in term.names:
                 return index, term.names.index(name) if term.is_stack else None
         raise KeyError(name)
+
+
+def _with_multipliers_in_errors(state: InferenceState) -> InferenceState:
+    """Return the state with E + λ for each error. The Hebbian rule is the gradient of that state's energy."""
+    if not state.multipliers:
+        return state
+    pairs = zip(state.errors, state.multipliers, strict=True)
+    errors = [measured._replace(value=plus(measured.value, multiplier)) for measured, multiplier in pairs]
+    return state._replace(errors=errors, multipliers=None)
 
 
 def total_stats(parts: Sequence[Settled]) -> InferenceStats:
