@@ -12,6 +12,7 @@ from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import LABEL
 from pcn_dist.inference.solvers import find_solver
 from pcn_dist.network.network import Network
+from pcn_dist.network.rules.inversion import check_inversion
 
 _NUDGING_KEYS = ("learning.beta", "learning.nudged", "learning.reach")
 
@@ -80,6 +81,8 @@ def _check_hooked_inference(inference: InferenceConfig) -> None:
 
 
 def _check_explicit_inference(network: Network, inference: InferenceConfig) -> None:
+    if inference.method == "inversion":
+        check_inversion(network, inference)
     descends_on_errors = inference.method == "error"
     has_l1_prior = any(prior.l1 for prior in network.latent_priors.values())
 
@@ -114,6 +117,8 @@ def _check_incremental(network: Network, inference: InferenceConfig, micro_batch
             "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no "
             "learning.incremental."
         )
+    if inference.method == "inversion":
+        raise InputError("inference.method inversion learns on its last sweep, so it takes no learning.incremental.")
     if micro_batch:
         raise InputError(
             "learning.incremental steps the weights as the whole batch settles, so it takes no train.micro_batch."
@@ -163,6 +168,8 @@ def _keys_made_idle(
         idle["inference.tolerance 0"] = ("inference.patience",)
     if inference.optimizer == "secant":
         idle["inference.optimizer secant"] = ("inference.rate", "inference.momentum")
+    if inference.method == "inversion":
+        idle["inference.method inversion"] = ("inference.rate",)
     if learning.nudging == "none":
         idle["learning.nudging none"] = _NUDGING_KEYS
     if learning.optimizer == "sgd":

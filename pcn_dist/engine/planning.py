@@ -13,6 +13,7 @@ from pcn_dist.network.fast_paths.gram_inference import with_gram_forms
 from pcn_dist.network.fast_paths.stacking import stacked
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.clamped_network import clamp_network
+from pcn_dist.network.rules.inversion import InversionInference
 from pcn_dist.network.rules.network_inference import NetworkInference
 from pcn_dist.numerics.products import Precision
 
@@ -51,6 +52,9 @@ def plan_for(
         )
 
     clamped = clamp_network(network, inference, learning, precision, clamps.fixed, clamps.initial)
+    if inference.method == "inversion":
+        return InversionInference(clamped, clamped, track_energy=track_energy, record=record, residual=residual)
+
     is_layer_by_layer = inference.method == "error" or is_backprop
     allows_fast_paths = not is_layer_by_layer and not inference.tolerance and clamped.solver.is_elementwise
 

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 
 from pcn_dist import Conv, Dense
+from pcn_dist.inference.secant_rate import MAX_RATE
 
 FUNCTIONS = {
     "identity": lambda a: a,
@@ -180,7 +181,42 @@ def move(network, node, variable, gradient, optimizer, config, chance):
         variable.copy_(torch.where(chance("coin"), variable, old))
 
 
+def invert(network, values, config):
+    """Dynamic inversion by autograd. Returns the values that the last sweep down saw. A multiplier for each latent's
+    prediction turns the error at those values into that sweep's."""
+    predictor = {p.target: p for p in network.predictions.values() if not p.amortised}
+    clamped = {node: value for node, value in values.items() if node not in network.latents}
+    tops, errors = {}, None
+    for _ in range(config.steps):
+        if errors is not None:
+            values = detached(feed_forward(network, clamped, errors))
+        leaves = {node: values[node].clone().requires_grad_() for node in network.latents}
+        pull = -term(network, predictor["label"], values | leaves).sum()  # its gradient at a latent is the feedback
+        errors = {}
+        for node in reversed([node for node in network.feed_forward_order if node in leaves]):
+            (u,) = torch.autograd.grad(pull, leaves[node], retain_graph=True, materialize_grads=True)
+            if node in predictor["label"].reads:
+                tops[node] = follow(u, *tops.get(node, ()))
+                u = tops[node][0]
+            pull = pull + (u * predicted(network, predictor[node], values | leaves)).sum()
+            errors[node] = u / predictor[node].precision_weight / values.get(("precision", node), 1)
+    seen = {node: values[node] - predicted(network, predictor[node], values) for node in errors}
+    return detached(values | {("multiplier", id(predictor[node])): errors[node] - seen[node] for node in errors})
+
+
+def follow(feedback, u=None, last_gap=None, rate=None):
+    """A top latent's u, its gap to the feedback before this move, and each sample's secant rate."""
+    if u is None:
+        return feedback, feedback, torch.ones(len(feedback), dtype=feedback.dtype)
+    gap = feedback - u
+    proposed = rate * per_sample(last_gap * (last_gap - gap)) / per_sample((last_gap - gap).square())
+    rate = torch.where(proposed > 0, proposed, rate).clamp(max=MAX_RATE)
+    return u + rate.view(-1, *[1] * (gap.dim() - 1)) * gap, gap, rate
+
+
 def settle(network, values, config, chance=None):
+    if config.method == "inversion":
+        return invert(network, values, config)
     if not config.tolerance and config.optimizer != "secant":
         return descend(network, values, config, chance=chance)
     samples = range(len(values["input"]))

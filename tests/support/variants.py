@@ -66,6 +66,7 @@ FROM_NOISE = (
 )
 GENERATIVE = "model.kind=generative model.hidden=[32] model.activation=tanh inference.rate=0.1"
 NUDGED = "learning.nudged=loss learning.nudging=centred learning.beta=0.1"
+INVERSION = "inference.method=inversion"
 DEEP = "model.hidden=[24,24,24,24,24,24] model.skips=true"
 
 VARIANTS = {
@@ -125,6 +126,7 @@ VARIANTS = {
     "secant": Variant(f"{NUDGED} inference.method=error inference.optimizer=secant inference.relative=true"),
     "reach": Variant(f"{NUDGED} inference.optimizer=secant learning.beta=1 learning.reach=0.05 learning.clip=0.5"),
     "alternate": Variant(f"{NUDGED} {DEEP} inference.order=alternate inference.rate=0.3 inference.relative=true"),
+    "inversion": Variant(f"{NUDGED} model.hidden=[24,24,24] model.skips=true {INVERSION} inference.relative=true"),
     "own-solver": Variant("inference.optimizer=tests.support.variants:Damped"),
     "micro-batches": Variant("train.micro_batch=3"),
     "shared-optimizer": Variant("model.channels=[8] learning.optimizer=muon learning.sync=sharded"),

@@ -33,7 +33,7 @@ def can_learn_by_rows(network: Network, inference: InferenceConfig, learning: Le
     """Whether this is plain SGD on unweighted errors at fixed latents, and each weight is one dense layer's own."""
     if not learning.is_plain_sgd or learning.incremental:
         return False
-    if learning.nudges_loss or inference.multipliers or inference.relative:
+    if learning.nudges_loss or inference.multipliers or inference.relative or inference.method == "inversion":
         return False
     predictions = network.predictions.values()
     if not predictions or not all(type(p) is Dense and p.error_model is None for p in predictions):

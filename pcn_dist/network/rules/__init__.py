@@ -11,5 +11,5 @@ Inference moves each latent along H W of the predictions that read it, less its 
 
 Each rule is a function of a `ClampedNetwork`, which says what is joined to what, and of an `InferenceState`, which
 holds one batch's tensors. Begin with `term.py`, which has the equations above. `network_inference.py` then shows a
-batch from start to finish.
+batch from start to finish, by gradient descent, and `inversion.py` by dynamic inversion.
 """

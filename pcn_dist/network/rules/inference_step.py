@@ -20,7 +20,8 @@ from pcn_dist.network.rules.state import InferenceState
 from pcn_dist.numerics.products import widened
 from pcn_dist.numerics.rows import plus
 
-_METHODS = {"state": state_descent, "error": error_descent}
+# Inversion takes its own steps, in `inversion.py`, but is judged by the gradient in the states.
+_METHODS = {"state": state_descent, "error": error_descent, "inversion": state_descent}
 
 
 def step(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
