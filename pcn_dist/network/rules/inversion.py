@@ -28,7 +28,7 @@ from torch import Tensor
 from pcn_dist.compiler.graphs import as_graph, repeat, stack_rows
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.inference.nodes import INPUT, LABEL, Clamps, Nodes
+from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
 from pcn_dist.inference.secant_rate import TopSignal, follow_feedback
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules import error_descent
@@ -43,7 +43,7 @@ from pcn_dist.numerics.rows import add_to, plus
 class SweptDown(NamedTuple):
     """The result of a sweep down."""
 
-    errors: Nodes  # the new error of each latent that has one
+    errors: dict[str, Tensor]  # the new error of each latent that has one
     tops: dict[str, TopSignal]  # what each top latent needs for its next rate
 
 
