@@ -1,4 +1,14 @@
-"""Watches the energy for signs that a run is going wrong, and tells which rate is to blame."""
+"""Watches the energy for signs that a run is going wrong, and tells which rate is to blame.
+
+The *energy* is the sum of the prediction errors, which inference and learning should both lower. These are the signs:
+
+- Inference *raises* the energy within a batch, or *explodes*, raising it a hundredfold. Its steps are too long.
+- Learning raises the energy from batch to batch. In a *relapse*, its running mean stands far above its lowest.
+- Learning *collapses*: inference absorbs the loss, so the weights get no signal and the feed-forward loss stays high.
+
+What has been seen so far is kept in a `Health`, which is stored with each checkpoint. A *phase* is `inference` or
+`learning`, which are also the config sections that hold the two rates.
+"""
 
 import logging
 import math
@@ -8,84 +18,99 @@ from typing import Any
 from pcn_dist.errors import RunError
 from pcn_dist.inference.stats import StepMetrics
 from pcn_dist.runs.checkpoints import Health
+from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.experiment import Experiment
 
-# Growth within inference that no stable step shows, and growth that is an explosion.
-_RAISED, _EXPLODED = 2, 100
+# Factors by which the energy grows.
+_RAISED = 2  # no stable step of inference does this
+_RAISED_IF_NOT_DESCENT = 10  # multipliers and Adam do not descend the energy step by step
+_EXPLODED = 100
+_RELAPSED = 2
+# Near zero, the energy's own size is no measure of a rise, so these shares of the run's first energy are added.
+_RISE_FLOOR = 1e-3
+_RELAPSE_FLOOR = 0.05
+
 # Explosions in a row that end a run. The paper's recipe recovers after about 30. One that was never well will not.
-_PATIENCE, _PATIENCE_IF_NEVER_WELL = 150, 20
-_FINAL_STREAK, _FINAL_RELAPSE = 10, 100
-# A checkpoint is healthy after this many calm batches, unless the energy is still far above its lowest.
-_CALM_BATCHES, _RELAPSE = 20, 2
-_SMOOTHING = 0.1
-# Collapse: for so many batches, inference leaves so small a share of a loss that keeps so large a share of its first.
-_COLLAPSE_BATCHES, _ABSORBED_TO, _STAYS_ABOVE = 50, 0.25, 0.5
+_PATIENCE = 150
+_PATIENCE_IF_NEVER_WELL = 20
+# A run has diverged if it ends on so many explosions in a row, or on so many batches of relapse.
+_FINAL_STREAK = 10
+_FINAL_RELAPSE = 100
+# A checkpoint is healthy once inference has not raised the energy for so many batches, unless the run has relapsed.
+_CALM_BATCHES = 20
+
+# A collapse lasts so many batches, in which inference leaves so small a share of a loss that keeps so large a share
+# of its first value.
+_COLLAPSE_BATCHES = 50
+_ABSORBED_TO = 0.25
+_STAYS_ABOVE = 0.5
+
+_SMOOTHING = 0.1  # the newest batch's weight in a running mean
+_ADVISED_RATE_DIVISOR = 3
 
 log = logging.getLogger(__name__)
 
 
 class Diverged(RunError):
-    pass
+    """The energy has grown out of bounds. The message says how to go on from the last healthy checkpoint."""
 
 
 class HealthCheck:
-    """It sees sums over all ranks, so every rank decides the same."""
+    """Checks each batch's energies, warns once of each kind of trouble, and raises `Diverged` when all hope is gone.
+
+    It sees only sums over all ranks, so every rank decides the same.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
-        self.config, network = experiment.config, experiment.network
-        inference = self.config.inference
-        # Noise heats each unit to half the temperature. Multipliers and Adam do not descend the energy step by step.
-        self._heat = inference.temperature * sum(math.prod(network.shapes[node]) for node in network.latents)
-        self._raised = 10 if inference.multipliers or inference.optimizer == "adam" else _RAISED
+        self._config = experiment.config
+        inference = experiment.config.inference
+        network = experiment.network
+        # Noise alone heats each latent unit to half the temperature, which is no sign of trouble.
+        latent_units = sum(math.prod(network.shapes[node]) for node in network.latents)
+        self._heat = inference.temperature * latent_units
+        is_descent = not inference.multipliers and inference.optimizer != "adam"
+        self._raised_factor = _RAISED if is_descent else _RAISED_IF_NOT_DESCENT
         self._warned_of: set[str] = set()
 
-    def __call__(self, health: Health, batch: int, figures: StepMetrics, weights: float) -> Health:
-        """The run's health after this batch. `weights` is their norm, if that was read."""
-        before, after = float(figures.inference[0].sum()), float(figures.inference[-1].sum())
-        is_nudged = self.config.learning.nudges_loss
-        level = figures.losses[0] if is_nudged else before  # a nudged energy has β's size and sign
-        first = health.first_energy or level
-        if is_nudged:  # under a negative β, inference runs away downward
-            before, after = abs(before), abs(after)
-        if not math.isfinite(figures.inference.sum() + figures.learning.sum() + weights):
-            weights_exploded = batch > 1 and not level <= _EXPLODED * abs(first)
-            is_inference = not weights_exploded and not after <= _EXPLODED * abs(before)
-            raise self.error(batch, "inference" if is_inference or health.streak else "learning")
-        # Near zero, the energy's own size is no measure of a rise.
-        size = abs(before) + self._heat + 1e-3 * abs(first)
-        is_raised, is_exploded = (after - before > (factor - 1) * size for factor in (self._raised, _EXPLODED))
-        if is_raised:
-            self._warn_once(
-                "inference",
-                f"Inference raised the energy from {before:.3g} to {after:.3g} at batch {batch}, so its steps are "
-                f"too long. {self._advice('inference', batch)}.",
-            )
-        mean = _smoothed(health.mean_energy, level)
-        lowest = mean if health.lowest_energy is None else min(mean, health.lowest_energy)
-        is_relapse = mean - lowest > (_RELAPSE - 1) * abs(lowest) + 0.05 * abs(first)
-        if self._has_exploded(mean, first) and "inference" not in self._warned_of:
-            self._warn_once(
-                "learning",
-                f"Learning has raised the energy from {first:.3g} to {mean:.3g} by batch {batch}. "
-                f"{self._advice('learning', batch)}, or else inference.rate, if inference overshoots.",
-            )
-        health = replace(
-            health,
-            first_energy=first,
-            mean_energy=mean,
-            lowest_energy=lowest,
-            relapsed=health.relapsed + 1 if is_relapse else 0,
-            raised=health.raised + is_raised,
-            last_raised=batch if is_raised else health.last_raised,
-            streak=health.streak + 1 if is_exploded else 0,
-        )
-        if health.streak >= (_PATIENCE_IF_NEVER_WELL if health.streak == batch else _PATIENCE):
-            raise self._no_recovery(health, batch)
-        return self._watch_for_collapse(health, batch, *figures.losses) if figures.losses else health
+    def __call__(self, health: Health, batch: int, metrics: StepMetrics, weight_norm: float) -> Health:
+        """Return the run's health after a batch.
+
+        Args:
+            health: The health before it, which is left unchanged.
+            batch: The batch's number, from 1.
+            metrics: Its energies and losses.
+            weight_norm: The size of the weights after it, or 0 if that was not read.
+        """
+        # `before` and `after` judge inference within the batch. `level` judges learning from batch to batch.
+        before = float(metrics.inference[0].sum())
+        after = float(metrics.inference[-1].sum())
+        level = before
+        if self._config.learning.nudges_loss:
+            level = metrics.losses[0]  # a nudged energy has β's size and sign
+            before = abs(before)  # under a negative β, inference runs away downward
+            after = abs(after)
+        first_level = health.first_energy or level
+
+        if not math.isfinite(metrics.inference.sum() + metrics.learning.sum() + weight_norm):
+            # `not x <= y` also holds for NaN.
+            weights_exploded = batch > 1 and not level <= _EXPLODED * abs(first_level)
+            inference_exploded = not weights_exploded and not after <= _EXPLODED * abs(before)
+            raise self.error(batch, "inference" if inference_exploded or health.streak else "learning")
+
+        health = replace(health, first_energy=first_level)
+        self._watch_inference(health, batch, before, after, first_level)
+        self._watch_learning(health, batch, level, first_level)
+        was_never_well = health.streak == batch
+        if health.streak >= (_PATIENCE_IF_NEVER_WELL if was_never_well else _PATIENCE):
+            raise self._streak_error(health, batch)
+        if metrics.losses:
+            self._watch_for_collapse(health, batch, *metrics.losses)
+        return health
 
     def at_the_end(self, health: Health, batch: int) -> None:
+        """Raise `Diverged` if the run ends in trouble that it would otherwise have had time to recover from."""
         if batch and health.streak >= min(_FINAL_STREAK, batch):
-            raise self._no_recovery(health, batch)
+            raise self._streak_error(health, batch)
         # An explosion can also leave a network that is calm, but dead.
         if health.raised and health.relapsed >= _FINAL_RELAPSE:
             symptom = (
@@ -97,64 +122,110 @@ class HealthCheck:
             raise self.error(batch, "inference" if health.raised else "learning", symptom)
 
     def error(self, batch: int, phase: str, symptom: str = "the energy is not finite") -> Diverged:
-        rate = self._rate(phase)
-        lower = "learning.rate" if rate == "auto" else f"{phase}.rate"
-        lowered = f"{(self.config.learning.rate if rate == 'auto' else rate) / 3:.2g}"
+        """Return the error for a run that diverged in this phase, with a command that resumes at a lower rate."""
+        config = self._config
+        phase_to_lower = "learning" if _rate_of(config, phase) == "auto" else phase
+        lower_rate = _rate_of(config, phase_to_lower) / _ADVISED_RATE_DIVISOR
         return Diverged(
-            f"The run diverged during {phase}, at batch {batch}: {symptom}. {self._advice(phase, batch)}. To go on "
-            f"from the last healthy checkpoint: pcn-dist resume {self.config.run.dir} {lower}={lowered}"
+            f"The run diverged during {phase}, at batch {batch}: {symptom}. {_advice(config, phase, batch)}. To go on "
+            f"from the last healthy checkpoint: pcn-dist resume {config.run.dir} {phase_to_lower}.rate={lower_rate:.2g}"
         )
 
-    def _has_exploded(self, mean: float, first: float) -> bool:
-        return mean > _EXPLODED * (abs(first) + self._heat) > 0
+    def _watch_inference(self, health: Health, batch: int, before: float, after: float, first_level: float) -> None:
+        """Count, in `health`, a batch in which inference raised the energy or exploded."""
+        scale = abs(before) + self._heat + _RISE_FLOOR * abs(first_level)
+        rise = after - before
+        if rise > (self._raised_factor - 1) * scale:
+            health.raised += 1
+            health.last_raised = batch
+            self._warn_once(
+                "inference",
+                f"Inference raised the energy from {before:.3g} to {after:.3g} at batch {batch}, so its steps are "
+                f"too long. {_advice(self._config, 'inference', batch)}.",
+            )
+        has_exploded = rise > (_EXPLODED - 1) * scale
+        health.streak = health.streak + 1 if has_exploded else 0
 
-    def _watch_for_collapse(self, health: Health, batch: int, loss: float, settled: float) -> Health:
-        first, means = health.first_loss or loss, health.mean_losses
-        if settled <= loss:  # a negative nudge raises it
-            means = [_smoothed(mean, now) for mean, now in zip(means or (None, None), (loss, settled), strict=True)]
-        if means is None:
-            return health
-        is_collapsed = means[1] < _ABSORBED_TO * means[0] and means[0] > _STAYS_ABOVE * first > 0
-        health = replace(health, first_loss=first, mean_losses=means, collapsed=(health.collapsed + 1) * is_collapsed)
+    def _watch_learning(self, health: Health, batch: int, level: float, first_level: float) -> None:
+        """Update, in `health`, the energy's running mean, its lowest, and the count of batches in relapse."""
+        mean = _running_mean(health.mean_energy, level)
+        lowest = mean if health.lowest_energy is None else min(mean, health.lowest_energy)
+        is_relapse = mean - lowest > (_RELAPSED - 1) * abs(lowest) + _RELAPSE_FLOOR * abs(first_level)
+        health.mean_energy = mean
+        health.lowest_energy = lowest
+        health.relapsed = health.relapsed + 1 if is_relapse else 0
+        if self._has_exploded(mean, first_level) and "inference" not in self._warned_of:
+            self._warn_once(
+                "learning",
+                f"Learning has raised the energy from {first_level:.3g} to {mean:.3g} by batch {batch}. "
+                f"{_advice(self._config, 'learning', batch)}, or else inference.rate, if inference overshoots.",
+            )
+
+    def _watch_for_collapse(self, health: Health, batch: int, loss: float, settled_loss: float) -> None:
+        """Count, in `health`, the batches in a row in which inference absorbs a feed-forward loss that stays high."""
+        if settled_loss <= loss:  # batches with a negative nudge, which raises the loss, are left out
+            previous = health.mean_losses or (None, None)
+            health.mean_losses = [_running_mean(previous[0], loss), _running_mean(previous[1], settled_loss)]
+        if health.mean_losses is None:
+            return
+        health.first_loss = health.first_loss or loss
+        mean_loss, mean_settled_loss = health.mean_losses
+        is_absorbed = mean_settled_loss < _ABSORBED_TO * mean_loss
+        stays_high = mean_loss > _STAYS_ABOVE * health.first_loss > 0
+        health.collapsed = health.collapsed + 1 if is_absorbed and stays_high else 0
         if health.collapsed >= _COLLAPSE_BATCHES:
             self._warn_once(
                 "collapse",
-                f"Learning has collapsed by batch {batch}: inference absorbs the loss, down to {means[1]:.3g}, while "
-                f"the feed-forward loss stays at {means[0]:.3g}. Use a weak nudge of both signs: "
-                "learning.nudged=loss learning.nudging=centred inference.relative=true, with a lower learning.beta "
-                "or learning.reach=0.03.",
+                f"Learning has collapsed by batch {batch}: inference absorbs the loss, down to "
+                f"{mean_settled_loss:.3g}, while the feed-forward loss stays at {mean_loss:.3g}. Use a weak nudge of "
+                "both signs: learning.nudged=loss learning.nudging=centred inference.relative=true, with a lower "
+                "learning.beta or learning.reach=0.03.",
             )
-        return health
 
-    def _warn_once(self, phase: str, message: str) -> None:
-        if phase not in self._warned_of:
-            self._warned_of.add(phase)
+    def _has_exploded(self, mean: float, first_level: float) -> bool:
+        """Whether the energy's running mean is a hundred times what the run began with."""
+        return mean > _EXPLODED * (abs(first_level) + self._heat) > 0
+
+    def _streak_error(self, health: Health, batch: int) -> Diverged:
+        symptom = f"it has raised the energy a hundredfold in {health.streak} batches in a row"
+        return self.error(batch, "inference", symptom)
+
+    def _warn_once(self, trouble: str, message: str) -> None:
+        if trouble not in self._warned_of:
+            self._warned_of.add(trouble)
             log.warning(message)
-
-    def _rate(self, phase: str) -> Any:
-        finds_its_own = phase == "inference" and self.config.inference.optimizer == "secant"
-        return "auto" if finds_its_own else getattr(self.config, phase).rate
-
-    def _no_recovery(self, health: Health, batch: int) -> Diverged:
-        return self.error(
-            batch, "inference", f"it has raised the energy a hundredfold in {health.streak} batches in a row"
-        )
-
-    def _advice(self, phase: str, batch: int) -> str:
-        rate = self._rate(phase)
-        if rate == "auto" and self.config.inference.optimizer == "secant":
-            return "Lower learning.rate, or learning.beta"
-        if rate == "auto":
-            return "Lower learning.rate, or give inference.rate a number below the train/inference_rate that auto chose"
-        advice = f"Lower {phase}.rate, now {rate:g}"
-        if phase == "inference" and (batch > 1 or self.config.learning.incremental):
-            advice += ", or else learning.rate: larger weights need smaller steps"
-        return advice + ". inference.rate=auto follows the weights" * (phase == "inference")
-
-
-def _smoothed(mean: float | None, now: float) -> float:
-    return now if mean is None else mean + _SMOOTHING * (now - mean)
 
 
 def is_healthy(health: Health, batch: int) -> bool:
-    return not health.relapsed and (health.last_raised is None or batch - health.last_raised >= _CALM_BATCHES)
+    """Whether the state after this batch is one to go back to, should the run diverge."""
+    is_calm = health.last_raised is None or batch - health.last_raised >= _CALM_BATCHES
+    return is_calm and not health.relapsed
+
+
+def _running_mean(mean: float | None, value: float) -> float:
+    if mean is None:
+        return value
+    return mean + _SMOOTHING * (value - mean)
+
+
+def _rate_of(config: Config, phase: str) -> Any:
+    """Return the phase's rate, or `auto` where inference finds its own."""
+    if phase == "inference" and config.inference.optimizer == "secant":
+        return "auto"
+    return getattr(config, phase).rate
+
+
+def _advice(config: Config, phase: str, batch: int) -> str:
+    """Return what to lower after trouble in this phase, with no final full stop."""
+    rate = _rate_of(config, phase)
+    if rate == "auto":
+        if config.inference.optimizer == "secant":
+            return "Lower learning.rate, or learning.beta"
+        return "Lower learning.rate, or give inference.rate a number below the train/inference_rate that auto chose"
+    advice = f"Lower {phase}.rate, now {rate:g}"
+    if phase == "inference":
+        weights_have_moved = batch > 1 or config.learning.incremental
+        if weights_have_moved:
+            advice += ", or else learning.rate: larger weights need smaller steps"
+        advice += ". inference.rate=auto follows the weights"
+    return advice

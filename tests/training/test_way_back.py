@@ -40,7 +40,7 @@ def resume(*arguments):
         return succeed("resume", *arguments)
 
 
-def figures_of(energies):
+def metrics_of(energies):
     return StepMetrics(energies, np.empty((0, 1)), 0, 0, [], 0, 1)
 
 
@@ -62,20 +62,20 @@ def test_a_spike_like_the_papers_is_ridden_out_and_a_lasting_one_is_not():
     check, health = HealthCheck(experiment_of([])), Health()
     calm, exploding = np.array([[100.0], [10.0]]), np.array([[100.0], [1e9]])
     for batch, energies in enumerate([calm] * 300 + [exploding] * 40 + [calm] * 60, 1):
-        health = check(health, batch, figures_of(energies), 0)
+        health = check(health, batch, metrics_of(energies), 0)
     check.at_the_end(health, 400)
     assert health.raised == 40
     with pytest.raises(Diverged, match="batches in a row"):
         for batch in range(401, 600):
-            health = check(health, batch, figures_of(exploding), 0)
+            health = check(health, batch, metrics_of(exploding), 0)
 
 
 def test_weights_that_explode_under_calm_inference_draw_one_warning(said):
     check, health = HealthCheck(experiment_of([])), Health()
     for batch, energy in enumerate([1.0] * 30 + [1e4] * 30, 1):
-        health = check(health, batch, figures_of(np.array([[energy], [0.99 * energy]])), 0)
+        health = check(health, batch, metrics_of(np.array([[energy], [0.99 * energy]])), 0)
     assert said.text.count("Learning has raised the energy") == 1 and "batch 31" in said.text and not health.raised
-    check(health, 61, figures_of(np.array([[1e4], [1e5]])), 0)
+    check(health, 61, metrics_of(np.array([[1e4], [1e5]])), 0)
     assert said.text.count("Inference raised the energy") == 1
 
 
