@@ -1,4 +1,8 @@
-"""`model.weights`: a new run that starts from another's weights."""
+"""Loads `model.weights`, with which a new run starts from the weights of another.
+
+Weights can fit by shape and still compute something else, as under another activation or another scaling of the data.
+Where their file tells how they were trained, a warning names each such difference.
+"""
 
 import json
 import logging
@@ -6,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from pcn_dist.data.config import DataConfig
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.network.config import ModelConfig
@@ -15,23 +20,43 @@ from pcn_dist.runs.weights import StoredWeights, read_weights
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.config_files import read_config
 
-# These change what a weight means, but not its shape.
-_MEANINGS = {
-    "model": "kind activation activate scaling input_activation label_error input_error skips pool predictions",
-    "data": "normalize scale",
+# By section, the keys that change what a weight means, but not its shape.
+_KEYS_OF_MEANING = {
+    "model": (
+        "kind",
+        "activation",
+        "activate",
+        "scaling",
+        "input_activation",
+        "label_error",
+        "input_error",
+        "skips",
+        "pool",
+        "predictions",
+    ),
+    "data": ("normalize", "scale"),
 }
+# A channel's mean or deviation counts as another once it has moved by this share of the deviation.
+_STATISTICS_TOLERANCE = 0.1
+_CLASSES_SHOWN = 5
 
 log = logging.getLogger(__name__)
 
 
 def load_starting_weights(network: Network, config: Config, description: Description) -> None:
+    """Load `model.weights` into the network, and warn of settings or data that differ from their run's."""
     stored = _load(network, config.model)
-    _warn(config.model, _of_settings(stored, config.as_dict()) + _of_data(stored, config, description))
+    differences = _differences_in_settings(stored, config.as_dict())
+    if stored.description is not None:
+        differences += _differences_in_data(stored.description, description, config.data)
+    _warn(config.model, differences)
 
 
 def load_weights_alone(network: Network, model: ModelConfig) -> None:
-    """Where there is no data to compare."""
-    _warn(model, _of_settings(_load(network, model), {"model": json.loads(json.dumps(asdict(model)))}))
+    """Load `model.weights` into a network that has no data yet, and warn of model settings that differ."""
+    stored = _load(network, model)
+    plain_model = json.loads(json.dumps(asdict(model)))  # with lists for tuples, as in a stored config
+    _warn(model, _differences_in_settings(stored, {"model": plain_model}))
 
 
 def _load(network: Network, model: ModelConfig) -> StoredWeights:
@@ -55,28 +80,41 @@ def _warn(model: ModelConfig, differences: list[str]) -> None:
         )
 
 
-def _of_settings(stored: StoredWeights, own: dict[str, Any]) -> list[str]:
-    settings = stored.config or (read_config(stored.config_file).as_dict() if stored.config_file else {})
-    pairs = [(section, key) for section, keys in _MEANINGS.items() for key in keys.split() if section in own]
-    before = {(section, key): settings.get(section, {}).get(key, own[section][key]) for section, key in pairs}
-    return [
-        f"{s}.{key} was {value} and is now {own[s][key]}" for (s, key), value in before.items() if value != own[s][key]
-    ]
+def _differences_in_settings(stored: StoredWeights, settings: dict[str, Any]) -> list[str]:
+    """Describe the keys whose stored values differ from `settings`. A key that was not stored counts as the same."""
+    stored_settings = stored.config or {}
+    if not stored_settings and stored.config_file:
+        stored_settings = read_config(stored.config_file).as_dict()
+    differences = []
+    for section, keys in _KEYS_OF_MEANING.items():
+        if section not in settings:
+            continue
+        for key in keys:
+            now = settings[section][key]
+            before = stored_settings.get(section, {}).get(key, now)
+            if before != now:
+                differences.append(f"{section}.{key} was {before} and is now {now}")
+    return differences
 
 
-def _of_data(stored: StoredWeights, config: Config, now: Description) -> list[str]:
-    found: list[str] = []
-    then = stored.description
-    if then is None:
-        return found
-    if config.data.scale is None and (then.white is None) != (now.white is None):
-        found.append(f"data.scale was {then.white or 'none'} and is now {now.white or 'none'}")
-    if config.data.normalize and len(then.mean) == len(now.mean):
-        rows = zip(then.mean, now.mean, then.deviation, now.deviation, strict=True)
-        if any(
-            abs(mean - other) > 0.1 * spread or abs(spread - wide) > 0.1 * spread for mean, other, spread, wide in rows
-        ):
-            found.append("data.normalize now uses other statistics")
-    if len(then.classes) == len(now.classes) and then.classes != now.classes:
-        found.append(f"the outputs stood for {', '.join(then.classes[:5])}, and now for {', '.join(now.classes[:5])}")
-    return found
+def _differences_in_data(before: Description, now: Description, config: DataConfig) -> list[str]:
+    """Describe how the inputs are now scaled differently, or the outputs stand for other classes."""
+    differences = []
+    if config.scale is None and (before.white is None) != (now.white is None):
+        differences.append(f"data.scale was {before.white or 'none'} and is now {now.white or 'none'}")
+    if config.normalize and len(before.mean) == len(now.mean) and _have_statistics_moved(before, now):
+        differences.append("data.normalize now uses other statistics")
+    if len(before.classes) == len(now.classes) and before.classes != now.classes:
+        old_classes = ", ".join(before.classes[:_CLASSES_SHOWN])
+        new_classes = ", ".join(now.classes[:_CLASSES_SHOWN])
+        differences.append(f"the outputs stood for {old_classes}, and now for {new_classes}")
+    return differences
+
+
+def _have_statistics_moved(before: Description, now: Description) -> bool:
+    channels = zip(before.mean, now.mean, before.deviation, now.deviation, strict=True)
+    for old_mean, new_mean, old_deviation, new_deviation in channels:
+        tolerance = _STATISTICS_TOLERANCE * old_deviation
+        if abs(old_mean - new_mean) > tolerance or abs(old_deviation - new_deviation) > tolerance:
+            return True
+    return False
