@@ -1,6 +1,11 @@
-"""One job: join the ranks, check everything, pick up the run where it stands, and train."""
+"""Runs one job: checks the config, data and network, picks the run up where it stands, and starts the loop.
+
+A *run* is one training from first batch to last, and lives in a folder. A *job* is one launch of the processes that
+work on it, and each of those processes is a *rank*. Every rank runs this code, but only rank 0 touches the folder.
+"""
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +19,7 @@ from pcn_dist.network.paper import assign_weights
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import TraceLayout
-from pcn_dist.training.evaluation.scores import resolve_best
+from pcn_dist.training.evaluation.best_score import resolve_best
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.training.loop import Loop
@@ -29,7 +34,16 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Job:
-    """`data` and `network` are a Python caller's own, in place of the config's."""
+    """One rank's part in a job.
+
+    Attributes:
+        config: The run's config, with `run.dir` set.
+        ranks: The processes that take part.
+        stopper: Tells when the job has been asked to stop.
+        resume: Set under `pcn-dist resume`, which may go back to an earlier checkpoint and change rates.
+        data: A Python caller's data, in place of `data.source`.
+        network: A Python caller's network, in place of the one that `model` describes. It is trained in place.
+    """
 
     config: Config
     ranks: Ranks
@@ -39,48 +53,51 @@ class Job:
     network: Network | None = None
 
     def run(self) -> None:
-        config, ranks = self.config, self.ranks
-        assert config.run.dir is not None
-        if len(set(ranks.from_all((config.run.seed, repr(config.inference), repr(config.learning))))) > 1:
+        """Train until the run finishes or is stopped. A run that has already finished is left as it is."""
+        ranks = self.ranks
+        self._check_that_ranks_agree()
+        assert self.config.run.dir is not None
+        folder = RunFolder(self.config.run.dir)
+        trained_on = ranks.from_main(folder.description_so_far)
+        dataset = dataset_for(self.config, self.data, trained_on, self.network, ranks.from_node_main, ranks.on_node)
+        network = self._checked_network(dataset)
+        self.config = self.config.with_values("checkpoint", best=resolve_best(self.config, network, dataset))
+        try:
+            start = ranks.from_main(lambda: self._claim_and_find_start(folder, dataset, network))
+            if start is not None:
+                self._train_from(start, folder, dataset, network)
+            elif self.network is not None:  # the caller still expects its network to be trained
+                final_model = ranks.from_main(folder.read_model)
+                assign_weights(network, final_model.weights, str(folder.path))
+        finally:
+            folder.release()
+
+    def _check_that_ranks_agree(self) -> None:
+        settings = (self.config.run.seed, repr(self.config.inference), repr(self.config.learning))
+        if len(set(self.ranks.from_all(settings))) > 1:
             raise InputError(
                 "The ranks of this job were given different settings. For tasks that each train a run of their own, "
                 "set WORLD_SIZE=1."
             )
-        folder = RunFolder(config.run.dir)
-        trained_on = ranks.from_main(folder.description_so_far)
-        dataset = dataset_for(config, self.data, trained_on, self.network, ranks.from_node_main, ranks.on_node)
-        network = self._network(dataset)
-        self.config = config.with_values("checkpoint", best=resolve_best(config, network, dataset))
-        per_epoch = -(-len(dataset.train) // config.train.batch_size)
-        last_batch = config.train.epochs * per_epoch
-        if config.train.max_batches is not None:
-            last_batch = min(last_batch, config.train.max_batches)
-        try:
-            start = ranks.from_main(lambda: self._starting_point(folder, dataset, network, last_batch))
-            if start is not None:
-                last_batch = self._end(start, last_batch)
-                config = self.config.with_values("train", precision=start.config["train"]["precision"])
-                assign_weights(network, start.weights, str(folder.path))
-                experiment = Experiment(config, dataset.description, network.to(ranks.device), ranks.device, ranks)
-                with without_tf32():
-                    self._train_from(start, experiment, dataset, folder, last_batch)
-            elif self.network is not None:
-                assign_weights(network, ranks.from_main(folder.read_model).weights, str(folder.path))
-        finally:
-            folder.release()
 
-    def _network(self, dataset: Dataset) -> Network:
-        config, ranks = self.config, self.ranks
-        frames = dataset.train.inputs.shape[1] if config.data.sequences else 1
-        shard = -(-min(config.train.batch_size, len(dataset.train)) // ranks.size)
-        samples = frames * min(shard, config.train.micro_batch or shard)
-        memory = hardware.memory_of_rank(ranks.device, ranks.on_node)
-        return network_for(config, dataset.description, samples, memory, self.network)
+    def _checked_network(self, dataset: Dataset) -> Network:
+        """Return the network, after checking that it suits the data and that a rank has the memory to train it."""
+        train = self.config.train
+        batch_size = min(train.batch_size, len(dataset.train))
+        samples_at_once = math.ceil(batch_size / self.ranks.size)
+        if train.micro_batch:
+            samples_at_once = min(samples_at_once, train.micro_batch)
+        if self.config.data.sequences:
+            frames = dataset.train.inputs.shape[1]
+            samples_at_once *= frames
+        memory = hardware.memory_of_rank(self.ranks.device, self.ranks.on_node)
+        return network_for(self.config, dataset.description, samples_at_once, memory, self.network)
 
-    def _starting_point(
-        self, folder: RunFolder, dataset: Dataset, network: Network, last_batch: int
-    ) -> Checkpoint | None:
-        """Claims the folder. Returns the checkpoint to go on from, a fresh one, or None if the run is over."""
+    def _claim_and_find_start(self, folder: RunFolder, dataset: Dataset, network: Network) -> Checkpoint | None:
+        """Claim the folder for this job, and return the checkpoint to start from. Only rank 0 calls this.
+
+        A new run gets a checkpoint at batch 0. A run that has already finished gets None.
+        """
         if self.config.model.weights and not folder.checkpoints.numbers():
             load_starting_weights(network, self.config, dataset.description)
         folder.claim()
@@ -88,40 +105,56 @@ class Job:
         config = self.config.with_values("train", precision=self._precision(network, checkpoint))
         layout = layout_of(config, network)
         clear_stop_files(folder.path)
+
         if checkpoint is None:
             if folder.model.exists():
                 raise InputError(f"{folder.path} has a trained model but no checkpoint. Choose another run.dir.")
             return Checkpoint(Position(), config.as_dict(), dataset.description, network.state_dict(), {}, layout)
+
         changes = changed_settings(checkpoint, config, self.resume)
         check_same_inputs(checkpoint, config, dataset.description, layout)
-        summary, done = folder.read_summary(), checkpoint.position.batches
-        if (
-            summary.get("status") == "finished"
-            and summary["batches"] >= self._end(checkpoint, last_batch)
-            and not goes_back
-        ):
+        done = checkpoint.position.batches
+        planned = self._planned_batches(dataset)
+        summary = folder.read_summary()
+        was_finished = summary.get("status") == "finished"
+        if was_finished and summary["batches"] >= self._last_batch(checkpoint, dataset) and not goes_back:
+            limit = "train.early_stopping" if done < planned else "train.epochs or train.max_batches"
             log.info(
                 f"The run in {folder.path} has already finished, after {summary['batches']} batches. "
-                f"Raise {'train.early_stopping' if done < last_batch else 'train.epochs or train.max_batches'} to go "
-                "on, or choose another run.dir."
+                f"Raise {limit} to go on, or choose another run.dir."
             )
             return None
-        if done > last_batch:
+        if done > planned:
             raise InputError(
                 f"The run in {folder.path} has done {done} batches, but train.epochs and train.max_batches "
-                f"allow {last_batch}."
+                f"allow {planned}."
             )
+
         log.info(f"Resuming from batch {done}.")
-        note_changes(checkpoint, changes, goes_back)
-        if (changes or goes_back) and (abandoned := folder.branch_off(checkpoint.position)):
-            log.info(f"What the run did after batch {done} is kept in {abandoned}.")
+        note_changes(checkpoint, changes, went_back=goes_back)
+        if changes or goes_back:
+            abandoned = folder.branch_off(checkpoint.position)
+            if abandoned:
+                log.info(f"What the run did after batch {done} is kept in {abandoned}.")
         return checkpoint
 
-    def _end(self, start: Checkpoint, last_batch: int) -> int:
+    def _planned_batches(self, dataset: Dataset) -> int:
+        """Return the number of batches that `train.epochs` and `train.max_batches` allow."""
+        train = self.config.train
+        batches = train.epochs * math.ceil(len(dataset.train) / train.batch_size)
+        if train.max_batches is None:
+            return batches
+        return min(batches, train.max_batches)
+
+    def _last_batch(self, start: Checkpoint, dataset: Dataset) -> int:
+        """Return the batch that this job trains up to: none further, if early stopping had ended the run."""
         patience = self.config.train.early_stopping
-        return start.position.batches if patience and start.position.stalled >= patience else last_batch
+        if patience and start.position.stalled >= patience:
+            return start.position.batches
+        return self._planned_batches(dataset)
 
     def _precision(self, network: Network, checkpoint: Checkpoint | None) -> str:
+        """Return `train.precision`, with `auto` resolved."""
         if self.config.train.precision != "auto":
             return self.config.train.precision
         if self.ranks.launcher_precision in ("bf16", "fp16"):
@@ -130,36 +163,45 @@ class Job:
             return checkpoint.config["train"]["precision"]
         return hardware.fast_precision(self.ranks.device, network.multiply_adds())
 
-    def _train_from(
-        self, start: Checkpoint, experiment: Experiment, dataset: Dataset, folder: RunFolder, last_batch: int
-    ) -> None:
-        ranks, stopper, engine = self.ranks, self.stopper, experiment.new_engine(self.ranks.clock)
-        engine.optimizer.load(start.moments)
-        announce(experiment, dataset, ranks)
-        loop = Loop(
-            experiment=experiment,
-            dataset=dataset,
-            ranks=ranks,
-            engine=engine,
-            position=start.position,
-            last_batch=last_batch,
-            stopper=stopper,
-            recorder=None,
-        )
-        with stopper.writing:
-            if ranks.is_main:
-                layout, job = _trace_layout(experiment, loop.per_epoch), describe_job(experiment, ranks)
-                loop.recorder = Recorder(folder, experiment, start, layout, last_batch=last_batch, job=job)
-            ranks.from_main(lambda: None)  # W&B may be slow to start, which must not count against run.timeout
-            stopper.guard(folder.path, lambda: loop.end("stopped"))
-        loop.run()
+    def _train_from(self, start: Checkpoint, folder: RunFolder, dataset: Dataset, network: Network) -> None:
+        """Restore the weights and the optimizer from the checkpoint, and run the loop."""
+        ranks = self.ranks
+        config = self.config.with_values("train", precision=start.config["train"]["precision"])
+        assign_weights(network, start.weights, str(folder.path))
+        experiment = Experiment(config, dataset.description, network.to(ranks.device), ranks.device, ranks)
+        with without_tf32():
+            engine = experiment.new_engine(ranks.clock)
+            engine.optimizer.load(start.moments)
+            announce(experiment, dataset, ranks)
+            loop = Loop(
+                experiment=experiment,
+                dataset=dataset,
+                ranks=ranks,
+                engine=engine,
+                position=start.position,
+                last_batch=self._last_batch(start, dataset),
+                stopper=self.stopper,
+            )
+            self._start_recording(loop, start, folder)
+            loop.run()
+
+    def _start_recording(self, loop: Loop, start: Checkpoint, folder: RunFolder) -> None:
+        """Give rank 0's loop its recorder, and tell the stopper how to end the run."""
+        with self.stopper.writing:
+            if self.ranks.is_main:
+                layout = _trace_layout(loop.experiment.config, loop.experiment.network, loop.batches_per_epoch)
+                job = describe_job(loop.experiment, self.ranks)
+                loop.recorder = Recorder(folder, loop.experiment, start, layout, last_batch=loop.last_batch, job=job)
+            # The others wait here, since W&B may be slow to start and that must not count against run.timeout.
+            self.ranks.from_main(lambda: None)
+            self.stopper.guard(folder.path, lambda: loop.end("stopped"))
 
 
-def _trace_layout(experiment: Experiment, per_epoch: int) -> TraceLayout:
-    inference, learning = experiment.config.inference, experiment.config.learning
+def _trace_layout(config: Config, network: Network, batches_per_epoch: int) -> TraceLayout:
+    """Return the layout of the file that holds each batch's energies, step by step."""
     return TraceLayout(
-        experiment.network.energy_names,
-        inference_rows=1 if learning.rule == "backprop" else inference.steps + 1,
-        learning_rows=learning.steps if learning.steps > 1 else 0,
-        batches_per_epoch=per_epoch,
+        network.energy_names,
+        inference_rows=1 if config.learning.rule == "backprop" else config.inference.steps + 1,
+        learning_rows=config.learning.steps if config.learning.steps > 1 else 0,
+        batches_per_epoch=batches_per_epoch,
     )

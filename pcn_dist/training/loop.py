@@ -1,7 +1,14 @@
-"""The training loop.
+"""The training loop, which every rank runs.
 
-It reads each batch's figures while the next batch runs, so the host never waits for the device. Only where the weights
-themselves are wanted, to evaluate or to save them, does it catch up first.
+To *launch* a batch is to queue its work on the device. To *account* for it is to read its metrics, check the run's
+health, and log it. The loop accounts for each batch while the next one runs, so the host never waits for the device.
+Where the weights themselves are needed, to evaluate or to save them, it *catches up*: it accounts for a batch before it
+launches the next. Such a batch is called *current*, since the weights are still the ones that it left.
+
+All ranks must catch up and stop at the same batch. They agree on that through a *signal*, a number that is summed over
+the ranks along with the gradients, and so costs no collective of its own.
+
+A batch's `index` counts from 0, and its `number` from 1.
 """
 
 import contextlib
@@ -10,7 +17,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,58 +29,75 @@ from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.errors import RunError
 from pcn_dist.inference.stats import AsyncMetrics
-from pcn_dist.runs.checkpoints import Position
+from pcn_dist.runs.checkpoints import Health, Position
+from pcn_dist.torch_private import foreach_norm
+from pcn_dist.training.evaluation.best_score import is_better
 from pcn_dist.training.evaluation.inference_effect import describe_inference
 from pcn_dist.training.evaluation.sample_images import sample_images
-from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, is_better
+from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, split_scored_in_training
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import Diverged, HealthCheck
-from pcn_dist.training.metric_rows import PHASES, batch_row
+from pcn_dist.training.metric_rows import batch_row, seconds_by_phase
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.stopping import Stopper
 
-# What the ranks tell each other along with the gradients. Only rank 0 sends the first two.
-_SNAPSHOT, _CATCH_UP, _STOP = 1, 2, 4
-# After a batch this slow, waiting costs nothing, and a stop should not take one batch more.
+# The parts of the signal. Only rank 0 sends the first two, so they stay single bits in the sum.
+# Any rank may send a stop.
+_SNAPSHOT = 1
+_CATCH_UP = 2
+_STOP = 4
+# After a batch this slow, catching up costs nothing, and a stop should not take one batch more.
 _SLOW_SECONDS = 0.25
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class Launched:
-    """A batch that the device has been given."""
+class _LaunchedBatch:
+    """A batch whose work has been queued on the device."""
 
-    index: int
-    size: int
+    number: int
+    size: int  # over all ranks
     rate: float
-    figures: AsyncMetrics
-    phases: Callable[[], dict[str, float]]
-    seconds: float = 0.0
+    metrics: AsyncMetrics
+    read_phases: Callable[[], dict[str, float]]  # the seconds in each phase; waits for the device
+    seconds: float = 0.0  # in all, on the host's clock
+
+
+class _BestSoFar(NamedTuple):
+    best: dict[str, Any]  # as in `Position.best`
+    stalled: int  # evaluations since then
 
 
 @dataclass(kw_only=True)
 class Loop:
+    """Trains from `position` up to `last_batch`, evaluating and saving on the way, and then ends the run."""
+
     experiment: Experiment
     dataset: Dataset
     ranks: Ranks
     engine: Engine
-    position: Position
-    last_batch: int
+    position: Position  # kept up to date in place; the recorder shares it
+    last_batch: int  # early stopping lowers it
     stopper: Stopper
-    recorder: Recorder | None  # on rank 0
+    recorder: Recorder | None = None  # only rank 0 has one
 
     def __post_init__(self) -> None:
         self.config = self.experiment.config
-        self.per_epoch = self.experiment.loader.batches_in(self.dataset.train)
-        self.check_health = HealthCheck(self.experiment)
-        self.final: dict[str, Evaluation] = {}
-        self._heard = _CATCH_UP  # from the last batch that was read
-        self._lap = time.perf_counter()
+        self.batches_per_epoch = self.experiment.loader.batches_in(self.dataset.train)
+        self._check_health = HealthCheck(self.experiment)
+        self._final_evaluations: dict[str, Evaluation] = {}
+        self._lap_start = time.perf_counter()
+        # What the signals have asked for.
+        self._snapshot_requested = False
+        self._catch_up_requested = True  # the first batch is read at once
+        self._stop_requested = False
 
     def run(self) -> None:
+        """Train, and leave the run's folder in order however the training ends."""
         try:
-            if self._train():
+            reached_last_batch = self._train()
+            if reached_last_batch:
                 self._finish()
             else:
                 self.end("stopped")
@@ -84,140 +108,214 @@ class Loop:
             self._salvage()
             raise
 
-    def _train(self) -> bool:
-        """Returns whether it reached the last batch."""
-        unread, self._lap = None, time.perf_counter()
-        for batch in self.experiment.loader.training(self.dataset.train, self.position.batches, self.last_batch):
-            launched, number = self._launch(batch), batch.index + 1
-            if unread is not None:
-                self._account(unread, is_current=False)
-            if self._heard or self._is_checkpoint_due(number) or self._is_evaluation_due(number):
-                unread = None
-                self._account(launched, is_current=True)
-                if self._heard >= _STOP and number < self.last_batch:
-                    return False
-                if number == self.last_batch:
-                    break
-                self._heard &= _CATCH_UP
-            else:
-                unread, launched.seconds = launched, self._end_lap()
-        return True
-
-    def _launch(self, batch: Batch) -> Launched:
-        rate = scheduled_rate(self.config.learning, batch.index, self.config.train.epochs * self.per_epoch)
-        figures = self.experiment.train_on(self.engine, batch, rate, self._signal).metrics
-        return Launched(batch.index, batch.size, rate, figures.start_copy(), self.ranks.clock.lap())
-
-    def _signal(self) -> float:
-        signal = _STOP * self.stopper.is_requested
-        if self.recorder:
-            is_slow = time.perf_counter() - self._lap >= min(_SLOW_SECONDS, self.config.checkpoint.seconds or math.inf)
-            signal += _SNAPSHOT * self.recorder.wants_snapshot() + _CATCH_UP * is_slow
-        return signal
-
-    def _account(self, batch: Launched, is_current: bool) -> None:
-        """`is_current` says that no later batch has been launched, so the weights are this one's."""
-        figures, number = batch.figures.read(), batch.index + 1
-        self.ranks.confirm(figures.ranks)
-        self._heard = round(figures.signal) | (self._heard & ~_CATCH_UP)
-        weights = self._weight_norm() if is_current else 0.0
-        health = self.check_health(self.position.health, number, figures, weights)
-        seconds = self._end_lap() if is_current else batch.seconds
-        row = batch_row(
-            self.experiment, number, self.per_epoch, batch.size, batch.rate, figures, batch.phases(), seconds
-        )
-        moments, best, stalled = None, self.position.best, self.position.stalled
-        if is_current:
-            if number == self.last_batch:
-                self.check_health.at_the_end(health, number)
-            row |= self._scores(number)
-            best, stalled = self._judge(row)
-            if stalled >= (self.config.train.early_stopping or math.inf) and number < self.last_batch:
-                log.info(f"{best['score']} has not improved in {stalled} evaluations, so the run ends here.")
-                self.last_batch = number
-                self.check_health.at_the_end(health, number)
-                row |= self._final_scores()
-            may_be_best = self.config.checkpoint.best and self._is_evaluation_due(number)
-            if self._heard & ~_CATCH_UP or self._is_checkpoint_due(number) or may_be_best:
-                moments = self.engine.optimizer.state()
-                self.ranks.confirm()  # no collective that failed may reach a checkpoint
-            self.ranks.clock.lap()  # these collectives are no part of the next batch
-        with self.stopper.writing:
-            self.position.batches, self.position.health = number, health
-            self.position.best, self.position.stalled = best, stalled
-            self._add_time(batch.size, row, self._end_lap() if is_current else 0.0)
-            if self.recorder:
-                self.recorder.record(row, figures, moments)
-
-    def _judge(self, row: dict[str, Any]) -> tuple[dict[str, Any], int]:
-        """The best score so far, and the evaluations since."""
-        key, best = self.config.checkpoint.best, self.position.best
-        if key is None or key not in row:
-            return best, self.position.stalled
-        if best.get("score") == key and not is_better(key, row[key], best["value"]):
-            return best, self.position.stalled + 1
-        return {"score": key, "value": row[key], "batch": row["batch"]}, 0
-
-    def _end_lap(self) -> float:
-        started, self._lap = self._lap, time.perf_counter()
-        return self._lap - started
-
-    def _weight_norm(self) -> float:
-        return torch.stack(torch._foreach_norm([w.detach() for w in self.experiment.network.parameters()])).sum().item()
-
-    def _add_time(self, samples: int, row: dict[str, Any], evaluating: float) -> None:
-        self.position.samples += samples
-        spent = {phase: row[f"time/{phase}"] for phase in (*PHASES, "other") if f"time/{phase}" in row}
-        for phase, seconds in (spent | {"evaluation": evaluating}).items():
-            self.position.seconds[phase] = self.position.seconds.get(phase, 0) + seconds
-
-    def _is_checkpoint_due(self, number: int) -> bool:
-        return number == self.last_batch or number % (self.config.checkpoint.every or math.inf) == 0
-
-    def _is_evaluation_due(self, number: int) -> bool:
-        return (
-            number == self.last_batch or number % (self.config.train.evaluate_every * self.per_epoch or math.inf) == 0
-        )
-
-    def _scores(self, number: int) -> dict[str, float]:
-        """The evaluation that is due after this batch, if any."""
-        if number == self.last_batch:
-            return self._final_scores()
-        if not self._is_evaluation_due(number):
-            return {}
-        return self._evaluate("test" if self.dataset.validation is None else "validation").metrics
-
-    def _final_scores(self) -> dict[str, float]:
-        names = ["test"] if self.dataset.validation is None else ["validation", "test"]
-        self.final = self.final or {name: self._evaluate(name) for name in names}
-        return {key: value for evaluation in self.final.values() for key, value in evaluation.metrics.items()}
-
-    def _evaluate(self, name: str) -> Evaluation:
-        evaluation = evaluate(self.experiment, self.dataset, name)
-        if not math.isfinite(sum(evaluation.metrics.values())):
-            raise self.check_health.error(self.position.batches + 1, "inference")
-        return evaluation
-
-    def _finish(self) -> None:
-        results: dict[str, Any] = self._final_scores() | describe_inference(self.experiment, self.dataset)
-        if "test/label_fed_top1" in results:
-            results["note"] = LABEL_FED_NOTE
-        exhibits = sample_images(self.experiment, self.dataset.test) if self.recorder else {}
-        self.end("finished", results, exhibits | self.final["test"].exhibits)
-
     def end(
         self, status: str, results: dict[str, Any] | None = None, exhibits: dict[str, Tensor] | None = None
     ) -> None:
-        """Every rank calls this once, from the loop or from the stopper's thread."""
-        self.stopper.writing.acquire()
+        """Save the run and write its summary. Every rank calls this once, from the loop or from the stopper's thread.
+
+        Args:
+            status: `finished`, `stopped` or `diverged`.
+            results: Further entries for the summary.
+            exhibits: Tensors for the report to draw, such as the confusion matrix.
+        """
+        self.stopper.writing.acquire()  # for good, so that the other thread cannot end the run again
         if self.recorder:
-            self.recorder.save_healthy() if status == "diverged" else self.recorder.save_snapshot()
+            if status == "diverged":
+                self.recorder.save_healthy()
+            else:
+                self.recorder.save_snapshot()
         self.ranks.roll_call()
         if self.recorder:
             self.recorder.conclude(status, results or {}, exhibits or {})
 
+    # Training.
+
+    def _train(self) -> bool:
+        """Train batch by batch. Return True after the last batch, and False if asked to stop before it."""
+        unread: _LaunchedBatch | None = None
+        self._lap_start = time.perf_counter()
+        for batch in self.experiment.loader.training(self.dataset.train, self.position.batches, self.last_batch):
+            launched = self._launch(batch)
+            if unread is not None:
+                self._account(unread, is_current=False)
+                unread = None
+            if not self._must_catch_up(launched.number):
+                launched.seconds = self._end_lap()
+                unread = launched
+                continue
+            self._account(launched, is_current=True)
+            if launched.number == self.last_batch:
+                break
+            if self._stop_requested:
+                return False
+            self._snapshot_requested = False
+        return True
+
+    def _launch(self, batch: Batch) -> _LaunchedBatch:
+        scheduled_batches = self.config.train.epochs * self.batches_per_epoch
+        rate = scheduled_rate(self.config.learning, batch.index, scheduled_batches)
+        outcome = self.experiment.train_on(self.engine, batch, rate, self._signal_to_send)
+        return _LaunchedBatch(
+            number=batch.index + 1,
+            size=batch.size,
+            rate=rate,
+            metrics=outcome.metrics.start_copy(),
+            read_phases=self.ranks.clock.lap(),
+        )
+
+    def _account(self, batch: _LaunchedBatch, *, is_current: bool) -> None:
+        """Read a batch's metrics, check them and log them. After a current batch, also evaluate and save if due."""
+        metrics = batch.metrics.read()
+        self.ranks.confirm(metrics.ranks)
+        self._receive_signal(round(metrics.signal))
+        weight_norm = self._weight_norm() if is_current else 0.0
+        health = self._check_health(self.position.health, batch.number, metrics, weight_norm)
+        if is_current:
+            batch.seconds = self._end_lap()
+        row = batch_row(
+            self.experiment,
+            metrics,
+            number=batch.number,
+            batches_per_epoch=self.batches_per_epoch,
+            samples=batch.size,
+            rate=batch.rate,
+            phases=batch.read_phases(),
+            seconds=batch.seconds,
+        )
+
+        best_so_far = _BestSoFar(self.position.best, self.position.stalled)
+        optimizer_state = None
+        if is_current:
+            best_so_far = self._add_scores(row, health)
+            if self._needs_snapshot(batch.number):
+                optimizer_state = self.engine.optimizer.state()
+                self.ranks.confirm()  # no collective that failed may reach a checkpoint
+            self.ranks.clock.lap()  # these collectives are no part of the next batch
+
+        # The stopper's thread must see either all of this batch or none of it.
+        with self.stopper.writing:
+            self.position.batches = batch.number
+            self.position.samples += batch.size
+            self.position.health = health
+            self.position.best, self.position.stalled = best_so_far
+            evaluation_seconds = self._end_lap() if is_current else 0.0
+            self._add_seconds(seconds_by_phase(row) | {"evaluation": evaluation_seconds})
+            if self.recorder:
+                self.recorder.record(row, metrics, optimizer_state)
+
+    def _weight_norm(self) -> float:
+        """Return the sum of the weights' norms, which is finite only if they all are."""
+        weights = [weight.detach() for weight in self.experiment.network.parameters()]
+        return torch.stack(foreach_norm(weights)).sum().item()
+
+    def _end_lap(self) -> float:
+        """Return the seconds since the last lap ended, and start the next."""
+        now = time.perf_counter()
+        seconds = now - self._lap_start
+        self._lap_start = now
+        return seconds
+
+    def _add_seconds(self, by_phase: dict[str, float]) -> None:
+        for phase, seconds in by_phase.items():
+            self.position.seconds[phase] = self.position.seconds.get(phase, 0) + seconds
+
+    # When to catch up.
+
+    def _signal_to_send(self) -> float:
+        signal = 0
+        if self.stopper.is_requested:
+            signal += _STOP
+        if self.recorder:
+            if self.recorder.wants_snapshot():
+                signal += _SNAPSHOT
+            slow_seconds = min(_SLOW_SECONDS, self.config.checkpoint.seconds or math.inf)
+            if time.perf_counter() - self._lap_start >= slow_seconds:
+                signal += _CATCH_UP
+        return signal
+
+    def _receive_signal(self, signal: int) -> None:
+        """Note what the ranks ask for. A request for a snapshot or a stop stands until it is met."""
+        self._snapshot_requested |= bool(signal & _SNAPSHOT)
+        self._catch_up_requested = bool(signal & _CATCH_UP)
+        self._stop_requested |= signal >= _STOP
+
+    def _must_catch_up(self, number: int) -> bool:
+        return self._catch_up_requested or self._is_evaluation_due(number) or self._needs_snapshot(number)
+
+    def _needs_snapshot(self, number: int) -> bool:
+        """Whether the state after this batch may have to be saved."""
+        if self._snapshot_requested or self._stop_requested or self._is_due(number, self.config.checkpoint.every):
+            return True
+        return bool(self.config.checkpoint.best) and self._is_evaluation_due(number)  # it may prove to be the best
+
+    def _is_evaluation_due(self, number: int) -> bool:
+        return self._is_due(number, self.config.train.evaluate_every * self.batches_per_epoch)
+
+    def _is_due(self, number: int, period: int) -> bool:
+        """Whether this batch is the last, or ends a period of so many batches. A period of 0 never ends."""
+        return number == self.last_batch or (period > 0 and number % period == 0)
+
+    # Evaluating.
+
+    def _add_scores(self, row: dict[str, Any], health: Health) -> _BestSoFar:
+        """Add the scores of any evaluation that is due to a current batch's row, and apply early stopping."""
+        number = row["batch"]
+        if number == self.last_batch:
+            self._check_health.at_the_end(health, number)
+            row |= self._final_scores()
+        elif self._is_evaluation_due(number):
+            row |= self._evaluate(split_scored_in_training(self.dataset)).metrics
+
+        best_so_far = self._best_including(row)
+        patience = self.config.train.early_stopping
+        if patience and best_so_far.stalled >= patience and number < self.last_batch:
+            log.info(
+                f"{best_so_far.best['score']} has not improved in {best_so_far.stalled} evaluations, "
+                "so the run ends here."
+            )
+            self.last_batch = number
+            self._check_health.at_the_end(health, number)
+            row |= self._final_scores()
+        return best_so_far
+
+    def _best_including(self, row: dict[str, Any]) -> _BestSoFar:
+        """Return the best value of `checkpoint.best` once this row is counted."""
+        key = self.config.checkpoint.best
+        best = self.position.best
+        if key is None or key not in row:
+            return _BestSoFar(best, self.position.stalled)
+        if best.get("score") == key and not is_better(key, row[key], best["value"]):
+            return _BestSoFar(best, self.position.stalled + 1)
+        return _BestSoFar({"score": key, "value": row[key], "batch": row["batch"]}, stalled=0)
+
+    def _final_scores(self) -> dict[str, float]:
+        """Return the final weights' scores on the test data and any validation data. They are computed once."""
+        if not self._final_evaluations:
+            splits = ["test"] if self.dataset.validation is None else ["validation", "test"]
+            self._final_evaluations = {split: self._evaluate(split) for split in splits}
+        scores: dict[str, float] = {}
+        for evaluation in self._final_evaluations.values():
+            scores |= evaluation.metrics
+        return scores
+
+    def _evaluate(self, split: str) -> Evaluation:
+        evaluation = evaluate(self.experiment, self.dataset, split)
+        if not math.isfinite(sum(evaluation.metrics.values())):
+            raise self._check_health.error(self.position.batches + 1, "inference")
+        return evaluation
+
+    # Ending.
+
+    def _finish(self) -> None:
+        """End a run that has reached its last batch."""
+        results: dict[str, Any] = self._final_scores() | describe_inference(self.experiment, self.dataset)
+        if "test/label_fed_top1" in results:
+            results["note"] = LABEL_FED_NOTE
+        images = sample_images(self.experiment, self.dataset.test) if self.recorder else {}
+        self.end("finished", results, images | self._final_evaluations["test"].exhibits)
+
     def _salvage(self) -> None:
-        """Keep the work done before a failure. The failure itself is what gets reported."""
+        """Save the work done before a failure. If saving fails too, the first failure is the one to report."""
         self.stopper.writing.acquire()
         if self.recorder:
             with contextlib.suppress(RunError):

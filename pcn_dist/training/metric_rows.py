@@ -1,4 +1,4 @@
-"""A batch's row in `metrics.jsonl` and in W&B."""
+"""Builds a batch's *row*: the flat dict of numbers that goes to `metrics.jsonl` and to W&B."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,37 +6,71 @@ from typing import Any
 from pcn_dist.inference.stats import StepMetrics
 from pcn_dist.training.experiment.experiment import Experiment
 
+_USUAL_PHASES = ("inference", "learning", "communication")
 # A batch that is one compiled graph cannot be told apart into inference and learning.
-PHASES = ("inference", "learning", "communication", "whole_batch")
+_WHOLE_BATCH = "whole_batch"
 
 
 def batch_row(
     experiment: Experiment,
+    metrics: StepMetrics,
+    *,
     number: int,
-    per_epoch: int,
+    batches_per_epoch: int,
     samples: int,
     rate: float,
-    figures: StepMetrics,
     phases: Mapping[str, float],
     seconds: float,
 ) -> dict[str, Any]:
-    network, settled = experiment.network, figures.inference[-1].tolist()
+    """Return the row of a training batch.
+
+    Args:
+        experiment: What is being trained.
+        metrics: The batch's energies and losses.
+        number: The batch's number in the run, from 1.
+        batches_per_epoch: How many batches make an epoch.
+        samples: The batch's size, over all ranks.
+        rate: Its learning rate.
+        phases: The seconds that it spent in each timed phase.
+        seconds: The seconds that it took in all.
+    """
+    settled_energies = metrics.inference[-1].tolist()
     row = {
         "batch": number,
-        "epoch": (number - 1) // per_epoch + 1,
+        "epoch": (number - 1) // batches_per_epoch + 1,
         "train/rate": rate,
-        "train/inference_steps": figures.steps_used,
-        "train/energy_before_inference": float(figures.inference[0].sum()),
-        "train/energy": sum(settled),
+        "train/inference_steps": metrics.steps_used,
+        "train/energy_before_inference": float(metrics.inference[0].sum()),
+        "train/energy": sum(settled_energies),
     }
-    row |= dict(zip(("train/loss", "train/settled_loss"), figures.losses, strict=False))
+    if metrics.losses:
+        row["train/loss"], row["train/settled_loss"] = metrics.losses
     if experiment.config.inference.finds_rate:
-        row["train/inference_rate"] = figures.auto_rate
-    if len(figures.learning):
-        row["train/energy_after_learning"] = float(figures.learning[-1].sum())
+        row["train/inference_rate"] = metrics.auto_rate
+    if len(metrics.learning):
+        row["train/energy_after_learning"] = float(metrics.learning[-1].sum())
+
+    network = experiment.network
     amortised = [name for name, prediction in network.predictions.items() if prediction.amortised]
-    row |= {
-        f"energy/{n}": energy for n, energy in zip(network.energy_names, settled, strict=True) if n not in amortised
-    }
-    row |= {f"time/{phase}": phases.get(phase, 0.0) for phase in PHASES if phase != "whole_batch" or phase in phases}
-    return row | {"time/other": max(seconds - sum(phases.values()), 0), "time/samples_per_second": samples / seconds}
+    for name, energy in zip(network.energy_names, settled_energies, strict=True):
+        if name not in amortised:
+            row[f"energy/{name}"] = energy
+
+    for phase in _USUAL_PHASES:
+        row[f"time/{phase}"] = phases.get(phase, 0.0)
+    if _WHOLE_BATCH in phases:
+        row[f"time/{_WHOLE_BATCH}"] = phases[_WHOLE_BATCH]
+    row["time/other"] = max(seconds - sum(phases.values()), 0)
+    row["time/samples_per_second"] = samples / seconds
+    return row
+
+
+def seconds_by_phase(row: Mapping[str, Any]) -> dict[str, float]:
+    """Return the seconds that a row's batch spent in each phase, with the rest under `other`."""
+    phases = (*_USUAL_PHASES, _WHOLE_BATCH, "other")
+    return {phase: row[f"time/{phase}"] for phase in phases if f"time/{phase}" in row}
+
+
+def has_scores(row: Mapping[str, Any]) -> bool:
+    """Whether the network was evaluated after this row's batch."""
+    return "test/count" in row or "validation/count" in row

@@ -1,4 +1,4 @@
-"""Progress for people: a bar on a terminal, and plain lines in a log file."""
+"""Shows how training goes: as a bar on a terminal, and as plain lines in a log file."""
 
 import logging
 import sys
@@ -11,40 +11,60 @@ from tqdm import tqdm
 from pcn_dist.progress import LINE_SECONDS
 from pcn_dist.runs.report.numbers import is_score, is_share
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE
+from pcn_dist.training.metric_rows import has_scores
 
 log = logging.getLogger(__name__)
 
 
 class Progress:
+    """The progress of a job that starts with `done` of the run's `total` batches behind it."""
+
     def __init__(self, done: int, total: int) -> None:
-        self._first, self._total = done, total
-        self._started = self._last_line = time.monotonic()
-        is_terminal = sys.stderr.isatty()
-        self._bar = (
-            tqdm(initial=done, total=total, unit="batch", dynamic_ncols=True, leave=False) if is_terminal else None
-        )
+        self._done_before = done
+        self._total = total
+        self._started_at = time.monotonic()
+        self._last_line_at = self._started_at
+        self._bar = None
+        if sys.stderr.isatty():
+            self._bar = tqdm(initial=done, total=total, unit="batch", dynamic_ncols=True, leave=False)
 
     def show(self, row: Mapping[str, Any]) -> None:
-        batch, now = row["batch"], time.monotonic()
+        """Advance by one batch, given its row of metrics."""
         status = f"epoch {row['epoch']}, energy {row['train/energy']:.4g}"
-        if self._bar is not None:
+        if self._bar is None:
+            self._log_line_if_due(row, status)
+        else:
             self._bar.set_description_str(status, refresh=False)
             self._bar.update()
-        elif batch == self._first + 1 or now - self._last_line >= LINE_SECONDS:
-            self._last_line, pace = now, (now - self._started) / (batch - self._first)
-            log.info(
-                f"batch {batch}/{self._total}, {status}, {row['time/samples_per_second']:,.0f} samples/s, "
-                f"{tqdm.format_interval(pace * (self._total - batch))} left"
-            )
-        if "test/count" in row or "validation/count" in row:
-            log.info(f"epoch {row['epoch']}: {describe_scores(row)}")
+        if has_scores(row):
+            log.info(f"epoch {row['epoch']}: {_describe_scores(row)}")
 
     def close(self) -> None:
+        """Take the bar off the terminal."""
         if self._bar is not None:
             self._bar.close()
 
+    def _log_line_if_due(self, row: Mapping[str, Any], status: str) -> None:
+        """Log the job's first batch, and then one batch every `LINE_SECONDS`."""
+        now = time.monotonic()
+        batch = row["batch"]
+        batches_in_job = batch - self._done_before
+        if batches_in_job != 1 and now - self._last_line_at < LINE_SECONDS:
+            return
+        self._last_line_at = now
+        seconds_per_batch = (now - self._started_at) / batches_in_job
+        time_left = tqdm.format_interval(seconds_per_batch * (self._total - batch))
+        log.info(
+            f"batch {batch}/{self._total}, {status}, {row['time/samples_per_second']:,.0f} samples/s, {time_left} left"
+        )
 
-def describe_scores(row: Mapping[str, Any]) -> str:
-    scores = {k: v for k, v in row.items() if is_score(k)}
-    text = ", ".join(f"{key} {value:.2%}" if is_share(key) else f"{key} {value:.4g}" for key, value in scores.items())
-    return f"{text} ({LABEL_FED_NOTE})" if "label_fed" in text else text
+
+def _describe_scores(row: Mapping[str, Any]) -> str:
+    parts = []
+    for key, value in row.items():
+        if is_score(key):
+            parts.append(f"{key} {value:.2%}" if is_share(key) else f"{key} {value:.4g}")
+    text = ", ".join(parts)
+    if "label_fed" in text:
+        text += f" ({LABEL_FED_NOTE})"
+    return text

@@ -1,11 +1,17 @@
-"""Where a job picks its run up: at the start, at the newest checkpoint, or at one that the user chose."""
+"""Chooses the checkpoint that a job starts from, and checks that the run would go on as it began.
+
+`pcn-dist train` on an existing run takes the newest checkpoint, and refuses any change that would alter the result.
+`pcn-dist resume` may also go back to an earlier checkpoint, and may *retune* the run: change its rates and steps. Such
+changes are recorded in the run.
+"""
 
 import json
 import logging
 import os
 import shlex
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
@@ -18,80 +24,127 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Resume:
-    """`pcn-dist resume`, which may change rates and steps."""
+    """Marks a job that `pcn-dist resume` started."""
 
-    checkpoint: str | None = None
+    checkpoint: str | None = None  # what `--checkpoint` names, such as `best` or a batch's number
 
 
-def choose_checkpoint(folder: RunFolder, resume: Resume | None) -> tuple[Checkpoint | None, bool]:
-    """The checkpoint, if there is one, and whether the run goes back from a later one."""
+class StartingPoint(NamedTuple):
+    """Where a job picks its run up."""
+
+    checkpoint: Checkpoint | None  # None for a new run
+    goes_back: bool  # whether the run has a later checkpoint
+
+
+class Change(NamedTuple):
+    """A setting whose value differs from the one in the checkpoint."""
+
+    key: str
+    before: Any
+    now: Any
+    may_retune: bool = True
+
+
+def choose_checkpoint(folder: RunFolder, resume: Resume | None) -> StartingPoint:
+    """Return the checkpoint to start from. `pcn-dist resume` takes a diverged run back to its last healthy one."""
     newest = folder.checkpoints.newest()
     if resume is None:
-        return newest, False
+        return StartingPoint(newest, goes_back=False)
     if newest is None:
         raise InputError(f"{folder.path} has no checkpoint to go on from. Start it again with `pcn-dist train`.")
-    assert newest is not None
-    wanted = resume.checkpoint or ("healthy" if folder.read_summary().get("status") == "diverged" else "newest")
-    job = os.environ.get("SLURM_JOB_ID")
-    if os.environ.get("SLURM_RESTART_COUNT") and any(c.get("slurm_job_id") == job for c in newest.position.changes):
-        wanted = "newest"  # a requeued job has gone back already
-    chosen = newest if wanted == "newest" else folder.checkpoints.named(wanted)
-    return chosen, chosen.position.batches < newest.position.batches
+
+    if resume.checkpoint:
+        name = resume.checkpoint
+    elif folder.read_summary().get("status") == "diverged":
+        name = "healthy"
+    else:
+        name = "newest"
+    if name == "newest" or _has_resumed_before_requeue(newest):
+        return StartingPoint(newest, goes_back=False)
+    chosen = folder.checkpoints.named(name)
+    return StartingPoint(chosen, goes_back=chosen.position.batches < newest.position.batches)
 
 
-def changed_settings(checkpoint: Checkpoint, config: Config, resume: Resume | None) -> list[dict[str, Any]]:
-    """The rates and steps that `pcn-dist resume` changes. Any other change that would alter the result is refused."""
-    changes, current = [], config.as_dict()
-    for section, values in current.items():
-        for spec in fields(getattr(config, section)):
-            # A key that an earlier release did not have ran at what is now its default.
-            default = spec.default_factory() if callable(spec.default_factory) else spec.default
-            before = _with_defaults(checkpoint.config.get(section, {}).get(spec.name, default), values[spec.name])
-            if not spec.metadata["may_change"] and _shown(before) != _shown(values[spec.name]):
-                change = {"key": f"{section}.{spec.name}", "from": before, "to": values[spec.name]}
-                changes.append((change, spec.metadata["may_retune"]))
-    refused = [change for change, may_retune in changes if resume is None or not may_retune]
-    if refused:
-        told = "; ".join(f"{c['key']} was {_shown(c['from'])} and is now {_shown(c['to'])}" for c in refused)
-        advice = "Restore that, or choose another run.dir."
-        if all(may_retune for _, may_retune in changes):
-            overrides = " ".join(f"{change['key']}={change['to']}" for change in refused)
-            advice += f" To go on with the change: pcn-dist resume {shlex.quote(str(config.run.dir))} {overrides}"
-        raise InputError(f"Cannot resume the run in {config.run.dir}, since its result would change: {told}. {advice}")
-    return [change for change, _ in changes]
+def changed_settings(checkpoint: Checkpoint, config: Config, resume: Resume | None) -> list[Change]:
+    """Return the settings that this job retunes. Any other change that would alter the result is refused."""
+    changes = list(_changes_to_result(checkpoint, config))
+    refused = [change for change in changes if resume is None or not change.may_retune]
+    if not refused:
+        return changes
+    reasons = "; ".join(f"{key} was {_as_json(before)} and is now {_as_json(now)}" for key, before, now, _ in refused)
+    advice = "Restore that, or choose another run.dir."
+    if all(change.may_retune for change in changes):
+        overrides = " ".join(f"{change.key}={change.now}" for change in refused)
+        advice += f" To go on with the change: pcn-dist resume {shlex.quote(str(config.run.dir))} {overrides}"
+    raise _cannot_resume(config, f"{reasons}. {advice}")
 
 
 def check_same_inputs(checkpoint: Checkpoint, config: Config, description: Description, layout: str | None) -> None:
-    start = f"Cannot resume the run in {config.run.dir}, since its result would change:"
+    """Raise an `InputError` unless the data, and the `layout` of a caller's network, are those the run began with."""
     if checkpoint.description.fingerprint != description.fingerprint:
-        raise InputError(
-            f"{start} data.source {config.data.source} does not hold the data that the run began with. "
-            "Restore that, or choose another run.dir."
+        raise _cannot_resume(
+            config,
+            f"data.source {config.data.source} does not hold the data that the run began with. "
+            "Restore that, or choose another run.dir.",
         )
     if checkpoint.layout != layout:
-        raise InputError(f"{start} it began with another network.\n{checkpoint.layout}")
+        raise _cannot_resume(config, f"it began with another network.\n{checkpoint.layout}")
 
 
-def note_changes(checkpoint: Checkpoint, changes: list[dict[str, Any]], went_back: bool) -> None:
+def note_changes(checkpoint: Checkpoint, changes: list[Change], *, went_back: bool) -> None:
+    """Log the changes, and record them in the checkpoint's position. Going back alone counts as a change too."""
     position = checkpoint.position
     if went_back and not changes:
-        changes = [{"key": "checkpoint", "from": "newest", "to": position.batches}]
-    job = {"slurm_job_id": os.environ["SLURM_JOB_ID"]} if "SLURM_JOB_ID" in os.environ else {}
+        changes = [Change("checkpoint", "newest", position.batches)]
     for change in changes:
-        position.changes.append({"batch": position.batches} | change | job)
-        log.info(f"{change['key']} changes from {change['from']} to {change['to']} after batch {position.batches}.")
+        record = {"batch": position.batches, "key": change.key, "from": change.before, "to": change.now}
+        if "SLURM_JOB_ID" in os.environ:
+            record["slurm_job_id"] = os.environ["SLURM_JOB_ID"]
+        position.changes.append(record)
+        log.info(f"{change.key} changes from {change.before} to {change.now} after batch {position.batches}.")
     if changes:
-        position.health.streak = 0
+        position.health.streak = 0  # earlier explosions do not count against the new settings
 
 
-def _with_defaults(before: Any, now: Any) -> Any:
-    """A graph's predictions have gained keys, which are unset by default."""
-    if isinstance(before, dict) and isinstance(now, dict) and before.keys() <= now.keys():
-        kept = [key for key in now if key in before or now[key] is not None]
-        if list(before) == kept:
-            return {key: _with_defaults(before.get(key), now[key]) for key in now}
-    return before
+def _has_resumed_before_requeue(newest: Checkpoint) -> bool:
+    """Whether Slurm has restarted this job after it made its changes. Going back again would lose its work."""
+    if not os.environ.get("SLURM_RESTART_COUNT"):
+        return False
+    job_id = os.environ.get("SLURM_JOB_ID")
+    return any(change.get("slurm_job_id") == job_id for change in newest.position.changes)
 
 
-def _shown(value: Any) -> str:
+def _changes_to_result(checkpoint: Checkpoint, config: Config) -> Iterator[Change]:
+    """Yield the settings that differ from the checkpoint's, apart from those that any job may change."""
+    for section, values in config.as_dict().items():
+        stored_values = checkpoint.config.get(section, {})
+        for field in fields(getattr(config, section)):
+            if field.metadata["may_change"]:
+                continue
+            # A key that an earlier release did not have ran at what is now its default.
+            default = field.default_factory() if callable(field.default_factory) else field.default
+            now = values[field.name]
+            before = _with_new_keys_unset(stored_values.get(field.name, default), now)
+            if _as_json(before) != _as_json(now):
+                yield Change(f"{section}.{field.name}", before, now, field.metadata["may_retune"])
+
+
+def _with_new_keys_unset(before: Any, now: Any) -> Any:
+    """Return a stored value with the keys added that are new, and still unset, in its nested dicts.
+
+    A graph's predictions have gained keys since earlier releases, and that alone is no change.
+    """
+    if not isinstance(before, dict) or not isinstance(now, dict):
+        return before
+    comparable_keys = [key for key in now if key in before or now[key] is not None]
+    if list(before) != comparable_keys:
+        return before
+    return {key: _with_new_keys_unset(before.get(key), now[key]) for key in now}
+
+
+def _cannot_resume(config: Config, reason: str) -> InputError:
+    return InputError(f"Cannot resume the run in {config.run.dir}, since its result would change: {reason}")
+
+
+def _as_json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)

@@ -1,1 +1,1 @@
-"""How good a network is, and what its inference contributes."""
+"""Measures how good a network is, and what its inference contributes."""

@@ -1,5 +1,6 @@
-"""Sample images for the report, from a network that generates."""
+"""Makes sample images for the report, with a network that predicts its input."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,26 +9,46 @@ from pcn_dist.data.randomness import Purpose
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.training.experiment.experiment import Experiment
 
-_SHOWN, _SAMPLED_ROWS = 10, 4
+_MAX_COLUMNS = 10
+_ROWS_WITH_NOISE = 4  # images of each class, if noise in inference makes them differ
 
 
 @torch.no_grad()
 def sample_images(experiment: Experiment, test: Split) -> dict[str, Tensor]:
-    """[rows, columns, channels, height, width] in the data's units, by name."""
-    network, tasks, loader, scaling = (experiment.network, experiment.tasks, experiment.loader, experiment.scaling)
-    if not experiment.description.is_image or not network.predicts_input:
+    """Return grids of images by name, each [rows, columns, channels, height, width] in the data's units.
+
+    `reconstructions` and `forecasts` have true images in their first row, and the network's in the second.
+    `class_images` has a column for each class. A network that generates no images gives no grids.
+    """
+    network = experiment.network
+    data = experiment.description
+    if not data.is_image or not network.predicts_input:
         return {}
-    chosen = test.sample(_SHOWN)
-    inputs = loader.to_network(test.inputs[chosen.rows(torch.arange(len(chosen)).numpy())])
-    noise = Noise(*loader.noise.for_testing(len(inputs)))
-    if network.remembered:
-        images = {"forecasts": torch.stack([inputs[0, 1:], tasks.forecast(inputs, noise)[0, :-1]])[:, :_SHOWN]}
+    chosen = test.sample(_MAX_COLUMNS)
+    inputs = experiment.loader.to_network(test.inputs[chosen.rows(np.arange(len(chosen)))])
+    noise = Noise(*experiment.loader.noise.for_testing(len(inputs)))
+
+    grids = {}
+    if network.remembered:  # the columns are the frames of the first sequence
+        forecasts = experiment.tasks.forecast(inputs, noise)
+        grids["forecasts"] = torch.stack([inputs[0, 1:], forecasts[0, :-1]])[:, :_MAX_COLUMNS]
     else:
-        images = {"reconstructions": torch.stack([inputs, tasks.reconstruct(inputs, noise)])}
-    if network.generates_from_label and experiment.description.targets == "classes":
-        rows = _SAMPLED_ROWS if tasks.inference.temperature else 1
-        labels = torch.arange(min(len(experiment.description.classes), _SHOWN), device=experiment.device).repeat(rows)
-        noise = Noise(*loader.noise.draw(slice(0, len(labels)), Purpose.GENERATION))
-        images["class_images"] = tasks.generate(label_values(network, labels), noise).unflatten(0, (rows, -1))
-    shape = experiment.description.shape
-    return {name: scaling.to_data(value.reshape(*value.shape[:2], *shape)) for name, value in images.items()}
+        grids["reconstructions"] = torch.stack([inputs, experiment.tasks.reconstruct(inputs, noise)])
+    if network.generates_from_label and data.targets == "classes":
+        grids["class_images"] = _class_images(experiment)
+
+    images = {}
+    for name, grid in grids.items():
+        rows, columns = grid.shape[:2]
+        images[name] = experiment.scaling.to_data(grid.reshape(rows, columns, *data.shape))
+    return images
+
+
+def _class_images(experiment: Experiment) -> Tensor:
+    """Return a grid of the inputs that the network generates from the labels of the first classes."""
+    rows = _ROWS_WITH_NOISE if experiment.tasks.inference.temperature else 1
+    columns = min(len(experiment.description.classes), _MAX_COLUMNS)
+    labels = torch.arange(columns, device=experiment.device).repeat(rows)
+    noise = Noise(*experiment.loader.noise.draw(slice(0, len(labels)), Purpose.GENERATION))
+    generated = experiment.tasks.generate(label_values(experiment.network, labels), noise)
+    return generated.unflatten(0, (rows, columns))

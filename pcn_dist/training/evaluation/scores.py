@@ -1,6 +1,10 @@
-"""How good a network is. Every sample counts once, and accuracy is label-free."""
+"""Scores a network on the test or validation data.
 
-import logging
+Accuracy is *label-free*: the network settles with only its input clamped, and its answer is then read from the label
+node. Each batch gives sums over its samples. These are added up over batches and ranks, and are divided only at the
+end, so every sample counts once.
+"""
+
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,176 +13,215 @@ import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset, Split
-from pcn_dist.data.description import Description
 from pcn_dist.data.loader import Batch
 from pcn_dist.engine.tasks import Noise, label_values
-from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.nodes import INPUT, LABEL
-from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import widened, widest
 from pcn_dist.progress import with_progress
-from pcn_dist.training.evaluation.probe import Probe
-from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.evaluation.probe import Probe, needs_probe
 from pcn_dist.training.experiment.experiment import Experiment
 
 LABEL_FED_NOTE = "label_fed_* is not an accuracy: the true label was fed into inference"
-_MOST_CONFUSION_CLASSES = 1000
-_MOST_POINTS = 1000
-_OF_TARGETS = {
-    "classes": ["top1", "top3"],
-    "values": ["mse", "r2"],
-    "multi_label": ["accuracy", "exact_match", "f1"],
-    "tokens": ["loss", "top1"],
-}
 
-log = logging.getLogger(__name__)
+_MAX_CONFUSION_CLASSES = 1000
+_MAX_PLOTTED_POINTS = 1000
+# A target is constant if its variance is below this share of its mean square.
+_CONSTANT_TARGET = 1e-12
+
+# Sums over the samples of one batch, each with its name.
+_Sums = Iterator[tuple[str, Tensor | int]]
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    metrics: dict[str, float]
-    exhibits: dict[str, Tensor]  # for the report
+    """The result of evaluating on one split."""
+
+    metrics: dict[str, float]  # with keys such as `test/top1`
+    exhibits: dict[str, Tensor]  # what the report draws, such as the confusion matrix
 
 
 @torch.no_grad()
 def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
-    """`name` is `test` or `validation`, and heads the metrics' keys."""
-    split: Split = getattr(dataset, name)
-    loader, probe = (
-        experiment.loader,
-        Probe(experiment, dataset.train) if _needs_probe(experiment.network, experiment.description) else None,
-    )
-    device = experiment.device
-    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=widest(device), device=device))
-    sizes = [min(loader.size_in_order, len(split) - first) for first in range(0, len(split), loader.size_in_order)]
-    points: list[Tensor] = []
-    for batch in with_progress(loader.in_order(split), sizes, f"Evaluating on the {name} split"):
-        for key, value in _batch_sums(experiment, batch, probe, points):
-            sums[key] = sums[key] + value
-    totals = {key: experiment.group.sum(value).cpu().double() for key, value in sums.items()}
+    """Score the network on the split `name`, which is `test` or `validation`. Every rank must call this."""
+    scorer = _BatchScorer(experiment, dataset.train)
+    totals = _sum_over_split(experiment, dataset, name, scorer)
     count = int(totals.pop("count"))
-    exhibits = {"confusion": totals.pop("confusion").long()} if "confusion" in totals else {}
-    exhibits |= {"predicted_against_true": torch.cat(points, dim=1)[:, :_MOST_POINTS]} if points else {}
-    scores = _from_outcomes(totals.pop("outcomes"), exhibits) if "outcomes" in totals else {}
-    scores |= _from_moments(totals.pop("moments"), count) if "moments" in totals else {}
-    labelled = max(float(totals.pop("probed", count)), 1)
-    scores |= {key: total.item() / (labelled if key.startswith("probe") else count) for key, total in totals.items()}
-    return Evaluation({f"{name}/count": count} | {f"{name}/{key}": value for key, value in scores.items()}, exhibits)
+    labelled_count = max(float(totals.pop("probed", count)), 1)
+
+    scores: dict[str, float] = {"count": count}
+    exhibits = {}
+    if "confusion" in totals:
+        exhibits["confusion"] = totals.pop("confusion").long()
+    if scorer.points:
+        exhibits["predicted_against_true"] = torch.cat(scorer.points, dim=1)[:, :_MAX_PLOTTED_POINTS]
+    if "outcomes" in totals:
+        outcomes = totals.pop("outcomes")
+        exhibits["outcomes"] = outcomes.long()
+        scores["f1"] = _f1(outcomes)
+    if "moments" in totals:
+        scores |= _regression_scores(totals.pop("moments"), count)
+    for key, total in totals.items():  # the rest are plain means
+        scores[key] = total.item() / (labelled_count if key.startswith("probe") else count)
+    return Evaluation({f"{name}/{key}": value for key, value in scores.items()}, exhibits)
 
 
-def resolve_best(config: Config, network: Network, dataset: Dataset) -> str | None:
-    """`checkpoint.best`, with the split that is evaluated during training."""
-    if config.checkpoint.best is None:
-        return None
-    split = "test" if dataset.validation is None else "validation"
-    names = _OF_TARGETS[dataset.description.targets] * network.classifies
-    names += ["probe_top1", "probe_top3"] * _needs_probe(network, dataset.description)
-    names += ["next_frame_mse"] if network.remembered else ["reconstruction_mse"] * network.predicts_input
-    key, keys = config.checkpoint.best, [f"{split}/{name}" for name in names]
-    key = key if "/" in key else f"{split}/{key}"
-    hint = " Hold out validation data with data.validation." * (key.startswith("validation") and split == "test")
-    if key not in keys:
-        raise InputError(f"checkpoint.best: this run does not score {key} as it trains. {suggest(key, keys)}{hint}")
-    if split == "test":
-        log.warning("checkpoint.best chooses on the test data, so its score is no fair test. Set data.validation.")
-    return key
-
-
-def is_better(key: str, value: float, than: float) -> bool:
-    return value < than if key.endswith(("mse", "loss")) else value > than
+def split_scored_in_training(dataset: Dataset) -> str:
+    """Return the name of the split that is evaluated before the end of a run."""
+    return "test" if dataset.validation is None else "validation"
 
 
 def hits(scores: Tensor, labels: Tensor, k: int) -> Tensor:
-    """How many labels are among the k best scores. Ties go to the lower class. NaN if a score is not finite."""
-    return _hits(scores, labels, [k])[0]
+    """Count the samples whose label is among the `k` best scores, or return NaN if any score is not finite.
+
+    Ties go to the lower class. `scores` is [samples, classes], and a negative label is never a hit.
+    """
+    return _hits_at_each(scores, labels, [k])[0]
 
 
-def _hits(scores: Tensor, labels: Tensor, ks: list[int]) -> list[Tensor]:
-    """Counting the classes ahead takes one pass, where sorting them takes many."""
-    own = scores.gather(1, labels.clamp_min(0)[:, None])
-    is_lower = torch.arange(scores.shape[1], device=scores.device) < labels[:, None]
-    ahead = ((scores > own) | ((scores == own) & is_lower)).sum(1, dtype=torch.int32)
-    poison = 0 * scores.sum(dtype=widest(scores.device))
-    return [((ahead < k) & (labels >= 0)).sum() + poison for k in ks]
+def _sum_over_split(experiment: Experiment, dataset: Dataset, name: str, scorer: "_BatchScorer") -> dict[str, Tensor]:
+    """Return the scorer's sums over all batches and ranks, on the host."""
+    split: Split = getattr(dataset, name)
+    device = experiment.device
+    step = experiment.loader.size_in_order
+    batch_sizes = [min(step, len(split) - first) for first in range(0, len(split), step)]
+    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=widest(device), device=device))
+    for batch in with_progress(experiment.loader.in_order(split), batch_sizes, f"Evaluating on the {name} split"):
+        for key, value in scorer.sums(batch):
+            sums[key] = sums[key] + value
+    return {key: experiment.group.sum(value).cpu().double() for key, value in sums.items()}
 
 
-def _needs_probe(network: Network, data: Description) -> bool:
-    has_classes = data.targets == "classes" and len(data.classes) > 1
-    return LABEL not in network.shapes and not network.remembered and bool(network.latents) and has_classes
+class _BatchScorer:
+    """Runs the network on batches, and yields the sums that suit the network and the kind of targets."""
 
+    def __init__(self, experiment: Experiment, train: Split) -> None:
+        self._experiment = experiment
+        self._probe = None
+        if needs_probe(experiment.network, experiment.description):
+            self._probe = Probe(experiment, train)
+        # This rank's first true and predicted values, for a scatter plot: each [2, samples, targets].
+        self.points: list[Tensor] = []
 
-def _batch_sums(
-    experiment: Experiment, batch: Batch, probe: Probe | None, points: list[Tensor]
-) -> Iterator[tuple[str, Tensor | int]]:
-    network, tasks, to_data = experiment.network, experiment.tasks, experiment.scaling.to_data
-    noise, kind = Noise(batch.initial, batch.keys), experiment.description.targets
-    yield "count", len(batch.labels)
-    if network.remembered:
-        frames, forecasts = to_data(batch.inputs), to_data(tasks.forecast(batch.inputs, noise))
+    def sums(self, batch: Batch) -> _Sums:
+        network = self._experiment.network
+        noise = Noise(batch.initial, batch.keys)
+        yield "count", len(batch.labels)
+        if network.remembered:
+            yield from self._forecast_sums(batch, noise)
+            return
+        settled = self._experiment.tasks.perceive(batch.inputs, noise)
+        if LABEL in network.shapes:
+            yield from self._label_sums(settled.value(LABEL), batch, noise)
+        if self._probe is not None:
+            yield "probed", (batch.labels >= 0).sum()
+            yield from _top_hits("probe_", self._probe.scores(settled), batch.labels)
+        if network.predicts_input:
+            to_data = self._experiment.scaling.to_data
+            reconstruction = settled.predicted(INPUT).reshape(batch.inputs.shape)
+            yield "reconstruction_mse", _squared_error(to_data(reconstruction), to_data(batch.inputs))
+
+    def _forecast_sums(self, batch: Batch, noise: Noise) -> _Sums:
+        """Score the forecast of each next frame, and the baseline that repeats the frame before."""
+        to_data = self._experiment.scaling.to_data
+        frames = to_data(batch.inputs)
+        forecasts = to_data(self._experiment.tasks.forecast(batch.inputs, noise))
         yield "next_frame_mse", _squared_error(forecasts[:, :-1], frames[:, 1:])
         yield "repeat_frame_mse", _squared_error(frames[:, :-1], frames[:, 1:])
-        return
-    state = tasks.perceive(batch.inputs, noise)
-    if kind == "tokens":  # each window's mean
-        chances, labels = state.value(LABEL).flatten(0, 1), batch.labels.flatten()
-        own = chances.gather(1, labels[:, None]).clamp_min(torch.finfo(chances.dtype).tiny)
-        yield "loss", -widened(own).log().sum() / batch.labels.shape[1]
-        yield "top1", hits(chances, labels, 1) / batch.labels.shape[1]
-    elif LABEL in network.shapes and kind == "classes":
-        yield from _of_classes(state.value(LABEL), batch.labels)
-        if experiment.config.model.kind == "readout":
-            fed = tasks.classify_with_label_fed(batch.inputs, label_values(network, batch.labels), noise)
-            yield from _top_hits("label_fed_", fed, batch.labels)
-    elif LABEL in network.shapes and kind == "values":
-        predicted, true = (
-            experiment.scaling.targets_to_data(widened(own)) for own in (state.value(LABEL), batch.labels)
-        )
-        # Sums about a typical value do not cancel.
-        centred = true - experiment.scaling.target_mean
+
+    def _label_sums(self, outputs: Tensor, batch: Batch, noise: Noise) -> _Sums:
+        experiment = self._experiment
+        targets = experiment.description.targets
+        if targets == "tokens":
+            yield from _token_sums(outputs, batch.labels)
+        elif targets == "values":
+            yield from self._regression_sums(outputs, batch.labels)
+        elif targets == "multi_label":
+            yield from _multi_label_sums(outputs, batch.labels)
+        else:
+            yield from _class_sums(outputs, batch.labels)
+            if experiment.config.model.kind == "readout":  # its original test protocol, for comparison
+                one_hot = label_values(experiment.network, batch.labels)
+                label_fed = experiment.tasks.classify_with_label_fed(batch.inputs, one_hot, noise)
+                yield from _top_hits("label_fed_", label_fed, batch.labels)
+
+    def _regression_sums(self, outputs: Tensor, labels: Tensor) -> _Sums:
+        """Yield the `moments` of each target, in the data's units: its squared errors, its values and their squares."""
+        scaling = self._experiment.scaling
+        predicted = scaling.targets_to_data(widened(outputs))
+        true = scaling.targets_to_data(widened(labels))
+        centred = true - scaling.target_mean  # sums about a typical value do not cancel
         yield "moments", torch.stack([(predicted - true).square().sum(0), centred.sum(0), centred.square().sum(0)])
-        if sum(part.shape[1] for part in points) < _MOST_POINTS:
-            points.append(torch.stack([true, predicted]).float())
-    elif LABEL in network.shapes:
-        scores, true = state.value(LABEL), batch.labels > 0.5
-        said = scores > 0.5
-        yield "outcomes", torch.stack([(said & true).sum(0), (said & ~true).sum(0), (~said & true).sum(0)])
-        yield "accuracy", widened(said == true).mean(1).sum() + 0 * scores.sum()
-        yield "exact_match", (said == true).all(1).sum()
-    if probe is not None:
-        yield "probed", (batch.labels >= 0).sum()
-        yield from _top_hits("probe_", probe.scores(state), batch.labels)
-    if network.predicts_input:
-        reconstruction = state.predicted(INPUT).reshape(batch.inputs.shape)
-        yield "reconstruction_mse", _squared_error(to_data(reconstruction), to_data(batch.inputs))
+        if sum(part.shape[1] for part in self.points) < _MAX_PLOTTED_POINTS:
+            self.points.append(torch.stack([true, predicted]).float())
 
 
-def _of_classes(scores: Tensor, labels: Tensor) -> Iterator[tuple[str, Tensor]]:
+def _class_sums(scores: Tensor, labels: Tensor) -> _Sums:
     yield from _top_hits("", scores, labels)
-    if (classes := scores.shape[1]) <= _MOST_CONFUSION_CLASSES:
+    classes = scores.shape[1]
+    if classes <= _MAX_CONFUSION_CLASSES:
         counts = scores.new_zeros(classes * classes, dtype=widest(scores.device))
         cells = labels * classes + scores.argmax(1)
-        yield "confusion", counts.index_add_(0, cells, counts.new_ones(len(cells))).view(classes, classes)
+        counts.index_add_(0, cells, counts.new_ones(len(cells)))
+        yield "confusion", counts.view(classes, classes)
 
 
-def _from_moments(moments: Tensor, count: int) -> dict[str, float]:
-    """R² is the mean of each target's own. A constant target scores 1 if it is met, and else 0."""
-    errors, sums, squares = moments
-    spread = squares - sums.square() / count
-    shares = torch.where(spread > 1e-12 * squares, 1 - errors / spread, (errors == 0).double())
-    return {"mse": errors.mean().item() / count, "r2": shares.mean().item()}
+def _token_sums(probabilities: Tensor, labels: Tensor) -> _Sums:
+    """Yield the cross-entropy and the hits. A sample is a window of tokens, and counts with their mean."""
+    window = labels.shape[1]
+    probabilities = probabilities.flatten(0, 1)
+    labels = labels.flatten()
+    of_true_token = probabilities.gather(1, labels[:, None]).clamp_min(torch.finfo(probabilities.dtype).tiny)
+    yield "loss", -widened(of_true_token).log().sum() / window
+    yield "top1", hits(probabilities, labels, 1) / window
 
 
-def _from_outcomes(outcomes: Tensor, exhibits: dict[str, Tensor]) -> dict[str, float]:
-    """F1 is over all labels together."""
-    exhibits["outcomes"] = outcomes.long()
-    right, wrong, missed = outcomes.sum(1).tolist()
-    return {"f1": 2 * right / (2 * right + wrong + missed) if right + wrong + missed else 1.0}
+def _multi_label_sums(scores: Tensor, labels: Tensor) -> _Sums:
+    """Yield the accuracies, and the `outcomes` of each label: true positives, false positives and false negatives."""
+    true = labels > 0.5
+    predicted = scores > 0.5
+    true_positives = (predicted & true).sum(0)
+    false_positives = (predicted & ~true).sum(0)
+    false_negatives = (~predicted & true).sum(0)
+    yield "outcomes", torch.stack([true_positives, false_positives, false_negatives])
+    is_right = predicted == true
+    nan_unless_finite = 0 * scores.sum()
+    yield "accuracy", widened(is_right).mean(1).sum() + nan_unless_finite
+    yield "exact_match", is_right.all(1).sum()
 
 
-def _top_hits(prefix: str, scores: Tensor, labels: Tensor) -> list[tuple[str, Tensor]]:
-    return list(zip((f"{prefix}top1", f"{prefix}top3"), _hits(scores, labels, [1, 3]), strict=True))
+def _top_hits(prefix: str, scores: Tensor, labels: Tensor) -> _Sums:
+    top1, top3 = _hits_at_each(scores, labels, [1, 3])
+    yield f"{prefix}top1", top1
+    yield f"{prefix}top3", top3
+
+
+def _hits_at_each(scores: Tensor, labels: Tensor, ks: list[int]) -> list[Tensor]:
+    """Return `hits` for each k. Counting the classes ahead of the label takes one pass, where a sort takes many."""
+    label_score = scores.gather(1, labels.clamp_min(0)[:, None])
+    is_lower_class = torch.arange(scores.shape[1], device=scores.device) < labels[:, None]
+    is_ahead = (scores > label_score) | ((scores == label_score) & is_lower_class)
+    classes_ahead = is_ahead.sum(1, dtype=torch.int32)
+    nan_unless_finite = 0 * scores.sum(dtype=widest(scores.device))
+    return [((classes_ahead < k) & (labels >= 0)).sum() + nan_unless_finite for k in ks]
 
 
 def _squared_error(predicted: Tensor, actual: Tensor) -> Tensor:
-    """Each sample's mean, summed."""
+    """Return the sum of each sample's mean squared error."""
     return widened(predicted - actual).square().flatten(1).mean(1).sum()
+
+
+def _regression_scores(moments: Tensor, count: int) -> dict[str, float]:
+    """Return the MSE, and the mean of each target's R². A constant target scores 1 if it is met, and else 0."""
+    squared_errors, sums, squares = moments
+    squared_deviations = squares - sums.square() / count
+    varies = squared_deviations > _CONSTANT_TARGET * squares
+    r2 = torch.where(varies, 1 - squared_errors / squared_deviations, (squared_errors == 0).double())
+    return {"mse": squared_errors.mean().item() / count, "r2": r2.mean().item()}
+
+
+def _f1(outcomes: Tensor) -> float:
+    """Return the F1 score over all labels together, which is also called micro-averaged."""
+    true_positives, false_positives, false_negatives = outcomes.sum(1).tolist()
+    if true_positives + false_positives + false_negatives == 0:
+        return 1.0
+    return 2 * true_positives / (2 * true_positives + false_positives + false_negatives)
