@@ -1,9 +1,14 @@
-"""Everything that a job leaves behind. Only rank 0 records, since every rank holds the same weights."""
+"""Writes all that a job leaves in the run's folder: logs, checkpoints, the model, the report and the summary.
+
+Only rank 0 records, since every rank holds the same weights.
+
+A *snapshot* is a checkpoint that is held in the host's memory. Snapshots are taken far more often than checkpoints are
+written, so that a sudden stop has a recent state to save without waiting for the batch in hand.
+"""
 
 import copy
 import json
 import logging
-import math
 import shlex
 import time
 from collections.abc import Mapping
@@ -25,15 +30,28 @@ from pcn_dist.training.progress import Progress
 from pcn_dist.training.stopping import clear_stop_files
 from pcn_dist.training.tracking.wandb_tracker import Tracker
 
-# A snapshot in memory is what a sudden stop saves. Taking them may use this share of the time.
+# Snapshots are at least so far apart, and taking them may use so large a share of the time.
 _SNAPSHOT_SECONDS = 0.5
 _SNAPSHOT_SHARE = 0.01
-_WANDB_PATIENCE = {"finished": 90.0, "stopped": 10.0}
+# How long to wait for W&B to close, after a run that finished and after any other end.
+_WANDB_SECONDS_IF_FINISHED = 90.0
+_WANDB_SECONDS_OTHERWISE = 10.0
 
 log = logging.getLogger(__name__)
 
 
 class Recorder:
+    """Records one job. Creating it takes the folder's logs and checkpoints back to where the job starts.
+
+    Args:
+        folder: The run's folder, which this job has claimed.
+        experiment: What is being trained.
+        start: The checkpoint that the job starts from. The loop keeps its `position` up to date.
+        layout: The layout of the trace file, which holds each batch's energies step by step.
+        last_batch: The batch that the job trains up to.
+        job: Facts about the job, for the summary and for W&B.
+    """
+
     def __init__(
         self,
         folder: RunFolder,
@@ -44,127 +62,172 @@ class Recorder:
         last_batch: int,
         job: dict[str, Any],
     ) -> None:
-        self.folder, self.experiment, self.job = folder, experiment, job
-        self.position, self.config = start.position, experiment.config
-        self._plain_config, position = self.config.as_dict(), start.position
-        self._template = replace(start, config=self._plain_config)
+        position = start.position
+        plain_config = experiment.config.as_dict()
+        self._folder = folder
+        self._network = experiment.network
+        self._checkpoint_config = experiment.config.checkpoint
+        self._position = position
+        self._job = job
+
         with writing(folder.path):
             for outdated in (folder.summary, folder.exhibits, folder.report):
                 outdated.unlink(missing_ok=True)
         folder.checkpoints.rewind(position.batches)
-        write_text(folder.config, yaml.safe_dump(self._plain_config, sort_keys=False, allow_unicode=True))
-        self.metrics = AppendLog(folder.metrics, position.log_sizes.get(folder.metrics.name, 0))
-        self.traces, self.layout = open_traces(folder.traces, position.log_sizes, layout, position.batches)
-        self.logs = [self.metrics, self.traces]
-        self._saved_batches, self._saved_at = position.batches or None, time.monotonic()
-        self._unsaved_healthy: Checkpoint | None = None
+        write_text(folder.config, yaml.safe_dump(plain_config, sort_keys=False, allow_unicode=True))
+        self._metrics_log = AppendLog(folder.metrics, position.log_sizes.get(folder.metrics.name, 0))
+        self._trace_log, self._layout = open_traces(folder.traces, position.log_sizes, layout, position.batches)
+        self._logs = [self._metrics_log, self._trace_log]
+
+        self._saved_batch = position.batches or None  # that of the last snapshot on disk; a new run has none
+        self._saved_at = time.monotonic()
+        self._unsaved_healthy: Checkpoint | None = None  # the last healthy snapshot, until it is on disk
+        self._next_snapshot_at = 0.0
+        self.snapshot = replace(start, config=plain_config)
         self._take_snapshot(start.moments)
         if position.changes and position.changes[-1]["batch"] == position.batches:
-            self._saved_batches = None  # the checkpoint must agree with config.yaml, should the job be killed
+            # The job has changed a setting. The checkpoint must agree with config.yaml, should the job be killed.
+            self._saved_batch = None
             self.save_snapshot()
-        self.tracker = Tracker(self.config.wandb, folder, self._plain_config | {"job": job}, last_batch)
-        self.progress = Progress(position.batches, last_batch)
+
+        self._tracker = Tracker(experiment.config.wandb, folder, plain_config | {"job": job}, last_batch)
+        self._progress = Progress(position.batches, last_batch)
 
     def wants_snapshot(self) -> bool:
-        return time.monotonic() >= self._next_snapshot or self._is_overdue()
+        """Whether it is time for the loop to pass the optimizer's state to `record`."""
+        return time.monotonic() >= self._next_snapshot_at or self._is_checkpoint_overdue()
 
-    def record(self, row: dict[str, Any], figures: StepMetrics, moments: Mapping[str, Tensor] | None) -> None:
-        """Log a batch. With `moments`, the weights are this batch's too, and are saved if that is due."""
-        self.metrics.append(json.dumps(row).encode() + b"\n")
-        self.traces.append(self.layout.entry(figures.inference, figures.learning))
-        if not is_healthy(self.position.health, row["batch"]):
+    def record(self, row: dict[str, Any], metrics: StepMetrics, optimizer_state: Mapping[str, Tensor] | None) -> None:
+        """Log a batch, and save a checkpoint if one is due.
+
+        Args:
+            row: The batch's row for `metrics.jsonl`.
+            metrics: Its energies, for the trace file.
+            optimizer_state: Given only while the weights are those that this batch left. A snapshot is then taken.
+        """
+        self._metrics_log.append(json.dumps(row).encode() + b"\n")
+        self._trace_log.append(self._layout.entry(metrics.inference, metrics.learning))
+        if not is_healthy(self._position.health, row["batch"]):
             self.save_healthy()
-        if moments is not None:
-            is_best = self.position.best.get("batch") == row["batch"]
-            self._take_snapshot(moments)
-            if is_best or self._is_overdue() or row["batch"] % (self.config.checkpoint.every or math.inf) == 0:
+        if optimizer_state is not None:
+            self._take_snapshot(optimizer_state)
+            if self._is_checkpoint_due(row["batch"]):
                 self.save_snapshot()
-        self.tracker.log(row)
-        self.progress.show(row)
+        self._tracker.log(row)
+        self._progress.show(row)
 
     def save_snapshot(self) -> None:
-        if self.snapshot.position.batches != self._saved_batches:
+        """Write the latest snapshot as a checkpoint, unless it is on disk already."""
+        if self.snapshot.position.batches != self._saved_batch:
             self._save(self.snapshot)
-            self._saved_batches, self._saved_at = self.snapshot.position.batches, time.monotonic()
+            self._saved_batch = self.snapshot.position.batches
+            self._saved_at = time.monotonic()
 
     def save_healthy(self) -> None:
-        """Trouble has begun, so the way back must be on disk."""
+        """Write the last healthy snapshot, unless it is on disk already. Once trouble begins, it is the way back."""
         if self._unsaved_healthy is not None:
             self._save(self._unsaved_healthy)
 
     def conclude(self, status: str, results: dict[str, Any], exhibits: dict[str, Tensor]) -> None:
-        """The summary is written last, so a run that has one has all of its files."""
-        self.progress.close()
-        position = self.position if status == "diverged" else self.snapshot.position
-        summary = _summary(status, position, self.layout) | self.job | results
-        if status != "diverged":
-            for entries in self.logs:
-                entries.cut(position.log_sizes[entries.path.name])
-            self.folder.write_model(self.snapshot)
-        figures: Mapping[str, bytes] = {}
+        """Write the model, the report and the summary, and close. The arguments are those of `Loop.end`.
+
+        The summary is written last, so a run that has one has all of its files.
+        """
+        self._progress.close()
+        if status == "diverged":
+            position = self._position  # the logs keep the batches that went wrong, and no model is written
+        else:
+            position = self.snapshot.position
+            for log_file in self._logs:
+                log_file.cut(position.log_sizes[log_file.path.name])
+            self._folder.write_model(self.snapshot)
+
+        summary = _summarise(status, position, self._layout.batches_per_epoch) | self._job | results
+        plots: Mapping[str, bytes] = {}
         if status != "stopped":  # a stop has no time to spare
-            from pcn_dist.runs.report.page import write_report
+            plots = self._write_report(summary, exhibits)
+        self._folder.write_summary(summary)
 
-            data = self.snapshot.description
-            write_tensors(self.folder.exhibits, exhibits, {"classes": data.classes, "is_pixels": bool(data.white)})
-            figures = write_report(self.folder, summary)
-        self.folder.write_summary(summary)
         if status != "diverged":
-            advice = f" The same command resumes it, as does `pcn-dist resume {shlex.quote(str(self.folder.path))}`."
-            ended = f"The run in {self.folder.path} {status} after {position.batches} batches."
-            log.info(ended + advice * (status == "stopped"))
-        self.close(summary, figures)
+            path = self._folder.path
+            message = f"The run in {path} {status} after {position.batches} batches."
+            if status == "stopped":
+                message += f" The same command resumes it, as does `pcn-dist resume {shlex.quote(str(path))}`."
+            log.info(message)
+        self.close(summary, plots)
 
-    def close(self, summary: dict[str, Any], figures: Mapping[str, bytes] | None = None) -> None:
-        self.progress.close()
-        for entries in self.logs:
-            entries.close()
-        clear_stop_files(self.folder.path)
-        patience = _WANDB_PATIENCE.get(summary.get("status", ""), _WANDB_PATIENCE["stopped"])
-        self.tracker.finish(summary, figures or {}, patience)
-        self.folder.release()
+    def close(self, summary: dict[str, Any], plots: Mapping[str, bytes] | None = None) -> None:
+        """Close the logs, send W&B the summary and the plots, and give up the folder. A failed job has no summary."""
+        self._progress.close()
+        for log_file in self._logs:
+            log_file.close()
+        clear_stop_files(self._folder.path)
+        patience = _WANDB_SECONDS_IF_FINISHED if summary.get("status") == "finished" else _WANDB_SECONDS_OTHERWISE
+        self._tracker.finish(summary, plots or {}, patience)
+        self._folder.release()
 
-    def _is_overdue(self) -> bool:
-        return time.monotonic() - self._saved_at >= (self.config.checkpoint.seconds or math.inf)
+    def _is_checkpoint_due(self, batch: int) -> bool:
+        is_best = self._position.best.get("batch") == batch
+        every = self._checkpoint_config.every
+        return is_best or self._is_checkpoint_overdue() or (every > 0 and batch % every == 0)
 
-    def _take_snapshot(self, moments: Mapping[str, Tensor]) -> None:
-        started, position = time.monotonic(), self.position
-        position.log_sizes = position.log_sizes | {log.path.name: log.size for log in self.logs}
-        if is_well := is_healthy(position.health, position.batches):
+    def _is_checkpoint_overdue(self) -> bool:
+        longest_gap = self._checkpoint_config.seconds
+        return longest_gap > 0 and time.monotonic() - self._saved_at >= longest_gap
+
+    def _take_snapshot(self, optimizer_state: Mapping[str, Tensor]) -> None:
+        started_at = time.monotonic()
+        position = self._position
+        position.log_sizes = position.log_sizes | {log_file.path.name: log_file.size for log_file in self._logs}
+        healthy = is_healthy(position.health, position.batches)
+        if healthy:
             position.healthy_batch = position.batches
-        weights = _copy_to_host(self.experiment.network.state_dict())
         self.snapshot = replace(
-            self._template, position=copy.deepcopy(position), weights=weights, moments=_copy_to_host(moments)
+            self.snapshot,
+            position=copy.deepcopy(position),
+            weights=_copy_to_host(self._network.state_dict()),
+            moments=_copy_to_host(optimizer_state),
         )
-        self._template = self.snapshot
-        if is_well:
+        if healthy:
             self._unsaved_healthy = self.snapshot
-        self._next_snapshot = started + max(_SNAPSHOT_SECONDS, (time.monotonic() - started) / _SNAPSHOT_SHARE)
+        seconds_taken = time.monotonic() - started_at
+        self._next_snapshot_at = started_at + max(_SNAPSHOT_SECONDS, seconds_taken / _SNAPSHOT_SHARE)
 
     def _save(self, checkpoint: Checkpoint) -> None:
-        self.folder.check_claim()
-        for entries in self.logs:
-            entries.sync()
-        self.folder.checkpoints.save(checkpoint, self.config.checkpoint.keep)
+        self._folder.check_claim()
+        for log_file in self._logs:  # the checkpoint counts on the logs being as long as it says
+            log_file.sync()
+        self._folder.checkpoints.save(checkpoint, self._checkpoint_config.keep)
         if checkpoint is self._unsaved_healthy:
             self._unsaved_healthy = None
+
+    def _write_report(self, summary: dict[str, Any], exhibits: dict[str, Tensor]) -> Mapping[str, bytes]:
+        """Write the report and the tensors that it draws, and return its plots as PNG files, by name."""
+        from pcn_dist.runs.report.page import write_report  # slow to import
+
+        data = self.snapshot.description
+        write_tensors(self._folder.exhibits, exhibits, {"classes": data.classes, "is_pixels": bool(data.white)})
+        return write_report(self._folder, summary)
 
 
 def _copy_to_host(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
 
 
-def _summary(status: str, position: Position, layout: TraceLayout) -> dict[str, Any]:
-    training = sum(seconds for phase, seconds in position.seconds.items() if phase != "evaluation")
+def _summarise(status: str, position: Position, batches_per_epoch: int) -> dict[str, Any]:
+    """Return the part of the summary that says how far the run came, and how fast."""
+    train_seconds = sum(seconds for phase, seconds in position.seconds.items() if phase != "evaluation")
     summary = {
         "status": status,
         "batches": position.batches,
-        "epochs": position.batches / layout.batches_per_epoch,
-        "train_seconds": training,
-        "samples_per_second": position.samples / training if training else 0.0,
+        "epochs": position.batches / batches_per_epoch,
+        "train_seconds": train_seconds,
+        "samples_per_second": position.samples / train_seconds if train_seconds else 0.0,
         "energy_raised_batches": position.health.raised,
         "healthy_batch": position.healthy_batch,
     }
     summary |= {f"best/{key}": value for key, value in position.best.items()}
-    summary |= {"changes": position.changes} if position.changes else {}
-    return summary | {f"seconds/{phase}": seconds for phase, seconds in position.seconds.items()}
+    if position.changes:
+        summary["changes"] = position.changes
+    summary |= {f"seconds/{phase}": seconds for phase, seconds in position.seconds.items()}
+    return summary

@@ -1,4 +1,9 @@
-"""What W&B's own files hold of a run. Each job leaves a segment: a LevelDB-style log of protobuf records."""
+"""Reads the files that Weights & Biases (W&B) keeps in a run's folder, to learn which batches it already holds.
+
+Each job leaves one *segment*: a `.wandb` file in a folder of its own, which `wandb sync` can upload. A segment is a
+log of protobuf records in LevelDB's format. After a header for the file, each record comes in one or more *fragments*,
+none of which crosses the edge of a block.
+"""
 
 import json
 import os
@@ -8,44 +13,62 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-_BLOCK, _HEADER = 32768, 7
-_FULL, _LAST = 1, 4
+_BLOCK_BYTES = 32768
+_FILE_HEADER_BYTES = 7
+_FRAGMENT_HEADER = struct.Struct("<IHB")  # checksum, length and type
+# The types of fragment that end a record.
+_WHOLE_RECORD = 1
+_LAST_FRAGMENT = 4
 
 
-class Held(NamedTuple):
+class HeldBatch(NamedTuple):
+    """The last batch that the segments hold."""
+
     batch: int = 0
     is_step: bool = True  # whether W&B's own step is the batch's number, as it is in all but old runs
 
 
 def segments(folder: Path, run_id: str) -> list[Path]:
-    """Oldest first."""
-    return sorted(
-        (folder / "wandb").glob(f"*run-*/run-{run_id}.wandb"), key=lambda path: path.parent.name.partition("run-")[2]
-    )
+    """Return the segments of the W&B run with this id, oldest first."""
+    paths = (folder / "wandb").glob(f"*run-*/run-{run_id}.wandb")
+    # Their folders are named `run-TIME-ID` or `offline-run-TIME-ID`.
+    return sorted(paths, key=lambda path: path.parent.name.partition("run-")[2])
 
 
-def last_batch_held(folder: Path, run_id: str, mend: bool) -> Held:
-    """With `mend`, a segment that a kill cut short is trimmed to whole records, which `wandb sync` needs."""
+def last_batch_held(folder: Path, run_id: str, *, mend: bool) -> HeldBatch:
+    """Return the last batch that has a row in any segment.
+
+    Args:
+        folder: The run's folder.
+        run_id: W&B's id of the run.
+        mend: Whether to repair what a killed job left, as `wandb sync` needs. A segment that was cut short is trimmed
+            to whole records, and one that never got as far as the record of its run is set aside.
+    """
     from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
 
-    held = Held()
+    held = HeldBatch()
     for path in segments(folder, run_id):
-        whole, has_run = _HEADER, False
+        intact_bytes = _FILE_HEADER_BYTES
+        has_run_record = False
         for data, end in _records(path):
-            record, whole = Record.FromString(data), end
-            has_run |= record.HasField("run")
+            record = Record.FromString(data)
+            intact_bytes = end
+            has_run_record |= record.HasField("run")
             row = {item.key or ".".join(item.nested_key): item.value_json for item in record.history.item}
-            if "train/energy" in row and (batch := json.loads(row["batch"])) > held.batch:
-                held = Held(batch, row.get("_step") == row["batch"])
-        if mend and not has_run:
+            if "train/energy" not in row:  # not the row of a batch
+                continue
+            batch = json.loads(row["batch"])
+            if batch > held.batch:
+                held = HeldBatch(batch, is_step=row.get("_step") == row["batch"])
+        if mend and not has_run_record:
             set_aside(path, "empty")
-        elif mend and whole < path.stat().st_size:
-            os.truncate(path, whole)
+        elif mend and intact_bytes < path.stat().st_size:
+            os.truncate(path, intact_bytes)
     return held
 
 
 def set_aside(segment: Path, reason: str) -> None:
-    """Out of the way of `wandb sync`."""
+    """Rename an offline segment and its folder after `reason`, so that `wandb sync` passes them over."""
     folder = segment.parent
     if folder.name.startswith("offline-"):
         segment.rename(segment.with_suffix(f".{reason}"))
@@ -53,20 +76,22 @@ def set_aside(segment: Path, reason: str) -> None:
 
 
 def _records(path: Path) -> Iterator[tuple[bytes, int]]:
-    """Each whole record, and where it ends."""
+    """Yield each record with the offset at which it ends, up to the first that is incomplete or damaged."""
     record = b""
     with path.open("rb") as file:
-        file.seek(_HEADER)
+        file.seek(_FILE_HEADER_BYTES)
         while True:
-            if (left := _BLOCK - file.tell() % _BLOCK) < _HEADER:
-                file.seek(left, os.SEEK_CUR)
-            if len(header := file.read(_HEADER)) < _HEADER:
+            left_in_block = _BLOCK_BYTES - file.tell() % _BLOCK_BYTES
+            if left_in_block < _FRAGMENT_HEADER.size:  # padding
+                file.seek(left_in_block, os.SEEK_CUR)
+            header = file.read(_FRAGMENT_HEADER.size)
+            if len(header) < _FRAGMENT_HEADER.size:
                 return
-            checksum, size, kind = struct.unpack("<IHB", header)
-            part = file.read(size)
-            if zlib.crc32(bytes([kind]) + part) != checksum:
+            checksum, length, fragment_type = _FRAGMENT_HEADER.unpack(header)
+            fragment = file.read(length)
+            if zlib.crc32(bytes([fragment_type]) + fragment) != checksum:
                 return
-            record += part
-            if kind in (_FULL, _LAST):
+            record += fragment
+            if fragment_type in (_WHOLE_RECORD, _LAST_FRAGMENT):
                 yield record, file.tell()
                 record = b""
