@@ -1,5 +1,6 @@
-"""Zip and tar archives, unpacked into scratch space within limits."""
+"""Unpacks zip and tar archives into scratch space, within limits that keep a small file from filling the disk."""
 
+import functools
 import lzma
 import shutil
 import tarfile
@@ -8,77 +9,102 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any, NamedTuple
 
+from pcn_dist.data.formats.files import cause_of
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
-MAX_BYTES = 256 * 2**30
+
+_GIB = 2**30
+MAX_BYTES = 256 * _GIB
 MAX_FILES = 2_000_000
-# Past the first GiB, no real data packs this well.
-MAX_RATIO, _ANY_RATIO_BYTES = 200, 2**30
+MAX_RATIO = 200  # of unpacked to packed size. Past the first GiB, no real data packs this well.
+
+_ZIP_UTF8_FLAG = 0x800
+_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
 
 
 class Budget:
-    """Counts what a packed file says it holds, before any of that is unpacked."""
+    """Adds up what a packed file says it holds, and refuses it before too much of that is unpacked."""
 
-    def __init__(self, path: Path, scratch: Path, any_ratio: bool = False) -> None:
-        """`any_ratio` is for arrays, which may be nearly all zeros."""
-        self.path, self.files, self.bytes = path, 0, 0
-        self.packed, self.room = MAX_BYTES if any_ratio else path.stat().st_size, shutil.disk_usage(scratch).free
+    def __init__(self, path: Path, scratch: Path, *, any_ratio: bool = False) -> None:
+        """`any_ratio` lifts `MAX_RATIO`. It is for arrays, which may be nearly all zeros."""
+        self._path = path
+        self._files = 0
+        self._bytes = 0
+        self._plausible_bytes = MAX_BYTES if any_ratio else max(MAX_RATIO * path.stat().st_size, _GIB)
+        self._free_bytes = shutil.disk_usage(scratch).free
 
     def spend(self, size: int, files: int = 1) -> None:
-        self.files, self.bytes = self.files + files, self.bytes + size
-        limits = {
-            f"has more than {MAX_FILES:,} files, the limit": self.files > MAX_FILES,
-            f"unpacks to more than {MAX_BYTES // 2**30} GiB, the limit": self.bytes > MAX_BYTES,
-            f"unpacks to more than {MAX_RATIO} times its size, the limit": self.bytes
-            > max(MAX_RATIO * self.packed, _ANY_RATIO_BYTES),
-            "unpacks to more than data.cache has room for": self.bytes > self.room,
-        }
-        for problem, applies in limits.items():
-            if applies:
-                raise InputError(f"{self.path} {problem}. If it is sound, unpack it yourself and name what it holds.")
+        """Count `size` more bytes in so many files, and raise an `InputError` if that passes a limit."""
+        self._files += files
+        self._bytes += size
+        if self._files > MAX_FILES:
+            problem = f"has more than {MAX_FILES:,} files, the limit"
+        elif self._bytes > MAX_BYTES:
+            problem = f"unpacks to more than {MAX_BYTES // _GIB} GiB, the limit"
+        elif self._bytes > self._plausible_bytes:
+            problem = f"unpacks to more than {MAX_RATIO} times its size, the limit"
+        elif self._bytes > self._free_bytes:
+            problem = "unpacks to more than data.cache has room for"
+        else:
+            return
+        raise InputError(f"{self._path} {problem}. If it is sound, unpack it yourself and name what it holds.")
+
+
+class _Member(NamedTuple):
+    """Something in an archive other than a folder."""
+
+    name: str
+    open: Callable[[], Any] | None  # None for a link or a device
 
 
 def unpack(path: Path, scratch: Path) -> tuple[Path, list[str]]:
-    """The new folder, and the members that are neither files nor folders."""
-    folder, others = Path(tempfile.mkdtemp(dir=scratch)), list[str]()
-    members = _zipped if path.suffix.lower() == ".zip" else _tarred
+    """Unpack an archive into a new folder. Return that, and the names of the links and devices that were skipped."""
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    members_of = _zip_members if path.suffix.lower() == ".zip" else _tar_members
+    skipped = []
     try:
-        for name, open_member in members(path, Budget(path, scratch), others):
-            parts = PurePosixPath(name.replace("\\", "/"))
-            if parts.is_absolute() or ".." in parts.parts:
-                raise InputError(f"{path} has a member that lies outside its own folder: {name}.")
-            (folder / parts).parent.mkdir(parents=True, exist_ok=True)
-            with open_member() as packed, (folder / parts).open("wb") as file:
+        for member in members_of(path, Budget(path, scratch)):
+            if member.open is None:
+                skipped.append(member.name)
+                continue
+            relative = PurePosixPath(member.name.replace("\\", "/"))
+            if relative.is_absolute() or ".." in relative.parts:
+                raise InputError(f"{path} has a member that lies outside its own folder: {member.name}.")
+            target = folder / relative
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with member.open() as packed, target.open("wb") as file:
                 shutil.copyfileobj(packed, file)
-    except (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError) as error:
-        raise InputError(f"Cannot unpack {path}: {getattr(error, 'strerror', None) or error}.") from error
-    return folder, others
+    except _DAMAGE as error:
+        raise InputError(f"Cannot unpack {path}: {cause_of(error)}.") from error
+    return folder, skipped
 
 
-def _zipped(path: Path, budget: Budget, others: list[str]) -> Iterator[tuple[str, Callable[[], IO[bytes]]]]:
+def _zip_members(path: Path, budget: Budget) -> Iterator[_Member]:
     with zipfile.ZipFile(path) as archive:
         files = [member for member in archive.infolist() if not member.is_dir()]
-        budget.spend(sum(member.file_size for member in files), len(files))
+        budget.spend(sum(member.file_size for member in files), files=len(files))
         for member in files:
-            yield _name_of(member), lambda member=member: archive.open(member)  # type: ignore[misc]
+            yield _Member(_zip_name(member), functools.partial(archive.open, member))
 
 
-def _name_of(member: zipfile.ZipInfo) -> str:
-    """Many tools write UTF-8 names without the flag that says so."""
+def _zip_name(member: zipfile.ZipInfo) -> str:
+    """Return a member's name, read as UTF-8 if it can be. Many tools write that without the flag that says so."""
+    if member.flag_bits & _ZIP_UTF8_FLAG:
+        return member.filename
     try:
-        return member.filename if member.flag_bits & 0x800 else member.filename.encode("cp437").decode()
+        return member.filename.encode("cp437").decode()
     except UnicodeError:
         return member.filename
 
 
-def _tarred(path: Path, budget: Budget, others: list[str]) -> Iterator[tuple[str, Callable[[], Any]]]:
+def _tar_members(path: Path, budget: Budget) -> Iterator[_Member]:
     with tarfile.open(path) as archive:
         for member in archive:
             budget.spend(member.size)
             if member.isfile():
-                yield member.name, lambda member=member: archive.extractfile(member)  # type: ignore[misc]
+                yield _Member(member.name, functools.partial(archive.extractfile, member))
             elif not member.isdir():
-                others.append(member.name)
+                yield _Member(member.name, open=None)

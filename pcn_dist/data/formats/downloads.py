@@ -1,7 +1,9 @@
-"""The data sets that torchvision downloads."""
+"""Reads the data sets that torchvision downloads."""
 
+import contextlib
 import http.client
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,36 +13,51 @@ from pcn_dist.data.source_data import SourceData, SourceSplit
 from pcn_dist.errors import InputError
 from pcn_dist.locks import locked
 
+# For each value of `data.source`, the name of its class in `torchvision.datasets`.
 CLASS_NAMES = {"cifar10": "CIFAR10", "cifar100": "CIFAR100", "mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
-_PATIENCE_SECONDS = 20
+_TIMEOUT_SECONDS = 20
 
 
 def download(name: str, root: Path) -> SourceData:
+    """Return the data set `name`, after downloading it into `root` unless it is there already."""
     from torchvision import datasets  # slow to import, and only needed once
 
-    kind = getattr(datasets, CLASS_NAMES[name])
+    dataset_class = getattr(datasets, CLASS_NAMES[name])
     root.mkdir(parents=True, exist_ok=True)
-    # A firewall that drops packets would otherwise hang the download.
-    timeout = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(_PATIENCE_SECONDS)
     try:
-        with locked(root / f"{name}.holder"):
-            sets = {split: kind(root, train=split == "train", download=True) for split in ("train", "test")}
+        with _socket_timeout(_TIMEOUT_SECONDS), locked(root / f"{name}.holder"):
+            train = dataset_class(root, train=True, download=True)
+            test = dataset_class(root, train=False, download=True)
     except (OSError, RuntimeError, http.client.HTTPException) as error:
         cause = str(error).strip().splitlines()[-1]
-        raise InputError(f"Cannot download {name}: {cause}. {_what_to_put_where(kind, root)}") from error
+        raise InputError(f"Cannot download {name}: {cause}. {_how_to_fetch(dataset_class, root)}") from error
+
+    splits = {
+        "train": SourceSplit(name, np.asarray(train.data), np.asarray(train.targets)),
+        "test": SourceSplit(name, np.asarray(test.data), np.asarray(test.targets)),
+    }
+    class_names = None if name == "mnist" else train.classes  # a digit needs no name such as "0 - zero"
+    return SourceData(splits, names=class_names, layout="channels_last", is_still=True)
+
+
+@contextlib.contextmanager
+def _socket_timeout(seconds: float) -> Iterator[None]:
+    """Give new sockets a timeout. A firewall that drops packets would otherwise hang the download."""
+    previous = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(seconds)
+    try:
+        yield
     finally:
-        socket.setdefaulttimeout(timeout)
-    splits = {split: SourceSplit(name, np.asarray(s.data), np.asarray(s.targets)) for split, s in sets.items()}
-    return SourceData(
-        splits, names=None if name == "mnist" else sets["train"].classes, layout="channels_last", is_still=True
-    )
+        socket.setdefaulttimeout(previous)
 
 
-def _what_to_put_where(kind: Any, root: Path) -> str:
-    if hasattr(kind, "mirrors"):
-        files = f"{', '.join(file for file, _ in kind.resources)} from {kind.mirrors[0]}"
-        root = root / kind.__name__ / "raw"
+def _how_to_fetch(dataset_class: Any, root: Path) -> str:
+    """Return a sentence that says which files to download by hand, and where to put them."""
+    if hasattr(dataset_class, "mirrors"):  # MNIST and its kin
+        file_names = ", ".join(file_name for file_name, _ in dataset_class.resources)
+        files = f"{file_names} from {dataset_class.mirrors[0]}"
+        folder = root / dataset_class.__name__ / "raw"
     else:
-        files = kind.url
-    return f"Fetch {files} on a machine with a network into {root}, or point data.source at a copy of your own."
+        files = dataset_class.url
+        folder = root
+    return f"Fetch {files} on a machine with a network into {folder}, or point data.source at a copy of your own."
