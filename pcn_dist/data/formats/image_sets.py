@@ -1,87 +1,143 @@
-"""Many images as one array: the shape and depth that they are brought to, and their decoding."""
+"""Decodes many images into one array for each split.
 
+The files' headers are read first. They settle the one shape and depth that all images are brought to. An image's depth
+is the type of its values: a "deep" one has more than 8 bits.
+"""
+
+import functools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pcn_dist.data.decoding import decode, in_parallel, tasks
 from pcn_dist.data.formats import images
-from pcn_dist.data.formats.images import File, Header
+from pcn_dist.data.formats.images import Header, ImageFile
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 
+_GREY_OR_RGB = {1, 3}  # the numbers of channels that can be converted into each other
+_UNIT_RANGE_LIMIT = 2  # floats up to this are taken to have white at 1
+
+
+class _Tally(NamedTuple):
+    """The files that share a header."""
+
+    file_count: int
+    example: str
+
+
+_Tallies = dict[Header, _Tally]
+
 
 @dataclass(frozen=True)
-class ImageForm:
-    """With `is_8_bit`, a deeper image is brought to the range 0..255 of the others."""
+class _ImageForm:
+    """What every image of a data set is brought to."""
 
-    shape: tuple[int, ...]
-    is_8_bit: bool
+    shape: tuple[int, ...]  # [channels, height, width]
+    is_8_bit: bool  # whether a deep image is rescaled to the 0..255 of the others
 
-    def read(self, file: File) -> np.ndarray:
-        values = images.read_image(file)
-        if len(values) != self.shape[0] and {len(values), self.shape[0]} != {1, 3}:
-            raise InputError(f"{file} has {len(values)} channels or pages, but the other images have {self.shape[0]}.")
-        if values.dtype != np.uint8:
-            is_unit = values.dtype.kind == "f" and values.max() <= 2
-            white = 65535 if values.dtype.kind == "u" and values.itemsize == 2 else 1 if is_unit else 255
-            values = (values * (255 / white) if self.is_8_bit else values).astype(np.float32)
-        return images.conform(values, self.shape)
+    def read_rows(self, files: Sequence[ImageFile], rows: slice) -> tuple[np.ndarray, None]:
+        """Return a range of the files as one array, in the way that `decode` asks for."""
+        return np.stack([self._read(file) for file in files[rows]]), None
+
+    def _read(self, file: ImageFile) -> np.ndarray:
+        pixels = images.read_image(file)
+        channels = len(pixels)
+        if channels != self.shape[0] and {channels, self.shape[0]} != _GREY_OR_RGB:
+            raise InputError(f"{file} has {channels} channels or pages, but the other images have {self.shape[0]}.")
+        if pixels.dtype != np.uint8:
+            if self.is_8_bit:
+                pixels = pixels * (255 / _white_of(pixels))
+            pixels = pixels.astype(np.float32)
+        return images.conform(pixels, self.shape)
 
 
-def decode_images(splits: Mapping[str, Sequence[File]], origin: str, reading: Reading) -> dict[str, np.ndarray]:
-    found = {name: _headers(files, f"Measuring {name}") for name, files in splits.items()}
-    depths = {header.dtype: example for kinds in found.values() for header, (_, example) in kinds.items()}
-    has_bytes = any(header.dtype == np.uint8 for header in found["train"])
-    form = ImageForm(_shape(found["train"], origin, reading), has_bytes and reading.config.scale is None)
-    if len(depths) > 1 and np.dtype(np.uint8) in depths and reading.config.scale is None:
-        listed = ", ".join(f"{dtype} ({example})" for dtype, example in depths.items())
-        treatment = "The deeper ones are brought to 0..255" if form.is_8_bit else "All keep their values"
-        reading.warn(f"The images have different depths: {listed}. {treatment}; data.scale sets one scale for all.")
+def decode_images(splits: Mapping[str, Sequence[ImageFile]], origin: str, reading: Reading) -> dict[str, np.ndarray]:
+    """Return each split's images as [images, channels, height, width], mapped from a scratch file.
+
+    The training split decides the shape. A split is uint8 if all of its images are, and else float32.
+    """
+    tallies = {split: _tally_headers(files, f"Measuring {split}") for split, files in splits.items()}
+    trains_on_bytes = any(header.dtype == np.uint8 for header in tallies["train"])
+    form = _ImageForm(
+        shape=_common_shape(tallies["train"], origin, reading),
+        is_8_bit=trains_on_bytes and reading.config.scale is None,
+    )
+    _warn_of_mixed_depths(tallies, form, reading)
+
     decoded = {}
-    for name, files in splits.items():
-        for header, (count, example) in found[name].items():
-            if header.loss:
-                reading.warn(f"Left out of {count:,} images, such as {example}: {header.loss}.")
-        dtype = np.dtype(np.uint8 if all(header.dtype == np.uint8 for header in found[name]) else np.float32)
-        decoded[name], _ = decode(
-            _reader(form, files), (len(files), *form.shape), dtype, reading.scratch, f"Decoding {name}"
-        )
+    for split, files in splits.items():
+        for header, tally in tallies[split].items():
+            if header.left_out:
+                reading.warn(f"Left out of {tally.file_count:,} images, such as {tally.example}: {header.left_out}.")
+        all_are_bytes = all(header.dtype == np.uint8 for header in tallies[split])
+        dtype = np.dtype(np.uint8 if all_are_bytes else np.float32)
+        read_rows = functools.partial(form.read_rows, files)
+        decoded[split], _ = decode(read_rows, (len(files), *form.shape), dtype, reading.scratch, f"Decoding {split}")
     return decoded
 
 
-def _reader(form: ImageForm, files: Sequence[File]) -> Callable[[slice], tuple[np.ndarray, None]]:
-    return lambda rows: (np.stack([form.read(file) for file in files[rows]]), None)
+def _white_of(pixels: np.ndarray) -> int:
+    """Guess the value of white in a deep image."""
+    if pixels.dtype.kind == "u" and pixels.itemsize == 2:
+        return 65535
+    if pixels.dtype.kind == "f" and pixels.max() <= _UNIT_RANGE_LIMIT:
+        return 1
+    return 255
 
 
-def _headers(files: Sequence[File], title: str) -> dict[Header, tuple[int, str]]:
-    """How many have each header, and one that does."""
+def _tally_headers(files: Sequence[ImageFile], title: str) -> _Tallies:
+    """Read all headers on all cores, and count the files that have each. `title` labels the progress."""
 
-    def count(rows: slice) -> list[tuple[Header, int, str]]:
-        own = files[rows]
-        headers = [images.read_header(file) for file in own]
-        return [(header, times, str(own[headers.index(header)])) for header, times in Counter(headers).items()]
+    def tally_rows(rows: slice) -> _Tallies:
+        some_files = files[rows]
+        headers = [images.read_header(file) for file in some_files]
+        tallies = {}
+        for header, count in Counter(headers).items():
+            tallies[header] = _Tally(count, example=str(some_files[headers.index(header)]))
+        return tallies
 
-    found: dict[Header, tuple[int, str]] = {}
-    for part in in_parallel(count, tasks([len(files)]), title):
-        for header, times, example in part:
-            before, example = found.get(header, (0, example))
-            found[header] = (before + times, example)
-    return found
+    totals: _Tallies = {}
+    for tallies in in_parallel(tally_rows, tasks([len(files)]), title):
+        for header, tally in tallies.items():
+            so_far = totals.get(header, _Tally(0, tally.example))
+            totals[header] = _Tally(so_far.file_count + tally.file_count, so_far.example)
+    return totals
 
 
-def _shape(found: Mapping[Header, tuple[int, str]], origin: str, reading: Reading) -> tuple[int, ...]:
-    sizes, channels = Counter[tuple[int, int]](), Counter[int]()
-    for header, (count, _) in found.items():
-        sizes[header.size] += count
-        channels[header.channels] += count
-    size = reading.config.size or sizes.most_common(1)[0][0]
-    if len(sizes) > 1 and not reading.config.size:
-        reading.note(
-            f"The images have {len(sizes)} sizes. All are brought to the commonest, {size[0]} x {size[1]}; "
-            "data.image_size sets another."
-        )
+def _common_shape(tallies: _Tallies, origin: str, reading: Reading) -> tuple[int, ...]:
+    """Return [channels, height, width]: the commonest, except that `data.image_size` wins, and RGB wins over grey."""
+    sizes: Counter[tuple[int, int]] = Counter()
+    channel_counts: Counter[int] = Counter()
+    for header, tally in tallies.items():
+        sizes[header.size] += tally.file_count
+        channel_counts[header.channels] += tally.file_count
+
+    size = reading.config.size
+    if not size:
+        size = sizes.most_common(1)[0][0]
+        if len(sizes) > 1:
+            reading.note(
+                f"The images have {len(sizes)} sizes. All are brought to the commonest, {size[0]} x {size[1]}; "
+                "data.image_size sets another."
+            )
     images.check_size(size, origin)
-    return (max(channels) if set(channels) <= {1, 3} else channels.most_common(1)[0][0], *size)
+    if set(channel_counts) <= _GREY_OR_RGB:
+        return (max(channel_counts), *size)
+    return (channel_counts.most_common(1)[0][0], *size)
+
+
+def _warn_of_mixed_depths(tallies: Mapping[str, _Tallies], form: _ImageForm, reading: Reading) -> None:
+    """Warn if 8-bit images stand beside deep ones, and `data.scale` does not say how they compare."""
+    example_by_dtype = {}
+    for split_tallies in tallies.values():
+        for header, tally in split_tallies.items():
+            example_by_dtype[header.dtype] = tally.example
+    is_mixed = len(example_by_dtype) > 1 and np.dtype(np.uint8) in example_by_dtype
+    if is_mixed and reading.config.scale is None:
+        listed = ", ".join(f"{dtype} ({example})" for dtype, example in example_by_dtype.items())
+        treatment = "The deeper ones are brought to 0..255" if form.is_8_bit else "All keep their values"
+        reading.warn(f"The images have different depths: {listed}. {treatment}; data.scale sets one scale for all.")

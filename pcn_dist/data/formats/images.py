@@ -1,4 +1,8 @@
-"""One image, from a file or from its bytes, as [channels, height, width] with its own values."""
+"""Reads one image, from a file or from its bytes, as [channels, height, width] with its values unscaled.
+
+tifffile reads TIFF, which may have any depth and number of channels. Pillow reads all else. An image is "upright" once
+it has been turned as its EXIF orientation says.
+"""
 
 import contextlib
 import io
@@ -15,89 +19,108 @@ from pcn_dist.errors import InputError
 
 MAX_FILE_PIXELS = 64_000_000
 MAX_SAMPLE_PIXELS = 1024 * 1024
-QUARTER_TURNS = (5, 6, 7, 8)
+QUARTER_TURNS = tiff.QUARTER_TURNS  # EXIF has TIFF's orientations
 
 # Pillow hands some other formats to outside programs.
 _FORMATS = ["JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM"]
-_LUMA = np.array([0.299, 0.587, 0.114])
+# The keys of `Image.info` under which an orientation may stand.
+_METADATA_KEYS = ("exif", "xmp", "XML:com.adobe.xmp", "Raw profile type exif")
+_LUMA = np.array([0.299, 0.587, 0.114])  # the shares of red, green and blue in grey
+
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # our own limit is lower
 
 
-class Packed(NamedTuple):
+class ImageBytes(NamedTuple):
     """An image file's bytes, as a table holds them."""
 
-    origin: str
+    origin: str  # names the image in messages
     content: bytes
 
     def __str__(self) -> str:
         return self.origin
 
 
-File = str | Packed
+ImageFile = str | ImageBytes  # a path, or a file's content
 
 
 class Header(NamedTuple):
+    """What `read_image` would return, as far as that can be told without decoding."""
+
     channels: int
-    size: tuple[int, int]  # upright
+    size: tuple[int, int]  # the upright height and width
     dtype: np.dtype
-    loss: str = ""  # what reading it leaves out
+    left_out: str = ""  # what the file has and the array lacks, in words for a warning
 
 
-def read_header(file: File) -> Header:
+def read_header(file: ImageFile) -> Header:
+    """Describe an image without decoding its pixels."""
     if _is_tiff(file):
-        with tiff.opened(_stream(file), str(file)) as series:
-            (channels, height, width), dtype, has_more = tiff.shape_of(series)
-            _check_pixels(max(channels // 3, 1) * height * width, file)
-            if tiff.is_picture(series):
-                channels, dtype = 1 if series[0].keyframe.photometric < 2 else 3, np.dtype(np.uint8)
-            return Header(channels, (height, width), dtype, "pages of another size than the first" * has_more)
+        return _read_tiff_header(file)
     with opened(file) as image:
+        width, height = image.size
         is_turned = _orientation(image) in QUARTER_TURNS
-        dtype = np.dtype(np.float32 if image.mode == "F" else np.uint16 if image.mode.startswith("I") else np.uint8)
-        is_cut = image.format == "PNG" and dtype == np.uint8 and "16" in str(getattr(image, "tile", [[0]])[0][-1])
-        loss = "frames after the first" if getattr(image, "is_animated", False) and image.format != "MPO" else ""
-        loss = "the low byte of 16-bit colour (TIFF keeps it)" if is_cut else loss
-        return Header(1 if is_grey(image) else 3, image.size if is_turned else image.size[::-1], dtype, loss)
+        return Header(
+            channels=1 if is_grey(image) else 3,
+            size=(width, height) if is_turned else (height, width),
+            dtype=_dtype_of(image),
+            left_out=_left_out_by_pillow(image),
+        )
 
 
-def read_image(file: File) -> np.ndarray:
-    values = _read_tiff(file) if _is_tiff(file) else None
-    if values is None:
+def read_image(file: ImageFile) -> np.ndarray:
+    """Return an image as upright [channels, height, width]. Its values must be real and finite."""
+    pixels = _read_tiff(file) if _is_tiff(file) else None
+    if pixels is None:
         with opened(file) as image:
-            values = to_pixels(image)
-    if values.dtype.kind == "c":
+            pixels = to_pixels(image)
+    if pixels.dtype.kind == "c":
         raise InputError(f"{file} holds complex numbers, which are not supported.")
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
         raise InputError(f"{file} has a NaN or an infinite value.")
-    return values
+    return pixels
 
 
 def to_pixels(image: Image.Image) -> np.ndarray:
-    """Upright, in grey or RGB, with any transparency laid over white. Deep grey keeps its values."""
+    """Return a Pillow image as upright [channels, height, width], in grey or RGB.
+
+    Any transparency is laid over white. Grey of more than 8 bits keeps its values.
+    """
     image.load()
-    if _orientation(image) not in (None, 1):
+    if _orientation(image) not in (None, tiff.UPRIGHT):
         image = ImageOps.exif_transpose(image)
-    if image.mode == "F" or image.mode.startswith("I"):
+    if _is_deep_grey(image):
         return np.asarray(image)[None]
     mode = "L" if is_grey(image) else "RGB"
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return np.atleast_3d(np.asarray(image if image.mode == mode else image.convert(mode))).transpose(2, 0, 1)
+        background = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(background, image.convert("RGBA"))
+    if image.mode != mode:
+        image = image.convert(mode)
+    return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
 
 def conform(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Bytes or float32 of [..., channels, height, width] in `shape`: grey to or from RGB, scaled and cropped."""
+    """Bring uint8 or float32 images of [..., channels, height, width] to a `shape` of those last three axes.
+
+    Grey is converted to or from RGB. Another size is scaled to cover the new one, and cropped at the centre.
+    """
     channels, height, width = shape
     if images.shape[-3] == 3 and channels == 1:
         grey = np.einsum("...chw,c->...hw", images, _LUMA)[..., None, :, :]
-        images = (np.rint(grey) if images.dtype == np.uint8 else grey).astype(images.dtype)
+        if images.dtype == np.uint8:
+            grey = np.rint(grey)
+        images = grey.astype(images.dtype)
     if images.shape[-2:] != (height, width):
         planes = [Image.fromarray(plane) for plane in images.reshape(-1, *images.shape[-2:])]
         fitted = [np.asarray(ImageOps.fit(plane, (width, height), Image.Resampling.BILINEAR)) for plane in planes]
         images = np.array(fitted, images.dtype).reshape(*images.shape[:-2], height, width)
-    return images if images.shape[-3] == channels else images.repeat(channels, axis=-3)
+    if images.shape[-3] != channels:
+        images = images.repeat(channels, axis=-3)
+    return images
 
 
 def check_size(size: tuple[int, ...], origin: str) -> None:
+    """Raise an `InputError` if samples of this height and width would be too large."""
     if math.prod(size) > MAX_SAMPLE_PIXELS:
         raise InputError(
             f"{origin}: samples of {size[0]} x {size[1]} pixels pass the limit of {MAX_SAMPLE_PIXELS:,}. "
@@ -106,72 +129,131 @@ def check_size(size: tuple[int, ...], origin: str) -> None:
 
 
 def is_grey(image: Image.Image) -> bool:
-    return image.mode in ("1", "L", "LA", "F") or image.mode.startswith("I")
+    """Whether a Pillow image has one channel, not counting transparency."""
+    return image.mode in ("1", "L", "LA") or _is_deep_grey(image)
 
 
 @contextlib.contextmanager
-def opened(file: File) -> Iterator[Image.Image]:
+def opened(file: ImageFile) -> Iterator[Image.Image]:
+    """Open an image with Pillow. A failure to read it, inside the block too, becomes an `InputError`."""
     try:
-        with Image.open(_stream(file), formats=_FORMATS) as image:
-            _check_pixels(image.width * image.height, file)
+        with Image.open(_path_or_stream(file), formats=_FORMATS) as image:
+            if image.width * image.height > MAX_FILE_PIXELS:
+                raise _too_many_pixels(file)
             yield image
-    except InputError:
+    except InputError:  # is a ValueError, but needs no wrapping
         raise
-    except Image.DecompressionBombError:
-        _check_pixels(math.inf, file)
+    except Image.DecompressionBombError as error:
+        raise _too_many_pixels(file) from error
     except Image.UnidentifiedImageError as error:
         raise InputError(f"{file} is not an image, or is damaged. Replace or remove it.") from error
     except (OSError, SyntaxError, ValueError) as error:
         raise InputError(f"Cannot read the image {file}: {error}. Replace or remove it.") from error
 
 
-def _read_tiff(file: File) -> np.ndarray | None:
-    """None leaves it to Pillow."""
-    with tiff.opened(_stream(file), str(file)) as series:
-        shape, dtype, _ = tiff.shape_of(series)
-        _check_pixels(max(shape[0] // 3, 1) * shape[1] * shape[2], file)
-        if tiff.is_picture(series):
+def _is_deep_grey(image: Image.Image) -> bool:
+    return image.mode == "F" or image.mode.startswith("I")
+
+
+def _dtype_of(image: Image.Image) -> np.dtype:
+    if image.mode == "F":
+        return np.dtype(np.float32)
+    if image.mode.startswith("I"):
+        return np.dtype(np.uint16)
+    return np.dtype(np.uint8)
+
+
+def _left_out_by_pillow(image: Image.Image) -> str:
+    """Say what of the file `to_pixels` drops, or return ""."""
+    if image.format == "PNG" and not _is_deep_grey(image):
+        stored_mode = getattr(image, "tile", [[0]])[0][-1]  # such as "RGB;16B"
+        if "16" in str(stored_mode):
+            return "the low byte of 16-bit colour (TIFF keeps it)"
+    # MPO is a camera's JPEG, whose other frames are previews.
+    if getattr(image, "is_animated", False) and image.format != "MPO":
+        return "frames after the first"
+    return ""
+
+
+def _orientation(image: Image.Image) -> int | None:
+    """Return the EXIF orientation, if there is one."""
+    # Asking a file with no EXIF would take as long as decoding a small one.
+    if image.format == "TIFF" or any(key in image.info for key in _METADATA_KEYS):
+        return image.getexif().get(ExifTags.Base.Orientation)
+    return None
+
+
+def _is_tiff(file: ImageFile) -> bool:
+    """Whether the content begins as a TIFF does. A path is only looked into if its suffix says so too."""
+    if isinstance(file, ImageBytes):
+        return file.content.startswith(tiff.MAGIC)
+    if not file.lower().endswith((".tif", ".tiff")):
+        return False
+    try:
+        with open(file, "rb") as stream:  # noqa: PTH123
+            return stream.read(4) in tiff.MAGIC
+    except OSError:  # `opened` will report it
+        return False
+
+
+@contextlib.contextmanager
+def _opened_tiff(file: ImageFile) -> Iterator[tiff.TiffImage]:
+    """Open a TIFF that is within the limit on pixels. Every three of its channels count as one RGB image."""
+    with tiff.opened(_path_or_stream(file), str(file)) as image:
+        channels, height, width = image.shape
+        if max(channels // 3, 1) * height * width > MAX_FILE_PIXELS:
+            raise _too_many_pixels(file)
+        yield image
+
+
+def _read_tiff_header(file: ImageFile) -> Header:
+    with _opened_tiff(file) as image:
+        channels, height, width = image.shape
+        dtype = image.dtype
+        if image.needs_colour_conversion:
+            channels = 1 if image.is_grey else 3
+            dtype = np.dtype(np.uint8)
+        left_out = "pages of another size than the first" if image.has_unlike_pages else ""
+        return Header(channels, (height, width), dtype, left_out)
+
+
+def _read_tiff(file: ImageFile) -> np.ndarray | None:
+    """Return a TIFF's values, or None if its colours need converting, which `to_pixels` does."""
+    with _opened_tiff(file) as image:
+        if image.needs_colour_conversion:
             return None
-        if not tiff.lacks_codec(series):
-            return tiff.read(series)
+        if not image.lacks_codec:
+            return image.read()
+        shape = image.shape
+        dtype = image.dtype
+
     # Pillow has the usual codecs, and serves where it gives all of the values.
-    with contextlib.suppress(InputError), opened(file) as image:
-        pages = []
-        for page in range(getattr(image, "n_frames", 1)):
-            image.seek(page)
-            pages += [own] if (own := to_pixels(image)).shape[1:] == shape[1:] else []
-        values = np.concatenate(pages)
-        if values.shape == shape and (values.dtype != np.uint8 or dtype == np.uint8):
-            return values.astype(dtype)
+    with contextlib.suppress(InputError):
+        pixels = _read_pages_with_pillow(file, size=shape[1:])
+        has_lost_depth = pixels.dtype == np.uint8 and dtype != np.uint8
+        if pixels.shape == shape and not has_lost_depth:
+            return pixels.astype(dtype)
     raise InputError(
         f"{file} is a valid TIFF, whose compression needs imagecodecs. Install the extra pcn-dist[tiff], "
         "or just: pip install imagecodecs"
     )
 
 
-def _is_tiff(file: File) -> bool:
-    if isinstance(file, Packed):
-        return file.content.startswith(tiff.MAGIC)
-    if not file.lower().endswith((".tif", ".tiff")):
-        return False
-    with contextlib.suppress(OSError), open(file, "rb") as stream:  # noqa: PTH123
-        return stream.read(4) in tiff.MAGIC
-    return False
+def _read_pages_with_pillow(file: ImageFile, size: tuple[int, ...]) -> np.ndarray:
+    """Return the pages that have this height and width, joined along their channels."""
+    with opened(file) as image:
+        pages = []
+        for number in range(getattr(image, "n_frames", 1)):
+            image.seek(number)
+            page = to_pixels(image)
+            if page.shape[1:] == size:
+                pages.append(page)
+        return np.concatenate(pages)
 
 
-def _stream(file: File) -> str | io.BytesIO:
-    return io.BytesIO(file.content) if isinstance(file, Packed) else file
+def _path_or_stream(file: ImageFile) -> str | io.BytesIO:
+    return io.BytesIO(file.content) if isinstance(file, ImageBytes) else file
 
 
-def _orientation(image: Image.Image) -> int | None:
-    """Asking a file with no EXIF would take as long as decoding a small one."""
-    has_tags = any(key in image.info for key in ("exif", "xmp", "XML:com.adobe.xmp", "Raw profile type exif"))
-    return image.getexif().get(ExifTags.Base.Orientation) if has_tags or image.format == "TIFF" else None
-
-
-def _check_pixels(count: float, file: File) -> None:
-    if count > MAX_FILE_PIXELS:
-        raise InputError(f"{file} has more than {MAX_FILE_PIXELS:,} pixels, the limit for an image.")
-
-
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # our own limit is lower
+def _too_many_pixels(file: ImageFile) -> InputError:
+    return InputError(f"{file} has more than {MAX_FILE_PIXELS:,} pixels, the limit for an image.")

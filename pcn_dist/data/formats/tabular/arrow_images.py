@@ -11,7 +11,7 @@ import numpy as np
 import PIL.Image
 import pyarrow as pa
 
-from pcn_dist.data.formats.images import File, Packed
+from pcn_dist.data.formats.images import ImageBytes, ImageFile
 from pcn_dist.data.formats.tabular.arrow_files import batches_of
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
@@ -29,7 +29,7 @@ def holds_images(path: Path, column: str, reading: Reading) -> bool:
     return cell.startswith((b"II*", b"II+", b"MM\0", b"\x89PNG", b"\xff\xd8\xff"))
 
 
-class Images(Sequence[File]):
+class Images(Sequence[ImageFile]):
     """The bytes are copied to one scratch file, so that any worker can reach any image."""
 
     def __init__(self, paths: Sequence[Path], column: str, reading: Reading) -> None:
@@ -48,7 +48,7 @@ class Images(Sequence[File]):
         with Path(self.name).open("rb") as file:
             file.seek(self.ends[rows.start])
             numbers = range(len(self))[rows]
-            return [Packed(f"{self.origin}, row {n}", file.read(self.ends[n + 1] - self.ends[n])) for n in numbers]
+            return [ImageBytes(f"{self.origin}, row {n}", file.read(self.ends[n + 1] - self.ends[n])) for n in numbers]
 
 
 def _content(cell: Any, table: Path) -> bytes:
