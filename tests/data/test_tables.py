@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from pcn_dist import InputError
 from pcn_dist.data.config import DataConfig
-from pcn_dist.data.formats.tabular import csv_text
+from pcn_dist.data.formats.tabular import csv_lines, table_parts
 from pcn_dist.data.formats.tabular.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading
 
@@ -135,8 +135,10 @@ def test_columns_that_are_no_features_are_named():
     assert split.labels[0].tolist() == [2.5, 3] and split.is_labelled.tolist() == [True, False]
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_LINE", "MAX_COLUMNS"])
-def test_a_table_is_refused_past_its_limits(monkeypatch, limit):
-    monkeypatch.setattr(csv_text, limit, 2)
+@pytest.mark.parametrize(
+    ("module", "limit"), [(csv_lines, "MAX_BYTES"), (csv_lines, "MAX_LINE"), (table_parts, "MAX_COLUMNS")]
+)
+def test_a_table_is_refused_past_its_limits(monkeypatch, module, limit):
+    monkeypatch.setattr(module, limit, 2)
     with pytest.raises(InputError, match="limit"):
         read("x,y,label\n1,2,a\n3,4,b")

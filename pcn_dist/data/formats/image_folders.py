@@ -1,5 +1,9 @@
-"""Folders of samples, one a file: [split/]class/image, or images with a table of their labels."""
+"""Reads folders that hold a file for each sample: `[split/]class/image`, or images with a table of their labels.
 
+Where a folder has no images at all, its samples are `.npy` files.
+"""
+
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,140 +12,206 @@ from pathlib import Path
 import numpy as np
 
 from pcn_dist.data.decoding import decode
-from pcn_dist.data.formats import array_files, label_tables, names
+from pcn_dist.data.formats import array_files, names
 from pcn_dist.data.formats.files import class_name, entries, is_image, subfolders, walk
 from pcn_dist.data.formats.image_sets import decode_images
+from pcn_dist.data.formats.label_tables import FolderSamples, LabelledFiles, label_files
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit
 from pcn_dist.errors import InputError
 
-# A lone folder of such a name is no class.
-_NO_CLASS = {"images", "image", "imgs", "img", "data", "unknown", "unlabelled", "unlabeled", "files", "pics", "photos"}
+# A lone folder of such a name only wraps the samples, and is no class.
+_WRAPPERS = {"images", "image", "imgs", "img", "data", "unknown", "unlabelled", "unlabeled", "files", "pics", "photos"}
 
 
 @dataclass
-class Listing:
-    """One split."""
+class _Listing:
+    """What the folder of one split holds."""
 
     folder: Path
-    paths: list[str] = field(default_factory=list)
-    classes: list[str] = field(default_factory=list)  # of each, if it has class folders
-    loose: list[str] = field(default_factory=list)  # images beside the class folders
-    others: list[str] = field(default_factory=list)
+    paths: list[str] = field(default_factory=list)  # of all samples
+    classes: list[str] = field(default_factory=list)  # of each sample, if there are class folders
+    loose: list[str] = field(default_factory=list)  # the samples beside the class folders, whose class is ""
+    others: list[str] = field(default_factory=list)  # other files, and folders with no samples
 
 
 def read_sample_folder(root: Path, reading: Reading) -> SourceData:
+    """Find the splits, samples and labels below `root`, and decode the samples."""
     has_images = any(map(is_image, walk(root)))
-    folders, unused = split_folders(root, reading)
-    train = _list(folders["train"], has_images, set())
-    listings = {"train": train} | {
-        n: _list(f, has_images, set(train.classes)) for n, f in folders.items() if n != "train"
-    }
-    if not train.paths:
-        raise InputError(
-            f"{train.folder} holds no images, and no other data that can be read. It should hold class folders, "
-            "train/ and test/, arrays or tables."
-        )
-    for name in [name for name, listing in listings.items() if not listing.paths]:
-        unused.append(str(listings.pop(name).folder))
-    others = [*unused, *(path for listing in listings.values() for path in listing.others)]
-    labelled = label_tables.label({n: (own.paths, own.classes) for n, own in listings.items()}, root, others, reading)
+    folders, others = _split_folders(root, reading)
+    listings = {}
+    for split, listing in _list_splits(folders, has_images=has_images).items():
+        if listing.paths:
+            listings[split] = listing
+        else:
+            others.append(str(listing.folder))
     for listing in listings.values():
-        if listing.loose and reading.needs_labels and not labelled.tables:
-            raise LabelError(
-                f"{listing.loose[0]} lies beside the class folders, so it has no class. Move or remove it."
-            )
-    reading.leave_out((path for path in others if path not in labelled.tables), "as neither images nor splits")
-    splits = labelled.splits
-    for name in [name for name, split in splits.items() if split.labels is None and splits["train"].labels is not None]:
-        if reading.needs_labels:  # spares the decoding
-            folder = folders.get(name, root)
-            reading.warn(f"{folder} has no labels, and is set aside. To use it, give it class folders or a labels.csv.")
-            del splits[name]
-    files = {name: split.paths for name, split in splits.items()}
-    values = decode_images(files, str(root), reading) if has_images else _decode_arrays(files, reading)
+        others += listing.others
+
+    samples = {split: FolderSamples(listing.paths, listing.classes) for split, listing in listings.items()}
+    labelling = label_files(samples, root, others, reading)
+    loose = [path for listing in listings.values() for path in listing.loose]
+    if loose and reading.needs_labels and not labelling.tables:
+        raise LabelError(f"{loose[0]} lies beside the class folders, so it has no class. Move or remove it.")
+    reading.leave_out((path for path in others if path not in labelling.tables), "as neither images nor splits")
+
+    origins = {split: str(folders.get(split, root)) for split in labelling.splits}  # a table's splits have no folders
+    labelled = _without_unlabelled_splits(labelling.splits, origins, reading)
+    paths = {split: files.paths for split, files in labelled.items()}
+    inputs = decode_images(paths, str(root), reading) if has_images else _decode_arrays(paths, reading)
+    splits = {
+        split: SourceSplit(origins[split], inputs[split], files.labels, files.is_labelled)
+        for split, files in labelled.items()
+    }
     return SourceData(
-        {
-            n: SourceSplit(str(folders.get(n, root)), values[n], own.labels, own.is_labelled)
-            for n, own in splits.items()
-        },
-        names=labelled.names,
+        splits,
+        names=labelling.target_names,
         layout="channels_first" if has_images else None,
         is_still=has_images,
         from_image_files=has_images,
     )
 
 
-def split_folders(root: Path, reading: Reading) -> tuple[dict[str, Path], list[str]]:
-    """By split, and what else `root` holds."""
-    children, subset = subfolders(root), reading.config.subset
-    chosen = [child for child in children if not subset or subset.lower() in child.name.lower()]
-    named = [child for child in chosen if names.split_of(child.name)]
-    trains = [child for child in named if names.split_of(child.name) == "train"]
+def _split_folders(root: Path, reading: Reading) -> tuple[dict[str, Path], list[str]]:
+    """Return each split's folder, and what else `root` holds. With no such folders, `root` is the train split."""
+    subset = (reading.config.subset or "").lower()
+    children = [child for child in subfolders(root) if subset in child.name.lower()]
+    named = [child for child in children if names.split_of(child.name)]  # such as seg_train, or test_tube
     exact = [child for child in named if names.is_just_a_split(child.name)]
-    # A train can also be a class, beside a tractor and a test tube.
-    has_classes = any(len(subfolders(child)) > 0 for child in trains) and (exact or 2 * len(named) >= len(chosen))
-    if not has_classes and len(named) < len(chosen) and len(exact) < 2:
-        if exact and any(subfolders(child) for child in exact):
+
+    if not _are_splits(children, named, exact):
+        if any(subfolders(child) for child in exact):
             raise InputError(f"{root} has the folder {exact[0].name}, but none named train.")
         if exact:
             reading.warn(f"{exact[0]} holds no class folders, so it is taken for a class, like the folders beside it.")
         return {"train": root}, []
-    splits, _ = names.by_split(((child.name, child) for child in named), root)
-    if not splits or ("train" not in splits and not exact):
-        return {"train": root}, []
-    if "train" not in splits:
-        raise InputError(f"{root} has the folder {next(iter(splits.values())).name}, but none named train.")
-    return splits, [entry.path for entry in entries(root) if Path(entry.path) not in splits.values()]
+
+    folders, _ = names.by_split(((child.name, child) for child in named), root)
+    if "train" in folders:
+        others = [entry.path for entry in entries(root) if Path(entry.path) not in folders.values()]
+        return folders, others
+    if exact:
+        first_folder = next(iter(folders.values()))
+        raise InputError(f"{root} has the folder {first_folder.name}, but none named train.")
+    return {"train": root}, []
 
 
-def _list(folder: Path, has_images: bool, known_classes: set[str]) -> Listing:
-    def is_sample(entry: os.DirEntry[str]) -> bool:
-        return is_image(entry) if has_images else entry.name.lower().endswith(".npy")
+def _are_splits(children: Sequence[Path], named: Sequence[Path], exact: Sequence[Path]) -> bool:
+    """Whether sibling folders are splits, and not classes. A train can be a class, beside a tractor and a test tube.
 
-    listing, children = Listing(folder), subfolders(folder)
+    Of the `children`, those `named` have a split's word in their names, and the `exact` ones have nothing else.
+    """
+    train_has_classes = any(subfolders(child) for child in named if names.split_of(child.name) == "train")
+    if train_has_classes and (exact or 2 * len(named) >= len(children)):
+        return True
+    return len(named) == len(children) or len(exact) >= 2
+
+
+def _list_splits(folders: Mapping[str, Path], *, has_images: bool) -> dict[str, _Listing]:
+    """List each split's folder. The train split comes first, since the others need its classes."""
+    train = _list_folder(folders["train"], set(), has_images=has_images)
+    listings = {"train": train}
+    for split, folder in folders.items():
+        if split != "train":
+            listings[split] = _list_folder(folder, set(train.classes), has_images=has_images)
+    if not train.paths:
+        raise InputError(
+            f"{train.folder} holds no images, and no other data that can be read. It should hold class folders, "
+            "train/ and test/, arrays or tables."
+        )
+    return listings
+
+
+def _list_folder(folder: Path, known_classes: set[str], *, has_images: bool) -> _Listing:
+    """List the samples of one split. Each subfolder is a class, unless it is alone and only wraps the rest."""
+    is_sample = is_image if has_images else _is_npy
+    listing = _Listing(folder)
     for entry in entries(folder):
-        if not entry.is_dir():
-            (listing.loose if is_sample(entry) else listing.others).append(entry.path)
-    if len(children) == 1 and not listing.loose and class_name(children[0]) not in known_classes:
-        (only,) = children
-        is_wrapper = only.name.lower() in _NO_CLASS or only.name == folder.name or names.split_of(only.name)
-        if is_wrapper or subfolders(only):
-            inner = _list(only, has_images, known_classes)
-            inner.others += listing.others
-            return inner
+        if entry.is_dir():
+            continue
+        if is_sample(entry):
+            listing.loose.append(entry.path)
+        else:
+            listing.others.append(entry.path)
+
+    children = subfolders(folder)
+    if len(children) == 1 and not listing.loose and _is_wrapper(children[0], known_classes):
+        inner = _list_folder(children[0], known_classes, has_images=has_images)
+        inner.others += listing.others
+        return inner
+
     for child in children:
-        before = len(listing.paths)
+        samples = []
         for entry in walk(child):
-            (listing.paths if is_sample(entry) else listing.others).append(entry.path)
-        listing.classes += [class_name(child)] * (len(listing.paths) - before)
-        listing.others += [str(child)] * (len(listing.paths) == before)
-    if not listing.paths:
-        listing.paths, listing.loose = listing.loose, []
-    elif listing.loose:
-        listing.paths, listing.classes = listing.paths + listing.loose, listing.classes + [""] * len(listing.loose)
+            if is_sample(entry):
+                samples.append(entry.path)
+            else:
+                listing.others.append(entry.path)
+        listing.paths += samples
+        listing.classes += [class_name(child)] * len(samples)
+        if not samples:
+            listing.others.append(str(child))
+
+    if listing.paths:
+        listing.paths += listing.loose
+        listing.classes += [""] * len(listing.loose)
+    else:  # with no class folders, no sample is out of place
+        listing.paths = listing.loose
+        listing.loose = []
     return listing
 
 
-def _decode_arrays(splits: Mapping[str, Sequence[str]], reading: Reading) -> dict[str, np.ndarray]:
-    first = array_files.read_npy(Path(splits["train"][0]))
-    dtype, decoded = first.dtype if first.dtype == np.uint8 else np.dtype(np.float32), {}
+def _is_npy(entry: os.DirEntry[str]) -> bool:
+    return entry.name.lower().endswith(".npy")
 
-    def read(path: str) -> np.ndarray:
+
+def _is_wrapper(folder: Path, known_classes: set[str]) -> bool:
+    """Whether a folder with no siblings only wraps the samples or their classes, as in `train/images`."""
+    if class_name(folder) in known_classes:
+        return False
+    if folder.name.lower() in _WRAPPERS or folder.name == folder.parent.name or names.split_of(folder.name):
+        return True
+    return bool(subfolders(folder))
+
+
+def _without_unlabelled_splits(
+    splits: dict[str, LabelledFiles], origins: Mapping[str, str], reading: Reading
+) -> dict[str, LabelledFiles]:
+    """Drop the splits that lack the labels which the model needs. Doing so here spares their decoding."""
+    if not reading.needs_labels or splits["train"].labels is None:
+        return splits
+    kept = {}
+    for split, files in splits.items():
+        if files.labels is None:
+            reading.warn(
+                f"{origins[split]} has no labels, and is set aside. To use it, give it class folders or a labels.csv."
+            )
+        else:
+            kept[split] = files
+    return kept
+
+
+def _decode_arrays(splits: Mapping[str, Sequence[str]], reading: Reading) -> dict[str, np.ndarray]:
+    """Stack each split's `.npy` files, which must all be like the first. Bytes stay bytes, and all else is float32."""
+    first = array_files.read_npy(Path(splits["train"][0]))
+    is_bytes = first.dtype == np.uint8
+    dtype = np.dtype(np.uint8 if is_bytes else np.float32)
+
+    def read_sample(path: str) -> np.ndarray:
         values = array_files.read_npy(Path(path))
-        if values.shape != first.shape or not np.can_cast(
-            values.dtype, dtype, "safe" if dtype == np.uint8 else "same_kind"
-        ):
+        can_cast = np.can_cast(values.dtype, dtype, casting="safe" if is_bytes else "same_kind")
+        if values.shape != first.shape or not can_cast:
             raise InputError(
                 f"{path} is {values.dtype} {list(values.shape)}, but others are {first.dtype} {list(first.shape)}."
             )
         if not np.isfinite(values).all():
             raise InputError(f"{path} has a NaN or an infinite value.")
-        return np.array(values)
+        return np.array(values)  # a copy, so that the file is closed
 
-    for name, paths in splits.items():
+    def read_rows(paths: Sequence[str], rows: slice) -> tuple[np.ndarray, None]:
+        return np.stack([read_sample(path) for path in paths[rows]]), None
 
-        def read_rows(rows: slice, paths: Sequence[str] = paths) -> tuple[np.ndarray, None]:
-            return np.stack([read(path) for path in paths[rows]]), None
-
-        decoded[name], _ = decode(read_rows, (len(paths), *first.shape), dtype, reading.scratch, f"Reading {name}")
+    decoded = {}
+    for split, paths in splits.items():
+        read = functools.partial(read_rows, paths)
+        decoded[split], _ = decode(read, (len(paths), *first.shape), dtype, reading.scratch, f"Reading {split}")
     return decoded

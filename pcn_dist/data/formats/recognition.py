@@ -126,7 +126,7 @@ def _as_arrow_tables(folder: Path, reading: Reading) -> SourceData | None:
         return None
     tops = {folder / path.relative_to(folder).parts[0] for path in paths}
     _name_the_rest(folder, [*tops, *(folder / name for name in _HUGGING_FACE)], reading)
-    return arrow_tables.read_arrow_tables(arrow_tables.tables_below(folder, reading), reading)
+    return arrow_tables.read_arrow_tables(arrow_tables.files_by_split(paths, folder, reading), reading)
 
 
 def _as_csv_tables(folder: Path, reading: Reading) -> SourceData | None:

@@ -1,9 +1,12 @@
-"""Parquet tables, and Hugging Face data sets on disk, which are Parquet or Arrow files. Both are read in parts."""
+"""Reads Parquet tables, and Hugging Face data sets on disk, which are Parquet or Arrow files.
+
+A split may lie in several files, its shards. The inputs are a column of images if there is one, else the columns of
+numbers if some hold lists, and else whatever `tables.read_tables` makes of an ordinary table.
+"""
 
 import contextlib
 import json
 import re
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,175 +15,188 @@ import numpy as np
 import pyarrow as pa
 
 from pcn_dist.data.formats import names
-from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.image_sets import decode_images
+from pcn_dist.data.formats.tabular.arrow_arrays import read_features, read_labels
 from pcn_dist.data.formats.tabular.arrow_files import batches_of, schema_of
-from pcn_dist.data.formats.tabular.arrow_images import Images, holds_images, is_image
-from pcn_dist.data.formats.tabular.csv_numbers import Numbers
-from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBERS, find_column, find_targets, no_target
-from pcn_dist.data.formats.tabular.table_parts import MAX_COLUMNS, Part
+from pcn_dist.data.formats.tabular.arrow_images import ImageColumn, image_columns
+from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat
+from pcn_dist.data.formats.tabular.table_columns import (
+    ROW_NUMBER_NAMES,
+    find_columns,
+    find_targets,
+    list_columns,
+    no_target,
+)
+from pcn_dist.data.formats.tabular.table_parts import Part, check_width
+from pcn_dist.data.formats.tabular.table_targets import Labels
 from pcn_dist.data.formats.tabular.tables import read_tables
-from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit, some_of
+from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".parquet", ".pq", ".arrow")
-_SHARD = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")
+_SHARD_NUMBER = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")  # as in train-00000-of-00002
 
-
-def tables_below(root: Path, reading: Reading) -> dict[str, list[Path]]:
-    """The files of each split, which their names or their folders' tell."""
-    shards: dict[str, list[Path]] = {}
-    paths = [Path(entry.path) for entry in walk(root) if entry.name.lower().endswith(SUFFIXES)]
-    subset = (reading.config.subset or "").lower()
-    for path in paths:
-        name = _SHARD.sub("", str(path.relative_to(root).with_suffix("")))
-        if subset in name.lower() and not path.name.startswith("cache-"):
-            shards.setdefault(name, []).append(path)
-    splits, rest = names.by_split(shards.items(), root)
-    if "train" not in splits and len(rest) == 1:
-        splits["train"] = rest.pop()
-    if "train" not in splits:
-        raise InputError(f"{root} has no table that is named for the train split. It has: {some_of(list(shards))}.")
-    reading.leave_out((path for path in paths if not any(path in own for own in splits.values())), "as no split")
-    return splits
-
-
-def read_arrow_tables(files: Mapping[str, Sequence[Path]], reading: Reading) -> SourceData:
-    origin = files["train"][0]
-    schema, types = schema_of(origin), pa.types
-    header = schema.names
-    if len(header) > MAX_COLUMNS:
-        raise InputError(f"{origin} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
-    binary = [f.name for f in schema if types.is_binary(f.type) or types.is_large_binary(f.type) or is_image(f.type)]
-    pictures = [name for name in binary if holds_images(origin, name, reading)]
-    if pictures:
-        features, targets = pictures[:1], _targets_beside_images(schema, origin, reading)
-        reading.leave_out((name for name in header if name not in (*features, *targets)), f"of the columns of {origin}")
-    else:
-        targets = [header[column] for column in find_targets(header, reading.config, origin)]
-        has_lists = any(types.is_nested(field.type) and _is_numeric(field.type) for field in schema)
-        if reading.run.table if reading.run else not has_lists:
-            tables = {split: ArrowTable(paths, reading) for split, paths in files.items()}
-            return read_tables(tables, reading, _class_names(schema, targets, origin))
-        if not targets and reading.needs_labels:
-            raise no_target(header, origin)
-        features = list(reading.run.columns) if reading.run else _numeric_columns(schema, targets, origin, reading)
-    labels, contents = {}, {}
-    for split, paths in files.items():
-        has_targets = targets and set(targets) <= set(schema_of(paths[0]).names)
-        labels[split] = _labels(paths, targets, reading) if has_targets else (None, None)
-        contents[split] = Images(paths, features[0], reading) if pictures else read_features(paths, features, reading)
-    inputs: Mapping[str, Any] = decode_images(contents, str(origin), reading) if pictures else contents  # type: ignore[arg-type]
-    return SourceData(
-        {split: SourceSplit(str(paths[0]), inputs[split], *labels[split]) for split, paths in files.items()},
-        names=_class_names(schema, targets, origin) or (targets if len(targets) > 1 else None),
-        layout="channels_first" if pictures else None,
-        is_still=bool(pictures),
-        from_image_files=bool(pictures),
-        columns=() if pictures else features,
-    )
+_FilesBySplit = Mapping[str, Sequence[Path]]
 
 
 class ArrowTable:
-    has_header, numbers = True, Numbers()
+    """The shards of one split, as a `Table`."""
+
+    has_header = True
+    number_format = NumberFormat()
 
     def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
-        self.paths, self.path, self.reading, schema = paths, paths[0], reading, schema_of(paths[0])
+        self._paths = paths
+        self._reading = reading
+        self.path = paths[0]
+        schema = schema_of(self.path)
         self.header: list[str] = schema.names
-        self.unusable = {column for column, field in enumerate(schema) if not _is_cell(field.type)}
+        self.unusable = {column for column, field in enumerate(schema) if not _is_number_or_text(field.type)}
 
     def parts(self, columns: Sequence[int]) -> Iterator[Part]:
-        first = 1
-        for _, arrays in batches_of(
-            self.paths, [self.header[column] for column in dict.fromkeys(columns)], self.reading
-        ):
-            found = dict(zip(dict.fromkeys(columns), arrays, strict=True))
-            own = [found[c] if _is_numeric(found[c].type) else found[c].cast(pa.string()) for c in columns]
-            yield Part(np.arange(first, first + len(own[0])), own)
-            first += len(own[0])
+        """Yield all rows of these columns. A row's line is its number, from 1."""
+        distinct = list(dict.fromkeys(columns))  # a column may be asked for twice, and can be read only once
+        next_line = 1
+        for batch in batches_of(self._paths, [self.header[column] for column in distinct], self._reading):
+            arrays = {}
+            for column, array in zip(distinct, batch.columns, strict=True):
+                arrays[column] = array if _holds_numbers(array.type) else array.cast(pa.string())
+            row_count = len(batch.columns[0])
+            yield Part(np.arange(next_line, next_line + row_count), [arrays[column] for column in columns])
+            next_line += row_count
+
+
+def files_by_split(paths: Sequence[Path], root: Path, reading: Reading) -> dict[str, list[Path]]:
+    """Sort the files below `root` into splits, which their names or their folders' names tell."""
+    subset = (reading.config.subset or "").lower()
+    shards_by_name: dict[str, list[Path]] = {}
+    for path in paths:
+        name = _SHARD_NUMBER.sub("", str(path.relative_to(root).with_suffix("")))
+        is_cache = path.name.startswith("cache-")  # Hugging Face's `map` leaves these beside the data
+        if subset in name.lower() and not is_cache:
+            shards_by_name.setdefault(name, []).append(path)
+
+    splits, left_over = names.by_split(shards_by_name.items(), root)
+    if "train" not in splits:
+        if len(left_over) != 1:
+            listed = some_of(list(shards_by_name))
+            raise InputError(f"{root} has no table that is named for the train split. It has: {listed}.")
+        splits["train"] = left_over[0]
+    used = {path for shards in splits.values() for path in shards}
+    reading.leave_out((path for path in paths if path not in used), "as no split")
+    return splits
+
+
+def read_arrow_tables(files: _FilesBySplit, reading: Reading) -> SourceData:
+    """Read each split's shards. The first training file tells what kind of table they are."""
+    origin = files["train"][0]
+    schema = schema_of(origin)
+    check_width(len(schema.names), origin)
+    if with_images := image_columns(schema, origin, reading):
+        return _read_as_images(files, with_images[0], schema, reading)
+
+    targets = _named_targets(schema, origin, reading)
+    if reading.run:  # it is read as when the run began
+        is_ordinary = bool(reading.run.table)
+    else:
+        is_ordinary = not any(pa.types.is_nested(field.type) and _holds_numbers(field.type) for field in schema)
+    if not is_ordinary:
+        return _read_as_arrays(files, targets, schema, reading)
+    tables = {split: ArrowTable(paths, reading) for split, paths in files.items()}
+    return read_tables(tables, reading, _class_names(schema, targets, origin))
+
+
+def _read_as_images(files: _FilesBySplit, image_column: str, schema: Any, reading: Reading) -> SourceData:
+    origin = files["train"][0]
+    targets = _named_targets(schema, origin, reading) or _likely_targets(schema, origin)
+    if not targets and reading.needs_labels:
+        raise no_target(schema.names, origin)
+    unused = [name for name in schema.names if name != image_column and name not in targets]
+    reading.leave_out(unused, f"of the columns of {origin}")
+
+    labels = {}
+    images = {}
+    for split, paths in files.items():
+        labels[split] = _labels_if_present(paths, targets, reading)
+        images[split] = ImageColumn(paths, image_column, reading)
+    inputs = decode_images(images, str(origin), reading)
+    return SourceData(
+        {split: _source_split(paths, inputs[split], labels[split]) for split, paths in files.items()},
+        names=_output_names(schema, targets, origin),
+        layout="channels_first",
+        is_still=True,
+        from_image_files=True,
+    )
+
+
+def _read_as_arrays(files: _FilesBySplit, targets: list[str], schema: Any, reading: Reading) -> SourceData:
+    origin = files["train"][0]
+    if not targets and reading.needs_labels:
+        raise no_target(schema.names, origin)
+    features = list(reading.run.columns) if reading.run else _numeric_columns(schema, targets, origin, reading)
+    splits = {}
+    for split, paths in files.items():
+        labels = _labels_if_present(paths, targets, reading)
+        splits[split] = _source_split(paths, read_features(paths, features, reading), labels)
+    return SourceData(splits, names=_output_names(schema, targets, origin), columns=features)
+
+
+def _labels_if_present(paths: Sequence[Path], targets: Sequence[str], reading: Reading) -> Labels | None:
+    if targets and set(targets) <= set(schema_of(paths[0]).names):
+        return read_labels(paths, targets, reading)
+    return None
+
+
+def _source_split(paths: Sequence[Path], inputs: np.ndarray, labels: Labels | None) -> SourceSplit:
+    if labels is None:
+        return SourceSplit(str(paths[0]), inputs, labels=None)
+    return SourceSplit(str(paths[0]), inputs, labels.values, labels.is_labelled)
 
 
 def _numeric_columns(schema: Any, targets: Sequence[str], origin: Path, reading: Reading) -> list[str]:
-    """Of a table with lists, which is an array in all but its format."""
+    """Return the columns of numbers, or of lists of them, that are features. Warn of the other columns."""
     header = schema.names
-    ignored = {
-        header[find_column(name, header, "data.ignore_columns", origin)] for name in reading.config.ignore_columns
-    }
-    rest = {field.name: field.type for field in schema if field.name not in {*targets, *ignored}}
-    features = [name for name, kind in rest.items() if _is_numeric(kind) and name.lower() not in ROW_NUMBERS]
-    reading.leave_out(sorted(rest.keys() - set(features)), f"as columns of {origin} that are no features")
+    ignored = find_columns(reading.config.ignore_columns, header, "data.ignore_columns", origin)
+    excluded = {*targets, *(header[column] for column in ignored)}
+    types = {field.name: field.type for field in schema if field.name not in excluded}
+    features = [name for name in types if _holds_numbers(types[name]) and name.lower() not in ROW_NUMBER_NAMES]
+    reading.leave_out(sorted(types.keys() - set(features)), f"as columns of {origin} that are no features")
     if not features:
-        raise InputError(f"{origin} has no column of numbers to learn from. It has: {some_of(header, 12)}.")
+        raise InputError(f"{origin} has no column of numbers to learn from. It has: {list_columns(header)}.")
     return features
 
 
-def _is_cell(kind: Any) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
-    return is_text or pa.types.is_null(kind) or (_is_numeric(kind) and not pa.types.is_nested(kind))
+def _named_targets(schema: Any, origin: Path, reading: Reading) -> list[str]:
+    header = schema.names
+    return [header[column] for column in find_targets(header, reading.config, origin)]
 
 
-def read_features(paths: Sequence[Path], features: Sequence[str], reading: Reading) -> np.ndarray:
-    """A lone column of nested lists keeps their shape."""
-    count, shape = 0, None
-    with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
-        for path, columns in batches_of(paths, features, reading):
-            parts = [
-                _as_array(column, f"{path}: the column {name}") for name, column in zip(features, columns, strict=True)
-            ]
-            is_lone = len(parts) == 1 and parts[0].ndim > 1
-            values = parts[0] if is_lone else np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
-            if values.shape[1:] != (shape := shape or values.shape[1:]):
-                raise InputError(f"{path} has rows of the shapes {list(shape)} and {list(values.shape[1:])}.")
-            count += file.write(values.astype(np.float64).tobytes()) and len(values)
-    if shape is None:
-        raise InputError(f"{paths[0]} has no rows.")
-    return np.memmap(file.name, np.float64, "r", shape=(count, *shape))
+def _likely_targets(schema: Any, origin: Path) -> list[str]:
+    """Guess the target beside a column of images: `labels`, or else the only column that has class names."""
+    if "labels" in schema.names:
+        return ["labels"]
+    descriptions = _hugging_face_features(schema, origin)
+    with_classes = [name for name, feature in descriptions.items() if isinstance(feature, dict) and "names" in feature]
+    return with_classes if len(with_classes) == 1 else []
 
 
-def _targets_beside_images(schema: Any, origin: Path, reading: Reading) -> list[str]:
-    found = [schema.names[column] for column in find_targets(schema.names, reading.config, origin)]
-    classes = [
-        name for name, feature in _features(schema, origin).items() if isinstance(feature, dict) and "names" in feature
-    ]
-    found = found or [name for name in schema.names if name == "labels"] or classes * (len(classes) == 1)
-    if not found and reading.needs_labels:
-        raise no_target(schema.names, origin)
-    return found
-
-
-def _labels(
-    paths: Sequence[Path], targets: Sequence[str], reading: Reading
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    values: list[np.ndarray | None] = []
-    given: list[Any] = []
-    for path, columns in batches_of(paths, targets, reading):
-        cells = [column.to_pylist() for column in columns]
-        given.append(np.array([[cell is not None and cell == cell for cell in column] for column in cells]).all(0))
-        fillers = [next((cell for cell in column if cell is not None and cell == cell), None) for column in cells]
-        rows = [row if is_given else fillers for row, is_given in zip(zip(*cells, strict=True), given[-1], strict=True)]
-        try:
-            values.append(np.array(rows).reshape(len(rows), -1) if given[-1].any() else None)
-        except ValueError as error:
-            if reading.needs_labels:
-                raise LabelError(
-                    f"{path}: the targets have different lengths. Multi-label targets are rows of 0 and 1."
-                ) from error
-            return None, None
-    some = next((part for part in values if part is not None), None)
-    if some is None:
-        return None, None
-    parts = [some[:1].repeat(len(own), 0) if part is None else part for part, own in zip(values, given, strict=True)]
-    return np.concatenate(parts), np.concatenate(given)
+def _output_names(schema: Any, targets: list[str], origin: Path) -> list[str] | None:
+    """Return the names of several target columns, or those of a single one's classes."""
+    if len(targets) > 1:
+        return targets
+    return _class_names(schema, targets, origin) or None
 
 
 def _class_names(schema: Any, targets: Sequence[str], origin: Path) -> list[str] | None:
-    feature = _features(schema, origin).get(targets[0]) if len(targets) == 1 else None
+    """Return the names that Hugging Face stores for the classes of a single target column."""
+    if len(targets) != 1:
+        return None
+    feature = _hugging_face_features(schema, origin).get(targets[0])
     return feature.get("names") if isinstance(feature, dict) else None
 
 
-def _features(schema: Any, origin: Path) -> dict[str, Any]:
-    """Hugging Face's description of the columns."""
+def _hugging_face_features(schema: Any, origin: Path) -> dict[str, Any]:
+    """Return Hugging Face's description of each column, from the file or from beside it. Other tables have none."""
     with contextlib.suppress(ValueError, KeyError, TypeError):
         return dict(json.loads(schema.metadata[b"huggingface"])["info"]["features"])
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
@@ -188,21 +204,24 @@ def _features(schema: Any, origin: Path) -> dict[str, Any]:
     return {}
 
 
-def _is_numeric(kind: Any) -> bool:
+def _holds_numbers(arrow_type: Any) -> bool:
+    """Whether a type is that of numbers, or of lists of them nested to any depth."""
     types = pa.types
-    while types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
-        kind = kind.value_type
-    return types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind) or types.is_decimal(kind)
+    while types.is_list(arrow_type) or types.is_large_list(arrow_type) or types.is_fixed_size_list(arrow_type):
+        arrow_type = arrow_type.value_type
+    return (
+        types.is_integer(arrow_type)
+        or types.is_floating(arrow_type)
+        or types.is_boolean(arrow_type)
+        or types.is_decimal(arrow_type)
+    )
 
 
-def _as_array(column: Any, subject: str) -> np.ndarray:
-    shape = [len(column)]
-    while True:
-        if column.null_count:
-            raise InputError(f"{subject} has an empty cell. Fill it, or name the column in data.ignore_columns.")
-        if not hasattr(column, "value_lengths"):
-            return column.to_numpy(zero_copy_only=False).astype(np.float64).reshape(shape)
-        lengths = np.unique(column.value_lengths().to_numpy())
-        if len(lengths) != 1:
-            raise InputError(f"{subject} has lists of different lengths.")
-        column, shape = column.flatten(), [*shape, int(lengths[0])]
+def _is_number_or_text(arrow_type: Any) -> bool:
+    """Whether a type's cells are what a CSV file could hold: one number, one text, or nothing."""
+    types = pa.types
+    if types.is_dictionary(arrow_type):
+        arrow_type = arrow_type.value_type
+    is_text = types.is_string(arrow_type) or types.is_large_string(arrow_type) or types.is_string_view(arrow_type)
+    is_number = _holds_numbers(arrow_type) and not types.is_nested(arrow_type)
+    return is_text or is_number or types.is_null(arrow_type)

@@ -1,4 +1,4 @@
-"""Numbers as tables spell them: with a decimal point or comma, and perhaps with thousands set apart."""
+"""Parses numbers as tables spell them: with a decimal point or comma, and perhaps with thousands set apart."""
 
 import math
 import re
@@ -8,52 +8,73 @@ from pathlib import Path
 
 from pcn_dist.data.source_data import Reading
 
-_TRUTHS = {"true": 1.0, "false": 0.0}
-_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": " ", "'": " "})
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+# A typeset minus becomes a hyphen, and the spaces and apostrophes that group thousands become plain spaces.
+_PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": " ", "'": " "})
+# In 1,234 or 1.234, the mark may be a decimal or a thousands mark.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number such as `-1,234.5e3` or `12 %`, under these two marks."""
+    has_a_digit = r"(?=.*\d)"
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{thousands} ]\d{{3}})+)"
-    return re.compile(rf"(?=.*\d)[-+]?{whole}(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)? ?%?", re.ASCII)
+    fraction = rf"(?:[{decimal}]\d*)?"
+    exponent = r"(?:[eE][-+]?\d+)?"
+    return re.compile(f"{has_a_digit}[-+]?{whole}{fraction}{exponent} ?%?", re.ASCII)
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PATTERN_BY_DECIMAL = {
+    ".": _number_pattern(decimal=".", thousands=","),
+    ",": _number_pattern(decimal=",", thousands="."),
+}
 
 
 @dataclass(frozen=True)
-class Numbers:
-    decimal: str = "."
+class NumberFormat:
+    """How one table spells its numbers."""
 
-    @classmethod
-    def for_cells(cls, cells: Iterable[str], separator: str, path: Path, reading: Reading) -> "Numbers":
-        """The first number that can be read in only one way decides for the whole file."""
-        if reading.config.decimal is not None:
-            return cls("," if reading.config.decimal == "comma" else ".")
-        doubtful = None
-        for cell in cells:
-            if "," in cell or "." in cell:
-                fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell.translate(_SIGNS))]
-                if len(fitting) == 1:
-                    return cls(fitting[0])
-                doubtful = doubtful or _EITHER.fullmatch(cell)
-        if not doubtful:
-            return cls()
-        numbers = cls("," if doubtful[1] == "," and separator != "," else ".")
-        if (doubtful[1], separator) not in ((".", ","), (".", "\t")):
-            reading.warn(
-                f"{path}: {doubtful[0]} could have a decimal or a thousands mark, and is read as "
-                f"{numbers.parse(doubtful[0]):g}. data.decimal=point or data.decimal=comma settles it."
-            )
-        return numbers
+    decimal: str = "."  # or ",". The other of the two may group thousands.
 
     def parse(self, cell: str) -> float | None:
-        text = cell.translate(_SIGNS).strip()
-        if not _PATTERNS[self.decimal].fullmatch(text):
-            return _TRUTHS.get(text.lower())
-        digits = re.sub(r"[ %.]" if self.decimal == "," else "[ %,]", "", text).replace(",", ".")
+        """Return a cell's value, or None if it is no finite number. `true` is 1, and `50%` is 0.5."""
+        text = cell.translate(_PLAIN_SIGNS).strip()
+        if not _PATTERN_BY_DECIMAL[self.decimal].fullmatch(text):
+            return _TRUTH_VALUES.get(text.lower())
+        ignored = "[ %.]" if self.decimal == "," else "[ %,]"
         try:
-            value = float(digits) / (100 if text.endswith("%") else 1)
+            value = float(re.sub(ignored, "", text).replace(",", "."))
         except ValueError:
             return None
+        if text.endswith("%"):
+            value /= 100
         return value if math.isfinite(value) else None
+
+
+def find_number_format(cells: Iterable[str], separator: str, path: Path, reading: Reading) -> NumberFormat:
+    """Return the format that `data.decimal` names, or else that of the first cell that can be read in only one way."""
+    if reading.config.decimal is not None:
+        return NumberFormat("," if reading.config.decimal == "comma" else ".")
+    ambiguous = None
+    for cell in cells:
+        if "," not in cell and "." not in cell:
+            continue
+        text = cell.translate(_PLAIN_SIGNS)
+        decimals = [decimal for decimal, pattern in _PATTERN_BY_DECIMAL.items() if pattern.fullmatch(text)]
+        if len(decimals) == 1:
+            return NumberFormat(decimals[0])
+        ambiguous = ambiguous or _AMBIGUOUS.fullmatch(cell)
+    if ambiguous is None:
+        return NumberFormat()
+
+    # The mark is taken for a decimal one, unless it is a comma in a file that commas separate.
+    mark = ambiguous["mark"]
+    number_format = NumberFormat("." if separator == "," else mark)
+    is_usual = mark == "." and separator in (",", "\t")
+    if not is_usual:
+        cell = ambiguous.group()
+        reading.warn(
+            f"{path}: {cell} could have a decimal or a thousands mark, and is read as "
+            f"{number_format.parse(cell):g}. data.decimal=point or data.decimal=comma settles it."
+        )
+    return number_format

@@ -1,226 +1,162 @@
-"""A table as spreadsheets and archives save it. pyarrow reads it, as its first lines say."""
+"""Reads a table of text, as spreadsheets and data archives save it.
+
+Its first lines tell the separator and the header. pyarrow then reads the rows below, in parts.
+"""
 
 import csv
-import gzip
-import io
-import re
-import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
-from pcn_dist.data.formats.tabular.csv_encoding import find_encoding
-from pcn_dist.data.formats.tabular.csv_layout import (
-    LOOKED_AT,
-    WORD,
-    cells_used,
-    find_header,
-    find_separator,
-    is_data,
-    is_spaced,
-)
-from pcn_dist.data.formats.tabular.csv_numbers import Numbers
-from pcn_dist.data.formats.tabular.table_parts import MAX_COLUMNS, Part
+from pcn_dist.data.formats.tabular import csv_layout
+from pcn_dist.data.formats.tabular.csv_blocks import PADDING, Block, BlockReader
+from pcn_dist.data.formats.tabular.csv_layout import Row
+from pcn_dist.data.formats.tabular.csv_lines import TextFile
+from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat, find_number_format
+from pcn_dist.data.formats.tabular.table_columns import TARGET_NAMES
+from pcn_dist.data.formats.tabular.table_parts import Part, check_width, no_rows
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 OTHER_SUFFIXES = (".txt", ".data", ".data.gz")  # of a table only where the file itself is named
-MAX_BYTES = 16 * 2**30
-MAX_LINE = 16 * 2**20
 
-_BLOCK = 2**20
-_ODD_SPACES = " \t\u00a0\u202f\u200b\ufeff"
+_LAYOUT_LINES = 200  # how many the layout is told from
 
 
 class TextTable:
-    unusable = ()
+    """A CSV file or the like, as a `Table`. Where it has no header, its columns are named by their numbers."""
 
-    def __init__(self, path: Path, reading: Reading, has_header: bool | None = True) -> None:
-        self.path, self.reading, self._is_spaced = path, reading, False
-        self._target_names = {name.lower() for name in reading.config.target_column or ("label", "target")}
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for a table.")
-        self.encoding = reading.config.encoding or self._find_encoding()
-        first = list(islice(self._lines(), LOOKED_AT))
-        declared = re.fullmatch(r'"?sep=(.)"?\s*', first[0]) if first else None
-        self.separator = declared[1] if declared else find_separator(first, self._target_names)
-        if not declared and is_spaced(first, self.separator):
-            self.separator, self._is_spaced = "\t", True
-            first = list(islice(self._lines(), LOOKED_AT))
-        if max(line.count(self.separator) for line in [*first, ""]) >= 2 * MAX_COLUMNS:
-            raise self._too_wide()
-        opening = [row for row in islice(self._opening(), LOOKED_AT) if not (declared and row[0] == 1)]
-        if len(opening) < (1 if has_header is False else 2):
-            raise InputError(f"{path} has no rows of data below a header.")
-        self._longest = max(map(len, first))
-        self._cells = Counter(len(cells) for _, cells in opening[len(opening) // 2 :]).most_common(1)[0][0]
-        self.header_line, self.header = find_header(opening, self._target_names)
-        if len(self.header) > MAX_COLUMNS:
-            raise self._too_wide()
-        below = [cells for line, cells in opening if line > self.header_line]
-        self.has_header = not is_data(self.header, below, self._target_names) if has_header is None else has_header
-        if not self.has_header:
-            self.header_line = next(line for line, cells in opening if len(cells) == self._cells) - 1
-            width = max(cells_used(cells) for line, cells in opening if line > self.header_line)
+    unusable = ()  # every column is text
+
+    def __init__(self, path: Path, reading: Reading, *, has_header: bool | None = True) -> None:
+        """Find the file's layout. If `has_header` is None, the first rows tell that too."""
+        self.path = path
+        self._reading = reading
+        self._file = TextFile(path, reading)
+        target_names = {name.lower() for name in reading.config.target_column or TARGET_NAMES}
+        self._separator = csv_layout.find_separator(list(islice(self._file, _LAYOUT_LINES)), target_names)
+
+        first_lines = list(islice(self._lines(), _LAYOUT_LINES))
+        rows = self._first_rows(first_lines, least=1 if has_header is False else 2)
+        usual_cells = Counter(len(row.cells) for row in csv_layout.later_half(rows)).most_common(1)[0][0]
+        header_row = csv_layout.find_header(rows, target_names)
+        self.header = header_row.cells[: header_row.width]
+        check_width(len(self.header), path)
+        if has_header is None:
+            below = [row.cells for row in rows if row.line > header_row.line]
+            has_header = not csv_layout.is_data(self.header, below, target_names)
+        self.has_header = has_header
+
+        if has_header:
+            top_line = header_row.line
+        else:
+            top_line = next(row.line for row in rows if len(row.cells) == usual_cells)
+            width = max(row.width for row in rows if row.line >= top_line)
             self.header = [str(number) for number in range(width)]
             reading.note(f"{path} has no header, so its columns go by number, from 0. data.header settles that.")
-        titles = [
-            self.separator.join(filter(None, cells))
-            for line, cells in opening
-            if line < self.header_line + (not self.has_header)
-        ]
-        reading.leave_out(map(repr, titles), f"above the header of {path}")
+        self._leave_out_titles(row for row in rows if row.line < top_line)
+
+        self._reader = BlockReader(
+            path=path,
+            separator=self._separator.character,
+            lines_above=top_line if has_header else top_line - 1,
+            header_width=len(self.header),
+            usual_cells=usual_cells,
+            longest_line=max(map(len, first_lines)),
+        )
 
     @cached_property
-    def numbers(self) -> Numbers:
-        cells = (cell for _, row in self.rows() for cell in row) if self._has_marks() else iter(())
-        return Numbers.for_cells(cells, self.separator, self.path, self.reading)
+    def number_format(self) -> NumberFormat:
+        """How the file spells its numbers. Finding out may take a pass over all of it."""
+        cells = chain.from_iterable(self.rows()) if self._may_have_odd_marks() else ()
+        return find_number_format(cells, self._separator.character, self.path, self._reading)
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each with its line's number, and as many cells as the header."""
+    def rows(self) -> Iterator[list[str]]:
+        """Yield the cells of each row of data, as many as the header has."""
         for part in self.parts(range(len(self.header))):
-            for line, *cells in zip(part.lines.tolist(), *(own.to_pylist() for own in part.columns), strict=True):
-                yield line, cells
+            columns = [column.to_pylist() for column in part.columns]
+            yield from map(list, zip(*columns, strict=True))
 
     def parts(self, columns: Sequence[int]) -> Iterator[Part]:
-        """With no rows that are empty, and none that repeat the header, as joined files do."""
+        """Yield the rows of these columns, without empty rows and those that repeat the header, as joined files do."""
+        data_lines = islice(self._lines(), self._reader.lines_above, None)
+        for block in self._reader.blocks(data_lines):
+            cells = _trimmed_cells(block)
+            rows = self._data_rows(block, cells)
+            if len(rows) == 0:
+                continue
+            column_starts = np.array(columns)[:, None] * len(block.lines)
+            chosen = cells.take((column_starts + rows).ravel())
+            chosen_columns = [chosen.slice(index * len(rows), len(rows)) for index in range(len(columns))]
+            yield Part(block.lines[rows], chosen_columns)
+
+    def _data_rows(self, block: Block, cells: Any) -> np.ndarray:
+        """Return the indices of a block's rows that hold data. `cells` are its trimmed cells."""
         width = len(self.header)
-        for lines, raw in self._blocks():
-            cells = pc.utf8_trim(pa.concat_arrays(raw), _ODD_SPACES)
-            if pc.any(pc.starts_with(cells, '"')).as_py():  # a space stood before its quotes
-                cells = pc.replace_substring_regex(cells, r'^"([^"]*)"$', r"\1")
-            is_filled = pc.binary_length(cells).to_numpy().reshape(len(raw), -1) > 0
-            for row in np.flatnonzero(is_filled[width:].any(0))[:1]:
-                raise self._wrong_width(lines[row], len(raw))
-            is_kept = is_filled.any(0)
-            for row in np.flatnonzero(pc.equal(cells[: len(lines)], self.header[0])) if self.has_header else ():
-                is_kept[row] &= cells.take(np.arange(width) * len(lines) + row).to_pylist() != self.header
-            if count := int(is_kept.sum()):
-                chosen = cells.take((np.array(columns)[:, None] * len(lines) + np.flatnonzero(is_kept)).ravel())
-                yield Part(lines[is_kept], [chosen.slice(place * count, count) for place in range(len(columns))])
+        row_count = len(block.lines)
+        is_filled = pc.binary_length(cells).to_numpy().reshape(len(block.columns), row_count) > 0
+        too_long = np.flatnonzero(is_filled[width:].any(axis=0))
+        if len(too_long):
+            raise self._reader.wrong_width(block.lines[too_long[0]], len(block.columns))
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, list[Any]]]:
-        """Rows' numbers, and columns of text. pyarrow hands back each row with other than the usual number of cells."""
-        names, odd = [str(n) for n in range(max(self._cells, len(self.header)))], dict[int, str]()
-        first, size = self.header_line + 1, max(_BLOCK, min(64 * self._longest, 4 * MAX_LINE))
+        is_data = is_filled.any(axis=0)
+        if self.has_header:
+            begins_like_header = pc.equal(cells[:row_count], self.header[0])
+            for row in np.flatnonzero(begins_like_header):
+                if cells.take(np.arange(width) * row_count + row).to_pylist() == self.header:
+                    is_data[row] = False
+        return np.flatnonzero(is_data)
 
-        def set_aside(row: Any) -> str:
-            odd[self.header_line + row.number] = row.text
-            return "skip"
-
-        lenient = {"newlines_in_values": True, "ignore_empty_lines": False, "invalid_row_handler": set_aside}
-        try:
-            reader = pa.csv.open_csv(
-                _AsUtf8(islice(self._lines(), self.header_line, None)),
-                pa.csv.ReadOptions(use_threads=False, block_size=size, column_names=names),
-                pa.csv.ParseOptions(delimiter=self.separator, **lenient),
-                pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            )
-            for batch in reader:
-                lines = np.setdiff1d(np.arange(first, first + len(batch) + len(odd)), list(odd))[: len(batch)]
-                among = [line for line in odd if len(lines) and line < lines[-1]]
-                first = lines[-1] + 1 if len(lines) else first
-                yield from self._merged(lines, batch.columns, {line: odd.pop(line) for line in among})
-        except pa.ArrowException as error:
-            raise InputError(f"Cannot read {self.path} ({str(error)[:200]}). Is a quote left open?") from error
-        yield from self._merged(np.empty(0, int), [pa.array([], pa.string())] * len(names), odd)
-
-    def _merged(
-        self, lines: np.ndarray, columns: list[Any], odd: dict[int, str]
-    ) -> Iterator[tuple[np.ndarray, list[Any]]]:
-        """An odd row is sound if it differs only by empty cells at its end, or by spaces before quotes."""
-        mended = []
-        for line, text in odd.items():
-            try:
-                cells = next(csv.reader(io.StringIO(text), delimiter=self.separator, skipinitialspace=True), [])
-            except csv.Error as error:
-                raise InputError(f"{self.path}, line {line}: {error}. Is a quote left open?") from error
-            cells = [cell.strip(_ODD_SPACES) for cell in cells]
-            if any(cells) and (len(cells) < len(self.header) or any(cells[len(self.header) :])):
-                raise self._wrong_width(line, len(cells))
-            mended.append((cells + [""] * len(columns))[: len(columns)])
-        if mended:
-            order = np.argsort(lines := np.concatenate([lines, list(odd)]))
-            pairs = zip(columns, zip(*mended, strict=True), strict=True)
-            lines, columns = lines[order], [pa.concat_arrays([own, pa.array(more)]).take(order) for own, more in pairs]
-        if len(lines):
-            yield lines, columns
-
-    def _wrong_width(self, line: int, cells: int) -> InputError:
-        width = len(self.header)
-        hint = " A number with a decimal comma needs quotes here." * (self.separator == "," and cells > width)
-        return InputError(f"{self.path}, line {line}: {cells} cells, where the header has {width}.{hint}")
-
-    def _has_marks(self) -> bool:
+    def _may_have_odd_marks(self) -> bool:
         """Whether a comma or a point could be misread. Looking at each cell of a plain file would be slow."""
-        if self.separator == ",":
+        if self._separator.character == ",":  # then only a cell in quotes can have a comma
             return any('"' in line for line in self._lines())
         return any("," in line or "." in line for line in self._lines())
 
-    def _too_wide(self) -> InputError:
-        return InputError(f"{self.path} has more than {MAX_COLUMNS:,} columns, the limit for a table.")
+    def _leave_out_titles(self, rows: Iterable[Row]) -> None:
+        titles = [self._separator.character.join(cell for cell in row.cells if cell) for row in rows]
+        self._reading.leave_out(map(repr, titles), f"above the header of {self.path}")
 
-    def _opening(self) -> Iterator[tuple[int, list[str]]]:
-        reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True, strict=False)
+    def _first_rows(self, first_lines: Sequence[str], least: int) -> list[Row]:
+        """Return the rows that the layout is told from, of which there must be at `least` so many."""
+        # Refuse an absurd width before parsing it. Half of the separators may stand inside quotes.
+        for line in first_lines:
+            check_width(line.count(self._separator.character) // 2 + 1, self.path)
+        rows = list(islice(self._filled_rows(), _LAYOUT_LINES))
+        if self._separator.is_declared:
+            rows = [row for row in rows if row.line != 1]
+        if len(rows) < least:
+            raise no_rows(self.path)
+        return rows
+
+    def _filled_rows(self) -> Iterator[Row]:
+        """Yield the rows that are not blank, from the very top. This is slow, but takes rows of any width."""
+        reader = csv.reader(self._lines(), delimiter=self._separator.character, skipinitialspace=True)
         try:
-            for cells in reader:
-                cells = [cell.strip(_ODD_SPACES) for cell in cells]
+            for raw_cells in reader:
+                cells = [cell.strip(PADDING) for cell in raw_cells]
                 if any(cells):
-                    yield reader.line_num, cells
+                    yield Row(reader.line_num, cells)
         except csv.Error as error:
             raise InputError(f"{self.path}, line {reader.line_num}: {error}. Is a quote left open?") from error
 
     def _lines(self) -> Iterator[str]:
-        size = 0
-        try:
-            with self._open("rt", encoding=self.encoding) as file:
-                while line := file.readline(MAX_LINE):
-                    size += len(line)
-                    if len(line) >= MAX_LINE or size > MAX_BYTES:
-                        raise InputError(
-                            f"{self.path} passes the limits for a table: 16 MiB a line, and 16 GiB in all."
-                        )
-                    if "\0" in line:
-                        raise InputError(f"{self.path} is not a text table. Save it as CSV in UTF-8.")
-                    line = line.rstrip("\x1a").removeprefix("\ufeff")
-                    yield "\t".join(WORD.findall(line)) + "\n" if self._is_spaced else line
-        except UnicodeError as error:
-            raise InputError(f"{self.path} is not {self.encoding} text. Name its own in data.encoding.") from error
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}.") from error
-
-    def _find_encoding(self) -> str:
-        try:
-            with self._open("rb") as file:
-                return find_encoding(file, self.path, MAX_BYTES, self.reading)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}.") from error
-
-    def _open(self, mode: str, encoding: str | None = None) -> IO:
-        opener = gzip.open if self.path.suffix.lower() == ".gz" else open
-        return opener(self.path, mode, encoding=encoding)  # type: ignore[return-value]
+        if self._separator.is_spaced:
+            return map(csv_layout.spaces_to_tabs, self._file)
+        return iter(self._file)
 
 
-class _AsUtf8(io.RawIOBase):
-    def __init__(self, lines: Iterator[str]) -> None:
-        self._lines, self._rest = lines, bytearray()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while len(self._rest) < len(buffer) and (line := next(self._lines, None)) is not None:
-            self._rest += line.encode()
-        size = min(len(buffer), len(self._rest))
-        buffer[:size] = self._rest[:size]
-        del self._rest[:size]
-        return size
+def _trimmed_cells(block: Block) -> Any:
+    """Return a block's cells in one array, column after column, without the spaces and quotes around them."""
+    cells = pc.utf8_trim(pa.concat_arrays(block.columns), PADDING)
+    if pc.any(pc.starts_with(cells, '"')).as_py():  # pyarrow keeps quotes that a space stood before
+        cells = pc.replace_substring_regex(cells, r'^"([^"]*)"$', r"\1")
+    return cells

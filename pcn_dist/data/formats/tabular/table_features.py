@@ -1,196 +1,254 @@
-"""What becomes of each column of a table. It is decided on the training rows, stored, and applied to any table."""
+"""Decides what becomes of each column of a table: a number, a category, or nothing.
+
+The decisions are made on the training rows and stored with the run, and `table_inputs` applies them to any table. A
+gap is a cell with no value, and a unit is one entry of the network's input.
+"""
 
 import re
-import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any, TypedDict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypedDict
 
 import numpy as np
 
-from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBERS, columns_named, find_column
+from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBER_NAMES, find_columns, list_columns
 from pcn_dist.data.formats.tabular.table_parts import Part, Table
-from pcn_dist.data.formats.tabular.table_spellings import missing_of, plain, slips, tidy
+from pcn_dist.data.formats.tabular.table_spellings import find_misspellings, gap_spellings, tidy
 from pcn_dist.data.source_data import Reading, some_of
 from pcn_dist.errors import InputError
 
-MOST_CATEGORIES, _MOST_IF_ASKED = 100, 10_000
-_MOST_CODES = 20  # in a column such as 2, 3, 4, more
-_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|row|rownames|key|index)\.?)|.*[a-z](Id|ID)")
-_TIME = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T ].*)?|\d{1,2}:\d\d(:\d\d)?.{0,12}")
+_MOST_CATEGORIES = 100
+_MOST_CATEGORIES_IF_ASKED = 10_000
+_MOST_CODES = 20  # different cells in a category that mixes numbers and words, such as 2, 3, 4, more
+_MOST_STRAY_WORDS = 3  # different ones in a column of whole numbers
+
+# Identifiers are nearly all different. With no name to go by, they must also be many, and large or close together.
+_IDENTIFIER_DISTINCT_SHARE = 0.9
+_LEAST_UNNAMED_IDENTIFIERS = 20
+_LARGE_IDENTIFIER = 1000
+_MOST_IDENTIFIER_SPACING = 1.5
+
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?(id|no|nr|row|rownames|key|index)\.?)|.*[a-z](Id|ID)")
+_DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T ].*)?|\d{1,2}:\d\d(:\d\d)?.{0,12}")
 
 
 class Feature(TypedDict, total=False):
-    """A number, with `fill` for its gaps, or a unit for each of `categories`. `flag` adds a unit that marks gaps."""
+    """How one column becomes units. It is a category if it has `categories`, and else a number."""
 
-    fill: float | None
-    categories: list[str]
-    flag: bool
-
-
-class _Survey:
-    """Of the training rows of some columns."""
-
-    def __init__(self, table: Table, columns: Sequence[int], is_training: np.ndarray, reading: Reading) -> None:
-        self.table, self.columns, self._is_training, self._missing = table, columns, is_training, missing_of(reading)
-        self.gaps, self.numbers, self.sums, self.fractions = np.zeros((4, len(columns)))
-        for part, rows in self._parts(columns):
-            values, gaps = (own[:, rows] for own in part.numbers(table.numbers, self._missing))
-            self.gaps += gaps.sum(1)
-            self.numbers += (~np.isnan(values)).sum(1)
-            self.sums += np.nansum(values, 1)
-            self.fractions += (np.abs(values - np.rint(values)) > 0).sum(1)
-        self.given = is_training.sum() - self.gaps
-
-    def cells(self, places: Sequence[int]) -> dict[int, Counter[str]]:
-        """How often each cell occurs. Counting stops once there are too many."""
-        counts = {place: Counter[str]() for place in places}
-        for part, rows in self._parts([self.columns[place] for place in places]) if places else ():
-            for index, own in enumerate(counts.values()):
-                if len(own) <= _MOST_IF_ASKED:
-                    texts, which = part.texts(index)
-                    for text, count in zip(texts, np.bincount(which[rows], minlength=len(texts)), strict=True):
-                        if count and text.strip().lower() not in self._missing:
-                            own[tidy(text)] += int(count)
-        return counts
-
-    def _parts(self, columns: Sequence[int]) -> Iterator[tuple[Part, np.ndarray]]:
-        first = 0
-        for part in self.table.parts(columns):
-            yield part, self._is_training[first : first + len(part.lines)]
-            first += len(part.lines)
+    fill: float | None  # what a gap in a number becomes. None refuses gaps.
+    categories: list[str]  # each has a unit, which is 1 in the rows that have that value
+    flag: bool  # whether one more unit marks the gaps
 
 
-def decide(table: Table, columns: Sequence[int], is_training: np.ndarray, reading: Reading) -> dict[int, Feature]:
-    config, header, origin = reading.config, table.header, table.path
-    asked, kept = (
-        {find_column(name, header, f"data.{key}", origin) for name in getattr(config, key)}
-        for key in ("categories", "keep_columns")
-    )
-    unusable = set(table.unusable)
-    reading.leave_out((header[c] for c in columns if c in unusable), f"as bytes, times or structures in {origin}")
-    columns = [column for column in columns if column not in unusable]
-    survey = _Survey(table, columns, is_training, reading) if columns else None
-    features, left_out = dict[int, Feature](), dict[str, list[str]]()
-    if survey is not None:
-        is_text = survey.numbers < survey.given
-        may_count = [
-            not survey.fractions[place] and (_IDENTIFIER.fullmatch(header[c]) or (c == 0 and not table.has_header))
-            for place, c in enumerate(columns)
+@dataclass
+class _Column:
+    """What the training rows hold in one column."""
+
+    index: int
+    name: str
+    gap_count: int
+    filled_count: int
+    number_count: int  # of the filled cells, those that are numbers
+    total: float  # of those numbers
+    has_fractions: bool
+    cell_counts: Counter[str] = field(default_factory=Counter)  # of each filled cell, where `count_cells` was asked
+
+    @property
+    def has_words(self) -> bool:
+        return self.number_count < self.filled_count
+
+
+class _TrainingRows:
+    """Makes passes over the training rows of a table."""
+
+    def __init__(self, table: Table, is_training: np.ndarray, reading: Reading) -> None:
+        self._table = table
+        self._is_training = is_training
+        self._gaps = gap_spellings(reading)
+
+    def summarise(self, indices: Sequence[int]) -> list[_Column]:
+        """Count the gaps and the numbers of these columns."""
+        gap_counts = np.zeros(len(indices), int)
+        number_counts = np.zeros(len(indices), int)
+        totals = np.zeros(len(indices))
+        has_fractions = np.zeros(len(indices), bool)
+        for part, is_training in self._parts(indices):
+            numbers = part.numbers(self._table.number_format, self._gaps)
+            values = numbers.values[:, is_training]
+            gap_counts += numbers.is_gap[:, is_training].sum(axis=1)
+            number_counts += (~np.isnan(values)).sum(axis=1)
+            totals += np.nansum(values, axis=1)
+            has_fractions |= (np.abs(values - np.rint(values)) > 0).any(axis=1)
+        filled_counts = self._is_training.sum() - gap_counts
+        return [
+            _Column(
+                index=index,
+                name=self._table.header[index],
+                gap_count=int(gap_counts[position]),
+                filled_count=int(filled_counts[position]),
+                number_count=int(number_counts[position]),
+                total=float(totals[position]),
+                has_fractions=bool(has_fractions[position]),
+            )
+            for position, index in enumerate(indices)
         ]
-        cells = survey.cells([i for i, c in enumerate(columns) if is_text[i] or may_count[i] or c in asked])
-        for place, column in enumerate(columns):
-            is_category = column in asked or (is_text[place] and not _is_mistyped(survey, place, cells[place]))
-            why = _why_not(survey, place, cells.get(place), is_category)
-            if why and not (column in asked | kept and survey.given[place]):
-                left_out.setdefault(why, []).append(header[column] or "one with no name")
-                continue
-            if is_category:
-                if len(cells[place]) > _MOST_IF_ASKED:
-                    raise InputError(
-                        f"{origin}: {header[column]} has over {_MOST_IF_ASKED:,} values, too many for a category."
-                    )
-                features[column] = Feature(
-                    categories=sorted(cells[place].keys() - slips(cells[place], header[column], reading))
-                )
-            else:
-                mean = float(survey.sums[place] / max(survey.numbers[place], 1))
-                features[column] = Feature(fill={"mean": mean, "zero": 0.0, "refuse": None}[config.fill])
-            features[column]["flag"] = bool(survey.gaps[place])
-    for why, names in left_out.items():
-        reading.warn(
-            f"Left out of {origin}, as {why}: {some_of(names)}." + " data.keep_columns keeps them." * (why != "empty")
-        )
+
+    def count_cells(self, columns: Sequence[_Column]) -> None:
+        """Fill in the `cell_counts` of these columns. Counting stops once a column has too many for a category."""
+        for part, is_training in self._parts([column.index for column in columns]):
+            for position, column in enumerate(columns):
+                if len(column.cell_counts) > _MOST_CATEGORIES_IF_ASKED:
+                    continue
+                texts = part.texts(position)
+                counts = np.bincount(texts.indices[is_training], minlength=len(texts.distinct))
+                for text, count in zip(texts.distinct, counts, strict=True):
+                    if count and text.strip().lower() not in self._gaps:
+                        column.cell_counts[tidy(text)] += int(count)
+
+    def _parts(self, indices: Sequence[int]) -> Iterator[tuple[Part, np.ndarray]]:
+        """Yield each part of these columns, with which of its rows are for training."""
+        if not indices:
+            return
+        start = 0
+        for part in self._table.parts(indices):
+            stop = start + len(part.lines)
+            yield part, self._is_training[start:stop]
+            start = stop
+
+
+def decide_features(
+    table: Table, candidates: Sequence[int], is_training: np.ndarray, reading: Reading
+) -> dict[int, Feature]:
+    """Return a `Feature` for each of the `candidates` columns that is worth learning from, and tell the user."""
+    config = reading.config
+    asked_categories = set(find_columns(config.categories, table.header, "data.categories", table.path))
+    asked_to_keep = set(find_columns(config.keep_columns, table.header, "data.keep_columns", table.path))
+    asked_to_keep |= asked_categories
+
+    training_rows = _TrainingRows(table, is_training, reading)
+    columns = training_rows.summarise(_usable(table, candidates, reading))
+    # Counting cells is slow, so columns that are plainly numbers are spared it.
+    doubtful = [
+        column
+        for column in columns
+        if column.has_words or column.index in asked_categories or _may_be_identifiers(column, table)
+    ]
+    training_rows.count_cells(doubtful)
+
+    features = {}
+    left_out: dict[str, list[str]] = {}  # names, by the reason
+    for column in columns:
+        is_category = column.index in asked_categories or (column.has_words and not _is_mistyped(column, table))
+        reason = _reason_to_leave_out(column, table, is_category=is_category)
+        must_keep = column.index in asked_to_keep and column.filled_count > 0
+        if reason and not must_keep:
+            left_out.setdefault(reason, []).append(column.name or "one with no name")
+        elif is_category:
+            features[column.index] = _as_category(column, table, reading)
+        else:
+            features[column.index] = _as_number(column, reading)
+
+    _warn_of_left_out(left_out, table, reading)
     if not features:
         raise InputError(
-            f"{origin} has no column of numbers or categories to learn from. It has: {some_of(header, 12)}."
+            f"{table.path} has no column of numbers or categories to learn from. It has: {list_columns(table.header)}."
         )
-    _tell({header[column]: feature for column, feature in features.items()}, reading)
+    _note_added_units({table.header[index]: feature for index, feature in features.items()}, reading)
     return features
 
 
-def _is_mistyped(survey: _Survey, place: int, cells: Counter[str]) -> bool:
-    """Whether it is a column of numbers with a few wrong cells, which are then refused by their line."""
-    words = [count for text, count in cells.items() if survey.table.numbers.parse(text) is None]
-    has_few_words = len(words) <= 3 and (len(cells) > _MOST_CODES or 1 in words)
-    return 2 * survey.numbers[place] >= survey.given[place] and bool(survey.fractions[place] or has_few_words)
+def _usable(table: Table, indices: Sequence[int], reading: Reading) -> list[int]:
+    """Return the columns that hold numbers or text, and warn of the others."""
+    unusable = set(table.unusable)
+    names = [table.header[index] for index in indices if index in unusable]
+    reading.leave_out(names, f"as bytes, times or structures in {table.path}")
+    return [index for index in indices if index not in unusable]
 
 
-def _why_not(survey: _Survey, place: int, cells: Counter[str] | None, is_category: bool) -> str | None:
-    table, name = survey.table, survey.table.header[survey.columns[place]]
-    if name.lower() in ROW_NUMBERS:
+def _as_category(column: _Column, table: Table, reading: Reading) -> Feature:
+    if len(column.cell_counts) > _MOST_CATEGORIES_IF_ASKED:
+        raise InputError(
+            f"{table.path}: {column.name} has over {_MOST_CATEGORIES_IF_ASKED:,} values, too many for a category."
+        )
+    misspellings = find_misspellings(column.cell_counts, column.name, reading)
+    return Feature(categories=sorted(column.cell_counts.keys() - misspellings), flag=column.gap_count > 0)
+
+
+def _as_number(column: _Column, reading: Reading) -> Feature:
+    fills = {"mean": column.total / max(column.number_count, 1), "zero": 0.0, "refuse": None}
+    return Feature(fill=fills[reading.config.fill], flag=column.gap_count > 0)
+
+
+def _is_mistyped(column: _Column, table: Table) -> bool:
+    """Whether a column with words is one of numbers with a few wrong cells, which are later refused by their line."""
+    if 2 * column.number_count < column.filled_count:
+        return False
+    if column.has_fractions:
+        return True
+    word_counts = [count for text, count in column.cell_counts.items() if table.number_format.parse(text) is None]
+    are_codes = len(column.cell_counts) <= _MOST_CODES and 1 not in word_counts
+    return len(word_counts) <= _MOST_STRAY_WORDS and not are_codes
+
+
+def _reason_to_leave_out(column: _Column, table: Table, *, is_category: bool) -> str | None:
+    """Return what the column is, in words for a warning, if there is nothing to learn from it."""
+    if column.name.lower() in ROW_NUMBER_NAMES:
         return "identifiers"
-    if not survey.given[place]:
+    if column.filled_count == 0:
         return "empty"
-    if cells is None:
-        return None
-    if is_category and all(map(_TIME.fullmatch, cells)):
-        return "times"
+    counts = column.cell_counts
     if is_category:
-        return "identifiers or free text" if len(cells) > min(MOST_CATEGORIES, cells.total() / 2) else None
-    values = [value for value in map(table.numbers.parse, cells) if value is not None]
-    looks_counted = min(values) >= 1000 or max(values) - min(values) < 1.5 * len(values)
-    is_distinct = len(cells) >= 0.9 * cells.total() and len(values) == len(cells)
-    return "identifiers" if is_distinct and (table.has_header or (looks_counted and len(cells) >= 20)) else None
+        if all(map(_DATE_OR_TIME.fullmatch, counts)):
+            return "times"
+        if len(counts) > min(_MOST_CATEGORIES, counts.total() / 2):
+            return "identifiers or free text"
+    elif counts and _are_identifiers(counts, table):
+        return "identifiers"
+    return None
 
 
-def _tell(features: dict[str, Feature], reading: Reading) -> None:
-    categories = [f"{name} ({len(own['categories'])})" for name, own in features.items() if "categories" in own]
+def _may_be_identifiers(column: _Column, table: Table) -> bool:
+    """Whether a column of whole numbers is named as identifiers are, or comes first in a table with no names."""
+    if column.has_fractions:
+        return False
+    return bool(_IDENTIFIER_NAME.fullmatch(column.name)) or (column.index == 0 and not table.has_header)
+
+
+def _are_identifiers(counts: Counter[str], table: Table) -> bool:
+    """Whether the cells of a column that may be identifiers bear that out."""
+    numbers = [number for number in map(table.number_format.parse, counts) if number is not None]
+    if len(numbers) < len(counts) or len(counts) < _IDENTIFIER_DISTINCT_SHARE * counts.total():
+        return False
+    if table.has_header:
+        return True
+    are_large = min(numbers) >= _LARGE_IDENTIFIER
+    are_close = max(numbers) - min(numbers) < _MOST_IDENTIFIER_SPACING * len(numbers)
+    return len(numbers) >= _LEAST_UNNAMED_IDENTIFIERS and (are_large or are_close)
+
+
+def _warn_of_left_out(names_by_reason: Mapping[str, list[str]], table: Table, reading: Reading) -> None:
+    for reason, names in names_by_reason.items():
+        warning = f"Left out of {table.path}, as {reason}: {some_of(names)}."
+        if reason != "empty":
+            warning += " data.keep_columns keeps them."
+        reading.warn(warning)
+
+
+def _note_added_units(features: Mapping[str, Feature], reading: Reading) -> None:
+    """Tell the user which columns become more than one unit."""
+    categories = [
+        f"{name} ({len(feature['categories'])})" for name, feature in features.items() if "categories" in feature
+    ]
     if categories:
         reading.note(
             f"Categories, with a unit for each value: {some_of(categories)}. data.categories adds others, and "
             "data.ignore_columns leaves one out."
         )
-    if flagged := [name for name, own in features.items() if own["flag"]]:
+    flagged = [name for name, feature in features.items() if feature["flag"]]
+    if flagged:
+        fill = "zero" if reading.config.fill == "zero" else "the training mean"
         reading.note(
-            f"Gaps are flagged in a unit of their own, and numbers are filled with "
-            f"{'zero' if reading.config.fill == 'zero' else 'the training mean'}: {some_of(flagged)}. "
+            f"Gaps are flagged in a unit of their own, and numbers are filled with {fill}: {some_of(flagged)}. "
             "data.fill and data.missing change that."
         )
-
-
-def encode(table: Table, names: Sequence[str], features: Sequence[Feature], reading: Reading) -> np.ndarray:
-    """[rows, units], mapped from a scratch file. The numbers come first, then the categories, and then the flags."""
-    columns, count, missing = columns_named(names, table.header, table.path), 0, missing_of(reading)
-    if wrong := [name for name, column in zip(names, columns, strict=True) if column in table.unusable]:
-        raise InputError(f"{table.path}: the column {wrong[0]} holds neither numbers nor text.")
-    numeric = np.array([place for place, own in enumerate(features) if "categories" not in own], int)
-    fills = np.array([features[place].get("fill") for place in numeric], float)[:, None]
-    is_flagged = np.array([own.get("flag", False) for own in features])
-    categories = {place: own["categories"] for place, own in enumerate(features) if "categories" in own}
-    new_gaps, unseen = np.zeros(len(features), bool), dict[str, str]()
-    with tempfile.NamedTemporaryFile(dir=reading.scratch, delete=False) as file:
-        for part in table.parts(columns):
-            values, gaps = part.numbers(table.numbers, missing)
-            units = [np.where(gaps[numeric], fills, values[numeric])]
-            for row, place in np.argwhere(np.isnan(units[0]).T)[:1]:
-                raise _no_number(table, part, int(numeric[place]), row, names, gaps)
-            for place, known in categories.items():
-                (texts, which), numbers = part.texts(place), {text: number for number, text in enumerate(known)}
-                alike = {plain(text): number for text, number in numbers.items()}
-                own = np.array([numbers.get(tidy(text), alike.get(plain(text), -1)) for text in texts])[which]
-                units.append(own == np.arange(len(known))[:, None])
-                for row in np.flatnonzero((own < 0) & ~gaps[place])[:1]:
-                    unseen.setdefault(names[place], texts[which[row]])
-            rows = np.concatenate([*units, gaps[is_flagged]]).T
-            file.write(rows.tobytes())
-            count, new_gaps = count + len(rows), new_gaps | (gaps.any(1) & ~is_flagged)
-    if not count:
-        raise InputError(f"{table.path} has no rows of data below a header.")
-    if unseen:
-        listed = some_of([f"{text!r} in {name}" for name, text in unseen.items()])
-        reading.warn(f"{table.path} has values that training never saw, which count as no category: {listed}.")
-    if new_gaps.any():
-        listed = some_of([names[int(place)] for place in np.flatnonzero(new_gaps)])
-        reading.warn(f"{table.path} has gaps where training had none, which are filled but not flagged: {listed}.")
-    return np.memmap(file.name, np.float64, "r", shape=(count, rows.shape[1]))
-
-
-def _no_number(table: Table, part: Part, place: int, row: Any, names: Sequence[str], gaps: np.ndarray) -> InputError:
-    (texts, which), mark = part.texts(place), "comma" if table.numbers.decimal == "," else "point"
-    problem = f"has {texts[which[row]]!r}, which is not a number with a decimal {mark}"
-    problem = "has no value" if gaps[place, row] else problem
-    return InputError(
-        f"{table.path}, line {part.lines[row]}: the column {names[place]} {problem}. "
-        "Correct it, or name the column in data.ignore_columns or data.categories, or the cell in data.missing."
-    )

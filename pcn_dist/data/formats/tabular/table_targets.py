@@ -1,78 +1,159 @@
-"""A table's targets: which cells are gaps, which spellings are one class, and whether whole numbers are quantities."""
+"""Turns the cells of a table's target columns into labels.
 
+That takes three decisions: which cells are gaps (have no value), which spellings are one class, and whether whole
+numbers are classes or quantities.
+"""
+
+import unicodedata
 from collections import Counter
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcn_dist.data.formats.tabular.csv_numbers import Numbers
-from pcn_dist.data.formats.tabular.table_columns import TargetCells
-from pcn_dist.data.formats.tabular.table_spellings import RARE, missing_of, slips, tidy
-from pcn_dist.data.source_data import Reading
+from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat
+from pcn_dist.data.formats.tabular.table_spellings import RARE_SHARE, find_misspellings, gap_spellings, tidy
+from pcn_dist.data.source_data import LabelError, Reading
 
-_MANY_VALUES = 20
+# What `parse_targets` takes for a gap among numbers.
+_GAPS_AMONG_NUMBERS = {"", "na", "n/a", "nan", "null", "#n/a", "?", "-"}
+_LEAST_QUANTITIES = 20  # fewer different whole numbers are always classes
+_UNBROKEN_SHARE = 0.9  # of the whole numbers in their range
+
+
+class Labels(NamedTuple):
+    """The labels of one split."""
+
+    values: np.ndarray  # [rows, targets]
+    is_labelled: np.ndarray  # for each row, whether none of its targets is a gap
 
 
 class TableTargets(NamedTuple):
-    labels: Mapping[str, tuple[np.ndarray, np.ndarray]]  # by split, with which rows have them
-    spellings: Mapping[int, str] | None = None  # of classes that are numbers
-    are_quantities: bool = False
+    """The labels of all splits that have any, and what whole numbers among them mean."""
+
+    labels: Mapping[str, Labels]
+    spellings: Mapping[int, str] | None = None  # how each number was written, such as 007
+    are_quantities: bool = False  # and not classes
 
 
-def read_targets(cells: Mapping[str, np.ndarray], numbers: Numbers, name: str, reading: Reading) -> TableTargets:
-    """`cells` has each split's [rows, targets] of text."""
+def read_targets(
+    cells: Mapping[str, np.ndarray], number_format: NumberFormat, name: str, reading: Reading
+) -> TableTargets:
+    """Decide on the training split how to read the targets, and read all splits so.
+
+    `cells` has each split's text as [rows, targets], and `name` names those columns in warnings.
+    """
     if "train" not in cells:
         return TableTargets({})
-    counts, missing = Counter[str](), missing_of(reading)
+    counts: Counter[str] = Counter()
     for text, count in zip(*np.unique(cells["train"], return_counts=True), strict=True):
         counts[tidy(text)] += int(count)
-    has_words = any(numbers.parse(text) is None and text.lower() not in missing for text in counts)
-    renamed = _class_spellings(counts, name, reading) if has_words else {}
 
-    def mended(own: np.ndarray) -> np.ndarray:
-        texts, which = np.unique(own, return_inverse=True)
-        tidied = map(tidy, texts.tolist())
-        return np.array([renamed.get(t, "" if t.lower() in missing else t) for t in tidied], str)[which].reshape(
-            own.shape
-        )
-
-    labels = TargetCells(numbers).parse_all({split: mended(own) for split, own in cells.items()})
-    values, is_given = labels["train"]
-    if values.dtype.kind != "i" or values.shape[1] > 1:
+    gaps = gap_spellings(reading)
+    has_words = any(number_format.parse(text) is None and text.lower() not in gaps for text in counts)
+    corrections = _class_corrections(counts, name, reading) if has_words else {}
+    corrected = {split: _corrected(split_cells, corrections, gaps) for split, split_cells in cells.items()}
+    labels = parse_targets(corrected, number_format)
+    train = labels["train"]
+    if train.values.dtype.kind != "i" or train.values.shape[1] > 1:
         return TableTargets(labels)
-    known = [(numbers.parse(text), text) for text, _ in reversed(counts.most_common())]
-    spellings = {int(value): text for value, text in known if value is not None}
-    are_codes = any(text[0] == "0" and text[1:2].isdigit() for text in spellings.values())
-    are_quantities = reading.config.targets == "auto" and not are_codes and _are_quantities(values[is_given])
-    if are_quantities:
-        reading.warn(
-            f"{name} has {len(spellings):,} different whole numbers, which are taken for quantities. "
-            "data.targets=classes makes each a class, and data.targets=values silences this."
-        )
-    return TableTargets(labels, spellings, are_quantities)
+
+    spellings = _commonest_spellings(counts, number_format)
+    are_codes = any(text[0] == "0" and text[1:2].isdigit() for text in spellings.values())  # such as 007
+    if reading.config.targets != "auto" or are_codes or not _look_like_quantities(train.values[train.is_labelled]):
+        return TableTargets(labels, spellings)
+    reading.warn(
+        f"{name} has {len(spellings):,} different whole numbers, which are taken for quantities. "
+        "data.targets=classes makes each a class, and data.targets=values silences this."
+    )
+    return TableTargets(labels, spellings, are_quantities=True)
 
 
-def _class_spellings(counts: Counter[str], name: str, reading: Reading) -> dict[str, str]:
-    """Among words, NA may be a class."""
-    renamed = dict[str, str]()
+def parse_targets(cells: Mapping[str, Any], number_format: NumberFormat) -> dict[str, Labels]:
+    """Parse each split's [rows, targets] of text, with no corrections.
+
+    The labels are text if any cell of any split is a word, else floats if any has a fraction, and else integers.
+    """
+    arrays = {split: np.array(rows, str) for split, rows in cells.items()}
+    uniques = {split: np.unique(array, return_inverse=True) for split, array in arrays.items()}
+    numbers = {text: number_format.parse(text) for texts, _ in uniques.values() for text in texts.tolist()}
+    words = [text for text, number in numbers.items() if number is None and text.lower() not in _GAPS_AMONG_NUMBERS]
+    has_fractions = any(number is not None and number % 1 for number in numbers.values())
+    if words and has_fractions:
+        raise LabelError(f"The targets are real numbers but for {words[0]!r}. Correct that, or leave its cell empty.")
+
+    labels = {}
+    for split, (texts, inverse) in uniques.items():
+        if words:  # then "NA" may be a class
+            values = np.array([unicodedata.normalize("NFC", text) for text in texts.tolist()])
+            has_value = texts != ""
+        else:
+            values = np.array([numbers[text] or 0.0 for text in texts.tolist()])
+            has_value = np.array([numbers[text] is not None for text in texts.tolist()])
+            if not has_fractions:
+                values = values.astype(np.int64)
+        indices = inverse.reshape(arrays[split].shape)
+        labels[split] = Labels(values[indices], is_labelled=has_value[indices].all(axis=1))
+    return labels
+
+
+def _class_corrections(counts: Counter[str], name: str, reading: Reading) -> dict[str, str]:
+    """Map cells of a column of words to what they stand for: a gap to "", and a misspelling to its class.
+
+    Among words, a common NA is a class, as for North America, unless `data.missing` says what gaps are.
+    """
+    gaps = gap_spellings(reading)
+    corrections = {}
     for text, count in counts.most_common():
-        if text.lower() in missing_of(reading):
-            is_class = text and not reading.config.missing and count >= RARE * counts.total()
-            renamed[text] = text if is_class else ""
-            if text and not reading.config.missing:
-                reading.warn(
-                    f"In {name}, {text} is taken for {'a class' if is_class else 'a gap'}. data.missing settles that."
-                )
-    return renamed | slips(Counter({text: n for text, n in counts.items() if text not in renamed}), name, reading)
+        if text.lower() not in gaps:
+            continue
+        if not text or reading.config.missing:
+            corrections[text] = ""
+        elif count >= RARE_SHARE * counts.total():
+            corrections[text] = text
+            reading.warn(f"In {name}, {text} is taken for a class. data.missing settles that.")
+        else:
+            corrections[text] = ""
+            reading.warn(f"In {name}, {text} is taken for a gap. data.missing settles that.")
+    other_counts = Counter({text: count for text, count in counts.items() if text not in corrections})
+    return corrections | find_misspellings(other_counts, name, reading)
 
 
-def _are_quantities(values: np.ndarray) -> bool:
-    """Class numbers are few, or count up from 0 or 1, or are scattered codes that each recur."""
+def _corrected(cells: np.ndarray, corrections: Mapping[str, str], gaps: Collection[str]) -> np.ndarray:
+    """Return the cells tidied and corrected, with every gap empty."""
+    texts, indices = np.unique(cells, return_inverse=True)
+    corrected = []
+    for text in map(tidy, texts.tolist()):
+        if text in corrections:
+            corrected.append(corrections[text])
+        elif text.lower() in gaps:
+            corrected.append("")
+        else:
+            corrected.append(text)
+    return np.array(corrected, str)[indices].reshape(cells.shape)
+
+
+def _commonest_spellings(counts: Counter[str], number_format: NumberFormat) -> dict[int, str]:
+    """Return how each whole number is most often written."""
+    spellings = {}
+    for text, _ in reversed(counts.most_common()):  # so the commonest is stored last
+        number = number_format.parse(text)
+        if number is not None:
+            spellings[int(number)] = text
+    return spellings
+
+
+def _look_like_quantities(values: np.ndarray) -> bool:
+    """Whether whole numbers measure something.
+
+    Class numbers are few, or count up from 0 or 1, or are scattered codes that each recur.
+    """
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < _MANY_VALUES:
+    if len(distinct) < _LEAST_QUANTITIES:
         return False
-    is_unbroken = len(distinct) >= 0.9 * (int(distinct[-1]) - int(distinct[0]) + 1)
-    if is_unbroken and abs(distinct[0]) <= 1:
+    span = int(distinct[-1]) - int(distinct[0]) + 1
+    if len(distinct) < _UNBROKEN_SHARE * span:  # scattered
+        return bool((counts == 1).mean() >= RARE_SHARE)
+    if abs(distinct[0]) <= 1:  # counted, but a class would have two samples or more
         return len(distinct) > len(values) / 2
-    return bool(is_unbroken or (counts == 1).mean() >= RARE)
+    return True

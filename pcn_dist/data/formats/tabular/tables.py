@@ -1,21 +1,31 @@
-"""Tables with a row for each sample, as CSV or Parquet. They are read in parts, so memory stays flat."""
+"""Makes inputs and labels of tables with a row for each sample. They are read in parts, so memory stays flat.
+
+A new run decides from its training rows how each column is read, and stores those rules as `Description.table`:
+  - `features` has a `Feature` for each of `Description.columns`.
+  - `numbers` and `targets` are there only if the table has no header. They are the number of its columns, and the
+    indices of its targets.
+
+A run that has begun reads every table by its stored rules. If it has none, its columns are all plain numbers.
+"""
 
 import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from pcn_dist.data import targets as target_rules
 from pcn_dist.data.description import Description
-from pcn_dist.data.formats.tabular import table_features
 from pcn_dist.data.formats.tabular.csv_text import TextTable
-from pcn_dist.data.formats.tabular.table_columns import TargetCells, columns_named, find_column, find_targets, no_target
-from pcn_dist.data.formats.tabular.table_parts import Table
-from pcn_dist.data.formats.tabular.table_targets import TableTargets, read_targets
+from pcn_dist.data.formats.tabular.table_columns import find_columns, find_targets, match_columns, no_target
+from pcn_dist.data.formats.tabular.table_features import Feature, decide_features
+from pcn_dist.data.formats.tabular.table_inputs import encode_rows
+from pcn_dist.data.formats.tabular.table_parts import Part, Table, no_rows
+from pcn_dist.data.formats.tabular.table_targets import TableTargets, parse_targets, read_targets
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit
 from pcn_dist.data.splits import assign_rows
 from pcn_dist.errors import InputError
@@ -24,131 +34,195 @@ _TOTALS = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average", re
 
 
 def read_csv_tables(paths: Mapping[str, Path], reading: Reading) -> SourceData:
-    """One file for each split."""
-    has_header = reading.config.header if reading.run is None else "numbers" not in (reading.run.table or {})
-    train = TextTable(paths["train"], reading, has_header)
-    others = {name: TextTable(path, reading, train.has_header) for name, path in paths.items() if name != "train"}
-    return read_tables(
-        {"train": train} | {name: _numbered_as(train, own, reading) for name, own in others.items()}, reading
-    )
+    """Read a text file for each split. The others have a header if the training table has one."""
+    has_header = reading.config.header if reading.run is None else _had_header(reading.run)
+    train = TextTable(paths["train"], reading, has_header=has_header)
+    others = {
+        split: TextTable(path, reading, has_header=train.has_header)
+        for split, path in paths.items()
+        if split != "train"
+    }
+    if not train.has_header:
+        for table in others.values():
+            _number_like_training(table, len(train.header), _target_columns(train, reading))
+    return read_tables({"train": train, **others}, reading)
 
 
 def read_tables(tables: Mapping[str, Table], reading: Reading, class_names: Sequence[str] | None = None) -> SourceData:
-    """Data for a run that has begun is read by the rules stored with it. A run with none has columns of numbers."""
-    train, run = tables["train"], reading.run
+    """Read a table for each split. `class_names` names the labels 0, 1, ..., where the format stores such names."""
+    train = tables["train"]
     target_columns = _target_columns(train, reading)
-    names = [train.header[column] for column in target_columns]
-    cells, counts = dict[str, np.ndarray](), dict[str, int]()
-    for split, table in tables.items():
-        own: list[int] = []
-        with contextlib.suppress(InputError):  # a competition's test table has none
-            own = columns_named(names, table.header, table.path)
-        found = _cells(table, own)
-        counts[split] = len(found)
-        cells |= {split: found} if own else {}
-    targets = TableTargets({})
-    try:
-        if run is not None and run.table is None:
-            targets = TableTargets(TargetCells(train.numbers).parse_all(cells))
-        else:
-            targets = read_targets(cells, train.numbers, ", ".join(names), reading)
-    except LabelError as error:
-        if reading.needs_labels:
-            raise LabelError(f"{train.path}: {error}") from error
-    is_real = "train" in targets.labels and targets.labels["train"][0].dtype.kind == "f"
-    is_values = targets.are_quantities or is_real or (reading.config.targets == "values" and targets.spellings)
-    splits = {
-        split: SourceSplit(str(table.path), np.empty((counts[split], 0)), *targets.labels.get(split, (None, None)))
-        for split, table in tables.items()
-    }
-    data = SourceData(
-        splits,
-        class_names or (names if len(names) > 1 or is_values else None),
-        spellings=None if class_names else targets.spellings,
-        are_quantities=targets.are_quantities and not class_names,
-    )
-    if run is None:
-        ignored = {
-            find_column(name, train.header, "data.ignore_columns", train.path) for name in reading.config.ignore_columns
-        }
-        rest = sorted(set(range(len(train.header))) - ignored - set(target_columns))
-        decided = table_features.decide(train, rest, _training_rows(data, reading), reading)
-        numbers = {} if train.has_header else {"numbers": len(train.header), "targets": target_columns}
-        data = replace(
-            data, columns=[train.header[c] for c in decided], table={"features": [*decided.values()], **numbers}
-        )
+    # The labels come first: they tell which rows are trained on, and those rows decide the features.
+    data = _read_labels(tables, [train.header[column] for column in target_columns], class_names, reading)
+    if reading.run is None:
+        columns, rules = _decide_rules(train, target_columns, _is_training_row(data, reading), reading)
+        data = replace(data, columns=columns, table=rules)
     else:
-        data = replace(data, columns=run.columns, table=run.table)
-    features = data.table["features"] if data.table else [{}] * len(data.columns)
-    inputs = {split: table_features.encode(table, data.columns, features, reading) for split, table in tables.items()}
-    return replace(data, splits={split: replace(own, inputs=inputs[split]) for split, own in splits.items()})
+        data = replace(data, columns=reading.run.columns, table=reading.run.table)
+
+    splits = {}
+    for split, table in tables.items():
+        splits[split] = replace(data.splits[split], inputs=_read_inputs(table, data.columns, data.table, reading))
+    return replace(data, splits=splits)
 
 
 def read_new_csv(path: Path, run: Description, reading: Reading) -> np.ndarray:
-    rules = run.table or {}
-    table = TextTable(path, reading, "numbers" not in rules)
-    if "numbers" in rules:
-        _number_columns(table, rules["numbers"], rules["targets"])
+    """Return the rows of a text file as inputs for a trained run."""
+    table = TextTable(path, reading, has_header=_had_header(run))
+    if run.table and not table.has_header:
+        _number_like_training(table, run.table["numbers"], run.table["targets"])
     return read_new_rows(table, run, reading)
 
 
 def read_new_rows(table: Table, run: Description, reading: Reading) -> np.ndarray:
-    return table_features.encode(
-        table, run.columns, run.table["features"] if run.table else [{}] * len(run.columns), reading
-    )
+    """Return the rows of a table as inputs for a trained run."""
+    return _read_inputs(table, run.columns, run.table, reading)
 
 
-def _numbered_as(train: TextTable, table: TextTable, reading: Reading) -> TextTable:
-    if not train.has_header:
-        _number_columns(table, len(train.header), _target_columns(train, reading))
-    return table
+def _had_header(run: Description) -> bool:
+    return run.table is None or "numbers" not in run.table
 
 
-def _number_columns(table: TextTable, width: int, targets: Sequence[int]) -> None:
-    """A table with no header has all of the training table's columns, or all but its targets."""
-    if len(table.header) not in (width, width - len(targets)):
-        raise InputError(
-            f"{table.path} has {len(table.header)} columns, but the training table has {width}, and no header."
-        )
-    if len(table.header) < width:
-        table.header = [str(column) for column in range(width) if column not in targets]
+def _read_inputs(table: Table, columns: Sequence[str], rules: Mapping[str, Any] | None, reading: Reading) -> np.ndarray:
+    features = rules["features"] if rules else [Feature()] * len(columns)
+    return encode_rows(table, columns, features, reading)
 
 
-def _target_columns(table: Table, reading: Reading) -> list[int]:
-    found = find_targets(table.header, reading.config, table.path)
-    if found or not reading.needs_labels:
-        return found if found or not reading.run or not reading.run.table else reading.run.table.get("targets", [])
-    if table.has_header:
-        raise no_target(table.header, table.path)
-    last = len(table.header) - 1
+def _number_like_training(table: TextTable, train_width: int, target_columns: Sequence[int]) -> None:
+    """Name the columns of a table with no header. It has all of the training table's, or all but the targets."""
+    width = len(table.header)
+    if width not in (train_width, train_width - len(target_columns)):
+        raise InputError(f"{table.path} has {width} columns, but the training table has {train_width}, and no header.")
+    if width < train_width:
+        table.header = [str(column) for column in range(train_width) if column not in target_columns]
+
+
+def _target_columns(train: Table, reading: Reading) -> list[int]:
+    """Return the training table's target columns. With no header, and none named, the target is the last."""
+    columns = find_targets(train.header, reading.config, train.path)
+    if columns:
+        return columns
+    if not reading.needs_labels:
+        if reading.run and reading.run.table:
+            return reading.run.table.get("targets", [])
+        return []
+    if train.has_header:
+        raise no_target(train.header, train.path)
+    last = len(train.header) - 1
     reading.warn(f"The last column, {last}, is taken for the target. data.target_column names another, from 0.")
     return [last]
 
 
-def _cells(table: Table, columns: Sequence[int]) -> np.ndarray:
-    """[rows, columns] of text."""
-    parts, last = [], None
-    first = next((column for column in range(len(table.header)) if column not in table.unusable), 0)
-    for last in table.parts([*columns, first]):
-        own = [np.array(texts, object)[which] for texts, which in map(last.texts, range(len(columns) + 1))]
-        parts.append(np.stack(own[:-1], axis=1).astype(str) if columns else np.empty((len(last.lines), 0), str))
-    if not parts:
-        raise InputError(f"{table.path} has no rows of data below a header.")
-    assert last is not None
-    cells = np.concatenate(parts)
-    for index, column in enumerate(own):
-        is_lone = (column == column[-1]).sum() == 1 and (cells == column[-1]).sum() <= 1
-        if pa.types.is_string(last.columns[index].type) and _TOTALS.fullmatch(column[-1]) and is_lone:
-            raise InputError(
-                f"{table.path}, line {last.lines[-1]}: this looks like a row of totals, not a sample. Remove it."
-            )
+def _read_labels(
+    tables: Mapping[str, Table], target_names: list[str], class_names: Sequence[str] | None, reading: Reading
+) -> SourceData:
+    """Return the data with its labels. Its inputs have the right number of rows, and no columns yet."""
+    cells = {}
+    for split, table in tables.items():
+        try:
+            columns = match_columns(target_names, table.header, table.path)
+        except InputError:  # a competition's test table has no targets
+            columns = []
+        cells[split] = _read_cells(table, columns)
+    targets = _targets_from_cells(cells, tables["train"], target_names, reading)
+
+    splits = {}
+    for split, table in tables.items():
+        labels, is_labelled = targets.labels.get(split, (None, None))
+        splits[split] = SourceSplit(str(table.path), np.empty((len(cells[split]), 0)), labels, is_labelled)
+    if class_names:
+        return SourceData(splits, names=class_names)
+    # Outputs that are not the classes of one column go by the names of their columns.
+    is_named_by_columns = len(target_names) > 1 or _are_values(targets, reading)
+    return SourceData(
+        splits,
+        names=target_names if is_named_by_columns else None,
+        spellings=targets.spellings,
+        are_quantities=targets.are_quantities,
+    )
+
+
+def _targets_from_cells(
+    cells: Mapping[str, np.ndarray], train: Table, target_names: Sequence[str], reading: Reading
+) -> TableTargets:
+    """Read the targets of the splits that have any. Faulty ones are dropped, if the model needs no labels."""
+    cells = {split: split_cells for split, split_cells in cells.items() if split_cells.shape[1] > 0}
+    try:
+        if reading.run is not None and reading.run.table is None:  # it began with no corrections of spellings
+            return TableTargets(parse_targets(cells, train.number_format))
+        return read_targets(cells, train.number_format, ", ".join(target_names), reading)
+    except LabelError as error:
+        if reading.needs_labels:
+            raise LabelError(f"{train.path}: {error}") from error
+        return TableTargets({})
+
+
+def _are_values(targets: TableTargets, reading: Reading) -> bool:
+    """Whether the targets are numbers to regress on."""
+    are_real = "train" in targets.labels and targets.labels["train"].values.dtype.kind == "f"
+    are_whole = bool(targets.spellings)
+    return are_real or targets.are_quantities or (are_whole and reading.config.targets == "values")
+
+
+def _read_cells(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """Return these columns as [rows, columns] of text. With no columns, that still tells the number of rows."""
+    # The first column is read too, since a row of totals would say so there.
+    first_column = next((column for column in range(len(table.header)) if column not in table.unusable), 0)
+    chunks = []
+    last_part = None
+    for part in table.parts([*columns, first_column]):
+        chunk = np.empty((len(part.lines), len(columns)), object)
+        for index in range(len(columns)):
+            chunk[:, index] = _cells_of(part, index)
+        chunks.append(chunk.astype(str))
+        last_part = part
+    if last_part is None:
+        raise no_rows(table.path)
+    cells = np.concatenate(chunks)
+    if _ends_in_totals(last_part, cells):
+        raise InputError(
+            f"{table.path}, line {last_part.lines[-1]}: this looks like a row of totals, not a sample. Remove it."
+        )
     return cells
 
 
-def _training_rows(data: SourceData, reading: Reading) -> np.ndarray:
-    """Those that are neither held out as the test split nor dropped for want of a target."""
+def _cells_of(part: Part, index: int) -> np.ndarray:
+    texts = part.texts(index)
+    return np.array(texts.distinct, object)[texts.indices]
+
+
+def _ends_in_totals(last_part: Part, target_cells: np.ndarray) -> bool:
+    """Whether a table's last row has a word such as "Total", which no other row has."""
+    for index, column in enumerate(last_part.columns):
+        cells = _cells_of(last_part, index)
+        last_cell = cells[-1]
+        if not pa.types.is_string(column.type) or not _TOTALS.fullmatch(last_cell):
+            continue
+        if (cells == last_cell).sum() == 1 and (target_cells == last_cell).sum() <= 1:
+            return True
+    return False
+
+
+def _is_training_row(data: SourceData, reading: Reading) -> np.ndarray:
+    """Mark the training table's rows that are neither held out of training nor dropped for want of a target."""
     quiet = replace(reading, notes=[], warnings=[])
-    rows = every = np.arange(data.splits["train"].inputs.shape[0])
+    all_rows = np.arange(data.splits["train"].inputs.shape[0])
+    training_rows = all_rows
     with contextlib.suppress(InputError):  # raised again when the splits are made, after any fault of a column
-        rows = assign_rows(data, target_rules.read_targets(data, quiet, reading.config.targets), quiet)["train"][1]
-    return np.isin(every, rows)
+        targets = target_rules.read_targets(data, quiet, reading.config.targets)
+        _, training_rows = assign_rows(data, targets, quiet)["train"]
+    return np.isin(all_rows, training_rows)
+
+
+def _decide_rules(
+    train: Table, target_columns: list[int], is_training: np.ndarray, reading: Reading
+) -> tuple[list[str], dict[str, Any]]:
+    """Return the names of the columns that become features, and the rules that a new run stores."""
+    ignored = find_columns(reading.config.ignore_columns, train.header, "data.ignore_columns", train.path)
+    candidates = sorted(set(range(len(train.header))) - {*ignored, *target_columns})
+    features = decide_features(train, candidates, is_training, reading)
+    rules: dict[str, Any] = {"features": list(features.values())}
+    if not train.has_header:
+        rules["numbers"] = len(train.header)
+        rules["targets"] = target_columns
+    return [train.header[column] for column in features], rules
