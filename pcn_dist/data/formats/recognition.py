@@ -1,12 +1,17 @@
-"""Tells from a path what format its data has."""
+"""Tells which format the data at a path has, and hands it to that format's reader.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+A file is known by its suffix. A folder is tried as each format in turn, and each `_try_...` function returns None if
+the folder is not of its format.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pcn_dist.data.formats import archives, array_files, cifar, hdf5, names
-from pcn_dist.data.formats.files import entries, files_in, is_image, subfolders, walk
+from pcn_dist.data.formats.files import entries, files_below, files_in, is_image, subfolders, walk
 from pcn_dist.data.formats.image_folders import read_sample_folder
 from pcn_dist.data.formats.named_arrays import from_named_arrays
 from pcn_dist.data.formats.tabular import arrow_tables, csv_text
@@ -14,165 +19,220 @@ from pcn_dist.data.formats.tabular.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
-_CONTAINERS = (".npz", *hdf5.SUFFIXES)
-_HUGGING_FACE = ("dataset_dict.json", "dataset_info.json", "state.json", "README.md")
+_CONTAINER_SUFFIXES = (".npz", *hdf5.SUFFIXES)  # of files that hold several named arrays
+_ARRAY_SUFFIXES = (".npy", *_CONTAINER_SUFFIXES)
+_SPREADSHEET_SUFFIXES = (".xls", ".xlsx", ".ods")
+_HUGGING_FACE_FILES = ("dataset_dict.json", "dataset_info.json", "state.json", "README.md")
+_MOST_ILLUSTRATIONS = 4  # more images than this are the data, even beside arrays or tables
+_MOST_NAMED_ARRAYS = 12  # more `.npy` files than this are a sample each
 
 
 def read_path(path: Path, reading: Reading) -> SourceData:
+    """Read the data in a file or a folder, whatever its format."""
     name = path.name.lower()
     if path.is_dir():
         return _read_folder(path, reading)
     if name.endswith(archives.SUFFIXES):
         return _read_archive(path, reading)
     if name.endswith(".npy"):
-        return SourceData({"train": SourceSplit(str(path), array_files.read_npy(path), None)})
-    if name.endswith(_CONTAINERS):
-        return _read_arrays(arrays_in(path, reading), path, reading)
+        return SourceData({"train": SourceSplit(str(path), array_files.read_npy(path), labels=None)})
+    if name.endswith(_CONTAINER_SUFFIXES):
+        return from_named_arrays(arrays_in(path, reading), str(path), reading)
     if name.endswith((*csv_text.SUFFIXES, *csv_text.OTHER_SUFFIXES)):
         return read_csv_tables({"train": path}, reading)
     if name.endswith(arrow_tables.SUFFIXES):
         return arrow_tables.read_arrow_tables({"train": [path]}, reading)
-    advice = " Save the sheet as CSV." * name.endswith((".xls", ".xlsx", ".ods"))
-    raise InputError(
+    message = (
         f"data.source {path} is of no known format. It can be a folder, a zip or tar archive, or an .npz, .npy, "
-        f".h5, .csv, .tsv, .data or .parquet file, or with data.context a .txt.{advice}"
+        ".h5, .csv, .tsv, .data or .parquet file, or with data.context a .txt."
     )
+    if name.endswith(_SPREADSHEET_SUFFIXES):
+        message += " Save the sheet as CSV."
+    raise InputError(message)
+
+
+def arrays_in(path: Path, reading: Reading) -> dict[str, Callable[[], Any]]:
+    """Return a function for each array of an `.npz` or HDF5 file, by name, that loads it."""
+    if path.suffix.lower() == ".npz":
+        return array_files.npz_readers(path, reading.scratch)
+    arrays = hdf5.arrays_in(path)  # these are lazy already
+    return {name: functools.partial(arrays.get, name) for name in arrays}
 
 
 def _read_folder(folder: Path, reading: Reading) -> SourceData:
-    if idx := array_files.idx_files(folder):
-        _name_the_rest(folder, (path for own in idx.values() for path in (own, Path(f"{own}.gz"))), reading)
-        return from_named_arrays(
-            list(idx), lambda name: array_files.read_idx(idx[name], reading.scratch), str(folder), reading
-        )
-    if batches := cifar.files_of(folder):
-        return cifar.read_cifar(folder, batches, reading)
-    if inner := _inner_folder(folder, reading):
-        _name_the_rest(folder, [inner], reading)
-        return _read_folder(inner, reading)
-    if any(map(is_image, walk(folder))) and (data := _as_images(folder, reading)):
-        return data
-    for read in (_as_arrays, _as_arrow_tables, _as_csv_tables):
-        if data := read(folder, reading):
-            return data
-    packed = files_in(folder, *archives.SUFFIXES)
-    return (
-        _read_archive(packed[0], reading)
-        if len(packed) == 1 and not subfolders(folder)
-        else read_sample_folder(folder, reading)
+    attempts = (
+        _try_idx,
+        _try_cifar,
+        _try_inner_folder,
+        _try_images,
+        _try_arrays,
+        _try_arrow_tables,
+        _try_csv_tables,
+        _try_lone_archive,
     )
+    for attempt in attempts:
+        data = attempt(folder, reading)
+        if data is not None:
+            return data
+    return read_sample_folder(folder, reading)  # a `.npy` for each sample, or else it says what is missing
 
 
-def _inner_folder(folder: Path, reading: Reading) -> Path | None:
-    """The one that holds all of the data, as an archive's top folder or torchvision's `MNIST/raw` does."""
-    children, subset = subfolders(folder), reading.config.subset
-    sets = [child for child in children if _is_known_set(child)]
-    chosen = [child for child in sets if not subset or subset.lower() in child.name.lower()] or sets
+def _try_idx(folder: Path, reading: Reading) -> SourceData | None:
+    """Read a folder of files in MNIST's format."""
+    paths = array_files.idx_files(folder)
+    if not paths:
+        return None
+    gzipped_twins = [Path(f"{path}.gz") for path in paths.values()]
+    _warn_of_unused(folder, [*paths.values(), *gzipped_twins], reading)
+    readers = {name: functools.partial(array_files.read_idx, path, reading.scratch) for name, path in paths.items()}
+    return from_named_arrays(readers, str(folder), reading)
+
+
+def _try_cifar(folder: Path, reading: Reading) -> SourceData | None:
+    files = cifar.batch_files(folder)
+    if files is None:
+        return None
+    return cifar.read_cifar(folder, files, reading)
+
+
+def _try_inner_folder(folder: Path, reading: Reading) -> SourceData | None:
+    """Read the one subfolder that holds all of the data, as torchvision's `MNIST` or an archive's top folder does."""
+    inner = _torchvision_folder(folder, reading) or _lone_subfolder(folder)
+    if inner is None:
+        return None
+    _warn_of_unused(folder, [inner], reading)
+    return _read_folder(inner, reading)
+
+
+def _torchvision_folder(folder: Path, reading: Reading) -> Path | None:
+    """Return the subfolder that holds a download of torchvision's. `data.subset` chooses among several."""
+    downloads = [child for child in subfolders(folder) if _is_torchvision_download(child)]
+    if not downloads:
+        return None
+    chosen = _in_subset(downloads, reading) or downloads
     if len(chosen) > 1:
-        raise InputError(
-            f"{folder} holds several data sets: {some_of([child.name for child in sets])}. Name one in data.source."
-        )
-    data_files = files_in(folder, *csv_text.SUFFIXES, *_CONTAINERS, *arrow_tables.SUFFIXES, ".npy")
-    if (
-        chosen
-        or len(children) != 1
-        or data_files
-        or any(map(is_image, entries(folder)))
-        or names.split_of(children[0].name)
-    ):
-        return chosen[0] if chosen else None
-    (only,) = children
-    holds_samples = any(map(is_image, entries(only))) and not files_in(only, *csv_text.SUFFIXES)
-    return only if subfolders(only) or not holds_samples else None
+        listed = some_of([child.name for child in downloads])
+        raise InputError(f"{folder} holds several data sets: {listed}. Name one in data.source.")
+    return chosen[0]
 
 
-def _is_known_set(folder: Path) -> bool:
+def _is_torchvision_download(folder: Path) -> bool:
     if folder.name.lower().startswith("cifar"):
-        return bool(cifar.files_of(folder))
+        return cifar.batch_files(folder) is not None
     raw = folder if folder.name == "raw" else folder / "raw"
     return raw.is_dir() and bool(array_files.idx_files(raw))
 
 
-def _as_images(folder: Path, reading: Reading) -> SourceData | None:
-    """Not if the only images are a few that illustrate arrays or tables."""
-    has_other_data = files_in(folder, *_CONTAINERS, ".npy") or any(
-        e.name.endswith(arrow_tables.SUFFIXES) for e in walk(folder)
-    )
-    return None if has_other_data and sum(map(is_image, walk(folder))) < 5 else read_sample_folder(folder, reading)
+def _lone_subfolder(folder: Path) -> Path | None:
+    """Return the only subfolder, if no data lies beside it and it is neither a split nor a class."""
+    children = subfolders(folder)
+    if len(children) != 1 or names.split_of(children[0].name):
+        return None
+    data_files = files_in(folder, *csv_text.SUFFIXES, *arrow_tables.SUFFIXES, *_ARRAY_SUFFIXES)
+    if data_files or any(map(is_image, entries(folder))):
+        return None
+    child = children[0]
+    has_images = any(map(is_image, entries(child)))
+    may_be_a_class = has_images and not files_in(child, *csv_text.SUFFIXES) and not subfolders(child)
+    return None if may_be_a_class else child
 
 
-def _as_arrays(folder: Path, reading: Reading) -> SourceData | None:
-    """`x_train.npy`, `train/x.npy`, or `train.npz` with `x` in it."""
-    splits = [child for child in subfolders(folder) if names.split_of(child.name)]
-    paths = [path for place in (folder, *splits) for path in files_in(place, ".npy", *_CONTAINERS)]
-    arrays: dict[str, Callable[[], Any]] = {}
+def _try_images(folder: Path, reading: Reading) -> SourceData | None:
+    """Read a folder of images, unless they are only a few that illustrate arrays or tables."""
+    if not any(map(is_image, walk(folder))):
+        return None
+    has_arrays = bool(files_in(folder, *_ARRAY_SUFFIXES))
+    has_other_data = has_arrays or any(entry.name.endswith(arrow_tables.SUFFIXES) for entry in walk(folder))
+    if has_other_data and sum(map(is_image, walk(folder))) <= _MOST_ILLUSTRATIONS:
+        return None
+    return read_sample_folder(folder, reading)
+
+
+def _try_arrays(folder: Path, reading: Reading) -> SourceData | None:
+    """Read arrays that are stored as `x_train.npy`, as `train/x.npy`, or as `x` in `train.npz`."""
+    split_folders = [child for child in subfolders(folder) if names.split_of(child.name)]
+    paths = [path for parent in (folder, *split_folders) for path in files_in(parent, *_ARRAY_SUFFIXES)]
+    readers: dict[str, Callable[[], Any]] = {}
     for path in paths:
         stem = str(path.relative_to(folder).with_suffix(""))
         if path.suffix.lower() == ".npy":
-            arrays[stem] = lambda path=path: array_files.read_npy(path)  # type: ignore[misc]
+            readers[stem] = functools.partial(array_files.read_npy, path)
+        elif len(paths) == 1:
+            readers |= arrays_in(path, reading)
         else:
-            prefix = f"{stem}/" * (len(paths) > 1)
-            arrays |= {prefix + name: read for name, read in arrays_in(path, reading).items()}
-    is_one_a_sample = len(arrays) > 12 and not reading.config.subset and all(path.suffix == ".npy" for path in paths)
-    if not arrays or is_one_a_sample:
+            readers |= {f"{stem}/{name}": read for name, read in arrays_in(path, reading).items()}
+
+    all_are_npy = all(path.suffix == ".npy" for path in paths)
+    are_samples = all_are_npy and len(readers) > _MOST_NAMED_ARRAYS and not reading.config.subset
+    if not readers or are_samples:
         return None
-    _name_the_rest(folder, [*paths, *splits], reading)
-    return _read_arrays(arrays, folder, reading)
+    _warn_of_unused(folder, [*paths, *split_folders], reading)
+    return from_named_arrays(readers, str(folder), reading)
 
 
-def _as_arrow_tables(folder: Path, reading: Reading) -> SourceData | None:
-    paths = [Path(entry.path) for entry in walk(folder) if entry.name.lower().endswith(arrow_tables.SUFFIXES)]
+def _try_arrow_tables(folder: Path, reading: Reading) -> SourceData | None:
+    """Read the Parquet or Arrow files at any depth below a folder."""
+    paths = files_below(folder, *arrow_tables.SUFFIXES)
     if not paths:
         return None
-    tops = {folder / path.relative_to(folder).parts[0] for path in paths}
-    _name_the_rest(folder, [*tops, *(folder / name for name in _HUGGING_FACE)], reading)
+    top_names = {path.relative_to(folder).parts[0] for path in paths}
+    _warn_of_unused(folder, [folder / name for name in (*top_names, *_HUGGING_FACE_FILES)], reading)
     return arrow_tables.read_arrow_tables(arrow_tables.files_by_split(paths, folder, reading), reading)
 
 
-def _as_csv_tables(folder: Path, reading: Reading) -> SourceData | None:
-    paths = [p for p in files_in(folder, *csv_text.SUFFIXES) if (reading.config.subset or "").lower() in p.name.lower()]
+def _try_csv_tables(folder: Path, reading: Reading) -> SourceData | None:
+    """Read a table for each split. Beside `.npy` files, a table would be their labels instead."""
+    paths = _in_subset(files_in(folder, *csv_text.SUFFIXES), reading)
     if not paths or any(entry.name.endswith(".npy") for entry in walk(folder)):
         return None
-    splits, rest = names.by_split(((path.name.partition(".")[0], path) for path in paths), folder)
-    if "train" not in splits and len(rest) != 1:
+    splits, left_over = names.by_split(((path.name.partition(".")[0], path) for path in paths), folder)
+    if "train" in splits:
+        train = splits.pop("train")
+    elif len(left_over) == 1:
+        train = left_over[0]
+    else:
         raise InputError(
             f"{folder} has no table that is named for the train split. Name one in data.source: {some_of(paths)}."
         )
-    splits = {"train": splits.get("train") or rest[0]} | splits
-    _name_the_rest(folder, splits.values(), reading)
+    splits = {"train": train, **splits}
+    _warn_of_unused(folder, splits.values(), reading)
     return read_csv_tables(splits, reading)
 
 
-def arrays_in(path: Path, reading: Reading) -> dict[str, Callable[[], Any]]:
-    if path.suffix.lower() == ".npz":
-        return array_files.npz_readers(path, reading.scratch)
-    return {name: lambda rows=rows: rows for name, rows in hdf5.arrays_in(path).items()}  # type: ignore[misc]
-
-
-def _read_arrays(arrays: Mapping[str, Callable[[], Any]], origin: Path, reading: Reading) -> SourceData:
-    return from_named_arrays(list(arrays), lambda name: arrays[name](), str(origin), reading)
-
-
-def _name_the_rest(folder: Path, used: Iterable[Path], reading: Reading) -> None:
-    known = set(used)
-    reading.leave_out((entry.name for entry in entries(folder) if Path(entry.path) not in known), f"of {folder}")
+def _try_lone_archive(folder: Path, reading: Reading) -> SourceData | None:
+    paths = files_in(folder, *archives.SUFFIXES)
+    if len(paths) != 1 or subfolders(folder):
+        return None
+    return _read_archive(paths[0], reading)
 
 
 def _read_archive(path: Path, reading: Reading) -> SourceData:
-    """Messages name the archive, not the scratch folder."""
-    folder, others = archives.unpack(path, reading.scratch)
-    reading.leave_out(others, f"as links or devices in {path}")
-
-    def renamed(texts: Sequence[str]) -> list[str]:
-        return [text.replace(str(folder), str(path)) for text in texts]
-
+    """Unpack an archive and read it as a folder. Messages name the archive, not the scratch folder."""
+    folder, skipped = archives.unpack(path, reading.scratch)
+    reading.leave_out(skipped, f"as links or devices in {path}")
     if files_in(folder, *archives.SUFFIXES) and len(entries(folder)) == 1:
         raise InputError(f"{path} holds only another archive. Unpack it once.")
+
+    def name_the_archive(text: str) -> str:
+        return text.replace(str(folder), str(path))
+
     try:
         data = _read_folder(folder, reading)
     except InputError as error:
-        raise type(error)(*renamed([str(error)])) from error
-    reading.notes[:], reading.warnings[:] = renamed(reading.notes), renamed(reading.warnings)
-    return replace(
-        data, splits={name: replace(own, origin=renamed([own.origin])[0]) for name, own in data.splits.items()}
-    )
+        raise type(error)(name_the_archive(str(error))) from error
+    reading.notes[:] = map(name_the_archive, reading.notes)
+    reading.warnings[:] = map(name_the_archive, reading.warnings)
+    splits = {name: replace(split, origin=name_the_archive(split.origin)) for name, split in data.splits.items()}
+    return replace(data, splits=splits)
+
+
+def _in_subset(paths: Iterable[Path], reading: Reading) -> list[Path]:
+    """Return the paths whose names contain `data.subset`, which is all of them if that is unset."""
+    subset = (reading.config.subset or "").lower()
+    return [path for path in paths if subset in path.name.lower()]
+
+
+def _warn_of_unused(folder: Path, used: Iterable[Path], reading: Reading) -> None:
+    used_paths = set(used)
+    unused = [entry.name for entry in entries(folder) if Path(entry.path) not in used_paths]
+    reading.leave_out(unused, f"of {folder}")
