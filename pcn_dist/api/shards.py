@@ -1,4 +1,8 @@
-"""Where a rank's shard lies in a batch that the user's own loader cut."""
+"""Finds where this rank's shard lies in a batch that the user's own data loader has cut.
+
+A *shard* is one rank's part of a batch. A loader that Accelerate has prepared makes the shards of its last batch equal,
+by *padding* them with samples from the epoch's start. Those must not count toward the gradient.
+"""
 
 import warnings
 from typing import Any, NamedTuple
@@ -9,44 +13,67 @@ from accelerate.data_loader import DataLoaderDispatcher, IterableDatasetShard
 
 
 class Shard(NamedTuple):
-    first: int  # where it begins in the batch
-    sizes: list[int]  # of every rank's, less the samples that only pad it
+    """This rank's place in a batch."""
+
+    first: int  # the index in the batch of this rank's first sample
+    sizes: list[int]  # of every rank's shard, less the samples that only pad it
     is_padded: bool  # on any rank
 
 
 class Shards:
-    """The sizes travel between the hosts, so that no device is waited for."""
+    """Exchanges the sizes of the ranks' shards. They travel over gloo, so that no device is waited for."""
 
     def __init__(self, accelerator: Any) -> None:
-        self._accelerator, self._ranks = accelerator, accelerator.num_processes
-        self._hosts: Any = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
+        self._accelerator = accelerator
+        self._cpu_group: Any = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
 
-    def of(self, own: int) -> Shard:
-        gathered = [torch.zeros(1, dtype=torch.int64) for _ in range(self._ranks)]
-        dist.all_gather(gathered, torch.tensor([own]), self._hosts)
+    def of(self, samples: int) -> Shard:
+        """Return the place of this rank's shard, which has so many `samples`. Every rank must call this."""
+        ranks = self._accelerator.num_processes
+        gathered = [torch.zeros(1, dtype=torch.int64) for _ in range(ranks)]
+        dist.all_gather(gathered, torch.tensor([samples]), self._cpu_group)
         sizes = [int(size) for size in gathered]
-        first, loading = sum(sizes[: self._accelerator.process_index]), self._accelerator.gradient_state
-        # A prepared loader fills its last batch up with samples from the epoch's start.
-        real = _real(loading.active_dataloader, sum(sizes)) if loading.end_of_dataloader and len(set(sizes)) == 1 else 0
-        if 0 < real < sum(sizes):
-            return Shard(first, [min(max(real - rank * own, 0), own) for rank in range(self._ranks)], True)
-        return Shard(first, sizes, False)
+        first = sum(sizes[: self._accelerator.process_index])
+
+        gradient_state = self._accelerator.gradient_state
+        may_be_padded = gradient_state.end_of_dataloader and len(set(sizes)) == 1
+        if may_be_padded:
+            real = _samples_before_padding(gradient_state.active_dataloader, sum(sizes))
+            if 0 < real < sum(sizes):
+                real_sizes = [min(max(real - rank * samples, 0), samples) for rank in range(ranks)]
+                return Shard(first, real_sizes, is_padded=True)
+        return Shard(first, sizes, is_padded=False)
 
 
-def _real(loader: Any, total: int) -> int:
-    """How many of the `total` samples of its last batch count, or 0 if all do."""
-    if isinstance(loader, DataLoaderDispatcher):  # it has seen that batch
+def _samples_before_padding(loader: Any, batch_size: int) -> int:
+    """Return how many of the samples in a loader's last batch are real, or 0 if it is not padded.
+
+    `batch_size` is that of the last batch, over all ranks.
+    """
+    if isinstance(loader, DataLoaderDispatcher):  # it has seen the batch before it was padded
         return max(loader.remainder, 0)
-    if isinstance(stream := loader.dataset, IterableDatasetShard):
-        if not stream.drop_last and not hasattr(stream.dataset, "__len__"):
-            warnings.warn(
-                "With dispatch_batches=False, nothing tells which samples pad a stream's last batch, so all count. "
-                "Give the data set a length, or the loader drop_last=True.",
-                stacklevel=2,
-            )
-        return 0 if stream.drop_last or not hasattr(stream.dataset, "__len__") else len(stream.dataset) % total
-    shard = loader.batch_sampler or loader.sampler
-    batches = getattr(shard, "batch_sampler", None)
-    if batches is None or total != loader.total_batch_size or shard.drop_last or not shard.even_batches:
+    if isinstance(loader.dataset, IterableDatasetShard):
+        return _stream_samples_before_padding(loader.dataset, batch_size)
+
+    sharded_sampler = loader.batch_sampler or loader.sampler
+    batch_sampler = getattr(sharded_sampler, "batch_sampler", None)
+    if batch_sampler is None or batch_size != loader.total_batch_size:
         return 0
-    return (len(batches.sampler) if hasattr(batches, "sampler") else sum(map(len, batches))) % total
+    if sharded_sampler.drop_last or not sharded_sampler.even_batches:
+        return 0
+    if hasattr(batch_sampler, "sampler"):
+        return len(batch_sampler.sampler) % batch_size
+    return sum(len(batch) for batch in batch_sampler) % batch_size
+
+
+def _stream_samples_before_padding(stream: Any, batch_size: int) -> int:
+    if stream.drop_last:
+        return 0
+    if not hasattr(stream.dataset, "__len__"):
+        warnings.warn(
+            "With dispatch_batches=False, nothing tells which samples pad a stream's last batch, so all count. "
+            "Give the data set a length, or the loader drop_last=True.",
+            stacklevel=2,
+        )
+        return 0
+    return len(stream.dataset) % batch_size
