@@ -1,26 +1,25 @@
-"""New inputs for a trained model, brought to the form that its training data had."""
+"""Reads new inputs for a trained model, and brings them to the shape and scale that its training data had.
 
+An input is a path, an array, a table, an image, or a list of them. Each becomes either a list of image files or an
+array of samples. `input_scale` finds their *white*: the value that stands for 1.
+"""
+
+import contextlib
 import logging
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcn_dist.api.input_scale import InputScale
 from pcn_dist.data import inputs, scale, version1
 from pcn_dist.data.config import DataConfig, Layout
 from pcn_dist.data.description import READING, Description
-from pcn_dist.data.formats import (
-    array_files,
-    files,
-    hdf5,
-    images,
-    names,
-    recognition,
-)
+from pcn_dist.data.formats import array_files, files, hdf5, images, names, recognition
 from pcn_dist.data.formats.python_objects import as_array
 from pcn_dist.data.formats.tabular import arrow_tables, csv_text, tables
 from pcn_dist.data.formats.tabular.table_parts import Frame
@@ -30,195 +29,233 @@ from pcn_dist.errors import InputError
 
 log = logging.getLogger(__name__)
 
+# What messages call an input that has no path.
+_UNNAMED = "The input"
+# How many times more oblong than the training images a matrix may be, and still be taken for a picture.
+_MOST_STRETCH = 2
+
 
 @dataclass(frozen=True)
 class NewInputs:
-    names: Sequence[str | int]  # a file, or a row of an array
-    read: Callable[[slice], np.ndarray]  # as the cache would hold them
+    """Inputs that are ready to be read, some rows at a time."""
+
+    names: Sequence[str | int]  # of each input: its file, or its row in an array
+    read: Callable[[slice], np.ndarray]  # returns those rows as the data cache would hold them
 
     def __len__(self) -> int:
         return len(self.names)
 
 
-@dataclass
-class _Reader:
-    run: Description
-    config: DataConfig
+class _NamedArray(NamedTuple):
+    array: Samples
+    origin: str  # what messages call it
 
-    def __post_init__(self) -> None:
-        self._said: set[str] = set()
+
+def read_new_inputs(value: Any, description: Description, config: DataConfig) -> NewInputs:
+    """Open `value` as inputs for a run that was trained on data of this `description`."""
+    return _Reader(description, config).read(value)
+
+
+class _Reader:
+    """Reads one value, by the method that suits its form."""
+
+    def __init__(self, trained_on: Description, config: DataConfig) -> None:
+        self._trained_on = trained_on
+        self._config = config
+        self._scale = InputScale(trained_on, config)
 
     def read(self, value: Any) -> NewInputs:
         if isinstance(value, str | os.PathLike):
             return self._from_path(Path(value).expanduser())
-        if (frame := self._as_frame(value)) is not None:
-            return self._with_scratch(lambda reading: (tables.read_new_rows(frame, self.run, reading), "The input"))
-        if (
-            not isinstance(value, list | tuple)
-            or not value
-            or (np.isscalar(value[0]) and not isinstance(value[0], str))
-        ):
-            return self._from_array(as_array(value), "The input")
-        if all(isinstance(item, str | os.PathLike) for item in value):
-            return self._from_files([os.fspath(item) for item in value])
-        arrays = [as_array(item) for item in value]
+        frame = self._as_table(value)
+        if frame is not None:
+            with self._reading() as reading:
+                rows = tables.read_new_rows(frame, self._trained_on, reading)
+            return self._from_array(rows, _UNNAMED)
+        if _is_list_of_inputs(value):
+            return self._from_list(value)
+        return self._from_array(as_array(value), _UNNAMED)
+
+    def _from_list(self, items: Sequence[Any]) -> NewInputs:
+        if all(isinstance(item, str | os.PathLike) for item in items):
+            return self._from_image_files([os.fspath(item) for item in items])
+        arrays = [as_array(item) for item in items]
         if len({(array.shape, array.dtype) for array in arrays}) == 1:
-            return self._from_array(np.stack(arrays), "The input")
+            return self._from_array(np.stack(arrays), _UNNAMED)
+        # They cannot be stacked until each has been converted on its own.
         parts = [self._from_array(array, f"Input {row}") for row, array in enumerate(arrays)]
         values = np.concatenate([part.read(slice(0, len(part))) for part in parts])
-        return NewInputs(range(len(values)), values.__getitem__)
+        return NewInputs(range(len(values)), lambda rows: values[rows])
 
     def _from_path(self, path: Path) -> NewInputs:
         if not path.exists():
             raise InputError(f"{path} does not exist.")
         if path.is_dir():
-            found = list(files.walk(path))
-            if not any(map(files.is_image, found)):
-                raise InputError(f"{path} holds no images.")
-            if others := [entry.path for entry in found if not files.is_image(entry)]:
-                log.info(f"Skipped {len(others)} files that are not images, such as {others[0]}.")
-            return self._from_files([entry.path for entry in found if files.is_image(entry)])
-        return self._with_scratch(lambda reading: self._array_in(path, reading), path)
+            return self._from_image_files(_images_in(path))
+        with self._reading() as reading:
+            content = self._array_in(path, reading)
+        if content is None:
+            return self._from_image_files([str(path)])
+        return self._from_array(content.array, content.origin)
 
-    def _as_frame(self, value: Any) -> Frame | None:
-        """A data frame, or an array of the table's features as they were, with categories or gaps."""
-        if hasattr(value, "columns") and self.run.columns:
-            return Frame(list(map(str, value.columns)), np.asarray(value))
-        is_expanded = self.run.table and len(self.run.columns) != self.run.shape[0]
-        if is_expanded and np.ndim(value) in (1, 2) and np.shape(value)[-1] == len(self.run.columns):
-            return Frame(self.run.columns, np.atleast_2d(np.asarray(value)))
+    def _as_table(self, value: Any) -> Frame | None:
+        """Return `value` as a table, if the run was trained on one and `value` has columns as that had.
+
+        That is so of a data frame, and of an array of the features before their categories and gaps were encoded.
+        """
+        columns = self._trained_on.columns
+        if hasattr(value, "columns") and columns:
+            return Frame([str(name) for name in value.columns], np.asarray(value))
+        was_encoded = self._trained_on.table and len(columns) != self._trained_on.shape[0]
+        if was_encoded and np.ndim(value) in (1, 2) and np.shape(value)[-1] == len(columns):
+            return Frame(columns, np.atleast_2d(np.asarray(value)))
         return None
 
-    def _with_scratch(
-        self, read: Callable[[Reading], tuple[Samples, str] | None], path: Path | None = None
-    ) -> NewInputs:
-        # A mapped file stays readable once it is deleted.
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[Reading]:
+        """Give the format readers a scratch folder, and log their warnings afterwards."""
+        # An array that is mapped from a scratch file stays readable once the file is deleted.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            array = read(reading := Reading(self.config, Path(scratch), needs_labels=False))
+            reading = Reading(self._config, Path(scratch), needs_labels=False)
+            yield reading
         for warning in reading.warnings:
             log.warning(warning)
-        return self._from_files([str(path)]) if array is None else self._from_array(*array)
 
-    def _array_in(self, path: Path, reading: Reading) -> tuple[Samples, str] | None:
+    def _array_in(self, path: Path, reading: Reading) -> _NamedArray | None:
+        """Return the inputs in a file of arrays or a table, or None if the file is neither."""
         name = path.name.lower()
         if name.endswith(".npy"):
-            return array_files.read_npy(path), str(path)
+            return _NamedArray(array_files.read_npy(path), str(path))
         if name.endswith((".npz", *hdf5.SUFFIXES)):
-            arrays = recognition.arrays_in(path, reading)
-            chosen = _choose_array(list(arrays), path)
-            return arrays[chosen](), f"{path}: {chosen}"
-        if not name.endswith((*csv_text.SUFFIXES, *csv_text.OTHER_SUFFIXES, *arrow_tables.SUFFIXES)):
-            return None
-        if not self.run.columns:
-            return recognition.read_path(path, reading).splits["train"].inputs, str(path)
-        if not name.endswith(arrow_tables.SUFFIXES):
-            return tables.read_new_csv(path, self.run, reading), str(path)
-        if self.run.table is None:
-            return arrow_tables.read_features([path], self.run.columns, reading), str(path)
-        return tables.read_new_rows(arrow_tables.ArrowTable([path], reading), self.run, reading), str(path)
+            loaders = recognition.arrays_in(path, reading)
+            chosen = _choose_array(list(loaders), path)
+            return _NamedArray(loaders[chosen](), f"{path}: {chosen}")
+        if name.endswith((*csv_text.SUFFIXES, *csv_text.OTHER_SUFFIXES, *arrow_tables.SUFFIXES)):
+            return _NamedArray(self._table_in(path, reading), str(path))
+        return None
 
-    def _from_files(self, paths: list[str]) -> NewInputs:
-        run = self.run
-        is_unscaled = run.reading < READING and run.white is None
-        if not run.is_image or run.sequences or is_unscaled:
+    def _table_in(self, path: Path, reading: Reading) -> Samples:
+        """Return the features in a table's file, read by the run's own columns if it has any."""
+        trained_on = self._trained_on
+        if not trained_on.columns:
+            return recognition.read_path(path, reading).splits["train"].inputs
+        if not path.name.lower().endswith(arrow_tables.SUFFIXES):
+            return tables.read_new_csv(path, trained_on, reading)
+        if trained_on.table is None:
+            return arrow_tables.read_features([path], trained_on.columns, reading)
+        return tables.read_new_rows(arrow_tables.ArrowTable([path], reading), trained_on, reading)
+
+    def _from_image_files(self, paths: list[str]) -> NewInputs:
+        trained_on = self._trained_on
+        # Under the first version of the reading rules, data with no white were not pixels.
+        is_unscaled = trained_on.reading < READING and trained_on.white is None
+        if not trained_on.is_image or trained_on.sequences or is_unscaled:
             raise InputError(f"The run was not trained on the pixels of single images, so it cannot take {paths[0]}.")
-        return NewInputs(paths, lambda rows: np.stack([self._from_file(path) for path in paths[rows]]))
+        return NewInputs(paths, lambda rows: np.stack([self._read_image(path) for path in paths[rows]]))
 
-    def _from_file(self, path: str) -> np.ndarray:
-        run = self.run
-        if run.reading < READING and self.config.scale is None:
-            return version1.read_image(path, run.shape) / np.float32(255)
-        values = images.read_image(path)
-        if len(values) != run.shape[0] and {len(values), run.shape[0]} != {1, 3}:
-            raise InputError(f"{path} has {len(values)} channels or pages, but the run takes {run.shape[0]}.")
-        is_told = self.config.scale is not None and (run.from_image_files or self._told_white() != run.white)
-        if run.is_deep and not is_told and (values.dtype != np.uint8 or run.white != 1):  # as its fellows were read
-            white = run.white or 1
-            scale.check_range(values[None], np.full(1, white), run, path, run.white is None, self._warn)
-        elif values.dtype == np.uint8 and run.white is not None and not is_told:
-            white = run.white if run.from_image_files and values.max() <= run.white else 255
-        elif values.dtype == np.uint16 and run.white is not None and self.config.scale is None and values.max() > 255:
-            white = 65535
-            self._warn(f"{path} is taken for a 16-bit picture of 0..65535. If it has another scale, set data.scale.")
-        else:
-            white = self._whites(values[None], path)[0]
-        return images.conform(
-            values if values.dtype == np.uint8 else values.astype(np.float32), run.shape
-        ) / np.float32(white)
+    def _read_image(self, path: str) -> np.ndarray:
+        """Return an image file in the shape of the training images, divided by its white."""
+        shape = self._trained_on.shape
+        if self._trained_on.reading < READING and self._config.scale is None:
+            return version1.read_image(path, shape) / np.float32(255)
+
+        pixels = images.read_image(path)
+        channels = len(pixels)
+        is_grey_for_colour_or_back = {channels, shape[0]} == {1, 3}
+        if channels != shape[0] and not is_grey_for_colour_or_back:
+            raise InputError(f"{path} has {channels} channels or pages, but the run takes {shape[0]}.")
+        white = self._scale.white_of_image(pixels, path)
+        if pixels.dtype != np.uint8:
+            pixels = pixels.astype(np.float32)
+        return images.conform(pixels, shape) / np.float32(white)
 
     def _from_array(self, array: Samples, origin: str) -> NewInputs:
-        run = self.run
-        scale.survey(array, origin)
-        samples, layout = _as_samples(array, origin, run, self.config.layout, self._warn)
-        whites = self._whites(samples, origin)
-        reader = Inputs(samples, run.sequences, layout, run.shape, None, as_bytes=False)
+        trained_on = self._trained_on
+        scale.survey(array, origin)  # raises on a NaN or an infinite value
+        samples, layout = _as_samples(array, origin, trained_on, self._config.layout, self._scale.warn)
+        whites = self._scale.whites_of_samples(samples, origin)
+        converter = Inputs(samples, trained_on.sequences, layout, trained_on.shape, None, as_bytes=False)
+        # Values of 0..16, as the bundled digits have, were rounded to 255ths for training. New ones must be too.
+        was_rounded = trained_on.is_rounded_to_bytes and 1 < (trained_on.white or 1) < 255
 
         def read(rows: slice) -> np.ndarray:
-            values, own = np.asarray(samples[np.arange(rows.start, rows.stop)]), whites[rows]
-            values = values / own.reshape(-1, *[1] * (values.ndim - 1)).astype(np.float64)
-            if run.is_rounded_to_bytes and 1 < (run.white or 1) < 255:  # as the bundled digits were
-                values[own == run.white] = np.rint(values[own == run.white] * 255) / 255
-            return reader.convert(values)
+            values = np.asarray(samples[np.arange(rows.start, rows.stop)])
+            divisors = whites[rows].reshape(-1, *[1] * (values.ndim - 1)).astype(np.float64)
+            values = values / divisors
+            if was_rounded:
+                has_training_scale = whites[rows] == trained_on.white
+                values[has_training_scale] = np.rint(values[has_training_scale] * 255) / 255
+            return converter.convert(values)
 
         return NewInputs(range(samples.shape[0]), read)
 
-    def _told_white(self) -> float | None:
-        return None if isinstance(self.config.scale, str) else self.config.scale
 
-    def _whites(self, samples: Samples, origin: str) -> np.ndarray:
-        """The scale of each sample, which no other sample has a say in."""
-        run, is_guess = self.run, self.config.scale is None
-        whites = np.full(samples.shape[0], (run.white if is_guess else self._told_white()) or 1, np.float32)
-        if is_guess and run.white is not None:
-            told = scale.whites_of(samples, run)
-            whites = np.where(told > 0, told, whites)
-            if len(scales := np.unique(told[told > 0])) > 1:
-                readings = " and ".join(f"0..{white:g} for {(told == white).sum():,}" for white in scales)
-                self._warn(f"The scale of {origin} is taken to be {readings}. data.scale sets one scale for all.")
-            elif doubt := scale.doubt_about_new(samples, float(whites[0]), run, origin):
-                self._warn(doubt)
-        scale.check_range(samples, whites, run, origin, is_guess, self._warn)
-        return whites
-
-    def _warn(self, text: str) -> None:
-        """Once for each kind, not for each file."""
-        if text[-40:] not in self._said:
-            self._said.add(text[-40:])
-            log.warning(text)
+def _is_list_of_inputs(value: Any) -> bool:
+    """Whether `value` lists paths, images or arrays, and not the numbers of one sample."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return isinstance(value[0], str) or not np.isscalar(value[0])
 
 
-def read_new_inputs(value: Any, description: Description, config: DataConfig) -> NewInputs:
-    return _Reader(description, config).read(value)
+def _images_in(folder: Path) -> list[str]:
+    """Return the paths of the images in a folder and its subfolders."""
+    entries = list(files.walk(folder))
+    paths = [entry.path for entry in entries if files.is_image(entry)]
+    if not paths:
+        raise InputError(f"{folder} holds no images.")
+    others = [entry.path for entry in entries if not files.is_image(entry)]
+    if others:
+        log.info(f"Skipped {len(others)} files that are not images, such as {others[0]}.")
+    return paths
 
 
 def _choose_array(listed: list[str], path: Path) -> str:
-    """The test inputs if there are some, else the only inputs."""
-    candidates = [name for name in listed if names.role_of(name) == "inputs"] or [
-        n for n in listed if not names.role_of(n)
-    ]
-    candidates = [name for name in candidates if names.split_of(name) in ("test", "held out")] or candidates
+    """Return which of a file's arrays to use: the test inputs if there are some, and else the only inputs."""
+    candidates = [name for name in listed if names.role_of(name) == "inputs"]
+    if not candidates:
+        candidates = [name for name in listed if not names.role_of(name)]
+    held_out = [name for name in candidates if names.split_of(name) in ("test", "held out")]
+    candidates = held_out or candidates
     if len(candidates) != 1:
         raise InputError(f"{path} should hold one input array, or x_test. It has: {', '.join(listed) or 'nothing'}.")
     return candidates[0]
 
 
 def _as_samples(
-    array: Samples, origin: str, run: Description, preferred: Layout | None, warn: Callable[[str], None]
+    array: Samples, origin: str, trained_on: Description, preferred: Layout | None, warn: Callable[[str], None]
 ) -> tuple[Samples, Layout]:
-    """Decides whether the array is many samples or one. A reading that needs no conversion wins."""
-    dimensions, wanted = len(array.shape) - run.sequences, ["time"] * run.sequences + [str(side) for side in run.shape]
-    refusal = InputError(
-        f"{origin} has the shape {list(array.shape)}, but the run takes samples of [{', '.join(wanted)}]."
-    )
-    is_colour_image = dimensions == 3 and array.shape[-1] == 3  # and not strips 3 wide
+    """Decide whether an array is many samples or one, and return it with an axis of samples, and its channels' layout.
+
+    A reading that needs no resizing and no change of colours wins. Among equals, many samples win over one.
+    """
+    time_axes = 1 if trained_on.sequences else 0
+    # [height, width, 3] is one colour image sooner than it is many strips that are 3 wide.
+    looks_like_colour_image = len(array.shape) - time_axes == 3 and array.shape[-1] == 3
+    readings = (True, False) if looks_like_colour_image else (False, True)
+
     for may_convert in (False, True):
-        for is_one in (is_colour_image, not is_colour_image):
-            shape = array.shape[run.sequences + (not is_one) :]
-            layout = inputs.layout_toward(shape, run.shape, preferred, may_convert) if shape else None
-            if layout and is_one and may_convert and len(shape) == 2:  # one grey picture, or rows of features?
-                if max(shape) > 2 * min(shape) * max(run.shape[1:]) / min(run.shape[1:]):
-                    raise refusal
+        for is_one_sample in readings:
+            sample_axes = 0 if is_one_sample else 1
+            shape = array.shape[sample_axes + time_axes :]
+            layout = inputs.layout_toward(shape, trained_on.shape, preferred, may_convert) if shape else None
+            if not layout:
+                continue
+            if not is_one_sample:
+                return array, layout
+            if may_convert and len(shape) == 2:  # it may be one grey picture, or else rows of features
+                if _is_too_oblong(shape, trained_on.shape[1:]):
+                    raise _wrong_shape(array, origin, trained_on)
                 warn(f"{origin}, of shape {list(shape)}, is taken for one picture, and resized.")
-            if layout:
-                return np.asarray(array)[None] if is_one else array, layout
-    raise refusal
+            return np.asarray(array)[None], layout
+    raise _wrong_shape(array, origin, trained_on)
+
+
+def _is_too_oblong(sides: Sequence[int], training_sides: Sequence[int]) -> bool:
+    return max(sides) > _MOST_STRETCH * min(sides) * max(training_sides) / min(training_sides)
+
+
+def _wrong_shape(array: Samples, origin: str, trained_on: Description) -> InputError:
+    axes = [str(side) for side in trained_on.shape]
+    if trained_on.sequences:
+        axes.insert(0, "time")
+    return InputError(f"{origin} has the shape {list(array.shape)}, but the run takes samples of [{', '.join(axes)}].")
