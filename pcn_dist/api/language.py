@@ -1,4 +1,7 @@
-"""What a language model can be asked: to score the next token, and to continue a text."""
+"""What a stored language model can be asked: to score the next token, and to continue a text.
+
+Its classes are its tokens, and its *context* is the most tokens that it reads at once.
+"""
 
 import logging
 import math
@@ -21,70 +24,99 @@ log = logging.getLogger(__name__)
 
 
 def scores(run: StoredRun, inputs: Any) -> Tensor:
-    """[texts, classes] of the token after each text, or [samples, tokens, classes] for tokens given as numbers."""
-    inputs = read_prompts(run, Path(inputs)) if isinstance(inputs, os.PathLike) else inputs
-    inputs = [inputs] if isinstance(inputs, str) else inputs
+    """Return the probabilities of the next token.
+
+    For a text, a list of texts or the path of a file of them, they are [texts, classes], of the token after each text.
+    For rows of token numbers they are [samples, tokens, classes], of the token after each token.
+    """
+    if isinstance(inputs, os.PathLike):
+        inputs = read_prompts(run, Path(inputs))
+    elif isinstance(inputs, str):
+        inputs = [inputs]
+
     if isinstance(inputs, Sequence) and inputs and isinstance(inputs[0], str):
         tokenizer = _tokenizer(run)
-        return torch.cat([_of_next(run, _tokens(tokenizer, prompt)[None]) for prompt in inputs])
-    tokens, data = torch.atleast_2d(torch.as_tensor(inputs)), run.experiment.description
-    is_fit = tokens.dim() == 2 and 0 < tokens.shape[1] <= data.shape[0] and not tokens.is_floating_point()
-    if not is_fit or ((tokens < 0) | (tokens >= len(data.classes))).any():
-        raise InputError(
-            f"The run takes texts, or rows of up to {data.shape[0]} whole numbers from 0 to {len(data.classes) - 1}."
-        )
-    return torch.cat([_of_each(run, part).cpu() for part in tokens.long().split(run.experiment.loader.size_in_order)])
+        return torch.cat([_probabilities_after_last(run, _encode(tokenizer, prompt)[None]) for prompt in inputs])
+
+    batches = _as_token_rows(run, inputs).split(run.experiment.loader.size_in_order)
+    return torch.cat([_probabilities_after_each(run, batch).cpu() for batch in batches])
 
 
 def read_prompts(run: StoredRun, path: Path) -> list[str]:
-    """Each line that is not empty."""
+    """Return each line of a text file that is not empty."""
     if not text.is_text(path):
         raise InputError(f"The run reads text, so it takes a .txt with a prompt on each line, not {path}.")
     reading = Reading(run.experiment.config.data, path.parent)
-    prompts = [line for line in "".join(text.blocks(path, reading)).split("\n") if line]
+    content = "".join(text.blocks(path, reading))
     for warning in reading.warnings:
         log.warning(warning)
+    prompts = [line for line in content.split("\n") if line]
     if not prompts:
         raise InputError(f"{path} is empty.")
     return prompts
 
 
 def continuations(run: StoredRun, prompt: str, count: int, temperature: float, samples: int, seed: int) -> list[str]:
+    """Return `samples` texts, each of which is the prompt and `count` more tokens.
+
+    The tokens are drawn at the `temperature`. At 0, each is the likeliest.
+    """
     run.require(run.experiment.description.targets == "tokens", "was not trained on text, so it takes no prompt")
     if not 0 <= temperature < math.inf or seed < 0:
         raise InputError("The temperature and the seed must be 0 or more.")
-    tokenizer, random = _tokenizer(run), torch.Generator().manual_seed(seed)
-    tokens = _tokens(tokenizer, prompt).repeat(samples, 1)
+    tokenizer = _tokenizer(run)
+    generator = torch.Generator().manual_seed(seed)
+
+    tokens = _encode(tokenizer, prompt).repeat(samples, 1)
     for _ in range(count):
-        chances = _of_next(run, tokens)
+        probabilities = _probabilities_after_last(run, tokens)
         if temperature:
-            chosen = torch.multinomial((chances.double().log() / temperature).softmax(1), 1, generator=random)
+            logits = probabilities.double().log() / temperature
+            chosen = torch.multinomial(logits.softmax(1), 1, generator=generator)
         else:
-            chosen = chances.argmax(1, keepdim=True)
+            chosen = probabilities.argmax(1, keepdim=True)
         tokens = torch.cat([tokens, chosen], dim=1)
     return [tokenizer.decode(row) for row in tokens.tolist()]
 
 
 def _tokenizer(run: StoredRun) -> Tokenizer:
-    name, classes = run.experiment.config.data.tokenizer, run.experiment.description.classes
+    name = run.experiment.config.data.tokenizer
+    classes = run.experiment.description.classes
     tokenizer = find_tokenizer(name, classes)
     if tuple(tokenizer.names) != classes:
         raise InputError(f"data.tokenizer {name} is not the one that the run was trained with.")
     return tokenizer
 
 
-def _tokens(tokenizer: Tokenizer, prompt: str) -> Tensor:
+def _encode(tokenizer: Tokenizer, prompt: str) -> Tensor:
     tokens = torch.tensor(tokenizer.encode(prompt).tolist())
     if not len(tokens):
         raise InputError("The prompt is empty. The model needs at least one token to go on from.")
     return tokens
 
 
-def _of_next(run: StoredRun, tokens: Tensor) -> Tensor:
-    return _of_each(run, tokens[:, -run.experiment.description.shape[0] :])[:, -1].cpu()
+def _as_token_rows(run: StoredRun, inputs: Any) -> Tensor:
+    """Check a caller's token numbers, and return them as [samples, tokens]."""
+    context = run.experiment.description.shape[0]
+    vocabulary_size = len(run.experiment.description.classes)
+    tokens = torch.atleast_2d(torch.as_tensor(inputs))
+    are_rows = tokens.dim() == 2 and 0 < tokens.shape[1] <= context and not tokens.is_floating_point()
+    if not are_rows or ((tokens < 0) | (tokens >= vocabulary_size)).any():
+        raise InputError(
+            f"The run takes texts, or rows of up to {context} whole numbers from 0 to {vocabulary_size - 1}."
+        )
+    return tokens.long()
 
 
-def _of_each(run: StoredRun, tokens: Tensor) -> Tensor:
-    """A model may have more outputs than there are tokens."""
-    chances = run.experiment.tasks.classify(tokens.to(run.experiment.device), Noise({}))
-    return finite(chances[..., : len(run.experiment.description.classes)])
+def _probabilities_after_last(run: StoredRun, tokens: Tensor) -> Tensor:
+    """Return [samples, classes] on the CPU, from as many of each row's last tokens as the context holds."""
+    context = run.experiment.description.shape[0]
+    return _probabilities_after_each(run, tokens[:, -context:])[:, -1].cpu()
+
+
+def _probabilities_after_each(run: StoredRun, tokens: Tensor) -> Tensor:
+    """Return [samples, tokens, classes]."""
+    experiment = run.experiment
+    probabilities = experiment.tasks.classify(tokens.to(experiment.device), Noise({}))
+    vocabulary_size = len(experiment.description.classes)  # a model may have more outputs than there are tokens
+    return finite(probabilities[..., :vocabulary_size])

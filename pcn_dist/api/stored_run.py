@@ -1,4 +1,7 @@
-"""A stored run, opened for use: its network with the latest weights, and the way from inputs to it."""
+"""Opens a run's folder for use: rebuilds its network, loads the weights, and prepares new inputs as it was trained to.
+
+`TrainedModel` and the command line both ask their questions of a `StoredRun`.
+"""
 
 import os
 import re
@@ -27,48 +30,63 @@ from pcn_dist.training.experiment.experiment import Experiment, dataset_for, lay
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A run's folder, and its experiment with the trained weights in place."""
+
     folder: RunFolder
     experiment: Experiment
-    data: Any = None  # a Python caller's own
+    data: Any = None  # what a Python caller gave in place of `data.source`
 
     def dataset(self) -> Dataset:
-        config, trained_on = self.experiment.config, self.experiment.description
+        """Open the run's data, and check that it still has the form that the run was trained on."""
+        config = self.experiment.config
+        trained_on = self.experiment.description
         dataset = dataset_for(config, self.data, trained_on, self.experiment.network)
-        for trait in ("shape", "classes", "columns"):
-            found, wanted = getattr(dataset.description, trait), getattr(trained_on, trait)
-            is_used = trait != "columns" or (found and wanted)
-            if is_used and found != wanted:
-                raise InputError(f"{config.data.source} has the {trait} {list(found)}, but the run has {list(wanted)}.")
+
+        traits = ["shape", "classes"]
+        if dataset.description.columns and trained_on.columns:
+            traits.append("columns")
+        for trait in traits:
+            actual = getattr(dataset.description, trait)
+            wanted = getattr(trained_on, trait)
+            if actual != wanted:
+                raise InputError(
+                    f"{config.data.source} has the {trait} {list(actual)}, but the run has {list(wanted)}."
+                )
         return dataset
 
     def read(self, inputs: Any) -> NewInputs:
+        """Open a path, an array, a table, an image or a list of them as inputs for this run."""
         if isinstance(inputs, NewInputs):
             return inputs
         return read_new_inputs(inputs, self.experiment.description, self.experiment.config.data)
 
     def to_network(self, inputs: NewInputs, rows: slice) -> Tensor:
+        """Return some rows of the inputs, preprocessed and on the network's device."""
         return self.experiment.loader.to_network(inputs.read(rows))
 
     def to_data(self, values: Tensor) -> Tensor:
-        data = self.experiment.description
-        return self.experiment.scaling.to_data(values.reshape(*values.shape[: 1 + data.sequences], *data.shape))
+        """Undo `to_network`: return values of the input node in the data's own shape and units."""
+        description = self.experiment.description
+        leading_axes = 2 if description.sequences else 1
+        return self.experiment.scaling.to_data(values.reshape(*values.shape[:leading_axes], *description.shape))
 
     @without_tf32()
     def map(self, inputs: Any, task: Callable[[Tensor, Noise], Tensor]) -> Tensor:
-        """`task` on the preprocessed inputs and their noise, a batch at a time."""
-        given, loader = self.read(inputs), self.experiment.loader
-        parts = [
-            slice(first, min(first + loader.size_in_order, len(given)))
-            for first in range(0, len(given), loader.size_in_order)
-        ]
-        sizes = [rows.stop - rows.start for rows in parts]
-        results = (
-            task(self.to_network(given, r), Noise(*loader.noise.for_testing(n)))
-            for r, n in zip(parts, sizes, strict=True)
-        )
-        return torch.cat([finite(result).cpu() for result in with_progress(results, sizes, "Inferring")])
+        """Call `task` on the preprocessed inputs and their noise, batch by batch, and join its results on the CPU."""
+        inputs = self.read(inputs)
+        loader = self.experiment.loader
+        batch_size = loader.size_in_order
+        batches = [slice(first, min(first + batch_size, len(inputs))) for first in range(0, len(inputs), batch_size)]
+        sizes = [rows.stop - rows.start for rows in batches]
+
+        def run_batch(rows: slice) -> Tensor:
+            return task(self.to_network(inputs, rows), Noise(*loader.noise.for_testing(rows.stop - rows.start)))
+
+        results = with_progress((run_batch(rows) for rows in batches), sizes, "Inferring")
+        return torch.cat([finite(result).cpu() for result in results])
 
     def require(self, ability: bool, lack: str) -> None:
+        """Raise an `InputError` unless `ability` holds. `lack` ends its sentence, as "does not classify" would."""
         if not ability:
             raise InputError(f"The {self.experiment.config.model.kind} model in {self.folder.path} {lack}.")
 
@@ -82,24 +100,32 @@ def open_run(
     checkpoint: str | None = None,
     device: torch.device | None = None,
 ) -> StoredRun:
+    """Open the run in a folder. The arguments are those of `pcn_dist.load`. Unset, `device` follows the config."""
     folder = RunFolder.existing(run_dir)
-    config, model = read_config(folder.config, overrides), folder.read_model(checkpoint)
+    config = read_config(folder.config, overrides)
+    model = folder.read_model(checkpoint)
     if network is not None and config.model.kind != CALLERS:
         raise InputError(f"The run in {folder.path} builds its own network, and takes no other.")
+
     device = device or device_for_use(config.train.device)
-    network = network_for(config, model.description, 1, memory_of_rank(device, 1), network)
-    if _frozen_aside(layout_of(config, network)) != _frozen_aside(model.layout):
+    ranks = 1
+    network = network_for(config, model.description, ranks, memory_of_rank(device, ranks), network)
+    if _layout_words(layout_of(config, network)) != _layout_words(model.layout):
         raise InputError(f"The run in {folder.path} was trained with another network.\n{model.layout}")
     assign_weights(network, model.weights, str(folder.path))
-    return StoredRun(folder, Experiment(config, model.description, network.to(device), device, Communicator()), data)
+
+    experiment = Experiment(config, model.description, network.to(device), device, Communicator())
+    return StoredRun(folder, experiment, data)
 
 
 def finite(result: Tensor) -> Tensor:
+    """Return a result of inference, or raise an `InputError` if any of it is not finite."""
     if not result.isfinite().all():
         raise InputError("Inference diverged. Lower inference.rate.")
     return result
 
 
-def _frozen_aside(layout: str | None) -> list[str]:
-    """Which weights learn makes no difference to what they compute."""
-    return [word for word in re.findall(r"[^\s,]+", layout or "") if word not in ("partly", "frozen")]
+def _layout_words(layout: str | None) -> list[str]:
+    """Return the words of a network's printed table, less those that say what is frozen, which changes no result."""
+    words = re.findall(r"[^\s,]+", layout or "")
+    return [word for word in words if word not in ("partly", "frozen")]
