@@ -1,4 +1,4 @@
-"""A settled batch, as users see it."""
+"""`State`, the view of a settled batch that `infer` and `Trainer.step` return."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,33 +14,49 @@ from pcn_dist.network.rules.settled import Settled
 
 @dataclass(frozen=True)
 class History:
-    """Row 0 is from before inference, and row t from after step t."""
+    """The course of inference. Row 0 is from before the first step, and row t from after step t.
 
-    names: list[str]  # the predictions, then any priors
-    energies: Tensor  # [steps + 1, names], batch means
-    latents: list[Tensor] | None  # each [steps + 1, samples, ...], with `record=True`
+    Attributes:
+        names: The terms of the energy: each prediction, and then each prior.
+        energies: The batch's mean of each term, as [steps + 1, names]. A `Trainer` with `track_energy=False` keeps
+            only the first and last rows.
+        latents: Each latent, as [steps + 1, samples, ...]. None unless `infer` was given `record=True`.
+    """
+
+    names: list[str]
+    energies: Tensor
+    latents: list[Tensor] | None
 
     def __len__(self) -> int:
         return len(self.energies)
 
 
 class State:
-    """The nodes and errors of one batch, after inference. Tensors are [samples, *shape of their node]."""
+    """One batch after inference: its nodes, its errors and its energy.
+
+    A *node* is the input, the label or a latent, and its tensor is [samples, *shape of the node]. A *prediction*
+    computes what it expects of one node from others, and its *error* is that node less what it expects. The *energy*
+    sums the cost of all errors.
+
+    `infer` and `Trainer.step` make states. That of a step in several micro-batches has only the energies, and raises
+    an `InputError` when asked for a node or an error.
+
+    Attributes:
+        network: The network that settled.
+        samples: The number of samples.
+    """
 
     def __init__(
         self, settled: Settled, known: Tensor | None = None, whole: tuple[InferenceStats, int] | None = None
     ) -> None:
-        """`whole` has the trace and the samples of a batch of which `settled` is only the last micro-batch."""
-        self._last, self._known, self._values = settled, known, dict[str, Tensor]()
-        self.network, (self._stats, self.samples) = settled.network, whole or (settled.stats, settled.samples)
-
-    @property
-    def _settled(self) -> Settled:
-        if self.samples != self._last.samples:
-            raise InputError(
-                "A step in micro-batches keeps only its energies, to keep memory flat. pcn_dist.infer gives the rest."
-            )
-        return self._last
+        # `known` masks a partly observed input. If `settled` is only the last of several micro-batches, `whole` has
+        # the stats of all, and their number of samples.
+        self.network = settled.network
+        self._stats, self.samples = whole or (settled.stats, settled.samples)
+        self._last_micro_batch = settled
+        self._known = known
+        # `value` gives the same tensor each time, so that `learn` sees what a user has written into it.
+        self._values: dict[str, Tensor] = {}
 
     def __repr__(self) -> str:
         latents = ", ".join(self.network.latents)
@@ -48,22 +64,22 @@ class State:
 
     @property
     def latents(self) -> list[Tensor]:
-        """[X1, ..., XL]."""
+        """The settled latents, in order from the input side."""
         return [self.value(node) for node in self._settled.latents()]
 
     @cached_property
     def errors(self) -> dict[str, Tensor]:
-        """E = target - prediction, by the prediction's name."""
+        """Each prediction's error, `target - prediction`, by the prediction's name."""
         return dict(self._settled.errors())
 
     @property
     def energy(self) -> Tensor:
-        """The mean over the samples."""
+        """The energy after the last step, as a mean over the samples."""
         return self._stats.energies[-1].sum() / max(self.samples, 1)
 
     @property
     def output(self) -> Tensor | None:
-        """The label node's prediction, or its value if nothing predicts it. None if there is no label node.
+        """What is predicted of the label node, or its value if nothing predicts it. None if there is no label node.
 
         If a label was given, it has pulled on this. So only a state without one measures accuracy.
         """
@@ -73,40 +89,73 @@ class State:
 
     @property
     def residual(self) -> Tensor | None:
-        """The norm of the latents' gradient at the end, over its norm at the start. `Trainer.step` saves that cost."""
-        squared = self._stats.squared_gradients
-        return None if squared is None else residual_of(squared)
+        """The norm of the latents' gradient after inference, over its norm before. Near zero, they have settled.
+
+        It is None for a state from `Trainer.step`, which saves that cost.
+        """
+        squared_gradients = self._stats.squared_gradients
+        return None if squared_gradients is None else residual_of(squared_gradients)
 
     @cached_property
     def history(self) -> History:
+        """The energies after each step, and the latents too if they were recorded."""
         means = self._stats.energies / max(self.samples, 1)
-        return History(self.network.energy_names, means, self._last.latents_by_step())
+        return History(self.network.energy_names, means, self._last_micro_batch.latents_by_step())
 
     @property
     def energies(self) -> Tensor:
-        """`history.energies`, summed over the samples."""
+        """As `history.energies`, but summed over the samples."""
         return self._stats.energies
 
     @property
     def steps_used(self) -> Tensor:
-        """Summed over the samples, which differ under `tolerance`."""
+        """The inference steps that were taken, summed over the samples. Under `tolerance` each takes its own number."""
         return self._stats.steps_used
 
     def value(self, node: str) -> Tensor:
-        """Of any node. The unknown part of a partly known input is what is predicted of it."""
+        """Return a node's value after inference.
+
+        Args:
+            node: "input", "label", or a name in `network.latents`.
+
+        Returns:
+            The value, as [samples, *shape of the node]. Where the input was not `known`, it is filled in with what is
+            predicted of it.
+        """
         if node not in self._values:
             if node not in self.network.shapes and node not in self._settled.latents():
                 raise InputError(f"The network has no node {node}. {suggest(node, self.network.shapes)}")
-            self._values[node] = self._settled.value(node)
+            value = self._settled.value(node)
             if node == INPUT and self._known is not None:
-                self._values[node] = torch.where(self._known > 0, self._values[node], self.predicted(node))
+                value = torch.where(self._known > 0, value, self.predicted(node))
+            self._values[node] = value
         return self._values[node]
 
     def predicted(self, node: str) -> Tensor:
-        """What the node's first prediction expects of it, as `predicted("input")` does the reconstruction."""
+        """Return what the network expects of a node. `predicted("input")` is the reconstruction of the input.
+
+        Args:
+            node: "input", "label", or a name in `network.latents`.
+
+        Returns:
+            What the node's first prediction gives, as [samples, *shape of the node].
+
+        Raises:
+            InputError: If nothing predicts the node.
+        """
         if not self._is_predicted(node):
             raise InputError(f"Nothing in this network predicts {node}.")
         return self._settled.predicted(node)
 
+    @property
+    def _settled(self) -> Settled:
+        """The whole batch, if it settled in one piece."""
+        if self.samples != self._last_micro_batch.samples:
+            raise InputError(
+                "A step in micro-batches keeps only its energies, to keep memory flat. pcn_dist.infer gives the rest."
+            )
+        return self._last_micro_batch
+
     def _is_predicted(self, node: str) -> bool:
+        # A hooked model lists no predictors, but its forward pass predicts every node after the input.
         return bool(self.network.predictors(node)) or (self.network.is_discriminative and node != INPUT)

@@ -1,6 +1,6 @@
-"""A trained run, ready for use."""
+"""`TrainedModel`, which `train` and `load` return."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pcn_dist.api import answers, arguments, language
+from pcn_dist.api import answers, language
+from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.labels import as_label
 from pcn_dist.api.settled_state import State
@@ -25,9 +26,11 @@ from pcn_dist.training.experiment.experiment import noise_source
 
 @dataclass(frozen=True, repr=False)
 class TrainedModel:
-    """Inputs are a path, an array, a tensor, an image, or a list of them; one sample or many.
+    """A trained run, ready for use.
 
-    They get the run's own preprocessing. Images come back channels first, with pixels in 0..1.
+    Its methods take `inputs` as a path, an array, a tensor, an image, or a list of them, with one sample or many. The
+    inputs get the run's own preprocessing. Images come back channels first, with pixels in 0..1. A method that this
+    kind of network cannot serve raises an `InputError`.
     """
 
     _run: StoredRun
@@ -42,82 +45,161 @@ class TrainedModel:
 
     @property
     def network(self) -> Network:
+        """The network, with the trained weights."""
         return self._run.experiment.network
 
     def predict(self, inputs: Any) -> Tensor:
-        """[inputs] of numbers in `classes`. For other targets, [inputs, targets] of real values, or of 0 and 1."""
-        scores, kind = self.scores(inputs), self._run.experiment.description.targets
-        return (
-            scores.argmax(-1)
-            if kind in ("classes", "tokens")
-            else scores
-            if kind == "values"
-            else (scores > 0.5).long()
-        )
+        """Return the model's answer for each input.
+
+        Args:
+            inputs: One sample or many.
+
+        Returns:
+            For classes, indices into `classes`, as [inputs]. For real targets, their values, as [inputs, targets]. For
+            several labels to a sample, 0 or 1 for each, as [inputs, targets].
+        """
+        scores = self.scores(inputs)
+        targets = self._run.experiment.description.targets
+        if targets in ("classes", "tokens"):
+            return scores.argmax(-1)
+        if targets == "values":
+            return scores
+        return (scores > 0.5).long()
 
     @default_torch_modes()
     def scores(self, inputs: Any) -> Tensor:
-        """[inputs, outputs]: probabilities under a softmax or Bernoulli error, else the label node's values.
+        """Return the score of each output for each input, with no label fed.
 
-        A language model scores the token after each text or, given [inputs, tokens] of numbers, after each of those.
+        Args:
+            inputs: One sample or many. A language model takes texts, or token numbers as [inputs, tokens].
+
+        Returns:
+            The scores, as [inputs, outputs]: probabilities under a softmax or Bernoulli error, and else the label
+            node's values. A language model scores the token after each text. Given numbers, it scores the token after
+            each of them, as [inputs, tokens, outputs].
         """
         return answers.scores(self._run, inputs)
 
     @default_torch_modes()
     def continue_text(self, prompt: str, tokens: int = 200, temperature: float = 1.0, seed: int = 0) -> str:
-        """A language model's text that begins with `prompt`. At a temperature of 0 it takes the likeliest tokens."""
-        return language.continuations(self._run, prompt, tokens, temperature, 1, seed)[0]
+        """Continue a text with a language model.
+
+        Args:
+            prompt: The beginning of the text.
+            tokens: How many tokens to add.
+            temperature: Divides the logits before each token is drawn. At 0, the likeliest token is taken.
+            seed: Decides the draws.
+
+        Returns:
+            The prompt and its continuation.
+        """
+        (text,) = language.continuations(self._run, prompt, tokens, temperature, samples=1, seed=seed)
+        return text
 
     @default_torch_modes()
     def generate(self, classes: Sequence[str] | None = None, samples: int = 1, seed: int = 0) -> Tensor:
-        """[classes * samples, *input shape]: inputs for each of these class names, or for every class.
+        """Generate inputs of some classes.
 
-        They vary under `inference.temperature`, and with `seed`. Without it, each is its class's mean.
+        The samples of a class vary only under `inference.temperature`. Without it, each is its class's mean. With it,
+        a network that has no label can generate too.
+
+        Args:
+            classes: Names of classes. Unset, it takes every class.
+            samples: How many inputs to generate for each.
+            seed: Decides the noise.
+
+        Returns:
+            The inputs, class by class, as [classes * samples, *input shape].
         """
         return answers.generate(self._run, classes, samples, seed)
 
     @default_torch_modes()
     def reconstruct(self, inputs: Any) -> Tensor:
-        """What the settled latents predict of each input. For a sequence: of the frame after each frame."""
+        """Let the latents settle on each input, and return what they predict of it.
+
+        Args:
+            inputs: One sample or many.
+
+        Returns:
+            The reconstructions, as [inputs, *input shape]. For sequences, the forecast of the frame after each frame,
+            as [inputs, time, *input shape].
+        """
         return answers.reconstruct(self._run, inputs)
 
     @default_torch_modes()
     def complete(self, inputs: Any, hidden: Any) -> Tensor:
-        """The inputs, filled in where the boolean mask `hidden` is true. It broadcasts to one sample."""
+        """Fill in the hidden part of each input from the rest of it.
+
+        Args:
+            inputs: One sample or many.
+            hidden: A boolean mask that broadcasts to one sample, and is true where the model must fill in.
+
+        Returns:
+            The completed inputs, as [inputs, *input shape].
+        """
         return answers.complete(self._run, inputs, hidden)
 
     @default_torch_modes()
     def evaluate(self) -> dict[str, Any]:
-        """The scores on the test split of `data.source`, under the keys of `summary.json`."""
+        """Score the model on the test split of its data.
+
+        Returns:
+            The scores, under the keys of the run's `summary.json`, such as "test/top1".
+        """
         return answers.test_scores(self._run)
 
     @default_torch_modes()
     def infer(
         self, inputs: Any, labels: Any = None, known: Any = None, record: bool = False, **inference: Any
     ) -> State:
-        """The state of `pcn_dist.infer` on these inputs as one batch, in the network's units.
+        """Run inference on the inputs as one batch, as `pcn_dist.infer` does, after the run's preprocessing.
 
-        `labels` are numbers in `classes`, their names, or real values. The keys change the run's own `inference`.
+        Args:
+            inputs: One sample or many.
+            labels: Indices into `classes`, names of classes, or real values. If None, the label is inferred too.
+            known: A mask that broadcasts to the inputs, and is true where they were observed.
+            record: Whether to keep the latents of every step, in the state's `history`.
+            **inference: Changes to the keys of the run's `inference` section.
+
+        Returns:
+            The `State`. Its values are in the network's units, and not the data's.
         """
-        experiment, net = self._run.experiment, self.network
-        self._run.require(not net.remembered, "is recurrent, and infer takes no sequence")
-        own = asdict(experiment.tasks.inference) | ({"momentum": None} if "optimizer" in inference else {})
-        config = arguments.settings_from(InferenceConfig, own | inference, "inference")
-        check_inference(net, config)
-        self._run.require(experiment.description.targets != "tokens", "reads text: give pcn_dist.infer its network")
-        given = self._run.read(inputs)
-        fixed = {INPUT: self._run.to_network(given, slice(0, len(given)))}
+        run = self._run
+        experiment = run.experiment
+        net = self.network
+        run.require(not net.remembered, "is recurrent, and infer takes no sequence")
+        config = self._inference_with(inference)
+        run.require(experiment.description.targets != "tokens", "reads text: give pcn_dist.infer its network")
+
+        inputs = run.read(inputs)
+        samples = len(inputs)
+        fixed = {INPUT: run.to_network(inputs, slice(0, samples))}
         if labels is not None:
-            values = as_label(net, self._as_numbers(labels), len(given))
+            values = as_label(net, self._as_numbers(labels), samples)
             fixed[LABEL] = experiment.scaling.targets_to_network(values)
-        mask = None if known is None else input_mask(net, known, fixed[INPUT])
-        fixed[INPUT] = fixed[INPUT] if mask is None else fixed[INPUT] * mask
-        noise = Noise(*noise_source(net, config, experiment.config.run.seed).for_testing(len(given)))
+        mask = None
+        if known is not None:
+            mask = input_mask(net, known, fixed[INPUT])
+            fixed[INPUT] = fixed[INPUT] * mask
+
+        noise = Noise(*noise_source(net, config, experiment.config.run.seed).for_testing(samples))
         tasks = Tasks(net, config, experiment.precision)
-        return State(tasks.settle(noise.clamps(fixed, mask), track_energy=True, record=record, residual=True), mask)
+        settled = tasks.settle(noise.clamps(fixed, mask), track_energy=True, record=record, residual=True)
+        return State(settled, mask)
+
+    def _inference_with(self, changes: Mapping[str, Any]) -> InferenceConfig:
+        """Return the run's settings for inference at test time, with these keys changed."""
+        keys = asdict(self._run.experiment.tasks.inference)
+        if "optimizer" in changes:
+            keys["momentum"] = None  # another optimizer has another default
+        config = settings_from(InferenceConfig, {**keys, **changes}, "inference")
+        check_inference(self.network, config)
+        return config
 
     def _as_numbers(self, labels: Any) -> Any:
-        if isinstance(labels, Tensor) or np.asarray(labels).dtype.kind != "U":
+        """Return the labels with an axis of samples, and with any names of classes replaced by their numbers."""
+        are_names = not isinstance(labels, Tensor) and np.asarray(labels).dtype.kind == "U"
+        if not are_names:
             return torch.atleast_1d(as_tensor(labels, "labels"))
         if self._run.experiment.description.targets != "classes":
             raise InputError("This run's targets are numbers, not names.")
