@@ -18,6 +18,7 @@ The dynamics are those of Meulemans et al., "The least-control principle for lea
 all layers at once.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -38,6 +39,10 @@ from pcn_dist.network.rules.settled import SettledNetwork
 from pcn_dist.network.rules.state import InferenceState
 from pcn_dist.network.rules.state_descent import measure
 from pcn_dist.numerics.rows import add_to, plus
+
+# A compiled graph holds this many times the usual steps. Each call of one takes in tensors of every layer, which in a
+# deep and narrow network takes as long as a step.
+_LONGER_GRAPHS = 4
 
 
 class SweptDown(NamedTuple):
@@ -75,7 +80,10 @@ def sweep_down(clamped: ClampedNetwork, state: InferenceState) -> SweptDown:
 
 
 def sweep_up(clamped: ClampedNetwork, state: InferenceState, swept: SweptDown) -> InferenceState:
-    """Move each latent, from the input up, to its prediction plus the error that the sweep down gave it."""
+    """Move each latent, from the input up, to its prediction plus the error that the sweep down gave it.
+
+    The result does not depend on where the latents were, so `state` may be any earlier one of the batch.
+    """
     state = state._replace(memory=swept.tops)
     return error_descent.move_to(clamped, state, swept.errors, clamped.free, clamped.active)
 
@@ -119,18 +127,27 @@ class InversionInference(NetworkInference):
         steps = self.clamped.config.steps
         if steps == 0:
             return super()._settle(clamps)
-        state, first = self.start(clamps)
-        state, columns = repeat(InversionInference.step, (self,), state, steps - 1, self.cost)
-        return self._take_last_step(state, first, columns)
+        start, first = self.start(clamps)
+        # The errors alone determine the latents, so only they pass from step to step. A whole state has so many tensors
+        # that handing it from one compiled graph to the next would take longer than the step.
+        cost = math.ceil(self.cost / _LONGER_GRAPHS)
+        swept, columns = repeat(InversionInference._sweep_up_and_down, (self, start), None, steps - 1, cost)
+        return self._take_last_step(start, swept, first, columns)
 
-    def step(self, state: InferenceState) -> tuple[InferenceState, list[Tensor]]:
-        next_state = sweep_up(self.clamped, state, sweep_down(self.clamped, state))
+    def _sweep_up_and_down(
+        self, start: InferenceState, swept: SweptDown | None
+    ) -> tuple[SweptDown | None, list[Tensor]]:
+        """Return the next sweep down and, if energies are tracked, the row of the state that it saw."""
+        state = start if swept is None else sweep_up(self.clamped, start, swept)
         row = self._row(self.clamped, state) if self.track_energy else []
-        return next_state, row
+        return sweep_down(self.clamped, state), row
 
     @as_graph
-    def _take_last_step(self, state: InferenceState, first: AtStart, columns: Sequence[Tensor]) -> SettledNetwork:
+    def _take_last_step(
+        self, start: InferenceState, swept: SweptDown | None, first: AtStart, columns: Sequence[Tensor]
+    ) -> SettledNetwork:
         clamped = self.clamped
+        state = start if swept is None else sweep_up(clamped, start, swept)
         if self.track_energy:
             last = stack_rows([self._row(clamped, state)])
             columns = [torch.cat(parts) for parts in zip(columns, last, strict=True)] if columns else last
