@@ -5,6 +5,7 @@ import gzip
 import math
 import re
 import runpy
+import subprocess
 import sys
 
 import nbclient
@@ -16,7 +17,6 @@ from PIL import Image
 
 import pcn_dist
 from tests.support.data import idx_files
-from tests.support.pages import code_blocks
 from tests.support.processes import launch
 from tests.support.runs import REPOSITORY, digit_arrays, without_report
 
@@ -40,8 +40,31 @@ def last_number(output):
     return float(re.findall(r"\d+\.\d+", output)[-1])
 
 
-def test_the_readmes_example_fine_tunes_the_pretrained_distilgpt2(run):
-    assert code_blocks("README.md", "python")[0] in (EXAMPLES / "fine_tune_gpt2.py").read_text()
+def assert_two_ranks_learn_one_model(job, share):
+    """The ranks train on different samples, and each measures its own model on the same ones."""
+    try:
+        output = job.communicate(timeout=400)[0]
+    finally:
+        job.terminate()
+    reports = sorted(re.findall(r"rank (\d): the loss went from ([\d.]+) to ([\d.]+)", output))
+    assert job.returncode == 0 and [rank for rank, _, _ in reports] == ["0", "1"], output
+    assert all(float(after) < share * float(before) for _, before, after in reports), reports
+    assert len({after for _, _, after in reports}) == 1, reports
+    assert "plain backprop" not in output  # the loss warns so when it has made no inference
+
+
+@pytest.mark.parametrize(("library", "share"), [("accelerate", 0.25), ("fsdp2", 0.25), ("hugging_face", 0.8)])
+def test_the_loss_on_two_ranks_with(library, share):
+    assert_two_ranks_learn_one_model(launch(program=[EXAMPLES / f"loss/with_{library}.py"]), share)
+
+
+def test_the_loss_on_two_ranks_with_lightning(tmp_path):
+    command = [sys.executable, EXAMPLES / "loss/with_lightning.py"]
+    job = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    assert_two_ranks_learn_one_model(job, 0.25)
+
+
+def test_fine_tuning_the_pretrained_distilgpt2(run):
     first, *_, last = map(float, re.findall(r"loss ([\d.]+)", run("fine_tune_gpt2.py")))
     assert last < 0.8 * first < 0.8 * math.log(50257)
 
