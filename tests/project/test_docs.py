@@ -1,3 +1,5 @@
+import ast
+import inspect
 import os
 import re
 import shlex
@@ -7,12 +9,15 @@ from functools import partial
 import pytest
 from torch.testing import assert_close
 
+import pcn_dist
 from docs import config_reference
 from pcn_dist.templates import recipes
 from tests.network.rules.test_rules import assert_step_matches_autograd
 from tests.support.pages import code_blocks
 from tests.support.processes import train_on
 from tests.support.runs import REPOSITORY, on_tiny, succeed, summary, train, weights, without_report
+
+PAGES = [REPOSITORY / "README.md", REPOSITORY / "CONTRIBUTING.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 
 
 def test_the_config_reference_is_current():
@@ -24,9 +29,30 @@ def test_the_results_page_has_every_recipe():
     assert [name for name in recipes() if f"`{name}`" not in page] == []
 
 
-@pytest.mark.parametrize(
-    "page", [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))], ids=lambda p: p.name
-)
+def test_the_config_reference_gives_a_modules_own_defaults():
+    page = config_reference.current_page()
+    assert "| `learning.optimizer` | `adamw` | `sgd` |" in page and "| `inference.steps` | `3` | `8` |" in page
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(r"^::: pcn_dist\.(\w+)$", (REPOSITORY / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(pcn_dist.__all__)
+
+
+def test_the_loss_page_gives_every_argument_with_its_default():
+    rows = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", (REPOSITORY / "docs/loss.md").read_text(), re.MULTILINE))
+    model, at, *keywords, _solver = inspect.signature(pcn_dist.PredictiveCodingLoss).parameters.values()
+    assert model.name in rows and at.name in rows
+    for keyword in keywords:
+        assert ast.literal_eval(rows[keyword.name].strip("`")) == keyword.default
+
+
+def test_the_loss_page_shows_the_trainer_that_the_example_runs():
+    (shown,) = (block for block in code_blocks("docs/loss.md", "python") if "compute_loss" in block)
+    assert shown in (REPOSITORY / "examples/loss/with_hugging_face.py").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / target).exists()

@@ -60,6 +60,12 @@ def test_the_readmes_commands_and_example(installed, tmp_path):
     assert shell("python example.py", tmp_path, installed) == "4\n"
 
 
+def test_the_readmes_first_script_learns_as_it_is_pasted(installed, tmp_path):
+    (tmp_path / "pasted.py").write_text(code_blocks("README.md", "python")[0])
+    output = shell("python pasted.py", tmp_path, installed)
+    assert float(re.search(r"accuracy ([\d.]+)%", output)[1]) > 90  # guessing gives 50
+
+
 def test_make_demo_reaches_95_percent_on_two_ranks(installed, tmp_path):
     """The README's other `make` command is what runs this."""
     assert re.findall(r"^make (\w+)", code_blocks("README.md", "sh")[0], re.MULTILINE) == ["demo", "test"]
