@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint check docs
 
 setup: .venv/installed
 
@@ -22,3 +22,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# What to run before a commit. tests/conftest.py lists the slow tests.
+check: lint
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not slow'
+
+# mkdocstrings lays out the signatures with the ruff on PATH.
+docs: setup
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict

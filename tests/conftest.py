@@ -1,11 +1,42 @@
 import logging
 import os
 import signal
+from fnmatch import fnmatchcase
 
 import pytest
 import torch
 
 from tests.support.runs import tiny_data
+
+# The tests that `make check` leaves out, as patterns of `folder/file.py::test`. Most of them start processes, compile,
+# or train whole runs.
+SLOW = [
+    "*/test_ranks.py::*",
+    "*::*_ranks*",
+    "*::*compile*",
+    "api/test_real_loops.py::*",
+    "api/test_train.py::*",
+    "cli/doctor/*",
+    "cluster/*",
+    "compiler/*",
+    "distributed/test_launchers.py::*",
+    "engine/test_devices.py::*",
+    "loss/test_real_models.py::*",
+    "project/test_benchmarks.py::*",
+    "project/test_docs.py::test_the_example_*",
+    "project/test_examples.py::*",
+    "project/test_install.py::*",
+    "project/test_released.py::*",
+    "training/*",
+]
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        name = item.nodeid.removeprefix("tests/").partition("[")[0]
+        if any(fnmatchcase(name, pattern) for pattern in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
