@@ -35,6 +35,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
+            extensions: [docs/griffe_examples.py]
             filters: ["!^_", "^__call__$"]
             heading_level: 3
             members_order: source
