@@ -15,7 +15,8 @@ class PredictiveCodingTrainer(Trainer):
         plain_loss = super().compute_loss
         if return_outputs:  # evaluation also wants the model's outputs, and needs no inference
             return plain_loss(model, inputs, return_outputs=True, **kwargs)
-        return criterion(lambda: plain_loss(model, dict(inputs), **kwargs))  # a copy, since Trainer may pop keys
+        # Each pass gets a copy of the inputs, since Trainer may pop keys from them.
+        return criterion(lambda: plain_loss(model, dict(inputs), **kwargs))
 
 
 name = "HuggingFaceTB/SmolLM2-135M-Instruct"
