@@ -36,6 +36,9 @@ class DataConfig(Settings):
         None, "torchvision's download folder. Unset: `downloads` in the cache.", path=True, may_change=True
     )
     validation: float = setting(0.0, "Training samples to hold out: a share below 1, or a count.", at_least=0)
+    test_share: float | None = setting(
+        None, "The share to hold out where the data has no test split. Unset: 0.2, or 0.1 of a text.", at_least=1e-9
+    )
     image_size: tuple[int, ...] = setting(
         (), "Resize to `side` or `[height, width]`. Unset: the commonest size.", at_least=1
     )
@@ -63,13 +66,14 @@ class DataConfig(Settings):
     )
     context: int | None = setting(
         None,
-        "Read a `.txt` as text, in windows of this many tokens. Unset: 64 for a `module`.",
+        "Read the source as text, with this many tokens in a window or sentence. Unset: 64 for a `module`.",
         at_least=1,
         at_most=10**7,
     )
     tokenizer: str = setting(
         "characters", "Of a text: `characters`, `bytes`, or a Hugging Face name or file.", path=True
     )
+    text_column: str | None = setting(None, "A table's column of documents or sentences. Unset: `text`.")
     stream: bool | None = setting(
         None, "Read a torch data set afresh in each epoch. Unset: if it is seen to be random."
     )
@@ -85,11 +89,13 @@ class DataConfig(Settings):
     shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
 
     def check(self) -> None:
-        """Refuse values that make no sense. Naming a tokenizer also makes the source a text."""
-        if self.tokenizer != "characters" and self.context is None:
+        """Refuse values that make no sense. Naming a tokenizer or a text column makes the source a text."""
+        if (self.tokenizer != "characters" or self.text_column) and self.context is None:
             object.__setattr__(self, "context", USUAL_CONTEXT)  # the dataclass is frozen
         if len(self.image_size) > 2:
             raise InputError("data.image_size takes one side, or [height, width].")
+        if self.test_share is not None and self.test_share >= 1:
+            raise InputError(f"data.test_share must be a share below 1, not {self.test_share:g}.")
         if self.validation > 1 and self.validation % 1:
             raise InputError(f"data.validation must be a share below 1 or a whole count, not {self.validation}.")
         try:
@@ -107,7 +113,7 @@ class DataConfig(Settings):
     @property
     def reading_key(self) -> tuple[object, ...]:
         """The values that change how a source is decoded. They are hashed, in this order, to name a cache entry."""
-        return (
+        first_keys = (
             self.size,
             self.layout,
             self.sequences,
@@ -125,6 +131,9 @@ class DataConfig(Settings):
             self.missing,
             self.fill,
         )
+        # Later keys count only where they are set, so that the entries from before them keep their names.
+        later_keys = {"test_share": self.test_share, "text_column": self.text_column}
+        return (*first_keys, *((key, value) for key, value in later_keys.items() if value is not None))
 
     @property
     def cache_folder(self) -> Path:

@@ -42,6 +42,8 @@ class Description:
         columns: The names of a table's feature columns.
         table: How a table was read, or None for other data. Its key `features` says how each feature column is read.
             For a table with no header, it also has the `numbers` of its columns, and its `targets`.
+        pad_token: Set only where each sample is a sentence: a row of token numbers, filled up on the right with this.
+        vocabulary: The names of the sentences' tokens. A language model's tokens are its `classes` instead.
         reading: The version of the rules by which the source was read.
     """
 
@@ -63,6 +65,8 @@ class Description:
     is_streamed: bool = False
     columns: tuple[str, ...] = ()
     table: dict[str, Any] | None = None
+    pad_token: int | None = None
+    vocabulary: tuple[str, ...] = ()
     reading: int = 1
 
     @classmethod
@@ -78,6 +82,13 @@ class Description:
     def is_image(self) -> bool:
         """Whether a sample, or a frame of a sequence, is [channels, height, width]."""
         return len(self.shape) == 3
+
+    @property
+    def token_names(self) -> tuple[str, ...]:
+        """The names of the tokens 0, 1, ... that the inputs consist of. It is empty unless the inputs are text."""
+        if self.targets == "tokens":
+            return self.classes
+        return self.vocabulary
 
     @property
     def usual_range(self) -> tuple[float, float]:
@@ -117,7 +128,7 @@ class Scaling:
 
     def to_network(self, stored: Tensor) -> Tensor:
         """Return cached inputs as the network takes them: bytes as 0..1, and then standardised if that is asked."""
-        if self.description.targets == "tokens":
+        if self.description.token_names:
             return stored.long()
         values = stored.to(self.dtype, copy=True)
         if stored.dtype == torch.uint8:

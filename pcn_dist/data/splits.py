@@ -1,5 +1,6 @@
 """Decides which of a source's samples go to training, validation and test."""
 
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from pcn_dist.data.source_data import Reading, SourceData
 from pcn_dist.data.targets import Targets
 from pcn_dist.errors import InputError
 
-_TEST_EVERY = 5  # with no test split, one sample in this many is held out
+_USUAL_TEST_SHARE = 0.2  # held out where there is no test split, unless `data.test_share` is set
 
 
 class Selection(NamedTuple):
@@ -36,6 +37,8 @@ def assign_rows(
         spares_rare_classes: Whether a class's only sample is never held out. The first release had no such rule.
     """
     selections = _usable_samples(data, targets, reading)
+    if len(selections) > 1:
+        warn_of_unused_test_share(reading)
     if "test" in selections:
         return selections
     if "validation" in selections:
@@ -47,16 +50,28 @@ def assign_rows(
     has_classes = targets.kind == "classes"
     # Targets that are no classes count as one class, so the samples are held out at even steps.
     classes = selections["train"].labels(targets) if has_classes else np.zeros(len(rows))
-    held_out = _spread_over_classes(classes)
+    share = as_fraction(reading.config.test_share or _USUAL_TEST_SHARE)
+    held_out = _spread_over_classes(classes, share)
     if spares_rare_classes:
         held_out = _without_lone_samples(held_out, classes)
     if len(held_out) == 0:
         raise InputError(f"{data.splits['train'].origin} has no test split, and too few samples to spare one.")
-    share = f"one sample in {_TEST_EVERY}"
+    amount = f"one sample in {float(1 / share):.4g}"
     if has_classes and len(targets.names) > 1:
-        share += " of each class"
-    reading.note(f"The data has no test split, so {share} is held out.")
+        amount += " of each class"
+    reading.note(f"The data has no test split, so {amount} is held out.")
     return {"train": Selection("train", np.delete(rows, held_out)), "test": Selection("train", rows[held_out])}
+
+
+def as_fraction(share: float) -> Fraction:
+    """Return a share as it was written, so that 0.1 of 30 is exactly 3."""
+    return Fraction(share).limit_denominator(10**9)
+
+
+def warn_of_unused_test_share(reading: Reading) -> None:
+    """Warn if `data.test_share` is set. Call it for data that brings its own test split."""
+    if reading.config.test_share is not None:
+        reading.warn("data.test_share has no effect, since the data has a test or validation split of its own.")
 
 
 def _usable_samples(data: SourceData, targets: Targets, reading: Reading) -> dict[str, Selection]:
@@ -80,10 +95,11 @@ def _usable_samples(data: SourceData, targets: Targets, reading: Reading) -> dic
     return selections
 
 
-def _spread_over_classes(classes: np.ndarray) -> np.ndarray:
+def _spread_over_classes(classes: np.ndarray, share: Fraction) -> np.ndarray:
     """Return the positions of the samples to hold out, taken at even steps through the samples sorted by class."""
     by_class = np.argsort(classes, kind="stable")
-    return np.sort(by_class[_TEST_EVERY - 1 :: _TEST_EVERY])
+    held_out_so_far = np.arange(len(classes) + 1) * share.numerator // share.denominator
+    return np.sort(by_class[np.diff(held_out_so_far) > 0])
 
 
 def _without_lone_samples(held_out: np.ndarray, classes: np.ndarray) -> np.ndarray:
