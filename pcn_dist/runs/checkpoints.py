@@ -83,7 +83,8 @@ class Position:
         log_sizes: The size in bytes of each log, by file name. A resume cuts the logs back to these.
         health: What the energy has done so far.
         healthy_batch: The batch of the last checkpoint at which the run was healthy.
-        best: The `score` that `checkpoint.best` names, its best `value`, and the `batch` of that value.
+        best: The `score` that `checkpoint.best` names, its best `value`, and the `batch` of that value. Under
+            `train.evaluate_samples`, also how many `samples` it was measured on.
         stalled: Evaluations since the best.
         changes: The settings that `pcn-dist resume` has changed along the way.
     """

@@ -5,6 +5,7 @@ The *energy* is the sum of the prediction errors, which inference and learning s
 - Inference *raises* the energy within a batch, or *explodes*, raising it a hundredfold. Its steps are too long.
 - Learning raises the energy from batch to batch. In a *relapse*, its running mean stands far above its lowest.
 - Learning *collapses*: inference absorbs the loss, so the weights get no signal and the feed-forward loss stays high.
+- A language model ends with a loss far above that of *guessing*, which gives every token the same probability.
 
 What has been seen so far is kept in a `Health`, which is stored with each checkpoint. A *phase* is `inference` or
 `learning`, which are also the config sections that hold the two rates.
@@ -12,6 +13,7 @@ What has been seen so far is kept in a `Health`, which is stored with each check
 
 import logging
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -45,6 +47,8 @@ _COLLAPSE_BATCHES = 50
 _ABSORBED_TO = 0.25
 _STAYS_ABOVE = 0.5
 
+_FAR_ABOVE_GUESSING = 2  # a factor on the loss
+
 _SMOOTHING = 0.1  # the newest batch's weight in a running mean
 _ADVISED_RATE_DIVISOR = 3
 
@@ -63,6 +67,7 @@ class HealthCheck:
 
     def __init__(self, experiment: Experiment) -> None:
         self._config = experiment.config
+        self._description = experiment.description
         inference = experiment.config.inference
         network = experiment.network
         # Noise alone heats each latent unit to half the temperature, which is no sign of trouble.
@@ -120,6 +125,28 @@ class HealthCheck:
         if self._has_exploded(health.mean_energy or 0, health.first_energy or 0):
             symptom = f"the energy has grown from {health.first_energy:.3g} to {health.mean_energy:.3g}"
             raise self.error(batch, "inference" if health.raised else "learning", symptom)
+
+    def against_guessing(self, health: Health, batch: int, scores: Mapping[str, float]) -> None:
+        """Raise `Diverged` if training has taken a language model's final test loss far above that of guessing.
+
+        If the training loss has not risen there too, the weights may be sound, and it only warns.
+        """
+        if self._description.targets != "tokens":
+            return
+        loss = scores["test/loss"]
+        guessing = math.log(len(self._description.classes))
+        if loss <= _FAR_ABOVE_GUESSING * guessing or not guessing:
+            return
+        symptom = f"the test loss is {loss:.3g}, where guessing gives {guessing:.3g}"
+        training_loss = health.mean_losses[0] if health.mean_losses else math.inf
+        first_loss = health.first_loss or 0
+        if training_loss > max(first_loss, guessing):
+            raise self.error(batch, "learning", symptom)
+        if training_loss > guessing:
+            cause = f"The training loss began at {first_loss:.3g}: train for longer, or check the starting weights."
+        else:
+            cause = f"The training loss is {training_loss:.3g}: the model has overfitted, or the two texts differ."
+        log.warning(f"At the end {symptom}. {cause}")
 
     def error(self, batch: int, phase: str, symptom: str = "the energy is not finite") -> Diverged:
         """Return the error for a run that diverged in this phase, with a command that resumes at a lower rate."""

@@ -16,7 +16,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -249,7 +249,8 @@ class Loop:
         return bool(self.config.checkpoint.best) and self._is_evaluation_due(number)  # it may prove to be the best
 
     def _is_evaluation_due(self, number: int) -> bool:
-        return self._is_due(number, self.config.train.evaluate_every * self.batches_per_epoch)
+        train = self.config.train
+        return self._is_due(number, train.evaluate_batches or train.evaluate_every * self.batches_per_epoch)
 
     def _is_due(self, number: int, period: int) -> bool:
         """Whether this batch is the last, or ends a period of so many batches. A period of 0 never ends."""
@@ -262,11 +263,17 @@ class Loop:
         number = row["batch"]
         if number == self.last_batch:
             self._check_health.at_the_end(health, number)
-            row |= self._final_scores()
+            row |= self._final_scores(health, number)
+            scores = row
+            if self._sample_size is not None and self.config.checkpoint.best:
+                scores = self._scores_in_training()  # the best is chosen among scores of the same samples
         elif self._is_evaluation_due(number):
-            row |= self._evaluate(split_scored_in_training(self.dataset)).metrics
+            scores = self._scores_in_training()
+            row |= scores
+        else:
+            scores = {}
 
-        best_so_far = self._best_including(row)
+        best_so_far = self._best_including(scores, number)
         patience = self.config.train.early_stopping
         if patience and best_so_far.stalled >= patience and number < self.last_batch:
             log.info(
@@ -275,31 +282,53 @@ class Loop:
             )
             self.last_batch = number
             self._check_health.at_the_end(health, number)
-            row |= self._final_scores()
+            row |= self._final_scores(health, number)
         return best_so_far
 
-    def _best_including(self, row: dict[str, Any]) -> _BestSoFar:
-        """Return the best value of `checkpoint.best` once this row is counted."""
+    def _best_including(self, scores: dict[str, float], number: int) -> _BestSoFar:
+        """Return the best value of `checkpoint.best` once the scores after this batch are counted."""
         key = self.config.checkpoint.best
         best = self.position.best
-        if key is None or key not in row:
+        if key is None or key not in scores:
             return _BestSoFar(best, self.position.stalled)
-        if best.get("score") == key and not is_better(key, row[key], best["value"]):
+        is_comparable = best.get("score") == key and best.get("samples") == self._sample_size
+        if is_comparable and not is_better(key, scores[key], best["value"]):
             return _BestSoFar(best, self.position.stalled + 1)
-        return _BestSoFar({"score": key, "value": row[key], "batch": row["batch"]}, stalled=0)
+        best = {"score": key, "value": scores[key], "batch": number}
+        if self._sample_size is not None:
+            best["samples"] = self._sample_size
+        return _BestSoFar(best, stalled=0)
 
-    def _final_scores(self) -> dict[str, float]:
+    @property
+    def _sample_size(self) -> int | None:
+        """How many samples an evaluation during training reads, or None if it reads its whole split."""
+        most = self.config.train.evaluate_samples
+        split = getattr(self.dataset, split_scored_in_training(self.dataset))
+        if most is None or most >= len(split):
+            return None
+        return most
+
+    def _scores_in_training(self) -> dict[str, float]:
+        """Return the scores on the validation data, or else on the test data, within `train.evaluate_samples`."""
+        name = split_scored_in_training(self.dataset)
+        dataset = self.dataset
+        if self._sample_size is not None:
+            dataset = replace(dataset, **{name: getattr(dataset, name).sample(self._sample_size)})
+        return self._evaluate(dataset, name).metrics
+
+    def _final_scores(self, health: Health, number: int) -> dict[str, float]:
         """Return the final weights' scores on the test data and any validation data. They are computed once."""
         if not self._final_evaluations:
             splits = ["test"] if self.dataset.validation is None else ["validation", "test"]
-            self._final_evaluations = {split: self._evaluate(split) for split in splits}
+            self._final_evaluations = {split: self._evaluate(self.dataset, split) for split in splits}
+            self._check_health.against_guessing(health, number, self._final_evaluations["test"].metrics)
         scores: dict[str, float] = {}
         for evaluation in self._final_evaluations.values():
             scores |= evaluation.metrics
         return scores
 
-    def _evaluate(self, split: str) -> Evaluation:
-        evaluation = evaluate(self.experiment, self.dataset, split)
+    def _evaluate(self, dataset: Dataset, split: str) -> Evaluation:
+        evaluation = evaluate(self.experiment, dataset, split)
         if not math.isfinite(sum(evaluation.metrics.values())):
             raise self._check_health.error(self.position.batches + 1, "inference")
         return evaluation
@@ -308,7 +337,12 @@ class Loop:
 
     def _finish(self) -> None:
         """End a run that has reached its last batch."""
-        results: dict[str, Any] = self._final_scores() | describe_inference(self.experiment, self.dataset)
+        if self.last_batch == 0:
+            log.info("With train.max_batches=0 nothing is evaluated. `pcn-dist evaluate` scores the starting weights.")
+            self.end("finished")
+            return
+        results: dict[str, Any] = self._final_scores(self.position.health, self.position.batches)
+        results |= describe_inference(self.experiment, self.dataset)
         if "test/label_fed_top1" in results:
             results["note"] = LABEL_FED_NOTE
         images = sample_images(self.experiment, self.dataset.test) if self.recorder else {}

@@ -26,7 +26,8 @@ def test_every_variant_learns(tmp_path, name):
         assert scores["test/next_frame_mse"] < 0.8 * scores["test/repeat_frame_mse"]
     elif name in ("readout", "sharded", "unsupervised"):  # from noise, these learn to explain the input
         train(tmp_path / "untrained", *overrides, "train.max_batches=0")
-        assert scores["test/reconstruction_mse"] < 0.5 * summary(tmp_path / "untrained")["test/reconstruction_mse"]
+        untrained = pcn_dist.load(tmp_path / "untrained").evaluate()
+        assert scores["test/reconstruction_mse"] < 0.5 * untrained["test/reconstruction_mse"]
     else:
         assert scores["test/top1"] > 0.6  # chance is 0.1
 

@@ -53,7 +53,10 @@ class TrainConfig(Settings):
         None, "End after this many evaluations with no gain in `checkpoint.best`.", at_least=1, may_change=True
     )
     max_batches: int | None = setting(
-        None, "End early, with the usual evaluation. The schedule ignores it.", at_least=0, may_change=True
+        None,
+        "End early, with the usual evaluation. The schedule ignores it. 0 prepares the data, and evaluates nothing.",
+        at_least=0,
+        may_change=True,
     )
     device: Literal["auto", "cpu", "mps"] = setting(
         "auto", "`auto` takes a CUDA or ROCm GPU if there is one. `mps` is Apple's GPU.", may_change=True
@@ -68,6 +71,15 @@ class TrainConfig(Settings):
     track_energy: bool = setting(True, "Record the energy after every step.", may_change=True)
     evaluate_every: int = setting(
         1, "Epochs between evaluations, on validation data if there is any. 0 is off.", at_least=0, may_change=True
+    )
+    evaluate_batches: int | None = setting(
+        None, "Batches between evaluations, in place of `evaluate_every`.", at_least=1, may_change=True
+    )
+    evaluate_samples: int | None = setting(
+        None,
+        "The most samples that an evaluation during training reads, the same each time. The final scores read all.",
+        at_least=1,
+        may_change=True,
     )
 
 
@@ -102,9 +114,11 @@ class Config:
     wandb: WandbConfig
 
     def __post_init__(self) -> None:
-        if self.train.early_stopping and not (self.checkpoint.best and self.train.evaluate_every):
+        evaluates_in_training = self.train.evaluate_every or self.train.evaluate_batches
+        if self.train.early_stopping and not (self.checkpoint.best and evaluates_in_training):
             raise InputError(
-                "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every."
+                "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every or "
+                "train.evaluate_batches."
             )
         if _reads_previous_frame(self.model):
             object.__setattr__(self, "data", replace(self.data, sequences=True))  # the dataclass is frozen
