@@ -1,5 +1,6 @@
 """The `data` section of the config: where the data is, how to read it, and how to augment it."""
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,8 @@ Layout = Literal["channels_first", "channels_last"]
 CALLERS = "from-python"
 # The tokens in a window of text, unless `data.context` says otherwise.
 USUAL_CONTEXT = 64
+# The share of an image's side that its centre crop keeps in the usual ImageNet recipe: 224 pixels of 256.
+_IMAGENET_CROP_SHARE = 0.875
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +44,34 @@ class DataConfig(Settings):
     )
     image_size: tuple[int, ...] = setting(
         (), "Resize to `side` or `[height, width]`. Unset: the commonest size.", at_least=1
+    )
+    crop: Literal["centre", "random-resized"] | None = setting(
+        None,
+        "Crop images to `image_size` as they are read, and keep no decoded copy of files. `random-resized` crops "
+        "training images as for ImageNet. All others are resized and cropped at the centre. Unset: `centre` if one "
+        "of the next four keys is set.",
+    )
+    crop_share: float | None = setting(
+        None,
+        "The share of the resized side that a centre crop keeps: timm's `crop_pct`. Unset: 0.875 under "
+        "`random-resized`, and else 1.",
+        at_least=0.1,
+        at_most=1,
+    )
+    resize: Literal["cover", "stretch"] = setting(
+        "cover", "Before a centre crop, `cover` keeps an image's proportions, and `stretch` does not."
+    )
+    interpolation: Literal["nearest", "bilinear", "bicubic", "lanczos", "box", "hamming"] = setting(
+        "bilinear", "How crops are resampled."
+    )
+    crop_rounding: Literal["nearest", "down"] = setting(
+        "nearest", "Of a centre crop's corner: `nearest` as in torchvision and timm, or `down` as in transformers."
+    )
+    skip_corrupt: int = setting(
+        0,
+        "The most image files that may be left out, with a warning, because they cannot be read.",
+        at_least=0,
+        may_change=True,  # a resume compares the data itself
     )
     layout: Layout | None = setting(None, "Where arrays keep their channels. Unset: told from the shape.")
     sequences: bool = setting(False, "The second axis of the arrays is time. `temporal` turns this on.")
@@ -85,6 +116,10 @@ class DataConfig(Settings):
         may_change=True,
     )
     normalize: bool = setting(False, "Standardise each channel or feature by the training data's statistics.")
+    mean: tuple[float, ...] = setting(
+        (), "Of each channel, for pixels in 0..1, in place of the training data's. It turns `normalize` on."
+    )
+    std: tuple[float, ...] = setting((), "The standard deviation that goes with `mean`.", above=0)
     flip: bool = setting(False, "Mirror half of the training images, left to right.")
     shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
 
@@ -96,12 +131,32 @@ class DataConfig(Settings):
             raise InputError("data.image_size takes one side, or [height, width].")
         if self.test_share is not None and self.test_share >= 1:
             raise InputError(f"data.test_share must be a share below 1, not {self.test_share:g}.")
+        self._settle_image_keys()
         if self.validation > 1 and self.validation % 1:
             raise InputError(f"data.validation must be a share below 1 or a whole count, not {self.validation}.")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, ValueError) as error:
             raise InputError(f"data.encoding {self.encoding!r} is no text encoding that Python knows.") from error
+
+    def _settle_image_keys(self) -> None:
+        """Check the keys of crops and statistics, and turn on what they imply."""
+        if len(self.mean) != len(self.std):
+            raise InputError("data.mean and data.std go together, and need as many values as each other.")
+        if not all(map(math.isfinite, self.mean)):
+            raise InputError(f"data.mean must be finite, not {list(self.mean)}.")
+        if self.mean:
+            object.__setattr__(self, "normalize", True)
+        usual_resizing = (None, "cover", "bilinear", "nearest")
+        if not self.crop and (self.crop_share, self.resize, self.interpolation, self.crop_rounding) != usual_resizing:
+            object.__setattr__(self, "crop", "centre")
+
+    @property
+    def centre_share(self) -> float:
+        """`crop_share`, or the value that holds where it is unset."""
+        if self.crop_share is not None:
+            return self.crop_share
+        return _IMAGENET_CROP_SHARE if self.crop == "random-resized" else 1
 
     @property
     def size(self) -> tuple[int, int] | None:
