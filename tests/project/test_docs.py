@@ -40,7 +40,8 @@ def test_the_api_reference_has_every_public_name():
 
 
 def test_the_loss_page_gives_every_argument_with_its_default():
-    rows = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", (REPOSITORY / "docs/loss.md").read_text(), re.MULTILINE))
+    section = (REPOSITORY / "docs/loss.md").read_text().split("## Arguments")[1].split("##")[0]
+    rows = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", section, re.MULTILINE))
     model, at, *keywords, _solver = inspect.signature(pcn_dist.PredictiveCodingLoss).parameters.values()
     assert model.name in rows and at.name in rows
     for keyword in keywords:
