@@ -4,7 +4,6 @@ Its classes are its tokens, and its *context* is the most tokens that it reads a
 """
 
 import logging
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,12 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pcn_dist.api.sampling import Sampling
 from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.data import text
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import Tokenizer, find_tokenizer
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.errors import InputError
+
+# What a token adds to a text depends on no more than so many tokens before it.
+_DECODED_TOKENS = 8
+_PART_OF_A_CHARACTER = "\N{REPLACEMENT CHARACTER}"
 
 log = logging.getLogger(__name__)
 
@@ -56,27 +60,49 @@ def read_prompts(run: StoredRun, path: Path) -> list[str]:
     return prompts
 
 
-def continuations(run: StoredRun, prompt: str, count: int, temperature: float, samples: int, seed: int) -> list[str]:
-    """Return `samples` texts, each of which is the prompt and `count` more tokens.
-
-    The tokens are drawn at the `temperature`. At 0, each is the likeliest.
-    """
+def continuations(run: StoredRun, prompt: str, count: int, sampling: Sampling, samples: int, seed: int) -> list[str]:
+    """Return `samples` texts, each of which is the prompt and `count` more tokens, or those before an end token."""
     run.require(run.experiment.description.targets == "tokens", "was not trained on text, so it takes no prompt")
-    if not 0 <= temperature < math.inf or seed < 0:
-        raise InputError("The temperature and the seed must be 0 or more.")
+    if seed < 0:
+        raise InputError("The seed must be 0 or more.")
     tokenizer = _tokenizer(run)
     generator = torch.Generator().manual_seed(seed)
 
     tokens = _encode(tokenizer, prompt).repeat(samples, 1)
+    lengths = torch.full((samples,), tokens.shape[1])
+    has_ended = torch.zeros(samples, dtype=torch.bool)
     for _ in range(count):
-        probabilities = _probabilities_after_last(run, tokens)
-        if temperature:
-            logits = probabilities.double().log() / temperature
-            chosen = torch.multinomial(logits.softmax(1), 1, generator=generator)
-        else:
-            chosen = probabilities.argmax(1, keepdim=True)
-        tokens = torch.cat([tokens, chosen], dim=1)
-    return [tokenizer.decode(row) for row in tokens.tolist()]
+        chosen = sampling.draw(_probabilities_after_last(run, tokens), generator)
+        if tokenizer.end_token is not None:
+            has_ended |= chosen == tokenizer.end_token
+        if has_ended.all():
+            break
+        tokens = torch.cat([tokens, chosen[:, None]], dim=1)
+        lengths += ~has_ended
+    return [tokenizer.decode(row[:length]) for row, length in zip(tokens.tolist(), lengths.tolist(), strict=True)]
+
+
+def texts_of_next_tokens(run: StoredRun, prompts: Sequence[str], tokens: Sequence[Sequence[int]]) -> list[list[str]]:
+    """Return, for each prompt, the text that each of its `tokens` would add to it.
+
+    A token's name may spell a space as `Ġ` or `▁`, and a token that is decoded alone may lose its space.
+    """
+    tokenizer = _tokenizer(run)
+    texts = []
+    for prompt, next_tokens in zip(prompts, tokens, strict=True):
+        last_tokens = _encode(tokenizer, prompt)[-_DECODED_TOKENS:].tolist()
+        texts.append([_added_text(tokenizer, last_tokens, token) for token in next_tokens])
+    return texts
+
+
+def _added_text(tokenizer: Tokenizer, last_tokens: list[int], token: int) -> str:
+    before = tokenizer.decode(last_tokens)
+    after = tokenizer.decode([*last_tokens, token])
+    added = after.removeprefix(before) if after.startswith(before) else tokenizer.decode([token])
+    name = tokenizer.names[token]
+    if added == _PART_OF_A_CHARACTER and name.startswith("<"):
+        return name  # a byte's name, such as <c3>, says more
+    return added
 
 
 def _tokenizer(run: StoredRun) -> Tokenizer:

@@ -12,6 +12,7 @@ from pcn_dist.api import answers, language
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.labels import as_label
+from pcn_dist.api.sampling import Sampling
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.api.tensors import as_tensor, input_mask
@@ -81,19 +82,31 @@ class TrainedModel:
         return answers.scores(self._run, inputs)
 
     @default_torch_modes()
-    def continue_text(self, prompt: str, tokens: int = 200, temperature: float = 1.0, seed: int = 0) -> str:
+    def continue_text(
+        self,
+        prompt: str,
+        tokens: int = 200,
+        temperature: float = 1.0,
+        seed: int = 0,
+        *,
+        top_k: int | None = None,
+        top_p: float = 1.0,
+    ) -> str:
         """Continue a text with a language model.
 
         Args:
             prompt: The beginning of the text.
-            tokens: How many tokens to add.
+            tokens: How many tokens to add. The text ends sooner if the tokenizer's end token is drawn.
             temperature: Divides the logits before each token is drawn. At 0, the likeliest token is taken.
             seed: Decides the draws.
+            top_k: Draw only from so many of the likeliest tokens.
+            top_p: Of those, draw only from the fewest likeliest that together have this share of the probability.
 
         Returns:
             The prompt and its continuation.
         """
-        (text,) = language.continuations(self._run, prompt, tokens, temperature, samples=1, seed=seed)
+        sampling = Sampling(temperature, top_k, top_p)
+        (text,) = language.continuations(self._run, prompt, tokens, sampling, samples=1, seed=seed)
         return text
 
     @default_torch_modes()

@@ -132,8 +132,12 @@ def _add_generate(commands: _Commands) -> None:
     task.add_argument("--reconstruct", metavar="INPUT", help=_INPUT_HELP)
     task.add_argument("--complete", metavar="INPUT", help="as --reconstruct, filling in what --mask hides")
     task.add_argument("--prompt", metavar="TEXT", help="a text for a language model to continue")
-    parser.add_argument("--tokens", type=_positive, default=200, metavar="N", help="to add to --prompt (200)")
+    parser.add_argument("--tokens", type=_positive, default=200, metavar="N", help="the most to add to --prompt (200)")
     parser.add_argument("--temperature", type=float, default=1.0, metavar="T", help="of --prompt; 0 is greedy (1)")
+    parser.add_argument("--top-k", type=_positive, metavar="K", help="draw only from the K likeliest tokens")
+    parser.add_argument(
+        "--top-p", type=float, metavar="P", help="draw only from the fewest likeliest tokens that add up to P"
+    )
     parser.add_argument(
         "--mask", help="the half to hide: top, bottom (default), left or right; or an image, white where hidden"
     )
@@ -151,11 +155,17 @@ def _add_report(commands: _Commands) -> None:
 
 def _add_export(commands: _Commands) -> None:
     parser = _new_command(
-        commands, "export", "write a run's weights to one file", example="runs/cifar10-paper -o paper.pt"
+        commands,
+        "export",
+        "write a run's weights to one file, or a pretrained model's to a folder",
+        example="runs/cifar10-paper -o paper.pt",
     )
     _takes_run_and_checkpoint(parser)
     parser.add_argument(
-        "-o", "--output", metavar="FILE", help="where to write (RUN/export.safetensors, or RUN/export.pt for paper)"
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="a file (RUN/export.safetensors, or RUN/export.pt for paper), or a folder for from_pretrained",
     )
     parser.add_argument(
         "--format",

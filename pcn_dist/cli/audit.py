@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from pcn_dist.api.stored_run import StoredRun, finite
+from pcn_dist.data.description import Description
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.engine.hooked.calling import in_mode
 from pcn_dist.engine.tasks import Noise, label_values
@@ -21,13 +22,15 @@ from pcn_dist.training.evaluation.scores import hits
 from pcn_dist.training.experiment.experiment import Experiment
 
 _NEGLIGIBLE_GAIN = 0.01
+_NEXT_TOKEN = "next token"
 
 
 @dataclass(frozen=True)
 class Audit:
-    """The result of an audit. All but `samples` are shares, between 0 and 1.
+    """The result of an audit. All but the first two are shares, between 0 and 1.
 
     Attributes:
+        task: What the model classifies: an `image`, a `sentence`, another `input`, or the `next token`.
         samples: The number of test samples that were used.
         chance: The accuracy of a uniform guess.
         label_free_top1: The model's accuracy.
@@ -36,6 +39,7 @@ class Audit:
         follows_wrong_label: How often the output is a wrong label that inference was fed.
     """
 
+    task: str
     samples: int
     chance: float
     label_free_top1: float
@@ -45,28 +49,39 @@ class Audit:
 
     @property
     def verdict(self) -> str:
-        """What the numbers mean, in two sentences."""
+        """What the numbers mean, in a few sentences."""
+        if self.task == _NEXT_TOKEN:
+            # Opening the run has checked that no prediction changes with the tokens after it.
+            return (
+                "The model is causal: it predicts each token from the earlier ones alone. Feeding it the next tokens "
+                "is how it trains, and is no test of it. "
+                f"Its accuracy on the next token is {self.label_free_top1:.1%}."
+            )
         accuracy = f"The model's accuracy is {self.label_free_top1:.1%}."
         if self.label_fed_top1 - self.label_free_top1 <= _NEGLIGIBLE_GAIN:
             return f"Feeding the label adds little to this model's score, but is still no test of it. {accuracy}"
-        # With no image at all, the score is closer to the label-fed one than to chance.
+        # With no input at all, the score is closer to the label-fed one than to chance.
         if self.label_fed_noise_top1 > (self.label_fed_top1 + self.chance) / 2:
-            return f"The label leaks: the label-fed score needs no image, and is not an accuracy. {accuracy}"
+            return f"The label leaks: the label-fed score needs no {self.task}, and is not an accuracy. {accuracy}"
         return f"The label leaks: feeding it inflates the score, which is not an accuracy. {accuracy}"
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"verdict": self.verdict}
+        numbers = {name: value for name, value in asdict(self).items() if name != "task"}
+        return numbers | {"verdict": self.verdict}
 
     def as_text(self) -> str:
+        is_text = self.task in (_NEXT_TOKEN, "sentence")
+        noise = "random tokens" if is_text else f"noise for {self.task}s"
         rows = {
             "Label-free accuracy": self.label_free_top1,
             "Label-fed score (not an accuracy)": self.label_fed_top1,
-            "Label-fed score, noise for images": self.label_fed_noise_top1,
+            f"Label-fed score, {noise}": self.label_fed_noise_top1,
             "Output follows a wrong label": self.follows_wrong_label,
             "Chance": self.chance,
         }
         table = "\n".join(f"  {name:<36}{share:>7.1%}" for name, share in rows.items())
-        return f"On {self.samples:,} test samples:\n{table}\nVerdict: {self.verdict}"
+        samples = "windows of text" if self.task == _NEXT_TOKEN else "samples"
+        return f"On {self.samples:,} test {samples}:\n{table}\nVerdict: {self.verdict}"
 
 
 def audit_run(run: StoredRun, samples: int) -> Audit:
@@ -95,16 +110,24 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
 
     label_count = len(test) * math.prod(test.labels.shape[1:])  # a text has a label at every position
     shares = {name: count / label_count for name, count in correct.items()}
-    return Audit(samples=len(test), chance=1 / class_count, **shares)
+    return Audit(task=_task_of(description), samples=len(test), chance=1 / class_count, **shares)
+
+
+def _task_of(description: Description) -> str:
+    if description.targets == "tokens":
+        return _NEXT_TOKEN
+    if description.token_names:
+        return "sentence"
+    return "image" if description.is_image else "input"
 
 
 def _random_inputs(experiment: Experiment, rng: np.random.Generator, count: int) -> Tensor:
     """Draw inputs that say nothing of any label: uniform values, or uniform tokens."""
     description = experiment.description
     values = rng.random((count, *description.shape), "float32")
-    if description.targets != "tokens":
+    if not description.token_names:
         return experiment.loader.to_network(values)
-    vocabulary_size = len(description.classes)
+    vocabulary_size = len(description.token_names)
     tokens = (values * vocabulary_size).astype("int64") % vocabulary_size
     return experiment.loader.to_network(tokens)
 

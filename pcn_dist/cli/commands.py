@@ -96,6 +96,8 @@ def generate(arguments: Namespace) -> None:
     """Continue a text, or draw classes, reconstructions or completions."""
     if arguments.mask and not arguments.complete:
         raise InputError("--mask goes with --complete.")
+    if arguments.prompt is None and (arguments.top_k, arguments.top_p) != (None, None):
+        raise InputError("--top-k and --top-p go with --prompt.")
     if arguments.prompt is not None:
         _continue_prompt(arguments)
     else:
@@ -113,7 +115,7 @@ def report(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    """Write a run's weights to one file, and print its path."""
+    """Write a run's weights to a file or a folder, and print its path."""
     from pcn_dist.cli.export import export_weights
 
     output = Path(arguments.output) if arguments.output else None
@@ -158,13 +160,14 @@ def _run_job(arguments: Namespace, *, is_resume: bool) -> None:
 
 def _continue_prompt(arguments: Namespace) -> None:
     from pcn_dist.api.language import continuations
+    from pcn_dist.api.sampling import Sampling
 
     if arguments.output:
         raise InputError("--prompt prints its text, so it takes no --output.")
+    top_p = 1.0 if arguments.top_p is None else arguments.top_p
+    sampling = Sampling(arguments.temperature, arguments.top_k, top_p)
     run = _open_run(arguments)
-    texts = continuations(
-        run, arguments.prompt, arguments.tokens, arguments.temperature, arguments.samples, arguments.seed
-    )
+    texts = continuations(run, arguments.prompt, arguments.tokens, sampling, arguments.samples, arguments.seed)
     print("\n---\n".join(texts))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pcn_dist.api import answers, language
 from pcn_dist.api.stored_run import StoredRun
+from pcn_dist.data.description import Description
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LABEL_THRESHOLD = 0.5  # a label applies if its score is above this
@@ -20,20 +21,14 @@ def write_predictions(run: StoredRun, path: Path, top_k: int, out: TextIO) -> No
     description = run.experiment.description
     input_names: Sequence[str | int]
     if description.targets == "tokens":
-        input_names = language.read_prompts(run, path)  # a prompt is its own name
-        scores = answers.scores(run, input_names)
+        prompts = language.read_prompts(run, path)
+        input_names = prompts  # a prompt is its own name
+        best_scores, best_tokens = _best(answers.scores(run, prompts), top_k)
+        rows = _ranked_rows(language.texts_of_next_tokens(run, prompts, best_tokens), best_scores)
     else:
         inputs = run.read(path)
         input_names = inputs.names
-        scores = answers.scores(run, inputs)
-
-    output_names = [_safe_cell(name) for name in description.classes]
-    if description.targets in ("classes", "tokens"):
-        rows = _class_rows(scores, output_names, top_k)
-    elif description.targets == "multi_label":
-        rows = _multi_label_rows(scores, output_names)
-    else:
-        rows = _regression_rows(scores, output_names)
+        rows = _rows_for(description, answers.scores(run, inputs), top_k)
 
     first_column = ["input", *(_safe_cell(str(name)) for name in input_names)]
     writer = csv.writer(out, lineterminator="\n")
@@ -41,21 +36,35 @@ def write_predictions(run: StoredRun, path: Path, top_k: int, out: TextIO) -> No
         writer.writerow([first_cell, *row])
 
 
-def _class_rows(scores: Tensor, classes: Sequence[str], top_k: int) -> Iterator[list[str]]:
-    """Yield a header, and then each input's best classes, each followed by its score."""
-    ranking = scores.sort(dim=1, descending=True, stable=True)
-    best_scores = ranking.values[:, :top_k]
-    best_classes = ranking.indices[:, :top_k]
+def _rows_for(description: Description, scores: Tensor, top_k: int) -> Iterator[list[str]]:
+    """Return a header and a row for each input, in the form that suits the kind of targets."""
+    if description.targets == "classes":
+        best_scores, best_classes = _best(scores, top_k)
+        best_names = [[description.classes[number] for number in numbers] for numbers in best_classes]
+        return _ranked_rows(best_names, best_scores)
+    output_names = [_safe_cell(name) for name in description.classes]
+    if description.targets == "multi_label":
+        return _multi_label_rows(scores, output_names)
+    return _regression_rows(scores, output_names)
 
+
+def _best(scores: Tensor, top_k: int) -> tuple[Tensor, list[list[int]]]:
+    """Return each input's `top_k` highest scores, and the numbers of their classes."""
+    ranking = scores.sort(dim=1, descending=True, stable=True)
+    return ranking.values[:, :top_k], ranking.indices[:, :top_k].tolist()
+
+
+def _ranked_rows(best_names: Sequence[Sequence[str]], best_scores: Tensor) -> Iterator[list[str]]:
+    """Yield a header, and then each input's best classes or tokens, each followed by its score."""
     header = ["prediction", "score"]
     for place in range(2, best_scores.shape[1] + 1):
         header += [f"prediction_{place}", f"score_{place}"]
     yield header
 
-    for numbers, values in zip(best_classes.tolist(), best_scores.tolist(), strict=True):
+    for names, values in zip(best_names, best_scores.tolist(), strict=True):
         row = []
-        for number, value in zip(numbers, values, strict=True):
-            row += [classes[number], f"{value:.6g}"]
+        for name, value in zip(names, values, strict=True):
+            row += [_safe_cell(name), f"{value:.6g}"]
         yield row
 
 

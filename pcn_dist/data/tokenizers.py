@@ -14,6 +14,7 @@ class Tokenizer(Protocol):
     """Turns text into a vector of tokens, and back."""
 
     names: Sequence[str]  # of the tokens 0, 1, ...
+    end_token: int | None  # the one that ends a document, if there is one
 
     def encode(self, text: str) -> np.ndarray: ...
 
@@ -22,6 +23,8 @@ class Tokenizer(Protocol):
 
 class CharacterTokenizer:
     """A token for each character of a sorted alphabet."""
+
+    end_token: int | None = None
 
     def __init__(self, alphabet: Sequence[str]) -> None:
         self.names = alphabet
@@ -46,6 +49,7 @@ class ByteTokenizer:
     """A token for each byte of the text in UTF-8, whatever the file's own encoding."""
 
     names: Sequence[str] = [chr(byte) if byte < 128 else f"<{byte:02x}>" for byte in range(256)]
+    end_token: int | None = None
 
     def encode(self, text: str) -> np.ndarray:
         return np.frombuffer(text.encode("utf-8", "surrogateescape"), np.uint8)
@@ -71,6 +75,7 @@ class HuggingFaceTokenizer:
             ) from error
         token_names = self._tokenizer.convert_ids_to_tokens(range(len(self._tokenizer)))
         self.names: Sequence[str] = [str(token_name) for token_name in token_names]
+        self.end_token: int | None = self._tokenizer.eos_token_id
 
     def encode(self, text: str) -> np.ndarray:
         return np.array(self._tokenizer.encode(text, add_special_tokens=False, verbose=False), np.int64)
