@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pcn_dist.inference.stats import StepMetrics
+from pcn_dist.runs.report.numbers import ENERGY_OVER_BETA
 from pcn_dist.training.experiment.experiment import Experiment
 
 _USUAL_PHASES = ("inference", "learning", "communication")
@@ -45,6 +46,8 @@ def batch_row(
     }
     if metrics.losses:
         row["train/loss"], row["train/settled_loss"] = metrics.losses
+        if experiment.config.learning.nudges_loss:
+            row[ENERGY_OVER_BETA] = _energy_over_beta(metrics, experiment.network.loss_column)
     if experiment.config.inference.finds_rate:
         row["train/inference_rate"] = metrics.auto_rate
     if len(metrics.learning):
@@ -63,6 +66,19 @@ def batch_row(
     row["time/other"] = max(seconds - sum(phases.values()), 0)
     row["time/samples_per_second"] = samples / seconds
     return row
+
+
+def _energy_over_beta(metrics: StepMetrics, loss_column: int | None) -> float:
+    """Return the settled energy of a nudged loss over β, in the units of the loss.
+
+    The energy itself has the sign and the size of β, which may both change from batch to batch. Under `learning.reach`
+    each sample has its own β, so the batch's is taken as the label's energy over the loss, before inference.
+    """
+    loss, settled_loss = metrics.losses
+    label_energy = float(metrics.inference[0, loss_column])
+    if not label_energy:  # nothing pulled on the latents
+        return settled_loss
+    return float(metrics.inference[-1].sum()) * loss / label_energy
 
 
 def seconds_by_phase(row: Mapping[str, Any]) -> dict[str, float]:

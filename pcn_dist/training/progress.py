@@ -9,7 +9,15 @@ from typing import Any
 from tqdm import tqdm
 
 from pcn_dist.progress import LINE_SECONDS
-from pcn_dist.runs.report.numbers import is_score, is_share
+from pcn_dist.runs.report.numbers import (
+    COSINE,
+    DISTANCE,
+    ENERGY_OVER_BETA,
+    NEGATIVE_NUDGE,
+    RESIDUAL,
+    is_score,
+    is_share,
+)
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE
 from pcn_dist.training.metric_rows import has_scores
 
@@ -30,7 +38,7 @@ class Progress:
 
     def show(self, row: Mapping[str, Any]) -> None:
         """Advance by one batch, given its row of metrics."""
-        status = f"epoch {row['epoch']}, energy {row['train/energy']:.4g}"
+        status = _describe_batch(row)
         if self._bar is None:
             self._log_line_if_due(row, status)
         else:
@@ -38,6 +46,8 @@ class Progress:
             self._bar.update()
         if has_scores(row):
             log.info(f"epoch {row['epoch']}: {_describe_scores(row)}")
+        if RESIDUAL in row:
+            log.info(f"inference after batch {row['batch']}: {_describe_inference(row)}")
 
     def close(self) -> None:
         """Take the bar off the terminal."""
@@ -57,6 +67,33 @@ class Progress:
         log.info(
             f"batch {batch}/{self._total}, {status}, {row['time/samples_per_second']:,.0f} samples/s, {time_left} left"
         )
+
+
+def _describe_batch(row: Mapping[str, Any]) -> str:
+    """Return the epoch, the feed-forward loss if there is one, and an energy that does not follow the nudge's sign."""
+    parts = [f"epoch {row['epoch']}"]
+    if "train/loss" in row:
+        parts.append(f"loss {row['train/loss']:.4g}")
+    if ENERGY_OVER_BETA in row:
+        parts.append(f"energy/beta {row[ENERGY_OVER_BETA]:.4g}")
+    else:
+        parts.append(f"energy {row['train/energy']:.4g}")
+    return ", ".join(parts)
+
+
+def _describe_inference(row: Mapping[str, Any]) -> str:
+    """Return what inference did. The figures of a centred nudge's negative sign stand in brackets."""
+    parts = []
+    for key, name in ((RESIDUAL, "residual"), (DISTANCE, "distance from backprop"), (COSINE, "lowest cosine")):
+        if key not in row:
+            continue
+        text = f"{name} {row[key]:.3g}"
+        if NEGATIVE_NUDGE + key in row:
+            text += f" ({row[NEGATIVE_NUDGE + key]:.3g})"
+        parts.append(text)
+    if NEGATIVE_NUDGE + RESIDUAL in row:
+        parts.append("with the negative nudge in brackets")
+    return ", ".join(parts)
 
 
 def _describe_scores(row: Mapping[str, Any]) -> str:

@@ -96,3 +96,15 @@ def tiny_data(folder):
 def on_tiny(tiny, moves=False):
     """Two epochs of batches of 11, 11 and 1: on three ranks the shards are uneven, and then two are empty."""
     return [f"data.source={tiny['moving' if moves else 'still']}", "train.batch_size=11", "train.epochs=2"]
+
+
+def on_tiny_text(folder):
+    """Six batches for a small transformer, with an evaluation after every second. It goes with `shakespeare-gpt`."""
+    words = np.random.default_rng(0).choice(["rain", "on", "the", "roof", "all", "night"], 300)
+    Path(folder, "rain.txt").write_text(" ".join(words))
+    return [
+        f"data.source={folder}/rain.txt",
+        "data.context=8",
+        "model.args={blocks: 2, width: 16, heads: 2}",
+        "train={max_batches: 6, batch_size: 7, evaluate_batches: 2, precision: fp32}",
+    ]

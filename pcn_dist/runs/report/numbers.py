@@ -1,5 +1,15 @@
 """Tells from a metric's key, such as `test/top1`, what kind of number it is and so how to show it."""
 
+# What inference did. `training.evaluation.inference_effect` defines and measures these.
+RESIDUAL = "inference_residual"
+COSINE = "backprop_cosine"
+DISTANCE = "backprop_distance"
+INFERENCE_MEASURES = (RESIDUAL, COSINE, DISTANCE)
+NEGATIVE_NUDGE = "negative_nudge/"  # before each of those, for the batches in which a centred nudge is negative
+
+# The settled energy over β, in the units of the loss. Only a run with a nudged loss has it.
+ENERGY_OVER_BETA = "train/energy_over_beta"
+
 
 def is_share(key: str) -> bool:
     """Whether the metric lies between 0 and 1, and is shown as a percentage."""
