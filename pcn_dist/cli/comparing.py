@@ -12,7 +12,7 @@ from typing import Any
 from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.report.comparison import Comparison
-from pcn_dist.runs.report.numbers import is_share, score_title
+from pcn_dist.runs.report.numbers import INFERENCE_MEASURES, is_share, score_title
 from pcn_dist.training.experiment.config_files import read_config
 
 # Prefixes of the settings that say where and how fast a run went, and not what it computed.
@@ -27,10 +27,10 @@ _INCIDENTAL_SETTINGS = (
     "train.threads",
     "train.compile",
     "train.track_energy",
-    "train.evaluate_every",
+    "train.evaluate_",
 )
 _SCORE_PREFIXES = ("validation/", "test/", "no_steps/")  # the last are test scores with no steps of inference
-_OTHER_METRICS = ("inference_residual", "backprop_cosine", "train_seconds")
+_OTHER_METRICS = (*INFERENCE_MEASURES, "train_seconds")
 _MAX_REPEATS_SPELT_OUT = 3
 
 log = logging.getLogger(__name__)

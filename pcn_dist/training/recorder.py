@@ -206,7 +206,8 @@ class Recorder:
         from pcn_dist.runs.report.page import write_report  # slow to import
 
         data = self.snapshot.description
-        write_tensors(self._folder.exhibits, exhibits, {"classes": data.classes, "is_pixels": bool(data.white)})
+        classes = () if data.targets == "tokens" else data.classes
+        write_tensors(self._folder.exhibits, exhibits, {"classes": classes, "is_pixels": bool(data.white)})
         return write_report(self._folder, summary)
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.data import save_image
-from tests.support.runs import digit_arrays, train
+from tests.support.runs import digit_arrays, on_tiny_text, train
 
 CLASSES = ["=1+1", "<script>alert(1)<", "a, b", "$x_$", "猫"]  # for the digits 0 to 4
 
@@ -36,3 +36,11 @@ def paper_like(tmp_path_factory):
     ]
     train(folder, *options, "inference.steps=100", config="cifar10-paper")
     return folder
+
+
+@pytest.fixture(scope="session")
+def language_model(tmp_path_factory):
+    """A run under a centred nudge."""
+    folder = tmp_path_factory.mktemp("language_model")
+    train(folder / "run", *on_tiny_text(folder), config="shakespeare-gpt")
+    return folder / "run"

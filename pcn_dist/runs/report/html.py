@@ -12,7 +12,8 @@ main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(480px, 
 main, details { margin-top: 1rem }
 figure { margin: 0 } figcaption, summary { font-weight: 600 } img { width: 100%; max-width: 760px }
 th { text-align: left; font-weight: 400; color: #556; padding-right: 2rem } td { font-variant-numeric: tabular-nums }
-.grid th, .grid td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #dde }
+.grid { overflow-x: auto; font-size: 14px } .grid th { vertical-align: bottom; line-height: 1.2 }
+.grid th, .grid td { padding: .2rem .7rem .2rem 0; border-bottom: 1px solid #dde }
 pre { background: #f4f5f7; padding: 1rem; overflow-x: auto }
 """
 

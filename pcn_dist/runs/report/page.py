@@ -1,7 +1,7 @@
 """Writes a run's `report.html`: its results, figures and config, in one file that opens offline."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -10,21 +10,34 @@ from matplotlib.figure import Figure
 from pcn_dist.files import write_text
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics, read_traces
-from pcn_dist.runs.report import figures, html
+from pcn_dist.runs.report import energy_figures, figures, html
 from pcn_dist.runs.report.grid import grid_png
-from pcn_dist.runs.report.numbers import is_label_fed, is_share
+from pcn_dist.runs.report.numbers import (
+    COSINE,
+    DISTANCE,
+    ENERGY_OVER_BETA,
+    INFERENCE_MEASURES,
+    NEGATIVE_NUDGE,
+    RESIDUAL,
+    is_label_fed,
+    is_share,
+)
 from pcn_dist.runs.tensor_file import read_tensors
 
 # By the name of each picture, in the order of the page.
 _CAPTIONS = {
-    "energy_by_epoch": "Energy within a batch: each epoch's mean and one standard deviation",
-    "energy_by_batch": "Energy within a batch: single batches, coloured by epoch",
-    "energy_by_layer": "Energy of each prediction",
     "losses": "The label's loss on training batches. A wide gap under a high feed-forward loss is collapse",
     "loss": "Loss in nats a token, label-free",
     "accuracy": "Accuracy, label-free",
     "error": "Squared error",
     "r2": "Share of the targets' variance that is explained",
+    "residual": "Residual: the share of the energy's gradient that inference leaves. At 0 it has settled",
+    "distance": "Distance of the weights' update from backprop's, over the length of backprop's",
+    "cosine": "Cosine between the weights' update and backprop's, in the layer where it is lowest",
+    "distance_by_layer": "Distance from backprop's update in each layer, at the final weights",
+    "energy_by_epoch": "Energy within a batch: each epoch's mean and one standard deviation",
+    "energy_by_batch": "Energy within a batch: single batches, coloured by epoch",
+    "energy_by_layer": "Energy of each prediction",
     "predicted_against_true": "Predicted against true targets, on test data",
     "outcomes": "Each label on the test data",
     "confusion": "Confusion matrix of the test data, label-free",
@@ -44,11 +57,11 @@ _HEADLINE_KEYS = (
     "world_size",
     "device",
     "precision",
-    "inference_residual",
+    *INFERENCE_MEASURES,
     "energy_raised_batches",
     "changes",
 )
-_HEADLINE_PREFIXES = ("test/", "validation/", "no_steps/", "best/")
+_HEADLINE_PREFIXES = ("test/", "validation/", "no_steps/", "best/", NEGATIVE_NUDGE)
 
 # An exhibit is a tensor that a run stores for its report. These are plotted, and any other is a grid of images.
 _EXHIBIT_PLOTS = {
@@ -63,21 +76,21 @@ def write_report(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, byt
 
     `summary` is empty for a run that is still training, or was killed.
     """
-    with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks, and of empty log axes
-        plots = _plot_metrics(folder, summary) | _plot_energies(folder)
+    rows = _read_rows(folder)
+    with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
+        plots = _plot_metrics(rows, summary) | _plot_energies(folder, rows)
         pictures = {name: html.png(figure) for name, figure in plots.items() if figure is not None}
         exhibits, classes = _draw_exhibits(folder)
     pictures |= exhibits
 
     headline = {key: value for key, value in summary.items() if _is_headline(key)}
     job = {key: value for key, value in summary.items() if key not in headline}
-    numbered_classes = {str(number): name for number, name in enumerate(classes)}
     captioned = "".join(html.figure(caption, pictures[name]) for name, caption in _CAPTIONS.items() if name in pictures)
     config = escape(folder.config.read_text(errors="replace"))
     sections = [
         _table(headline or {"status": "training, or killed"}),
         f"<main>{captioned}</main>",
-        f"<details><summary>Classes</summary>{_table(numbered_classes)}</details>",
+        _class_list(classes, summary),
         f"<details><summary>Job</summary>{_table(job)}</details>",
         f"<details><summary>Config</summary><pre>{config}</pre></details>",
     ]
@@ -85,12 +98,16 @@ def write_report(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, byt
     return pictures
 
 
-def _plot_metrics(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, Figure | None]:
-    rows = []
-    if folder.metrics.exists():
-        for row in read_metrics(folder.metrics):
-            # A long run has many rows, so the entries that are not plotted here are not held.
-            rows.append({key: value for key, value in row.items() if not key.startswith(("energy/", "time/"))})
+def _read_rows(folder: RunFolder) -> list[dict[str, Any]]:
+    """Return the rows of `metrics.jsonl`. A long run has many, so the entries that are not plotted are left out."""
+    if not folder.metrics.exists():
+        return []
+    unplotted = ("energy/", "time/", f"{COSINE}/", f"{DISTANCE}/")
+    rows = read_metrics(folder.metrics)
+    return [{key: value for key, value in row.items() if not key.startswith(unplotted)} for row in rows]
+
+
+def _plot_metrics(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -> dict[str, Figure | None]:
     evaluations = [row for row in rows if "test/count" in row or "validation/count" in row]
     return {
         "losses": figures.losses(rows),
@@ -98,19 +115,25 @@ def _plot_metrics(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, Fi
         "accuracy": figures.score_curves(evaluations, is_share, "share correct"),
         "error": figures.score_curves(evaluations, lambda key: key.endswith("mse"), "mean squared error"),
         "r2": figures.score_curves(evaluations, lambda key: key.endswith("r2"), "R²"),
+        "residual": figures.inference_measure(evaluations, RESIDUAL, "residual"),
+        "distance": figures.inference_measure(evaluations, DISTANCE, "relative distance"),
+        "cosine": figures.inference_measure(evaluations, COSINE, "lowest cosine"),
+        "distance_by_layer": figures.distance_by_layer(summary),
         "time": figures.time_split(summary),
     }
 
 
-def _plot_energies(folder: RunFolder) -> dict[str, Figure | None]:
+def _plot_energies(folder: RunFolder, rows: Sequence[Mapping[str, Any]]) -> dict[str, Figure | None]:
     stored = read_traces(folder.traces)
     if stored is None:
         return {}
     layout, traces = stored
+    # A run of an earlier release shows its nudged loss only by the energy's sign.
+    is_nudged = any(ENERGY_OVER_BETA in row or row["train/energy_before_inference"] < 0 for row in rows)
     return {
-        "energy_by_epoch": figures.energy_by_epoch(layout, traces),
-        "energy_by_batch": figures.energy_by_batch(layout, traces),
-        "energy_by_layer": figures.energy_by_layer(layout, traces),
+        "energy_by_epoch": energy_figures.energy_by_epoch(layout, traces, is_nudged=is_nudged),
+        "energy_by_batch": energy_figures.energy_by_batch(layout, traces, is_nudged=is_nudged),
+        "energy_by_layer": energy_figures.energy_by_layer(layout, traces),
     }
 
 
@@ -128,6 +151,15 @@ def _draw_exhibits(folder: RunFolder) -> tuple[dict[str, bytes], list[str]]:
         if name not in _EXHIBIT_PLOTS:
             pictures[name] = grid_png(images.numpy(), is_pixels=record["is_pixels"])
     return pictures, classes
+
+
+def _class_list(classes: Sequence[str], summary: Mapping[str, Any]) -> str:
+    """Return the section that gives each class's number. A language model's tokens are no classes, and get none."""
+    is_language_model = "test/loss" in summary
+    if is_language_model or not classes:
+        return ""
+    numbered_classes = {str(number): name for number, name in enumerate(classes)}
+    return f"<details><summary>Classes</summary>{_table(numbered_classes)}</details>"
 
 
 def _is_headline(key: str) -> bool:
