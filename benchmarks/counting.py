@@ -16,8 +16,8 @@ from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked.passes import try_constants
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.module.passes import try_constants
 
 aten = torch.ops.aten
 _ON_CUDA = {

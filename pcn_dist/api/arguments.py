@@ -12,8 +12,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from pcn_dist.config.coerce import build
-from pcn_dist.engine.hooked.defaults import with_defaults
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.defaults import with_defaults
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.module import ModulePrediction

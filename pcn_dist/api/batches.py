@@ -15,7 +15,7 @@ from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.step import StepContext
 from pcn_dist.engine.tasks import Noise, Tasks

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.api.tensors import as_node, as_tensor
-from pcn_dist.engine.hooked.labels import NO_PROBABILITIES, check_values
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.labels import NO_PROBABILITIES, check_values
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import LABEL, Shape
 from pcn_dist.network.network import Network

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.errors import InputError, RunError

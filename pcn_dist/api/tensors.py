@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.hooked.calling import KEYWORD
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked.survey import Example
+from pcn_dist.engine.module.calling import KEYWORD
+from pcn_dist.engine.module.info import Example
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
 from pcn_dist.network.network import Network

@@ -28,7 +28,7 @@ from pcn_dist.distributed.collectives import Collectives
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.step import Accumulated

@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 from pcn_dist.network.paper import to_paper_state_dict

@@ -15,10 +15,10 @@ from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.batch import settle_and_accumulate, train_batch
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked.passes import try_constants
 from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.module.passes import try_constants
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.sharded import ShardedOptimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter

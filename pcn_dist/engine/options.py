@@ -6,7 +6,7 @@ Options that cannot work raise an error. Options that merely do nothing get a re
 
 from dataclasses import fields
 
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import LABEL

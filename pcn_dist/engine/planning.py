@@ -5,8 +5,8 @@ computes layers of one shape in one batched product, and the Gram forms, which m
 of a weight and its transpose. Both give the results of the plain form.
 """
 
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked_plan import HookedPlan
+from pcn_dist.engine.module.inference import HookedPlan
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.network.fast_paths.gram_inference import with_gram_forms

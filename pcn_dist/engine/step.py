@@ -19,7 +19,7 @@ from torch import Tensor
 
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.hooked_plan import HookedPlan
+from pcn_dist.engine.module.inference import HookedPlan
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.planning import Plan, plan_for
 from pcn_dist.engine.sequences import settle_frames

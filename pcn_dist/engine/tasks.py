@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.planning import plan_for
 from pcn_dist.engine.sequences import memory_of, settle_frames
 from pcn_dist.inference.config import InferenceConfig, LearningConfig

@@ -9,7 +9,7 @@ from typing import Any
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.training.experiment.experiment import Experiment

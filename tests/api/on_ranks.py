@@ -9,7 +9,7 @@ from accelerate import Accelerator
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import pcn_dist
-from pcn_dist.engine import hooked_settled
+from pcn_dist.engine.module import settled as hooked_settled
 from tests.support.models import ResNet
 
 X, Y = torch.randn(11, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(1)), torch.arange(11) % 3

@@ -17,8 +17,8 @@ from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.data.config import CALLERS, USUAL_CONTEXT
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.data.text import is_text
-from pcn_dist.engine.hooked.defaults import with_defaults
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.defaults import with_defaults
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.network.build import find_builder
 from pcn_dist.network.network import Network

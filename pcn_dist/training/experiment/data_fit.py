@@ -8,7 +8,7 @@ import math
 
 from pcn_dist.data.description import Description
 from pcn_dist.data.targets import UNLABELLED
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.network.network import Network

@@ -26,7 +26,7 @@ from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.engine import Engine, Outcome
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
 from pcn_dist.errors import InputError

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.data.description import Description
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked.survey import Example, sees_later_tokens
+from pcn_dist.engine.module.info import Example, sees_later_tokens
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.nodes import INPUT, LABEL

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pcn_dist.engine.hooked.network import HookedNetwork
+from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel, check_energy
 from pcn_dist.inference.nodes import LABEL, Scalar

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.hooked import labels
-from pcn_dist.engine.hooked.energy import Energy, Pass
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked.passes import Passes
+from pcn_dist.engine.module import labels
+from pcn_dist.engine.module.energy import Energy, Pass
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.module.passes import Passes
 from pcn_dist.engine.optim.grad_reducer import BUCKET
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar

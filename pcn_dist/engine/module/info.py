@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from pcn_dist.engine.hooked import calling
+from pcn_dist.engine.module import calling
 from pcn_dist.errors import InputError
 from pcn_dist.inference.model_state import preserve_rng_and_buffers
 from pcn_dist.inference.nodes import LABEL, Shape

@@ -15,8 +15,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.hooked.labels import Labels
-from pcn_dist.engine.hooked.passes import Passes
+from pcn_dist.engine.module.labels import Labels
+from pcn_dist.engine.module.passes import Passes
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.numerics.rows import by_row, plus, row_sums

@@ -12,10 +12,10 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from pcn_dist.compiler.graphs import active_compiler
 from pcn_dist.compiler.regions import compiled_forward, region_settings
-from pcn_dist.engine.hooked import calling
-from pcn_dist.engine.hooked.labels import as_scores
-from pcn_dist.engine.hooked.network import BatchNorm, HookedNetwork
-from pcn_dist.engine.hooked.survey import is_close
+from pcn_dist.engine.module import calling
+from pcn_dist.engine.module.info import is_close
+from pcn_dist.engine.module.labels import as_scores
+from pcn_dist.engine.module.network import BatchNorm, HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.model_state import Randomness, copies, put, values_of
 from pcn_dist.inference.nodes import Clamps

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.engine.hooked import calling
-from pcn_dist.engine.hooked.survey import Example, Survey, mixes_samples, moving_buffers, survey
+from pcn_dist.engine.module import calling
+from pcn_dist.engine.module.info import Example, Survey, mixes_samples, moving_buffers, survey
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.model_state import Buffer, values_of

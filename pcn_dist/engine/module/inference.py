@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.hooked import calling
-from pcn_dist.engine.hooked.energy import Energy, Pass
-from pcn_dist.engine.hooked.labels import read_labels
-from pcn_dist.engine.hooked.network import HookedNetwork
-from pcn_dist.engine.hooked.passes import Passes
-from pcn_dist.engine.hooked_settled import SettledModel
+from pcn_dist.engine.module import calling
+from pcn_dist.engine.module.energy import Energy, Pass
+from pcn_dist.engine.module.labels import read_labels
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.module.passes import Passes
+from pcn_dist.engine.module.settled import SettledModel
 from pcn_dist.inference import noise
 from pcn_dist.inference.advance import advance
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
