@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.api import arguments, tensors
+from pcn_dist.api import arguments
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.api.labels import as_label
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.engine import learning_steps
+from pcn_dist.engine.adapters import tensors
+from pcn_dist.engine.adapters.labels import as_label
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.options import check_inference

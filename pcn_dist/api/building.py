@@ -9,7 +9,7 @@ from torch import nn
 
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.api.tensors import as_example
+from pcn_dist.engine.adapters.tensors import as_example
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel

@@ -11,11 +11,11 @@ from torch import Tensor
 from pcn_dist.api import answers, language
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.api.labels import as_label
 from pcn_dist.api.sampling import Sampling
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.api.tensors import as_tensor, input_mask
+from pcn_dist.engine.adapters.labels import as_label
+from pcn_dist.engine.adapters.tensors import as_tensor, input_mask
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError

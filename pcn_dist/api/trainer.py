@@ -15,10 +15,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from pcn_dist.api import arguments, tensors
+from pcn_dist.api import arguments
 from pcn_dist.api.accumulation import Accumulation
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.api.labels import as_label
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
@@ -26,6 +25,8 @@ from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.collectives import Collectives
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.adapters import tensors
+from pcn_dist.engine.adapters.labels import as_label
 from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.module.network import HookedNetwork

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from pcn_dist.api.tensors import as_node, as_tensor
+from pcn_dist.engine.adapters.tensors import as_node, as_tensor
 from pcn_dist.engine.module.labels import NO_PROBABILITIES, check_values
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError

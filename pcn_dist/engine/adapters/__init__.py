@@ -1,0 +1,1 @@
+"""All that differs between an explicit network and a hooked model, behind one interface. See `dispatch`."""
