@@ -6,7 +6,8 @@ error that names what is missing.
 
 import contextlib
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from pcn_dist.errors import RunError
 def _find(module: str, path: str) -> Any:
     """Return the attribute at the dotted `path` of `module`, or None if this torch lacks it."""
     try:
-        found = importlib.import_module(module)
+        found: Any = importlib.import_module(module)
     except ImportError:
         return None
     for name in path.split("."):
@@ -92,6 +93,11 @@ DROPOUTS: Any = _find("torch.nn.modules.dropout", "_DropoutNd") or _PUBLIC_DROPO
 # Where a module keeps these, among its `vars`.
 BUFFERS_ATTRIBUTE = "_buffers"
 PARAMETERS_ATTRIBUTE = "_parameters"
+
+
+def has_forward_hooks(module: nn.Module) -> bool:
+    """Whether a hook runs before or after a module's `forward`. True if torch cannot tell."""
+    return bool(getattr(module, "_forward_hooks", True) or getattr(module, "_forward_pre_hooks", True))
 
 
 def running_ddp() -> nn.parallel.DistributedDataParallel | None:
@@ -170,6 +176,11 @@ def onednn_product(a: Tensor, b: Tensor) -> Tensor:
 # The compiler. Its modules are slow to import, so each is found when it is first needed.
 
 
+def is_compiler_loaded() -> bool:
+    """Whether anything can have been compiled yet."""
+    return "torch._dynamo" in sys.modules
+
+
 def inductor_compile(graph: torch.fx.GraphModule, example: list[Any], options: dict[str, Any]) -> Callable[..., Any]:
     """Compile a graph with Inductor, torch's default backend."""
     return _require("torch._inductor", "compile", "train.compile")(graph, example, options)
@@ -193,10 +204,6 @@ def inductor_pass(rewrite: Callable[[torch.fx.Graph], None], source_files: Seque
     return type("GraphRewrite", (base,), methods)()
 
 
-@contextlib.contextmanager
-def compiler_settings(*, recompile_limit: int, donated_buffer: bool) -> Iterator[None]:
-    """Set how often Dynamo compiles one function anew, and whether a backward pass may overwrite what it saved."""
-    dynamo = _require("torch._dynamo", "config", "train.compile")
-    backward = _require("torch._functorch.config", "patch", "train.compile")
-    with dynamo.patch(recompile_limit=recompile_limit), backward(donated_buffer=donated_buffer):
-        yield
+def recompile_limit(limit: int) -> contextlib.AbstractContextManager[None]:
+    """Return a context that sets how often Dynamo compiles one function anew."""
+    return _require("torch._dynamo", "config", "train.compile").patch(recompile_limit=limit)

@@ -1,218 +1,211 @@
-"""What a few forward passes on the example tell of a model."""
+"""Finds out, from trial passes on the example, where a model's latents and samples lie."""
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch import nn
 
-from pcn_dist.engine.module import calling
+from pcn_dist import torch_private
+from pcn_dist.engine.module.calling import USE_THE_LOSS, Example
+from pcn_dist.engine.module.probe import ProbePass
 from pcn_dist.errors import InputError
-from pcn_dist.inference.model_state import preserve_rng_and_buffers
 from pcn_dist.inference.nodes import LABEL, Shape
 
-# A module's name, and which tensor of its output.
-Output = tuple[str, int]
+# What a model raises when its inputs do not suit it.
+MODEL_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, AssertionError)
 
+# Longer sequences are tried at two short lengths, since a large language model would take minutes on a CPU.
+_LONGEST_TRIED = 64
+_SHORT_LENGTHS = (11, 13)
+
+# Beginnings of the names of autograd's nodes. After the first kind, the classes still lie along the same axis. After
+# the second, probabilities are still probabilities.
 _KEEP_AXES = ("View", "UnsafeView", "Add", "Mul", "Div", "Upsample", "ToCopy", "Slice", "Alias", "Clone", "Tanh")
-
-
-@dataclass(frozen=True)
-class Example:
-    fixed: Mapping[str, Tensor]
-    keywords: Mapping[str, Any]
-
-    def rows(self, numbers: Sequence[int], device: torch.device) -> "Example":
-        fixed = {name: x[[number % len(x) for number in numbers]].to(device) for name, x in self.fixed.items()}
-        return Example(fixed, {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.keywords.items()})
+_KEEP_PROBABILITIES = (
+    *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Permute", "Transpose", "TBackward", "Expand"),
+    *("Slice", "Select", "Index", "Cat", "Stack", "Alias", "Clone", "ToCopy", "Clamp"),
+    *("Mean", "Max", "Amax", "Upsample", "AvgPool", "AdaptiveAvgPool"),
+)
 
 
 @dataclass
-class Survey:
-    axes: dict[str, dict[int, int]] = field(default_factory=dict)  # of the samples, in each output with a latent
+class ModuleInfo:
+    """What trial passes show of a model, with latents at some of its modules."""
+
+    short_example: Example  # the cheapest on which the model was seen to run
+    # For each module with latents, and each of its outputs that has one, the axis of the samples. None where they are
+    # folded into another axis, as when a block sees samples times choices.
+    axes: dict[str, dict[int, int | None]] = field(default_factory=dict)
     flaws: dict[str, str] = field(default_factory=dict)  # why a module can have no latent
     shapes: dict[str, Shape] = field(default_factory=dict)  # of one sample of each module's first latent, and the label
-    reads: dict[str, list[str]] = field(default_factory=dict)  # by prediction
-    weights: dict[str, list[str]] = field(default_factory=dict)
+    reads: dict[str, list[str]] = field(default_factory=dict)  # the latents that each prediction reads
+    weights: dict[str, list[str]] = field(default_factory=dict)  # the names of each prediction's parameters
     constant: list[str] = field(default_factory=list)  # the outermost modules that end before any latent has a say
     overwritten: set[str] = field(default_factory=set)  # those of them whose output the model then writes to
-    last_operation: str = ""
+    last_operation: str = ""  # such as Addmm or Sigmoid
+    last_features: int | None = None  # of the last linear or convolutional layer
     softmax_axis: int | None = None
+    losses: dict[str, torch.Tensor] = field(default_factory=dict)  # that the model returns beside its output
+
+    @property
+    def sample_axes(self) -> dict[str, dict[int, int]] | None:
+        """`axes`, or None if any latent's samples cannot be told apart."""
+        known = {
+            name: {index: axis for index, axis in axes.items() if axis is not None} for name, axes in self.axes.items()
+        }
+        return known if known == self.axes else None
+
+    def folded_modules(self) -> list[str]:
+        """Return the modules in none of whose outputs the samples can be told apart."""
+        return [name for name, axes in self.axes.items() if all(axis is None for axis in axes.values())]
 
 
-class _Watch:
-    """One forward pass, with the graph cut at each of the outputs that `wanted` admits."""
-
-    def __init__(self, model: nn.Module, example: Example, names: Sequence[str], wanted: set[Output] | None) -> None:
-        self.predictions: list[tuple[Output, Tensor]] = []
-        self.cuts: dict[Tensor, Output] = {}
-        self.called: set[str] = set()
-        self.constant: list[str] = []
-        self.versions: list[tuple[str, Tensor, int]] = []
-        self._names, self._wanted = set(names), wanted
-        with contextlib.ExitStack() as hooks:
-            for name, module in model.named_modules():
-                hooks.enter_context(module.register_forward_hook(partial(self._see, name)))
-            self.output = calling.call(model, example.fixed, example.keywords)
-
-    def _see(self, name: str, module: nn.Module, arguments: Any, output: Any) -> Any:
-        self.called.add(name)
-        if not self.cuts:
-            self.constant.append(name)
-            self.versions += [(name, part, part._version) for part in tree_leaves(output) if isinstance(part, Tensor)]
-        if name not in self._names:
-            return None
-        parts, structure = tree_flatten(output)
-        for number, part in enumerate(parts):
-            is_handed_on = len(parts) > 1 and any(part is argument for argument in tree_leaves(arguments))
-            is_wanted = self._wanted is None or (name, number) in self._wanted
-            if isinstance(part, Tensor) and part.is_floating_point() and is_wanted and not is_handed_on:
-                cut = part.detach().requires_grad_()
-                self.predictions.append(((name, number), part))
-                self.cuts[cut], parts[number] = (name, number), cut.clone()
-        return tree_unflatten(parts, structure)
-
-    def used(self) -> set[Output]:
-        """Those that reach the model's output."""
-        predicted = dict(zip(self.cuts, (prediction for _, prediction in self.predictions), strict=True))
-        reached, waiting = set[Tensor](), [self.output]
-        while waiting:
-            new = (calling.leaves_under(waiting.pop()) & predicted.keys()) - reached
-            reached |= new
-            waiting += [predicted[cut] for cut in new]
-        return {self.cuts[cut] for cut in reached}
+class _NeedsWholeLength(Exception):
+    """A shape does not follow from those at the two short lengths."""
 
 
-def survey(model: nn.Module, example: Example, names: Sequence[str]) -> Survey:
-    """With latents at those of `names` that can have one. Two batch sizes show which axis holds the samples."""
-    found, device = Survey(), next(model.parameters()).device
-    two, three = example.rows([0, 1], device), example.rows([0, 1, 0], device)
-    with _recording(model):
-        with _trying(model):
-            small = _Watch(model, two, names, None)
-        with _trying(model):
-            large = _Watch(model, three, names, None)
-        if (small.output.shape[:1], large.output.shape[:1]) != ((2,), (3,)):
-            raise InputError(
-                f"The model's output has the shape {list(large.output.shape)} for 3 samples. The first axis of its input "
-                "and of its output must hold the samples. Wrap the model in a module that moves them there."
-            )
-        _find_axes(found, names, small, large)
-        with _trying(model):
-            cut = _Watch(model, two, names, {(name, number) for name, axes in found.axes.items() for number in axes})
-    _find_owners(found, model, cut)
-    found.constant = [n for n in dict.fromkeys(cut.constant) if n and not any(_is_in(n, o) for o in cut.constant)]
-    found.overwritten = {name for name, part, version in cut.versions if part._version != version}
-    found.shapes[LABEL] = tuple(small.output.shape[1:])
-    _find_last_operation(found, cut)
-    return found
+def describe(model: nn.Module, example: Example, names: Sequence[str]) -> ModuleInfo:
+    """Describe a model with latents at those of `names` that can have one. Two batch sizes show where samples lie."""
+    two = example.rows([0, 1])
+    three = example.rows([0, 1, 0])
+    length = example.token_length
+    if length is not None and length > _LONGEST_TRIED:
+        try:
+            return _compare(model, two.cropped(_SHORT_LENGTHS[0]), three.cropped(_SHORT_LENGTHS[1]), names, length)
+        except (_NeedsWholeLength, *MODEL_ERRORS):
+            pass
+    return _compare(model, two, three, names, None)
 
 
-def _find_axes(found: Survey, names: Sequence[str], small: _Watch, large: _Watch) -> None:
-    used, others = small.used(), dict(reversed(large.predictions))
-    for (name, number), part in small.predictions:
-        if (name, number) not in used or number in found.axes.get(name, {}):
+def describe_whole(model: nn.Module, example: Example, names: Sequence[str]) -> ModuleInfo:
+    """Describe a model whose batch cannot be cut into samples, as a graph cannot be cut into its nodes."""
+    info = ModuleInfo(example)
+    probe = ProbePass(model, example, names)
+    _check_first_axis(probe, example.samples)
+    used = probe.used_outputs()
+    for (name, index), prediction in probe.predictions:
+        if (name, index) in used:
+            info.axes.setdefault(name, {})[index] = None
+            info.shapes.setdefault(name, tuple(prediction.shape[1:]))
+    info.shapes[LABEL] = tuple(probe.output.shape[1:])
+    return _completed(info, model, names, probe.called)
+
+
+def _compare(model: nn.Module, two: Example, three: Example, names: Sequence[str], length: int | None) -> ModuleInfo:
+    """Describe a model by passes on two samples and on three. `length` is the true one, if those are cropped."""
+    info = ModuleInfo(two)
+    small = ProbePass(model, two, names)
+    large = ProbePass(model, three, names)
+    _check_first_axis(large, 3)
+    _check_first_axis(small, 2)
+    used = small.used_outputs()
+    large_shapes = {output: prediction.shape for output, prediction in reversed(large.predictions)}
+    for (name, index), prediction in small.predictions:
+        if (name, index) not in used or index in info.axes.get(name, {}):
             continue
-        sides = zip(part.shape, others.get((name, number), part).shape, strict=False)
-        axes = [axis for axis, pair in enumerate(sides) if pair == (2, 3)]
-        if len(axes) == 1:
-            found.axes.setdefault(name, {})[number] = axes[0]
-            found.shapes.setdefault(name, tuple(part.movedim(axes[0], 0).shape[1:]))
-        else:
-            found.flaws[name] = (
-                f"gives the shape {list(part.shape)} for 2 samples and {list(others.get((name, number), part).shape)} "
-                "for 3, so no one axis tells its samples apart. Name a module around it"
+        small_shape = prediction.shape
+        large_shape = large_shapes.get((name, index), small_shape)
+        sides = _true_sides(small_shape, large_shape, length)
+        if small_shape == large_shape:
+            info.flaws[name] = (
+                f"gives the shape {list(small_shape)} for 2 samples and for 3, so no one axis tells its samples apart. "
+                "Name a module around it"
             )
-    for name in names:
-        if name in found.axes:
-            found.flaws.pop(name, None)
-        elif name not in small.called:
-            found.flaws[name] = "is never called, so its hook never fires. Name a module around it, or those inside it"
+            continue
+        candidates = [axis for axis, pair in enumerate(zip(small_shape, large_shape, strict=False)) if pair == (2, 3)]
+        axis = candidates[0] if len(candidates) == 1 else None
+        info.axes.setdefault(name, {})[index] = axis
+        if axis is not None and all(other is None for key, other in info.axes[name].items() if key != index):
+            info.shapes[name] = (*sides[:axis], *sides[axis + 1 :])
+        info.shapes.setdefault(name, sides[1:])
+    _drop_folded_side_outputs(info)
+    info.shapes[LABEL] = _true_sides(small.output.shape, large.output.shape, length)[1:]
+    return _completed(info, model, names, small.called)
+
+
+def _true_sides(small: torch.Size, large: torch.Size, length: int | None) -> Shape:
+    """Return the shape for two samples at the true length, from those of the two trial passes."""
+    if length is None:
+        return tuple(small)
+    sides = []
+    for pair in zip(small, large, strict=True):
+        if pair == _SHORT_LENGTHS:
+            sides.append(length)
+        elif pair == (2, 3) or pair[0] == pair[1]:
+            sides.append(pair[0])
         else:
-            found.flaws.setdefault(name, "gives no real numbers with a gradient that reach the output. Leave it out")
+            raise _NeedsWholeLength
+    return tuple(sides)
 
 
-def _find_owners(found: Survey, model: nn.Module, watch: _Watch) -> None:
-    for name, prediction in [*((name, part) for (name, _), part in watch.predictions), (LABEL, watch.output)]:
-        leaves = calling.leaves_under(prediction)
-        reads = [source for cut, (source, _) in watch.cuts.items() if cut in leaves]
-        weights = [key for key, weight in model.named_parameters() if weight in leaves]
-        found.reads[name] = list(dict.fromkeys(found.reads.get(name, []) + reads))
-        found.weights[name] = list(dict.fromkeys(found.weights.get(name, []) + weights))
+def _drop_folded_side_outputs(info: ModuleInfo) -> None:
+    """Where some output of a module shows its samples, give the others no latent: they would couple all samples."""
+    for name in info.axes.keys() - info.folded_modules():
+        info.axes[name] = {index: axis for index, axis in info.axes[name].items() if axis is not None}
 
 
-def _find_last_operation(found: Survey, watch: _Watch) -> None:
-    node: Any = watch.output.grad_fn
-    if node is not None and node.name().startswith(("Softmax", "LogSoftmax")):
-        found.softmax_axis = (node._saved_dim + 2**63) % 2**64 - 2**63  # it is kept without a sign
-    while node is not None and node.name().startswith(_KEEP_AXES) and not node.name().startswith("Addmm"):
+def _check_first_axis(probe: ProbePass, samples: int) -> None:
+    if probe.output.shape[:1] != (samples,):
+        raise InputError(
+            f"The model's output has the shape {list(probe.output.shape)} for {samples} samples. The first axis of its "
+            "input and of its output must hold the samples. Wrap the model in a module that moves them there. "
+            + USE_THE_LOSS
+        )
+
+
+def _completed(info: ModuleInfo, model: nn.Module, names: Sequence[str], called: set[str]) -> ModuleInfo:
+    """Add what one more pass shows, which is cut at the latents alone."""
+    for name in names:
+        if name in info.axes:
+            info.flaws.pop(name, None)
+        elif name not in called:
+            info.flaws[name] = "is never called, so its hook never fires. Name a module around it, or those inside it"
+        else:
+            info.flaws.setdefault(name, "gives no real numbers with a gradient that reach the output. Leave it out")
+    latents = {(name, index) for name, axes in info.axes.items() for index in axes}
+    probe = ProbePass(model, info.short_example, names, latents)
+    _find_owners(info, model, probe)
+    ended = [name for name in dict.fromkeys(probe.before_any_cut) if name]
+    info.constant = [name for name in ended if not any(name.startswith(f"{other}.") for other in ended)]
+    info.overwritten = probe.overwritten()
+    info.last_features = probe.last_features
+    info.losses = {name: loss.detach() for name, loss in probe.losses.items()}
+    _find_last_operation(info, probe.output.grad_fn)
+    return info
+
+
+def _find_owners(info: ModuleInfo, model: nn.Module, probe: ProbePass) -> None:
+    """Note the latents that each prediction reads, and the weights that it uses."""
+    weights = dict(model.named_parameters())
+    predictions = [(name, prediction) for (name, _), prediction in probe.predictions]
+    for name, prediction in [*predictions, (LABEL, probe.output)]:
+        leaves = probe.leaves_under(prediction)
+        sources = [source for cut, (source, _) in probe.cuts.items() if cut in leaves]
+        keys = [key for key, weight in weights.items() if weight in leaves]
+        info.reads[name] = list(dict.fromkeys(info.reads.get(name, []) + sources))
+        info.weights[name] = list(dict.fromkeys(info.weights.get(name, []) + keys))
+
+
+def _find_last_operation(info: ModuleInfo, last_node: Any) -> None:
+    """Note whether the output holds probabilities, or else which layer made it."""
+    if _kind_of(last_node) in ("Softmax", "LogSoftmax"):
+        info.softmax_axis = torch_private.softmax_axis(last_node)
+    squashing = _kind_of(_first_node_not_of(last_node, _KEEP_PROBABILITIES))
+    layer = _kind_of(_first_node_not_of(last_node, _KEEP_AXES))
+    if squashing in ("Softmax", "Sigmoid"):
+        info.last_operation = squashing
+    elif layer not in ("Softmax", "Sigmoid"):  # whose result has been scaled or shifted, and is no probability
+        info.last_operation = layer
+
+
+def _first_node_not_of(node: Any, kinds: tuple[str, ...]) -> Any:
+    """Follow the graph down from a node, by each one's first input, past the nodes of these kinds."""
+    while node is not None and node.name().startswith(kinds) and not node.name().startswith("Addmm"):
         node = node.next_functions[0][0]
-    is_itself = node is watch.output.grad_fn or not (node and node.name().startswith(("Softmax", "Sigmoid")))
-    found.last_operation = node.name().partition("Backward")[0] if node is not None and is_itself else ""
+    return node
 
 
-@torch.no_grad()
-def moving_buffers(model: nn.Module, example: Example) -> list[str]:
-    """Those that a pass in training mode changes, as it does batch norm's statistics."""
-    before, example = dict(model.named_buffers()), example.rows([0, 1], next(model.parameters()).device)
-    with calling.in_mode(model, True), _trying(model):
-        calling.call(model, example.fixed, example.keywords)
-        after = dict(model.named_buffers())
-    moved = {n for n, b in before.items() if n in after and after[n].shape == b.shape and not torch.equal(after[n], b)}
-    norms = {name for name, module in model.named_modules() if isinstance(module, nn.modules.batchnorm._NormBase)}
-    return [name for name in before if name in moved or name.rpartition(".")[0] in norms]
-
-
-@torch.no_grad()
-def mixes_samples(model: nn.Module, example: Example) -> bool:
-    """Whether anything but batch norm lets one sample change another's output."""
-    outputs = []
-    for rows in ([0, 1], [0, 0]):
-        own = example.rows(rows, next(model.parameters()).device)
-        with calling.in_mode(model, False), _trying(model):
-            outputs.append(calling.call(model, own.fixed, own.keywords)[0])
-    return outputs[0].shape == outputs[1].shape and not is_close(*outputs)
-
-
-@torch.no_grad()
-def sees_later_tokens(model: nn.Module, example: Example) -> bool:
-    """Whether the first half of a sample's output changes with the second half of its tokens."""
-    own, outputs = example.rows([0, 1], next(model.parameters()).device), []
-    ((name, tokens),) = own.fixed.items()
-    half = tokens.shape[1] // 2
-    for changed in (tokens, torch.cat([tokens[:, :half], (tokens[:, half:] == 0).long()], dim=1)):
-        with calling.in_mode(model, False), _trying(model):
-            outputs.append(calling.call(model, {name: changed}, own.keywords)[:, :half])
-    return bool(half) and not is_close(*outputs)
-
-
-def is_close(a: Tensor, b: Tensor) -> bool:
-    return torch.allclose(a, b, rtol=1e-3, atol=1e-3 * float(a.nan_to_num(0, 0, 0).abs().mean()), equal_nan=True)
-
-
-@contextlib.contextmanager
-def _trying(model: nn.Module) -> Iterator[None]:
-    with preserve_rng_and_buffers(model, next(model.parameters()).device), calling.plain_paths():
-        yield
-
-
-@contextlib.contextmanager
-def _recording(model: nn.Module) -> Iterator[None]:
-    """A graph of all weights, frozen or not, that holds no activations."""
-    frozen = [weight for weight in model.parameters() if weight.is_floating_point() and not weight.requires_grad]
-    try:
-        for weight in frozen:
-            weight.requires_grad_()
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):
-            yield
-    finally:
-        for weight in frozen:
-            weight.requires_grad_(False)
-
-
-def _is_in(name: str, other: str) -> bool:
-    return name.startswith(f"{other}.")
+def _kind_of(node: Any) -> str:
+    return "" if node is None else node.name().partition("Backward")[0]
