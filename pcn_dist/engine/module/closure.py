@@ -1,0 +1,142 @@
+"""The closure that inference calls for one micro-batch: it runs the model, and returns the loss of the labels."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pcn_dist import torch_private
+from pcn_dist.compiler.graphs import active_compiler
+from pcn_dist.compiler.regions import compiled_forward, region_settings
+from pcn_dist.engine.module import calling
+from pcn_dist.engine.module.constants import ConstantCache
+from pcn_dist.engine.module.labels import Labels, as_scores, read_labels
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.errors import InputError
+from pcn_dist.inference.nodes import LABEL, Clamps, Scalar
+from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
+
+
+class LabelLoss:
+    """Returns the loss of each row of a micro-batch, and keeps the output that gave it.
+
+    Args:
+        network: The hooked model.
+        clamps: Its inputs and labels.
+        precision: The type in which products are computed.
+        target_nudge: The β by which to move the labels toward the first output, under `learning.nudged: target`.
+        reuses_constants: Whether what lies below the first latent runs only once.
+    """
+
+    output: Tensor  # the last pass's scores, detached
+    labels: Labels  # the true ones
+    clamped_labels: Labels  # those that pull on the latents
+
+    def __init__(
+        self,
+        network: HookedNetwork,
+        clamps: Clamps,
+        precision: Precision,
+        *,
+        target_nudge: Scalar | None = None,
+        reuses_constants: bool = False,
+    ) -> None:
+        self.network = network
+        self.clamps = clamps
+        self.precision = precision
+        self.samples = len(clamps.example)
+        weight = next(network.parameters())
+        self.device = weight.device
+        self.dtype = torch.promote_types(weight.dtype, torch.float32)
+        self.constants = ConstantCache(network.model, network.info) if reuses_constants else None
+        self.next_pass_learns = False  # only such a pass need give the weights' gradients
+        self._last_pass_learns = False
+        self._target_nudge = target_nudge
+        self._keywords = {**network.standing_keywords, **(clamps.keywords or {})}
+        self._compiler = active_compiler()
+
+    def __call__(self) -> Tensor:
+        scores = self.scores()
+        if not hasattr(self, "labels"):
+            self.labels = read_labels(self.network, self.clamps.fixed[LABEL], self.output, self.clamps.counted)
+            self.clamped_labels = self.labels
+            if self._target_nudge is not None:
+                self.clamped_labels = self.labels.nudged(self.output, self._target_nudge)
+        losses = self.clamped_labels.losses(scores)
+        if self._target_nudge is not None:
+            losses = losses / self._target_nudge  # the energy multiplies it by β, and the nudge is in the labels
+        return losses.sum(0, keepdim=True) if self.network.info.sample_axes is None else losses
+
+    def scores(self) -> Tensor:
+        """Run the model, and return its scores."""
+        self._last_pass_learns = self.next_pass_learns
+        if self.constants is not None:
+            self.constants.begin_pass()
+        low_dtype = PRODUCT_DTYPES[self.precision]
+        with contextlib.ExitStack() as stack:
+            if low_dtype is not None:
+                stack.enter_context(torch.autocast(self.device.type, low_dtype, cache_enabled=False))
+            result = calling.call(self.network.model, self.clamps.fixed, self._keywords)
+        self._check_no_new_loss(result)
+        scores = as_scores(self.network, calling.output_of(result).to(self.dtype))
+        self.output = scores.detach()
+        return scores
+
+    @contextlib.contextmanager
+    def around_passes(self) -> Iterator[None]:
+        """Set the model up for a forward or backward pass. In the second, a checkpoint may run it again."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(calling.without_fused_transformer())
+            if self._compiler is not None:
+                stack.enter_context(region_settings())
+                self._compile_blocks(stack)
+            if self.constants is not None:
+                stack.enter_context(self.constants.installed())
+            if self.samples == 1:
+                for module in self.network.model.modules():
+                    if isinstance(module, torch_private.BATCH_NORMS) and module.training:
+                        lone_norm = partial(_norm_of_one_sample, module, module.forward)
+                        stack.enter_context(calling.forward_replaced(module, lone_norm))
+            yield
+
+    def _check_no_new_loss(self, result: Any) -> None:
+        new = calling.losses_in(result).keys() - self.network.info.losses.keys() - {"loss"}
+        if new:
+            raise InputError(
+                f"The model now returns {' and '.join(sorted(new))}, an auxiliary loss that training would leave out. "
+                + calling.USE_THE_LOSS
+            )
+
+    def _compile_blocks(self, stack: contextlib.ExitStack) -> None:
+        """Compile each module that has a latent, unless another latent lies inside it."""
+        assert self._compiler is not None
+        latents = self.network.latents
+        for name in latents:
+            if not any(other.startswith(f"{name}.") for other in latents):
+                module = self.network.model.get_submodule(name)
+                forward = partial(self._run_compiled, name, module, compiled_forward(self._compiler, module))
+                stack.enter_context(calling.forward_replaced(module, forward))
+
+    def _run_compiled(
+        self, name: str, module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        """Freeze a block's weights while it runs, or its compiled backward pass would work out their gradients."""
+        if self._last_pass_learns or name in self.network.info.constant:
+            return forward(*args, **kwargs)
+        weights = [weight for weight in module.parameters() if weight.requires_grad]
+        try:
+            for weight in weights:
+                weight.requires_grad = False
+            return forward(*args, **kwargs)
+        finally:
+            for weight in weights:
+                weight.requires_grad = True
+
+
+def _norm_of_one_sample(module: nn.Module, forward: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Let the running statistics stand in where each channel has one value, and so no variance."""
+    with calling.in_mode(module, is_training=x.numel() > x.shape[1]):
+        return forward(x)
