@@ -13,7 +13,7 @@ from torch import nn
 
 from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.cpu_products import onednn_pass
-from pcn_dist.torch_private import compile_failure, compiler_settings
+from pcn_dist.torch_private import compile_failure, recompile_limit
 
 # Dynamo counts all blocks of one class as one function. It compiles that anew for each width and each shape of input,
 # with and without the weights' gradients, which soon passes its default limit.
@@ -28,12 +28,8 @@ def compiled_forward(compiler: Compiler, module: nn.Module) -> Callable[..., Any
 
 
 def region_settings() -> AbstractContextManager[None]:
-    """Return the context in which the compiled blocks must be called.
-
-    One forward pass serves several backward passes, one for each bucket of gradients. So none of them may overwrite
-    the tensors that the forward pass saved, which torch calls donating a buffer.
-    """
-    return compiler_settings(recompile_limit=_RECOMPILE_LIMIT, donated_buffer=False)
+    """Return the context in which the compiled blocks must be called."""
+    return recompile_limit(_RECOMPILE_LIMIT)
 
 
 def _compile_with_fallback(compiler: Compiler, eager: Callable[..., Any]) -> Callable[..., Any]:

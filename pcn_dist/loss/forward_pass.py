@@ -9,7 +9,6 @@ known, each sample is a row. Otherwise all of the latent is one row.
 """
 
 import contextlib
-import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -88,7 +87,8 @@ class ForwardPass:
         # Every latent depends on this leaf. So asking for its gradient reaches them all, and skips the weights.
         self.leaf = torch.zeros((), device=device, requires_grad=True)
         # Its node is the pass's oldest, and so the last that a backward pass runs.
-        self.anchor = self.leaf.clone()
+        with torch.enable_grad():
+            self.anchor = self.leaf.clone()
         self._keeps_predictions = keeps_predictions
         self._skipped = skipped
         self._calls: Counter[str] = Counter()
@@ -97,7 +97,7 @@ class ForwardPass:
     def hooks(self) -> Iterator[None]:
         """Keep the hooks on the model. Backward passes need them too, since checkpoints then run blocks again."""
         hook = self._hook
-        if "torch._dynamo" in sys.modules:  # slow to import, and without it nothing is compiled
+        if torch_private.is_compiler_loaded():  # `disable` would load it, which is slow
             hook = torch.compiler.disable(hook)
         with contextlib.ExitStack() as stack:
             for name, module in self.sites.modules.items():

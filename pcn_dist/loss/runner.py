@@ -64,6 +64,11 @@ class ForwardRunner:
         if self._after is not None:
             self._after.restore()
 
+    @property
+    def has_graph(self) -> bool:
+        """Whether the last pass's graph is still there for a backward pass."""
+        return self._graph is not None
+
     def feed_forward(self) -> None:
         """Make a pass in which every latent equals its prediction, and find out how the latents are connected."""
         if self._after is not None:

@@ -7,15 +7,16 @@ not: with them, the result would depend on how a batch is split between ranks.
 import random
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
-from pcn_dist.inference.model_state import preserve_rng_and_buffers
+from pcn_dist.inference.generators import seed_generators
 from pcn_dist.inference.nodes import Shape
+from pcn_dist.inference.snapshot import preserve_model_state
 
 _TRIAL_SAMPLES = 6
 
@@ -87,9 +88,11 @@ def _compare_batches(module: nn.Module, sources: Sequence[Tensor]) -> _Trial:
     def run_on(rows: list[int]) -> Tensor:
         return call_on_copies(module, [source[rows] for source in sources])
 
-    with preserve_rng_and_buffers(module, sources[0].device) as generators:
-        torch_states = generators.save()
-        other_states = _python_and_numpy_rng_states()
+    device = sources[0].device
+    with preserve_model_state(module, device):
+        seed_generators(0, device)
+        first_draws = _next_draws(device)
+        seed_generators(0, device)
         buffers = [buffer.clone() for buffer in module.buffers()]
 
         output = run_on([0, 1, 2, 3])
@@ -97,8 +100,7 @@ def _compare_batches(module: nn.Module, sources: Sequence[Tensor]) -> _Trial:
         among_others = run_on([0, 1, 4, 5])
         alone = run_on([0, 1])
 
-        drew_numbers = other_states != _python_and_numpy_rng_states()
-        drew_numbers |= not all(map(torch.equal, torch_states, generators.save()))
+        drew_numbers = _next_draws(device) != first_draws
         moved_buffers = not all(map(torch.equal, buffers, module.buffers()))
 
     largest = float(output.nan_to_num(nan=0, posinf=0, neginf=0).abs().max())
@@ -118,8 +120,6 @@ def _compare_batches(module: nn.Module, sources: Sequence[Tensor]) -> _Trial:
     return _Trial(shape)
 
 
-def _python_and_numpy_rng_states() -> tuple[Any, ...]:
-    """Return the states of the two global generators, in a form that `==` can compare."""
-    numpy_state: Any = np.random.get_state()
-    key, position = numpy_state[1:3]
-    return random.getstate(), key.tobytes(), position
+def _next_draws(device: torch.device) -> list[float]:
+    """Return a number from each global generator. They differ from those after seeding if anything else has drawn."""
+    return [random.random(), np.random.rand(), float(torch.rand(())), float(torch.rand((), device=device))]

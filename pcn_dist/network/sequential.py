@@ -21,6 +21,7 @@ from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.module_checks import checked_output_shape
 from pcn_dist.network.network import Network
 from pcn_dist.network.prediction import Prediction
+from pcn_dist.torch_private import has_forward_hooks
 
 _ACTIVATION_NAMES: dict[type[nn.Module], str] = {
     nn.ReLU: "relu",
@@ -120,7 +121,7 @@ def _as_linear_layer(layer: Sequence[nn.Module], source_shape: Shape) -> _Linear
 
     Subclasses and modules with hooks do not count: a dense prediction would not run their code.
     """
-    if any(_has_forward_hooks(child) for child in layer):
+    if any(has_forward_hooks(child) for child in layer):
         return None
     first = layer[0]
     if type(first) is nn.Flatten and first.start_dim == 1 and first.end_dim == -1:
@@ -144,10 +145,6 @@ def _activation_name(module: nn.Module) -> str | None:
     if isinstance(module, nn.LeakyReLU) and module.negative_slope != LEAK:
         return None
     return _ACTIVATION_NAMES.get(type(module))
-
-
-def _has_forward_hooks(module: nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 class _Origin:
@@ -202,5 +199,5 @@ def _layout_of(module: nn.Sequential) -> list[tuple[Any, ...]]:
     layout = []
     for child in module:
         parameter_shapes = [parameter.shape for parameter in child.parameters()]
-        layout.append((child, type(child), _has_forward_hooks(child), parameter_shapes))
+        layout.append((child, type(child), has_forward_hooks(child), parameter_shapes))
     return layout

@@ -1,113 +1,202 @@
-"""What inference leaves of a hooked model."""
+"""What inference leaves of a hooked model: its latents and errors by name, and the weights' gradients there."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from pcn_dist import torch_private
 from pcn_dist.engine.module import labels
-from pcn_dist.engine.module.energy import Energy, Pass
+from pcn_dist.engine.module.closure import LabelLoss
+from pcn_dist.engine.module.history import error_energies
 from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.passes import Passes
-from pcn_dist.engine.optim.grad_reducer import BUCKET
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
+from pcn_dist.inference.snapshot import preserve_model_state
 from pcn_dist.inference.stats import InferenceStats
+from pcn_dist.loss.energy import Energy
+from pcn_dist.loss.forward_pass import ForwardPass, Rule
+from pcn_dist.loss.local_gradient import LearningPass
+from pcn_dist.loss.method import Method
+from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.numerics.rows import map_present
+
+# In fp16, a gradient that is summed over more positions than this could overflow.
+_FP16_POSITIONS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class SettledModel:
-    passes: Passes
-    at: Pass
-    own_errors: Nodes  # those that are not zero
-    energy: Energy | None  # None with no label, or no samples
+class Training:
+    """All that learning needs of a settled pass. The runner holds that pass's graph, for as long as it lasts."""
+
+    method: Method
+    forward_pass: ForwardPass
+    deltas: Nodes
+    initial: Nodes | None
+    losses: Tensor
+    rule: Rule
+
+    @classmethod
+    def of(cls, method: Method) -> "Training":
+        """Capture the last pass of a method's runner."""
+        last = method.runner.last_pass
+        return cls(method, last, last.deltas, last.initial, method.runner.losses, method.learning_rule())
+
+    @property
+    def runner(self) -> ForwardRunner:
+        return self.method.runner
+
+    @property
+    def energy(self) -> Energy:
+        return self.method.energy
+
+    @property
+    def has_graph(self) -> bool:
+        return self.runner.last_pass is self.forward_pass and self.runner.has_graph
+
+
+@dataclass(frozen=True, eq=False)
+class SettledModule:
+    """A micro-batch of a hooked model after inference. It is a `Settled`, which describes each method."""
+
+    closure: LabelLoss
+    output: Tensor
+    predictions: Nodes  # these two have a leading axis of rows
+    latent_errors: Nodes  # a missing one is zero
     stats: InferenceStats
-    multipliers: Nodes = field(default_factory=dict)
-    path: list[Tensor] | None = None
-    in_buckets: bool = False
+    training: Training | None = None  # None with no label, or no samples
+    paths: Nodes | None = field(default=None, repr=False)  # each latent at each step
+
+    @classmethod
+    def after_inference(
+        cls, closure: LabelLoss, training: Training, stats: InferenceStats, paths: Nodes | None
+    ) -> "SettledModule":
+        """Capture the pass that `training` describes, which must be the closure's last."""
+        last = training.forward_pass
+        return cls(closure, closure.output, last.predictions, last.errors, stats, training, paths)
 
     @property
     def network(self) -> HookedNetwork:
-        return self.passes.network
+        return self.closure.network
 
     @property
     def samples(self) -> int:
-        return self.passes.samples
+        return self.closure.samples
 
-    def gradients(self, scale: Scalar) -> Iterable[Tensor]:
-        if self.energy is None:
-            return [torch.zeros_like(weight) for weight in self.network.learned_weights()]
-        at = self.at if self.at.learns else self._cut_pass(self.at.deltas, self.at.initial)[1]
-        acting = {node: e + self.multipliers[node] if self.multipliers else e for node, e in self.own_errors.items()}
-        return self.energy.gradients(at, acting, self._buckets(), scale)
+    def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
+        weights = self.network.learned_weights()
+        training = self.training
+        if training is None:
+            return [None] * len(weights)
+        if not training.has_graph:
+            self._run_again(training, training.deltas, training.initial)
+        with torch.enable_grad():
+            settled_loss = training.runner.take_graph().sum()
+            loss = LearningPass(training.runner.last_pass, training.rule).loss(settled_loss, training.losses.sum())
+        is_fp16 = self.closure.precision == "fp16"
+        inner_scale = min(1.0, _FP16_POSITIONS / self.closure.labels.most_positions) if is_fp16 else scale
+        with _collecting_gradients(weights) as gradients, self.network.statistics.held(), self.closure.around_passes():
+            loss.backward(torch.ones_like(loss) * inner_scale)
+        self._clear_constants()
+        if is_fp16:
+            return map_present(partial(torch_private.foreach_mul, factor=scale / inner_scale), gradients)
+        return gradients
 
-    def recompute(self) -> "SettledModel":
-        if self.energy is None:
+    def recompute(self) -> "SettledModule":
+        training = self.training
+        if training is None:
             return self
-        # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
-        initial = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
-        passes, at = self._cut_pass(
-            *((self.own_errors, initial) if self.at.initial is None else (self.at.deltas, self.at.initial))
-        )
-        return replace(self, passes=passes, at=at, own_errors=at.errors())
+        if training.initial is None:
+            # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
+            self._run_again(training, self.latent_errors, self.predictions)
+        else:
+            self._run_again(training, training.deltas, training.initial)
+        return self.after_inference(self.closure, Training.of(training.method), self.stats, self.paths)
 
     def energies(self) -> Tensor:
         return self._terms().sum(1)
 
     def objective(self) -> Tensor:
-        return (self._terms().sum(0) / (1 if self.energy is None else self.energy.beta)).sum()
+        beta = 1 if self.training is None else self.training.energy.beta
+        return (self._terms().sum(0) / beta).sum()
 
-    def detach(self) -> "SettledModel":
-        at = Pass(self.at.deltas, self.at.initial, True, False)
-        at.predictions = {node: prediction.detach() for node, prediction in self.at.predictions.items()}
-        at.output = self.at.output.detach()
-        return replace(self, passes=self.passes.anew(), at=at)
+    def detach(self) -> "SettledModule":
+        if self.training is not None and self.training.has_graph:
+            self.training.runner.drop_graph()
+            self._clear_constants()
+        return self
 
     def value(self, node: str) -> Tensor:
+        if node == INPUT:
+            return self.closure.clamps.example
         if node == LABEL:
-            return self.predicted(node) if self.energy is None else self.energy.labels.dense(self.at.output.detach())
-        return self.passes.clamps.example if node == INPUT else self.predicted(node) + self.own_errors.get(node, 0)
+            return self.predicted(LABEL) if self.training is None else self.closure.clamped_labels.dense(self.output)
+        prediction = self.predicted(node)
+        return prediction + self._without_rows(self.latent_errors[node]) if node in self.latent_errors else prediction
 
     def predicted(self, node: str) -> Tensor:
         if node == LABEL:
-            return labels.predicted(self.network, self.at.output.detach())
-        if node not in self.at.predictions:
+            return labels.predicted(self.network, self.output)
+        if node not in self.predictions:
             raise InputError(f"Nothing in this pass predicts {node}.")
-        return self.at.predictions[node].detach().to(self.passes.like.dtype)
+        return self._without_rows(self.predictions[node])
 
     def latents(self) -> Mapping[str, Tensor]:
-        return {node: self.value(node) for node in self.at.predictions}
+        return {node: self.value(node) for node in self.predictions}
 
     def errors(self) -> Mapping[str, Tensor]:
-        zeros = {node: torch.zeros_like(self.predicted(node)) for node in self.at.predictions}
-        return {**zeros, **self.own_errors, LABEL: self.value(LABEL) - self.predicted(LABEL)}
+        errors = {}
+        for node, prediction in self.predictions.items():
+            error = self.latent_errors[node] if node in self.latent_errors else torch.zeros_like(prediction)
+            errors[node] = self._without_rows(error)
+        errors[LABEL] = self.value(LABEL) - self.predicted(LABEL)
+        return errors
 
     def latents_by_step(self) -> list[Tensor] | None:
-        return self.path
+        if self.paths is None:
+            return None
+        return [self._without_rows(path, axis=1) for path in self.paths.values()]
 
-    def _cut_pass(self, deltas: Nodes, initial: Nodes | None) -> tuple[Passes, Pass]:
-        passes = self.passes.anew()
-        with passes.hooks():
-            return passes, Pass(deltas, initial, True, True).run(passes, with_latents=bool(self.at.predictions))
+    def _without_rows(self, values: Tensor, axis: int = 0) -> Tensor:
+        """Drop the axis of the one row, which holds all of a latent whose samples cannot be told apart."""
+        return values.squeeze(axis) if self.network.info.sample_axes is None else values
+
+    def _run_again(self, training: Training, deltas: Nodes, initial: Nodes | None) -> None:
+        """Make a pass that can learn, with the weights as they are now and the masks of the others."""
+        self._clear_constants()
+        self.closure.next_pass_learns = True
+        with preserve_model_state(self.network.model, self.closure.device):
+            training.runner.forward(deltas, initial)
+
+    def _clear_constants(self) -> None:
+        if self.closure.constants is not None:
+            self.closure.constants.clear()
 
     def _terms(self) -> Tensor:
-        if self.energy is None:
-            return self.passes.like.new_zeros(len(self.network.energy_names), 0)
-        losses = self.energy.labels.losses(self.at.output.detach())
-        return self.energy.terms(self.own_errors, losses, self.passes.modules, self.network.energy_names)
+        """Return the energy as [energy_names, rows]."""
+        training = self.training
+        if training is None:
+            return self.output.new_zeros(len(self.network.energy_names), 0)
+        module_of = training.forward_pass.module_of
+        of_errors = error_energies(
+            training.energy, self.latent_errors, module_of, self.network.latents, training.losses
+        )
+        return torch.cat([of_errors, (training.energy.beta * training.losses)[None]])
 
-    def _buckets(self) -> list[list[Tensor]]:
-        """They end where a prediction does, so that no part of a backward pass is made twice."""
-        weights = self.network.learned_weights()
-        if not self.in_buckets:
-            return [list(weights)]
-        owners = {weight: name for name, own in self.network.weights_by_prediction().items() for weight in own}
-        buckets: list[list[Tensor]] = [[]]
-        size = 0
-        for before, weight in zip([weights[0], *weights], weights, strict=False):
-            if size >= BUCKET and owners.get(weight) != owners.get(before):
-                buckets, size = [*buckets, []], 0
-            buckets[-1].append(weight)
-            size += weight.numel()
-        return buckets
+
+@contextlib.contextmanager
+def _collecting_gradients(weights: Sequence[nn.Parameter]) -> Iterator[list[Tensor | None]]:
+    """Yield a list that gets, on exit, what a backward pass left in each `.grad`. Those are then as they were."""
+    earlier = [weight.grad for weight in weights]
+    gradients: list[Tensor | None] = []
+    for weight in weights:
+        weight.grad = None
+    try:
+        yield gradients
+        gradients += [None if weight.grad is None else weight.grad.to_dense() for weight in weights]
+    finally:
+        for weight, gradient in zip(weights, earlier, strict=True):
+            weight.grad = gradient
