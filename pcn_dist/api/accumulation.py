@@ -28,7 +28,7 @@ class Accumulation:
         self._rows = 0  # samples times frames, of all ranks
         self._sizes_by_call: list[list[int]] = []  # every rank's
         self._kept_clamps: list[Clamps] = []
-        self._gradients: dict[Tensor, Tensor] = {}  # by weight
+        self._gradients: dict[Tensor, Tensor | None] = {}  # by weight
         self._stats: InferenceStats | None = None
 
     def next_call_ends_batch(self, accelerator: Any) -> bool:
@@ -63,10 +63,7 @@ class Accumulation:
         """Return the sums for the weights that learn now. Some may have been frozen or unfrozen between the calls."""
         if not self._sizes_by_call:
             return Accumulated()
-        gradients = [
-            self._gradients[weight] if weight in self._gradients else torch.zeros_like(weight)
-            for weight in engine.optimizer.weights
-        ]
+        gradients = [self._gradients.get(weight) for weight in engine.optimizer.weights]
         return Accumulated(gradients, self._stats)
 
 

@@ -15,6 +15,7 @@ from pcn_dist.engine.step import Accumulated, StepContext, StepInputs, StepResul
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
 from pcn_dist.network.rules.settled import total_gradients, total_stats
+from pcn_dist.numerics.rows import plus
 
 
 def train_batch(context: StepContext, inputs: StepInputs) -> StepResult:
@@ -23,14 +24,14 @@ def train_batch(context: StepContext, inputs: StepInputs) -> StepResult:
     assert stats is not None and last is not None  # even an empty shard is one micro-batch
 
     with context.timed("learning"):
-        summed_gradients, metrics = context.optimizer.sum(gradients, lambda: pack_metrics(stats, inputs.signal))
+        summed_gradients, metrics, idle = context.optimizer.sum(gradients, lambda: pack_metrics(stats, inputs.signal))
         assert metrics is not None
         factor = None
         if stats.positions is not None:
             all_positions = stats.unpack(metrics).positions
             assert all_positions is not None
             factor = per_position_factor(all_positions, inputs.scale)
-        context.optimizer.step(summed_gradients, inputs.rate, factor)
+        context.optimizer.step(summed_gradients, inputs.rate, factor, idle)
     return StepResult(stats, last, metrics)
 
 
@@ -69,7 +70,7 @@ def micro_batches(clamps: Clamps, size: int | None) -> Iterator[Clamps]:
         yield part._replace(nudge=clamps.nudge, keywords=clamps.keywords, seed=seed)
 
 
-def _add_lazily(totals: Sequence[Tensor], gradients: Iterable[Tensor]) -> Iterable[Tensor]:
+def _add_lazily(totals: Sequence[Tensor | None], gradients: Iterable[Tensor | None]) -> Iterable[Tensor | None]:
     if not totals:
         return gradients
-    return (total + gradient for total, gradient in zip(totals, gradients, strict=True))
+    return (plus(total, gradient) for total, gradient in zip(totals, gradients, strict=True))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pcn_dist.compiler.graphs import repeat, unrolled
 from pcn_dist.engine.batch import micro_batches
+from pcn_dist.engine.optim.grad_reducer import Reduced
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
@@ -90,17 +91,17 @@ def step_weights(
     """Take one optimizer step on the gradient of all ranks' `parts`, times `scale` and any `factor`."""
     optimizer = context.optimizer
 
-    def energy_and_gradients() -> tuple[Tensor, list[Tensor]]:
+    def energy_and_gradients() -> tuple[Tensor, Reduced]:
         current = [part.recompute() for part in parts]
         energy = torch.stack([part.objective() for part in current]).sum() * scale
         energy = context.group.sum(energy)
-        return energy, optimizer.sum(total_gradients(current, scale)).gradients
+        return energy, optimizer.sum(total_gradients(current, scale))
 
     if isinstance(optimizer, TorchOptimizerAdapter) and optimizer.needs_closure:
         optimizer.step_with_closure(energy_and_gradients, factor)
     else:
-        gradients = optimizer.sum(total_gradients(parts, scale)).gradients
-        optimizer.step(gradients, rate, factor)
+        reduced = optimizer.sum(total_gradients(parts, scale))
+        optimizer.step(reduced.gradients, rate, factor, reduced.idle)
 
 
 def _learning_step(

@@ -3,6 +3,8 @@
 Where a tensor is optional, None stands for zeros, which cost no work.
 """
 
+from collections.abc import Callable, Iterable
+
 from torch import Tensor
 
 
@@ -22,6 +24,15 @@ def add_to(totals: dict[str, Tensor], node: str, term: Tensor | None, factor: fl
     total = plus(totals.get(node), term, factor)
     if total is not None:
         totals[node] = total
+
+
+def map_present(
+    change: Callable[[list[Tensor]], list[Tensor]], tensors: Iterable[Tensor | None]
+) -> list[Tensor | None]:
+    """Change all the tensors that are not None by one call, and keep each None in its place."""
+    tensors = list(tensors)
+    changed = iter(change([tensor for tensor in tensors if tensor is not None]))
+    return [None if tensor is None else next(changed) for tensor in tensors]
 
 
 def by_row(values: Tensor, like: Tensor) -> Tensor:

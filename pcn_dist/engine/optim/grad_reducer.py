@@ -24,6 +24,7 @@ class Reduced(NamedTuple):
 
     gradients: list[Tensor]
     metrics: Tensor | None  # None if none were given
+    idle: frozenset[int] = frozenset()  # the numbers of the weights that no rank used, whose gradients are zeros
 
 
 class GradReducer:

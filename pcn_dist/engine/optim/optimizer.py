@@ -5,13 +5,14 @@ keeps for it. `steps` defines both.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.optim.grad_reducer import GradReducer, MetricsGetter, Reduced
 from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize, rules_for
 from pcn_dist.inference.config import LearningConfig
@@ -37,22 +38,53 @@ class Optimizer:
         self.reducer = GradReducer(self.weights, group, config.wire)
         self.moments = self._new_moments()
         self._prefixes = self._state_prefixes()
+        self._may_have_idle_weights = adapter_for(network).wraps_model
 
     @property
     def can_be_traced(self) -> bool:
         """Whether `sum` and `step` can be part of a larger compiled graph."""
         return self.group.size == 1
 
-    def sum(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None = None) -> Reduced:
-        """Return the sums over the ranks of the gradients, and of the vector that `get_metrics` returns."""
-        return self.reducer(gradients, get_metrics)
+    def sum(self, gradients: Iterable[Tensor | None], get_metrics: MetricsGetter | None = None) -> Reduced:
+        """Return the sums over the ranks of the gradients, and of the vector that `get_metrics` returns.
+
+        A gradient is None where this rank's shard did not use the weight. Only then does this wait for the device, to
+        learn whether another rank did.
+        """
+        if not self._may_have_idle_weights:
+            return self._reduce(cast(Iterable[Tensor], gradients), get_metrics)
+        gradients = list(gradients)
+        idle = frozenset(index for index, gradient in enumerate(gradients) if gradient is None)
+        pairs = zip(self.weights, gradients, strict=True)
+        filled = [torch.zeros_like(weight) if gradient is None else gradient for weight, gradient in pairs]
+        if self.group.size == 1:
+            return self._reduce(filled, get_metrics)._replace(idle=idle)
+
+        # A flag for each weight travels with the metrics, and its sum counts the ranks that used the weight.
+        is_used = filled[0].new_ones(len(filled))
+        if idle:
+            is_used[sorted(idle)] = 0
+        reduced = self._reduce(filled, lambda: torch.cat([is_used, get_metrics()]) if get_metrics else is_used.clone())
+        assert reduced.metrics is not None
+        users = reduced.metrics[: len(filled)].tolist() if idle else []
+        metrics = reduced.metrics[len(filled) :] if get_metrics else None
+        return Reduced(reduced.gradients, metrics, frozenset(index for index in idle if not users[index]))
 
     @as_graph
-    def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
-        """Update the weights in place, from the gradients that `sum` returned, times any `factor`."""
+    def step(
+        self,
+        gradients: Sequence[Tensor],
+        rate: Scalar,
+        factor: Tensor | None = None,
+        idle: frozenset[int] = frozenset(),
+    ) -> None:
+        """Update the weights in place, from the gradients that `sum` returned, times any `factor`.
+
+        As in torch, neither momentum nor decay moves an `idle` weight.
+        """
         # Not `self.weights`: while it traces, the compiler puts other tensors into the network.
         weights = self.network.learned_weights()
-        optimize(self.config, weights, self._scale_and_clip(gradients, factor), self.moments, rate)
+        optimize(self.config, weights, self._scale_and_clip(gradients, factor), self.moments, rate, idle)
 
     def state(self) -> dict[str, Tensor]:
         """Return the moments and Adam's step counts, for a checkpoint. Every rank must call this.
@@ -139,6 +171,9 @@ class Optimizer:
         return [prefixes[weight] for weight in self.weights]
 
     # `ShardedOptimizer` overrides the rest, because each of its ranks holds only a part of the gradients and moments.
+
+    def _reduce(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None) -> Reduced:
+        return self.reducer(gradients, get_metrics)
 
     def _norm(self, gradients: Sequence[Tensor]) -> Tensor:
         """Return the Euclidean norm of all gradients together."""

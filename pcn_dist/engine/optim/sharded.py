@@ -36,7 +36,7 @@ class ShardedOptimizer(Optimizer):
     _stretch_lengths: list[int]  # of every rank
     _parts: list[_Part]  # of this rank
 
-    def sum(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None = None) -> Reduced:
+    def _reduce(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None) -> Reduced:
         """Return the summed gradients of this rank's parts alone, and the summed metrics."""
         foreach_copy_(self.reducer.views, list(gradients))
         stretch = self.group.sum_own_part(self.reducer.flat, self._stretch_lengths)
@@ -44,10 +44,17 @@ class ShardedOptimizer(Optimizer):
         metrics = self.group.sum(get_metrics()) if get_metrics else None
         return Reduced(parts, metrics)
 
-    def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
+    def step(
+        self,
+        gradients: Sequence[Tensor],
+        rate: Scalar,
+        factor: Tensor | None = None,
+        idle: frozenset[int] = frozenset(),
+    ) -> None:
         """Step this rank's parts, and then copy every rank's into the weights."""
         parts = self._parts_of(self.weights)
-        as_graph(optimize)(self.config, parts, self._scale_and_clip(gradients, factor), self.moments, rate)
+        idle_parts = frozenset(index for index, part in enumerate(self._parts) if part.weight_index in idle)
+        as_graph(optimize)(self.config, parts, self._scale_and_clip(gradients, factor), self.moments, rate, idle_parts)
         foreach_copy_(self.weights, self._all_gather(parts))
 
     def _norm(self, gradients: Sequence[Tensor]) -> Tensor:

@@ -88,10 +88,11 @@ def optimize(
     gradients: Sequence[Tensor],
     moments: OptimizerState,
     rate: Scalar,
+    idle: frozenset[int] = frozenset(),
 ) -> None:
-    """Step each weight by its rule. The weights and the moments change in place."""
+    """Step each weight by its rule, but for those numbered in `idle`. The weights and the moments change in place."""
     for rule, update in (("plain", _sgd), ("sgd", _sgd), ("muon", _muon), ("adam", _adam)):
-        indices = [index for index, its_rule in enumerate(moments.rules) if its_rule == rule]
+        indices = [index for index, its_rule in enumerate(moments.rules) if its_rule == rule and index not in idle]
         if indices:
             group = _RuleGroup(
                 indices,
@@ -160,7 +161,12 @@ def _traceable_adam(config: LearningConfig, group: _RuleGroup, moments: Optimize
     """
     beta1 = _beta1(config)
     decay = config.weight_decay
-    steps = moments.steps.add_(1).to(group.weights[0].dtype)
+    if len(group.indices) == len(moments.rules):
+        moments.steps.add_(1)
+    else:  # another rule's weights, or idle ones, take no step of Adam
+        for index in group.indices:
+            moments.steps[index].add_(1)
+    steps = moments.steps.to(group.weights[0].dtype)
     mean_correction = _bias_correction(beta1, steps)
     square_correction = _bias_correction(_ADAM_BETA2, steps)
     # Both corrections are folded into two numbers for each weight.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.optim.grad_reducer import Reduced
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
@@ -29,13 +30,19 @@ class TorchOptimizerAdapter(Optimizer):
     def can_be_traced(self) -> bool:
         return False
 
-    def step(self, gradients: Sequence[Tensor], rate: Scalar, factor: Tensor | None = None) -> None:
+    def step(
+        self,
+        gradients: Sequence[Tensor],
+        rate: Scalar,
+        factor: Tensor | None = None,
+        idle: frozenset[int] = frozenset(),
+    ) -> None:
         """Step the torch optimizer. It has its own rate, so `rate` is not used."""
-        self._set_grads(gradients, factor)
+        self._set_grads(gradients, factor, idle)
         self.torch_optimizer.step()
 
     def step_with_closure(
-        self, energy_and_gradients: Callable[[], tuple[Tensor, Sequence[Tensor]]], factor: Tensor | None
+        self, energy_and_gradients: Callable[[], tuple[Tensor, Reduced]], factor: Tensor | None
     ) -> None:
         """Step an optimizer such as L-BFGS, which evaluates the energy as often as it needs.
 
@@ -46,22 +53,24 @@ class TorchOptimizerAdapter(Optimizer):
 
         @torch.no_grad()
         def closure() -> float:
-            energy, gradients = energy_and_gradients()
-            self._set_grads(gradients, factor)
+            energy, reduced = energy_and_gradients()
+            self._set_grads(reduced.gradients, factor, reduced.idle)
             if factor is not None:
                 energy = energy * factor
             return energy.item()
 
         self.torch_optimizer.step(closure)
 
-    def _set_grads(self, gradients: Sequence[Tensor], factor: Tensor | None) -> None:
+    def _set_grads(self, gradients: Sequence[Tensor], factor: Tensor | None, idle: frozenset[int]) -> None:
         # Clear them all, or a weight that has since been frozen would go on following its last gradient.
         for weight in self.network.parameters():
             weight.grad = None
         scaled = self._scale_and_clip(gradients, factor)
         # Unscaled gradients may be views of a buffer that the next batch writes over.
         are_new_tensors = scaled is not gradients
-        for weight, gradient in zip(self.weights, scaled, strict=True):
+        for index, (weight, gradient) in enumerate(zip(self.weights, scaled, strict=True)):
+            if index in idle:
+                continue
             if are_new_tensors and gradient.stride() == weight.stride():
                 weight.grad = gradient
             else:

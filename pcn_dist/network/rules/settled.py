@@ -37,8 +37,8 @@ class Settled(Protocol):
     @property
     def stats(self) -> InferenceStats: ...
 
-    def gradients(self, scale: Scalar) -> Iterable[Tensor]:
-        """Return the gradient of `scale` times `objective`, for each of `network.learned_weights()`."""
+    def gradients(self, scale: Scalar) -> Iterable[Tensor | None]:
+        """Return the gradient of `scale` times `objective` for each learned weight, or None if it had no part."""
 
     def recompute(self) -> Self:
         """Return the batch at the same latents, under the weights as they are now."""
@@ -205,7 +205,7 @@ def total_stats(parts: Sequence[Settled]) -> InferenceStats:
     return reduce(add_stats, [part.stats for part in parts])
 
 
-def total_gradients(parts: Sequence[Settled], scale: Scalar) -> Iterable[Tensor]:
+def total_gradients(parts: Sequence[Settled], scale: Scalar) -> Iterable[Tensor | None]:
     """Add up each weight's gradients over the parts of a batch. Each sum is computed when it is asked for."""
     by_weight = zip(*(part.gradients(scale) for part in parts), strict=True)
-    return (reduce(torch.add, gradients) for gradients in by_weight)
+    return (reduce(plus, gradients) for gradients in by_weight)

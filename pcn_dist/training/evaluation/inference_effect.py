@@ -70,6 +70,8 @@ def _clamps_as_in_first_batch(experiment: Experiment, part: Batch) -> Clamps:
 def _add_gradients(pairs: _GradientPairs, settled: Settled, backprop: Settled) -> None:
     weights = settled.network.learned_weights()
     for weight, gradient, exact in zip(weights, settled.gradients(1.0), backprop.gradients(1.0), strict=True):
+        if gradient is None or exact is None:  # every rank must have the same pairs to sum
+            gradient = exact = torch.zeros_like(weight)
         pairs[weight] = torch.stack([gradient, exact]).flatten(1) + pairs.get(weight, 0)
 
 
