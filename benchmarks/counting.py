@@ -16,8 +16,7 @@ from benchmarks.contenders.step import experiment_of
 from benchmarks.workloads import Workload
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.passes import try_constants
+from pcn_dist.engine.adapters.dispatch import adapter_for
 
 aten = torch.ops.aten
 _ON_CUDA = {
@@ -81,8 +80,9 @@ def count_batch(workload: Workload, overrides: list[str], ranks: int, batch_size
     experiment = experiment_of(workload, overrides, _FirstOfMany(ranks, counts), torch.device("cpu"))
     network, device = experiment.network, "cuda"
     own = experiment.group.sizes(batch_size, experiment.config.train.micro_batch)[0]
-    if isinstance(network, HookedNetwork):
-        try_constants(network)
+    adapter = adapter_for(network)
+    adapter.prepare_training()  # which needs real values
+    if adapter.wraps_model:
         device = "cpu"  # autograd wants a driver even for fake CUDA tensors, so these only deny being on the CPU
     with FakeTensorMode(), mock.patch.object(Tensor, "is_cpu", False, create=True):
         for module in network.modules():

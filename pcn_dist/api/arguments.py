@@ -1,6 +1,6 @@
 """Checks a caller's network and settings, and turns dicts of config keys into configs.
 
-`tensors` and `labels` do the same for a caller's data.
+The engine's adapters do the same for a caller's data.
 """
 
 import warnings
@@ -12,8 +12,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from pcn_dist.config.coerce import build
-from pcn_dist.engine.module.defaults import with_defaults
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.module import ModulePrediction
@@ -69,8 +68,8 @@ def configs_from(
 ) -> tuple[InferenceConfig, LearningConfig]:
     """Return the configs that these keys give. Keys that are left out take the defaults for this kind of network."""
     are_dicts = isinstance(inference, Mapping | None) and isinstance(learning, Mapping | None)
-    if isinstance(net, HookedNetwork) and are_dicts:  # `settings_from` refuses anything else
-        inference, learning = with_defaults(inference or {}, learning or {})
+    if are_dicts:  # `settings_from` refuses anything else
+        inference, learning = adapter_for(net).with_defaults(inference or {}, learning or {})
     return settings_from(InferenceConfig, inference, "inference"), settings_from(LearningConfig, learning, "learning")
 
 

@@ -14,9 +14,8 @@ from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.engine import learning_steps
 from pcn_dist.engine.adapters import tensors
-from pcn_dist.engine.adapters.labels import as_label
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.step import StepContext
 from pcn_dist.engine.tasks import Noise, Tasks
@@ -28,9 +27,6 @@ from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled, SettledNetwork
 from pcn_dist.network.rules.start import with_sizes
 from pcn_dist.numerics.products import Precision
-
-# Of `infer` on an explicit network. The config's default is for training, and is much lower.
-_DEFAULT_STEPS = 50
 
 
 @default_torch_modes()
@@ -88,24 +84,25 @@ def infer(
     if net.remembered:
         raise InputError("infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
     config = _inference_config(net, steps, rate, inference)
-    if x is None and isinstance(net, HookedNetwork):
+    adapter = adapter_for(net)
+    if x is None and adapter.wraps_model:
         raise InputError("A hooked model needs an x.")
     check_inference(net, config)
 
     inputs = Clamps({}, {})
     if x is not None:
-        inputs = tensors.as_inputs(net, x, samples)
+        inputs = adapter.read_inputs(x, samples)
         samples = len(inputs.example)
     fixed = dict(inputs.fixed)
     if y is not None:
-        fixed[LABEL] = as_label(net, y, samples)
+        fixed[LABEL] = adapter.read_labels(y, samples)
         samples = len(fixed[LABEL])
     mask = None
     if known is not None:
         mask = tensors.input_mask(net, known, fixed.get(INPUT))
         fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)  # what was not observed may be NaN
 
-    initial = {} if latents is None else tensors.as_latents(net, latents, samples)
+    initial = {} if latents is None else adapter.read_latents(latents, samples)
     samples = next(map(len, initial.values()), samples)
     if samples is None:
         raise InputError("With no x and no y, give samples= or latents=.")
@@ -171,10 +168,10 @@ def _inference_config(
     net: Network, steps: int | None, rate: float | str | None, other_keys: Mapping[str, Any]
 ) -> InferenceConfig:
     keys: dict[str, Any] = {}
+    if steps is None:
+        steps = adapter_for(net).steps_of_infer
     if steps is not None:
         keys["steps"] = steps
-    elif not isinstance(net, HookedNetwork):
-        keys["steps"] = _DEFAULT_STEPS
     if rate is not None:
         keys["rate"] = rate
     config, _ = arguments.configs_from(net, {**keys, **other_keys}, None)

@@ -9,17 +9,17 @@ from torch import nn
 
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.engine.adapters.tensors import as_example
+from pcn_dist.engine.adapters.examples import as_example
+from pcn_dist.engine.module import intent
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
-from pcn_dist.loss.choice import At
+from pcn_dist.loss.choice import At, unwrap_model
 from pcn_dist.network.build import build_network
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import Network
 from pcn_dist.network.sequential import network_of
-from pcn_dist.torch_private import without_compile
 from pcn_dist.training.starting_weights import load_weights_alone
 
 
@@ -139,11 +139,16 @@ def from_module(
     """
     if not isinstance(model, nn.Module):
         raise InputError(f"from_module takes an nn.Module, not {type(model).__name__}.")
-    model = _without_wrappers(model)
+    model = unwrap_model(model)
     weight = next(model.parameters(), None)
     if weight is None:
         raise InputError("The model has no parameters, so there is nothing to learn.")
-    return HookedNetwork(model, as_example(example, weight), at, label_error, class_axis)
+    network = HookedNetwork(model, as_example(example, weight), at, label_error, class_axis)
+    dropped_losses = intent.dropped_losses(network)
+    if dropped_losses:
+        raise InputError(dropped_losses)
+    intent.warn_of_another_loss(network)
+    return network
 
 
 def _as_shape(shape: int | Sequence[int]) -> Shape:
@@ -167,11 +172,3 @@ def _check_softmax(network: Network) -> None:
         raise InputError(
             "A softmax over one output is always 1. Use label_error='squared' for regression, or 'bernoulli'."
         )
-
-
-def _without_wrappers(model: nn.Module) -> nn.Module:
-    """Return the model inside `torch.compile` and the data-parallel wrappers, in whatever order they were applied."""
-    inner = without_compile(model)
-    if isinstance(inner, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        inner = inner.module
-    return model if inner is model else _without_wrappers(inner)

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.inference.model_state import values_of
 from pcn_dist.torch_private import foreach_copy_, foreach_norm
 
 # Inference that multiplies the energy by more than this has diverged.
@@ -44,8 +43,7 @@ class Backup:
     def save(self) -> None:
         """Copy everything, over the last copy if it was of the same tensors."""
         originals = [*self._weights, *self._moments]
-        if isinstance(self._network, HookedNetwork):
-            originals += values_of(self._network.moving_buffers())
+        originals += adapter_for(self._network).running_statistics()
         if self._torch_optimizer is not None:
             originals += self._save_torch_optimizer(self._torch_optimizer)
 

@@ -25,11 +25,9 @@ from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.collectives import Collectives
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.adapters import tensors
-from pcn_dist.engine.adapters.labels import as_label
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.step import Accumulated
@@ -187,7 +185,7 @@ class Trainer:
             accumulated, metrics = accumulation.end(self._engine, clamps, sizes, rate)
             if self._undo and not self._backup.is_finite(metrics.inference_energies()):
                 if LABEL in clamps.fixed:
-                    as_label(self.network, y, len(clamps.example), check="refuse")
+                    adapter_for(self.network).read_labels(y, len(clamps.example), check="refuse")
                 raise not_finite(self._inference, rate, metrics.inference_energies())
         except BaseException:
             if self._undo:
@@ -212,7 +210,7 @@ class Trainer:
         self._follow_network()
         if not self.network.classifies:
             raise InputError("predict needs a network with a label node. For others, use pcn_dist.infer.")
-        clamps = tensors.as_inputs(self.network, x)
+        clamps = adapter_for(self.network).read_inputs(x)
         initial, keys = self._noise.for_testing(len(clamps.example))
         clamps = clamps._replace(initial=initial, keys=keys)
         tasks = Tasks(self.network, self._inference.for_testing(), self._precision)
@@ -346,7 +344,8 @@ class Trainer:
     def _clamps(self, x: Any, y: Any, latents: Sequence[Any] | None, *, check_labels: bool) -> tuple[Clamps, list[int]]:
         """Return the arguments of `step` as the engine takes them, and the size of every rank's shard."""
         net = self.network
-        inputs = tensors.as_inputs(net, x, has_frames=bool(net.remembered))
+        adapter = adapter_for(net)
+        inputs = adapter.read_inputs(x, has_frames=bool(net.remembered))
         samples = len(inputs.example)
         fixed = dict(inputs.fixed)
         if LABEL in net.shapes:
@@ -359,7 +358,7 @@ class Trainer:
         first = self._accumulation.samples + shard.first
         initial, keys = self._noise.draw(slice(first, first + samples), Purpose.TRAINING_NOISE, self._batches_done)
         if latents is not None:
-            initial |= tensors.as_latents(net, latents, samples)
+            initial |= adapter.read_latents(latents, samples)
             if self._learning.nudging != "none" or self._learning.rule == "backprop":
                 raise InputError("Nudging and backprop take no latents=.")
 
@@ -377,6 +376,7 @@ class Trainer:
             seed=dropout_seed(net, self._seed, self._batches_done, first),
             keywords=inputs.keywords,
         )
+        adapter.check_batch(clamps, self._micro_batch)
         return clamps, shard.sizes
 
     def _label(self, y: Any, samples: int, *, check: bool) -> Tensor:
@@ -384,7 +384,7 @@ class Trainer:
         if y is None:
             raise InputError("This network has a label node, so step needs y.")
         is_on_host = not isinstance(y, Tensor) or y.is_cpu
-        return as_label(self.network, y, samples, check="refuse" if check and is_on_host else "later")
+        return adapter_for(self.network).read_labels(y, samples, check="refuse" if check and is_on_host else "later")
 
     def _as_state(self, accumulated: Accumulated, samples: int) -> State:
         """Return what `step` shows of the `samples` that this rank has settled in this batch."""
@@ -414,7 +414,7 @@ def _fingerprint_of(net: Network, *, with_buffers: bool) -> _Fingerprint:
         predictions=[(id(prediction), prediction.precision_weight) for prediction in net.predictions.values()],
         priors=dict(net.latent_priors),
         module_modes=arguments.check_modules(net),
-        hooked_layout=id(net.survey) if isinstance(net, HookedNetwork) else None,
+        hooked_layout=adapter_for(net).layout_id(),
     )
 
 

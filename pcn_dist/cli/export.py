@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 from pcn_dist.network.paper import to_paper_state_dict
@@ -22,13 +22,13 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
         output: The file to write. By default it lies in the run's folder.
         file_format: "safetensors" keeps the network's own names. "paper" uses those of Stenlund's introduction to
             predictive coding, as `network.paper` describes. With None, a .pt or .pth is written by `torch.save`: as
-            "paper", unless the network is a `HookedNetwork`, which wraps an ordinary `nn.Module`.
+            "paper", unless the network wraps an ordinary `nn.Module`.
     """
     experiment = run.experiment
     network = experiment.network
     suffix = output.suffix.lower() if output else ""
     suffix_asks_for_torch = file_format is None and suffix in (".pt", ".pth")
-    as_paper = file_format == "paper" or (suffix_asks_for_torch and not isinstance(network, HookedNetwork))
+    as_paper = file_format == "paper" or (suffix_asks_for_torch and not adapter_for(network).wraps_model)
     uses_torch_save = (as_paper or suffix_asks_for_torch) and suffix != ".safetensors"
 
     if output is None:

@@ -6,6 +6,7 @@ It makes the optimizer, chooses the form of the training step, and runs that ste
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,16 +15,15 @@ from pcn_dist.compiler.compiler import Compiler
 from pcn_dist.compiler.graphs import as_graph, compiling, is_short
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.adapters.dispatch import adapter_for
+from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.batch import settle_and_accumulate, train_batch
 from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.passes import try_constants
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.sharded import ShardedOptimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.options import check_combination
-from pcn_dist.engine.planning import Plan
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import Accumulated, Signal, StepContext, StepInputs, StepResult, append_signal
 from pcn_dist.errors import InputError, RunError
@@ -33,6 +33,7 @@ from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision
+from pcn_dist.numerics.rows import map_present
 from pcn_dist.torch_private import foreach_div
 
 _NOTHING_YET = Accumulated()
@@ -103,8 +104,7 @@ class Engine:
         )
         self._step = _choose_step(self.context)
 
-        if isinstance(network, HookedNetwork) and network.reuses_constants is None:
-            try_constants(network)
+        adapter_for(network).prepare_training()
         has_forward_pass = not inference.starts_from_noise(network.starts_from_noise)
         self._loss_column = network.loss_column if has_forward_pass else None
 
@@ -135,7 +135,7 @@ class Engine:
         """
         count = earlier_count + sum(sizes) * frames_in(self.network, clamps)
         if earlier.gradients:
-            earlier = earlier._replace(gradients=foreach_div(list(earlier.gradients), count))
+            earlier = earlier._replace(gradients=map_present(partial(foreach_div, divisor=count), earlier.gradients))
         # A lone rank's step may be one graph, which cannot call `signal`. It has no sum to catch, so it signals last.
         is_alone = self.context.group.size == 1
         inputs = StepInputs(clamps, sizes, 1 / count, float(rate), earlier, signal=None if is_alone else signal)
@@ -148,10 +148,10 @@ class Engine:
             else:
                 stats, last, metrics = self._step(self.context, inputs)
 
-        if isinstance(self.network, HookedNetwork):
-            buffer_changes = stats.unpack(metrics).statistics
-            if buffer_changes is not None:
-                self.network.advance_statistics(buffer_changes)
+        if stats.statistics is not None:
+            summed_moves = stats.unpack(metrics).statistics
+            assert summed_moves is not None
+            adapter_for(self.network).advance_statistics(summed_moves)
         if is_alone:
             metrics = append_signal(metrics, signal)
         return Outcome(Accumulated((), stats, last), AsyncMetrics(metrics, stats, count, self._loss_column))

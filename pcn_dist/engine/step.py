@@ -10,7 +10,7 @@ once. A *frame* is one time step of a sequence; a batch that is no sequence is a
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -19,9 +19,9 @@ from torch import Tensor
 
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.module.inference import HookedPlan
+from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.planning import Plan, plan_for
+from pcn_dist.engine.planning import plan_for
 from pcn_dist.engine.sequences import settle_frames
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps, Scalar
@@ -38,7 +38,7 @@ Signal = Callable[[], float]
 class Accumulated(NamedTuple):
     """What this rank has added up over the micro-batches that have settled so far."""
 
-    gradients: Iterable[Tensor] = ()  # of each learned weight; empty before the first micro-batch
+    gradients: Iterable[Tensor | None] = ()  # of each learned weight, or None if unused; empty at first
     stats: InferenceStats | None = None
     last: Settled | None = None  # the last micro-batch or frame, as it settled before the weights changed
 
@@ -97,14 +97,9 @@ class StepContext:
         return self.clock.phase(phase)
 
     def _new_plan(self, clamps: Clamps) -> Plan:
-        plan = plan_for(
-            self.network, self.inference, self.learning, self.precision, clamps, track_energy=self.track_energy
-        )
-        if isinstance(plan, HookedPlan):
-            # No latent cuts backprop's graph, so each bucket of gradients would walk it again from the loss.
-            in_buckets = self.group.size > 1 and self.learning.rule != "backprop"
-            return replace(plan, in_buckets=in_buckets)
-        return plan
+        learns_once = self.learning.steps == 1 and not self.optimizer.needs_closure
+        settings = (self.network, self.inference, self.learning, self.precision)
+        return plan_for(*settings, clamps, track_energy=self.track_energy, learns_once=learns_once)
 
 
 def pack_metrics(stats: InferenceStats, signal: Signal | None, learning_energies: Tensor | None = None) -> Tensor:

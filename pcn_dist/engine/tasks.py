@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.planning import plan_for
 from pcn_dist.engine.sequences import memory_of, settle_frames
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
@@ -33,14 +33,8 @@ class Noise(NamedTuple):
 
 
 def label_values(network: Network, targets: Tensor) -> Tensor:
-    """Return what the label node is clamped to: one-hot rows for class numbers, and else the targets themselves."""
-    if isinstance(network, HookedNetwork):
-        return targets  # it reads them against its output
-    if not targets.is_floating_point():
-        # F.one_hot would read the numbers back from the device to check them.
-        classes = torch.arange(network.shapes[LABEL][0], device=targets.device)
-        targets = targets[:, None] == classes
-    return targets.to(next(network.parameters()).dtype)
+    """Return what the label node is clamped to, for a loader's class numbers or real values."""
+    return adapter_for(network).label_values(targets)
 
 
 def training_clamps(network: Network, inputs: Tensor, targets: Tensor, noise: Noise) -> Clamps:

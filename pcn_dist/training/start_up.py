@@ -9,7 +9,7 @@ from typing import Any
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.training.experiment.experiment import Experiment
@@ -38,7 +38,7 @@ def announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
     )
     if ranks.misses_a_gpu():
         log.warning(f"This machine has a GPU that torch cannot use. {devices.torch_advice()}")
-    if isinstance(network, HookedNetwork):
+    if adapter_for(network).wraps_model:
         log.info(repr(network))
     _warn_of_problems(experiment, ranks)
     _suggest_sharding(experiment, ranks)

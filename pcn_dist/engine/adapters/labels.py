@@ -1,4 +1,4 @@
-"""Checks a caller's `y`, and turns it into the values at which the label node is held."""
+"""Checks a caller's `y`, and turns it into the values at which an explicit network's label is held."""
 
 import math
 import warnings
@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.engine.adapters.tensors import as_node, as_tensor
-from pcn_dist.engine.module.labels import NO_PROBABILITIES, check_values
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.module.labels import NO_PROBABILITIES
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import LABEL, Shape
 from pcn_dist.network.network import Network
@@ -34,8 +33,6 @@ def as_label(net: Network, y: Any, samples: int | None, check: Check = "warn") -
     if LABEL not in net.shapes:
         raise InputError(f"The network has no node {LABEL}.")
     labels = as_tensor(y, "y")
-    if isinstance(net, HookedNetwork):
-        return _for_hooked_model(net, labels, samples, check)
 
     numbers = _class_numbers(labels, net.shapes[LABEL], samples)
     if numbers is not None:
@@ -52,15 +49,6 @@ def as_label(net: Network, y: Any, samples: int | None, check: Check = "warn") -
             raise InputError(NO_PROBABILITIES)
         warnings.warn(NO_PROBABILITIES, stacklevel=3)
     return values
-
-
-def _for_hooked_model(net: HookedNetwork, labels: Tensor, samples: int | None, check: Check) -> Tensor:
-    """Return the labels as they are, because a hooked model reads them against its output."""
-    if labels.shape[:1] != (samples,):
-        raise InputError(f"x has {samples} samples, but y has the shape {list(labels.shape)}.")
-    if check != "later":
-        check_values(net, labels)
-    return labels.to(next(net.parameters()).device)
 
 
 def _class_numbers(labels: Tensor, shape: Shape, samples: int | None) -> Tensor | None:

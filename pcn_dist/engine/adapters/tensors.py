@@ -12,11 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.module.calling import KEYWORD
-from pcn_dist.engine.module.info import Example
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
-from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
+from pcn_dist.inference.nodes import LABEL
 from pcn_dist.network.network import Network
 
 
@@ -64,36 +61,8 @@ def as_node(net: Network, node: str, value: Any, samples: int | None = None, *, 
     return values.to(next(net.parameters())).reshape(shape)
 
 
-def as_inputs(net: Network, x: Any, samples: int | None = None, *, has_frames: bool = False) -> Clamps:
-    """Return the clamps that hold the network's input at `x`. The other arguments are as for `as_node`."""
-    if isinstance(net, HookedNetwork):
-        batch = as_example(x, next(net.parameters()), net.example)
-        return Clamps(batch.fixed, {}, keywords=batch.keywords)
-    return Clamps({INPUT: as_node(net, INPUT, x, samples, has_frames=has_frames)}, {})
-
-
-def as_example(x: Any, weight: Tensor, example: Example | None = None) -> Example:
-    """Sort a hooked model's arguments into those that have a row for each sample, and those that are passed on whole.
-
-    Args:
-        x: A tensor, or a dict of the model's keywords.
-        weight: One of the model's weights. Tensors move to its device, and real numbers take its type.
-        example: The batch that the network was made with, if `x` is a later one.
-    """
-    if isinstance(x, Mapping):
-        return _sort_keywords(x, weight, example)
-    if isinstance(x, tuple):
-        raise InputError("x is a tuple. Give the model's several inputs as a dict of its keywords.")
-    inputs = _moved_to(weight, x, "x")
-    if not inputs.dim():
-        raise InputError("x is a single number, but its first axis must hold the samples.")
-    return Example({INPUT: inputs}, {})
-
-
 def as_latents(net: Network, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
     """Return copies of a caller's latents by name. They are given as a list of all, or as a dict of some."""
-    if isinstance(net, HookedNetwork):
-        raise InputError("A hooked model starts from its forward pass, so it takes no latents=.")
     if not isinstance(latents, Mapping):
         if len(latents) != len(net.latents):
             raise InputError(f"The network has {len(net.latents)} latents, but {len(latents)} were given.")
@@ -129,30 +98,3 @@ def _has_other_sides(shape: Sequence[int], wanted: Sequence[int]) -> bool:
     if len(shape) != len(wanted) or len(wanted) <= 1:
         return False
     return [side for side in shape if side > 1] != [side for side in wanted if side > 1]
-
-
-def _moved_to(weight: Tensor, value: Any, name: str) -> Tensor:
-    tensor = as_tensor(value, name)
-    return tensor.to(weight) if tensor.is_floating_point() else tensor.to(weight.device)
-
-
-def _sort_keywords(x: Mapping[str, Any], weight: Tensor, example: Example | None) -> Example:
-    """Do `as_example` for a dict. The first tensor that may hold the samples tells how many there are."""
-    values = dict(x)
-    lengths = {}
-    for key, value in x.items():
-        if isinstance(value, Tensor | np.ndarray):
-            values[key] = _moved_to(weight, value, key)
-            was_passed_whole = example is not None and key in example.keywords
-            if values[key].dim() and not was_passed_whole:
-                lengths[key] = len(values[key])
-    if not lengths:
-        raise InputError("x has no tensor with a row for each sample.")
-
-    samples = next(iter(lengths.values()))
-    per_sample = {key for key, length in lengths.items() if length == samples}
-    if example is not None and any(KEYWORD + key in example.fixed for key in lengths.keys() - per_sample):
-        raise InputError(f"The inputs have different numbers of samples: {lengths}.")
-    fixed = {KEYWORD + key: value for key, value in values.items() if key in per_sample}
-    passed_whole = {key: value for key, value in values.items() if key not in per_sample}
-    return Example(fixed, passed_whole)

@@ -17,8 +17,8 @@ from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.data.config import CALLERS, USUAL_CONTEXT
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.data.text import is_text
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.module.defaults import with_defaults
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.network.build import find_builder
 from pcn_dist.network.network import Network
@@ -70,7 +70,7 @@ def config_for_training(
         model = raw.get("model") or {}
         raw["model"] = {key: value for key, value in model.items() if key in _KEYS_OF_STARTING_WEIGHTS}
         raw["model"]["kind"] = CALLERS
-    if isinstance(network, HookedNetwork):
+    if network is not None and adapter_for(network).wraps_model:
         _add_module_defaults(raw)
 
     config = _build_config(raw, origin, has_overrides=bool(overrides))

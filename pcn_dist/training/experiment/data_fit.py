@@ -5,9 +5,11 @@ cross-entropies, and `squared` is the squared error.
 """
 
 import math
+from typing import cast
 
 from pcn_dist.data.description import Description
 from pcn_dist.data.targets import UNLABELLED
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL
@@ -24,8 +26,8 @@ def check_fits_data(network: Network, kind: str, data: Description) -> None:
         raise InputError(
             "data.sequences and a model that remembers the frame before, as `temporal` does, need each other."
         )
-    if isinstance(network, HookedNetwork) and data.targets == "tokens":
-        check_language_model(network, data)
+    if data.targets == "tokens":
+        check_language_model(cast(HookedNetwork, network), data)  # no other kind is given text
         return
     _check_input_shape(network, data)
     if LABEL in network.shapes:
@@ -60,21 +62,10 @@ def _check_label_error(network: Network, data: Description) -> None:
     """Classes take any error. Several labels to a sample take no softmax, and real values no cross-entropy at all."""
     if data.targets == "classes":
         return
-    cross_entropies = _cross_entropies_at_label(network)
+    cross_entropies = adapter_for(network).cross_entropies()
     allowed = {"bernoulli"} if data.targets == "multi_label" else set()
     if cross_entropies - allowed:
         raise InputError(
             f"A {'/'.join(cross_entropies)} error at the label does not suit data.targets {data.targets}. "
             f"Use label_error {LABEL_ERROR_FOR_TARGETS.get(data.targets)}."
         )
-
-
-def _cross_entropies_at_label(network: Network) -> set[str]:
-    """Return the names of those errors at the label that are cross-entropies."""
-    if isinstance(network, HookedNetwork):
-        return {name for name in ("softmax", "bernoulli") if name == network.label_error}
-    return {
-        prediction.activation.name
-        for prediction in network.predictions.values()
-        if prediction.target == LABEL and prediction.activation.cross_entropy
-    }

@@ -25,8 +25,8 @@ from pcn_dist.data.source_data import LabelError
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.engine import Engine, Outcome
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.tasks import Noise, Tasks, training_clamps
 from pcn_dist.errors import InputError
@@ -160,7 +160,7 @@ def nudge_of(learning: LearningConfig, seed: int, batch: int) -> float | None:
 
 def dropout_seed(network: Network, seed: int, batch: int, first: int) -> int | None:
     """Return the dropout seed of the micro-batch that begins at sample `first` of the batch, if one is needed."""
-    if not isinstance(network, HookedNetwork):
+    if not adapter_for(network).wraps_model:
         return None
     batch_seed = int(generator(seed, Purpose.DROPOUT, batch).integers(2**62))
     return batch_seed + first
@@ -259,7 +259,7 @@ def network_for(
             "This run's network was given from Python, and only its weights are stored. Give it again, as in "
             "pcn_dist.train(config, network=...) or pcn_dist.load(run_dir, network=...)."
         )
-    is_module = config.model.kind == "module" or isinstance(given, HookedNetwork)
+    is_module = config.model.kind == "module" or (given is not None and adapter_for(given).wraps_model)
     if description.targets == "tokens" and not is_module:
         raise InputError("Text needs a language model: model.kind module, as in the recipe shakespeare-gpt.")
 

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.data.description import Description
-from pcn_dist.engine.module.info import Example, sees_later_tokens
+from pcn_dist.engine.module.calling import Example
+from pcn_dist.engine.module.intent import dropped_losses
 from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.engine.module.trials import sees_later_tokens
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.nodes import INPUT, LABEL
@@ -33,7 +35,13 @@ def hooked_network(config: ModelConfig, data: Description, seed: int) -> HookedN
         model = _call_factory(config, data).train()  # a pretrained model arrives in evaluation mode
         inputs = _random_inputs(model, data)
     example = Example({INPUT: inputs}, {})
-    return HookedNetwork(model, example, config.at or None, config.label_error or "softmax", class_axis=-1)
+    label_error = config.label_error or "softmax"
+    # Stored runs must keep their latents and must open. So folded blocks need `model.at`, and nothing is refused.
+    network = HookedNetwork(model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
+    remark = dropped_losses(network)
+    if remark:
+        log.warning(remark)
+    return network
 
 
 def check_language_model(network: HookedNetwork, data: Description) -> None:
@@ -50,7 +58,7 @@ def check_language_model(network: HookedNetwork, data: Description) -> None:
             f"Text needs a softmax error on {vocabulary:,} scores for each token, but the model gives "
             f"{list(output_shape)} for {tokens} tokens. Give the factory the number of classes in model.args."
         )
-    if sees_later_tokens(network.model, network.example):
+    if sees_later_tokens(network.model, network.info.short_example):
         raise InputError(
             "The model's prediction at one token changes with later tokens, so it would read the answer. "
             "Use a causal one."

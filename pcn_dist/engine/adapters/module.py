@@ -1,0 +1,101 @@
+"""How the engine, and the code above it, deals with a hooked model. `NetworkAdapter` describes each method."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from pcn_dist import torch_private
+from pcn_dist.engine.adapters.examples import as_example
+from pcn_dist.engine.adapters.explicit import Keys, NetworkAdapter, Plan, PlanOptions
+from pcn_dist.engine.adapters.labels import Check
+from pcn_dist.engine.adapters.tensors import as_tensor
+from pcn_dist.engine.module.constants import can_reuse_constants
+from pcn_dist.engine.module.defaults import with_defaults
+from pcn_dist.engine.module.inference import ModuleInference
+from pcn_dist.engine.module.intent import check_labels_are_shifted
+from pcn_dist.engine.module.labels import check_values
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.errors import InputError
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.nodes import Clamps
+from pcn_dist.loss.options import check_module_inference
+from pcn_dist.numerics.products import Precision
+
+
+class ModuleAdapter(NetworkAdapter):
+    """The answers for a user's own `nn.Module`."""
+
+    network: HookedNetwork
+    wraps_model = True
+    steps_of_infer = None
+
+    def with_defaults(self, inference: Keys, learning: Keys) -> tuple[Keys, Keys]:
+        return with_defaults(inference, learning)
+
+    def check_inference(self, inference: InferenceConfig) -> None:
+        check_module_inference(inference)
+
+    def check_learning(self, learning: LearningConfig) -> None:
+        self.network.check_weights()  # some may have been thawed since it was made
+        if learning.incremental:
+            raise InputError(
+                "A hooked model keeps its graph and its statistics fixed within a batch, so it takes no "
+                "learning.incremental."
+            )
+
+    def prepare_training(self) -> None:
+        if self.network.reuses_constants is None:
+            self.network.reuses_constants = can_reuse_constants(self.network.model, self.network.info)
+
+    def check_batch(self, clamps: Clamps, micro_batch: int | None) -> None:
+        if not self.network.is_divisible and micro_batch and micro_batch < len(clamps.example):
+            raise InputError(
+                "This model's batch cannot be cut into samples, as a graph cannot, so it takes no micro_batch. "
+                "Accumulate over several calls of step instead."
+            )
+        check_labels_are_shifted(self.network, clamps)
+
+    def plan(
+        self,
+        inference: InferenceConfig,
+        learning: LearningConfig,
+        precision: Precision,
+        clamps: Clamps,
+        options: PlanOptions,
+    ) -> Plan:
+        return ModuleInference(self.network, inference, learning, precision, **options._asdict())
+
+    def read_inputs(self, x: Any, samples: int | None = None, *, has_frames: bool = False) -> Clamps:
+        batch = as_example(x, next(self.network.parameters()), self.network.example)
+        return Clamps(batch.fixed, {}, keywords=batch.keywords)
+
+    def read_labels(self, y: Any, samples: int | None, check: Check = "warn") -> Tensor:
+        labels = as_tensor(y, "y")
+        if labels.shape[:1] != (samples,):
+            raise InputError(f"x has {samples} samples, but y has the shape {list(labels.shape)}.")
+        if check != "later":
+            check_values(self.network, labels)
+        return labels.to(next(self.network.parameters()).device)
+
+    def read_latents(self, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
+        raise InputError("A hooked model starts from its forward pass, so it takes no latents=.")
+
+    def label_values(self, targets: Tensor) -> Tensor:
+        return targets  # they are read against the model's output
+
+    def cross_entropies(self) -> set[str]:
+        return {name for name in ("softmax", "bernoulli") if name == self.network.label_error}
+
+    def depends_on_grouping(self) -> bool:
+        dropouts = (module for module in self.network.modules() if isinstance(module, torch_private.DROPOUTS))
+        return self.network.couples_samples or any(dropout.training and dropout.p for dropout in dropouts)
+
+    def running_statistics(self) -> list[Tensor]:
+        return self.network.statistics.buffers()
+
+    def advance_statistics(self, summed_moves: Tensor) -> None:
+        self.network.statistics.advance(summed_moves)
+
+    def layout_id(self) -> int | None:
+        return id(self.network.info)
