@@ -62,7 +62,7 @@ def test_a_hooked_batch_never_reads_the_device_and_costs_only_its_passes(recipe)
 
 @pytest.mark.parametrize("rule", [[], ["learning.rule=backprop"]], ids=["local", "backprop"])
 def test_buckets_cost_a_rank_no_more_products_than_one_process_has(rule, monkeypatch):
-    monkeypatch.setattr("pcn_dist.engine.module.settled.BUCKET", 50)
+    monkeypatch.setattr("pcn_dist.engine.optim.grad_reducer.BUCKET", 50)
     alone, of_two = (count_batch(WORKLOADS["shakespeare-gpt"], rule, ranks, 4 * ranks).flops for ranks in (1, 2))
     assert of_two == alone
 

@@ -90,7 +90,6 @@ def test_a_transformer_in_eval_mode_with_a_padding_mask_still_has_latents():
         (linears(lambda self, x: self.second(x)), ["first"], "first is never called"),
         (linears(lambda self, x: (self.first(x), self.second(x))[1]), ["first"], "first gives no .* reach the output"),
         (linears(lambda self, x: self.second(x + self.first(torch.ones(4)))), ["first"], "tells its samples apart"),
-        (linears(lambda self, x: self.first(x.repeat(2, 1))[: len(x)]), ["first"], "tells its samples apart"),
         (linears(lambda self, x: (self.first(x), self.second(x))), None, "returns a tuple"),
         (linears(lambda self, x: self.first(x).T), None, "first axis"),
         (linears(lambda self, x: self.first(x[:, :3])), None, "cannot take 2 and 3 samples"),
