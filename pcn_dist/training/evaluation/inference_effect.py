@@ -1,12 +1,26 @@
-"""Measures what inference contributes to a trained network, for the run's summary.
+"""Measures what inference does in a network as it trains, for the logs and the summary.
 
-- `inference_residual` is the norm of the energy's gradient at the latents after inference, over that before. It is 0 if
-  the latents have settled fully, and 1 if they have not moved.
-- `backprop_cosine` is the cosine between the weight gradients of predictive coding and those of backprop.
+The first three are taken on one batch of training data, which is the same each time. The *update* is the weights'
+gradient that training would hand to the optimizer for that batch.
+
+- `inference_residual` is the norm of the energy's gradient after inference, over that before. It is 0 if the latents
+  have settled fully, and 1 if they have not moved. It is the gradient in the errors for descent on the errors, and in
+  the latents' values, the *states*, for the layer-local methods.
+- `backprop_cosine` is the cosine between the update and backprop's, for the prediction in which it is lowest.
+- `backprop_distance` is |update - backprop's| / |backprop's|, over all weights.
 - `no_steps/...` is the test score with no steps of inference.
+
+The cosine and the distance are also given for each prediction, as in `backprop_cosine/NAME`. A centred nudge is
+measured with its positive sign, and again with its negative one, as `negative_nudge/...`.
+
+Measuring changes no weight, running statistic or random generator. It holds one micro-batch and one update on the
+device at a time, as training does. Backprop's update waits on the host.
 """
 
-from dataclasses import replace
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,50 +30,89 @@ from pcn_dist.data.loader import Batch
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import LABEL, Clamps
-from pcn_dist.inference.stats import add_stats, residual_of
-from pcn_dist.network.rules.settled import Settled, total_stats
+from pcn_dist.inference.stats import residual_of
+from pcn_dist.network.network import Network
+from pcn_dist.network.rules.settled import Settled
+from pcn_dist.numerics.products import widest
+from pcn_dist.runs.report.numbers import COSINE, DISTANCE, NEGATIVE_NUDGE, RESIDUAL
 from pcn_dist.training.evaluation.scores import evaluate
 from pcn_dist.training.experiment.experiment import Experiment
 
-_HUGE = 1e38  # stands for a residual that is not finite, which JSON cannot hold
-_COSINE_EPS = 1e-100  # the default would distort the cosine of very small gradients
+_HUGE = 1e38  # stands for a measure that is not finite, which JSON cannot hold
+_CHUNK = 2**20  # so many elements of a gradient are copied to float64 at a time
 
-# For each weight, [2, elements]: its gradient under predictive coding, and under backprop.
-_GradientPairs = dict[Tensor, Tensor]
+log = logging.getLogger(__name__)
+
+
+class _DoesNotFit(Exception):
+    """Some rank ran out of memory. Every rank raises this."""
+
+
+@dataclass
+class _Sums:
+    """What a rank adds up over its micro-batches."""
+
+    squared_gradients: Tensor  # [2]: of the energy at the latents, before and after inference
+    update: list[Tensor | None]  # for each learned weight; None until a micro-batch has used it
+
+    def add_residual(self, frames: Iterable[Settled]) -> None:
+        for frame in frames:
+            assert frame.stats.squared_gradients is not None
+            self.squared_gradients += frame.stats.squared_gradients
+
+    def add_update(self, settled: Settled) -> None:
+        for index, gradient in enumerate(settled.gradients(1.0)):
+            if gradient is not None:
+                total = self.update[index]
+                self.update[index] = gradient if total is None else total + gradient
 
 
 @torch.no_grad()
-def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
-    """Return those of the measures that apply. The first two are taken on one batch of training data."""
-    network = experiment.network
-    config = experiment.config
-    if config.learning.rule == "backprop":
-        return {"inference_residual": 1.0}
-    tasks = Tasks(network, config.inference, experiment.precision, config.learning)
-    backprop_tasks = replace(tasks, learning=LearningConfig(rule="backprop"))
+def measure_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
+    """Return the residual and, where backprop applies, the cosine and the distance. Every rank must call this.
 
-    stats = None
-    gradient_pairs: _GradientPairs = {}
-    for part in experiment.loader.in_order(dataset.train.sample(config.train.batch_size)):
-        clamps = _clamps_as_in_first_batch(experiment, part)
-        frames = list(tasks.settle_frames(clamps, residual=True))
-        stats = add_stats(stats, total_stats(frames))
-        if network.is_discriminative:
-            backprop = backprop_tasks.settle(clamps._replace(initial={}, nudge=None))
-            _add_gradients(gradient_pairs, frames[0], backprop)
-
-    assert stats is not None and stats.squared_gradients is not None
-    residual = residual_of(experiment.group.sum(stats.squared_gradients))
-    measures = {"inference_residual": residual.nan_to_num(nan=_HUGE, posinf=_HUGE).item()}
-    if gradient_pairs:
-        measures |= _backprop_cosines(experiment, gradient_pairs)
-    if not network.remembered:
-        measures |= _scores_without_inference(experiment, dataset)
+    A run under backprop has none of them. Nor has one whose device lacks the memory, which must not end the run.
+    """
+    if experiment.config.learning.rule == "backprop":
+        return {}
+    batch = dataset.train.sample(experiment.config.train.batch_size)
+    micro_batches = [_clamps_as_in_first_batch(experiment, part) for part in experiment.loader.in_order(batch)]
+    measures = {}
+    try:
+        backprop_update = _backprop_update(experiment, micro_batches)
+        for prefix, nudge in _nudges(experiment.config.learning).items():
+            nudged = [clamps._replace(nudge=nudge) for clamps in micro_batches]
+            for key, value in _measure(experiment, nudged, backprop_update).items():
+                measures[prefix + key] = value
+    except _DoesNotFit:
+        log.warning("Out of memory while measuring what inference does, so that is left out. Lower train.micro_batch.")
     return measures
 
 
+def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
+    """Return all of the measures that apply, for the summary."""
+    return measure_inference(experiment, dataset) | describe_final_weights(experiment, dataset)
+
+
+@torch.no_grad()
+def describe_final_weights(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
+    """Return what only the summary says of inference: the test score with no steps, or backprop's residual of 1."""
+    network = experiment.network
+    if experiment.config.learning.rule == "backprop":
+        return {RESIDUAL: 1.0}
+    answers_in_one_pass = network.is_discriminative and not network.latent_priors
+    if LABEL not in network.shapes or answers_in_one_pass or network.remembered:
+        return {}
+    without_steps = replace(experiment, config=experiment.config.with_values("inference", test_steps=0))
+    scores = evaluate(without_steps, dataset, "test").metrics
+    return {f"no_steps/{key}": scores[f"test/{key}"] for key in ("top1", "r2", "f1") if f"test/{key}" in scores}
+
+
+# Settling the batch.
+
+
 def _clamps_as_in_first_batch(experiment: Experiment, part: Batch) -> Clamps:
-    """Return the clamps of one part of the batch, with the nudge and dropout that a run's first batch gets."""
+    """Return the clamps of one part of the batch, with the dropout that a run's first batch gets."""
     clamps = experiment.clamps(replace(part, index=0))
     if clamps.seed is None:
         return clamps
@@ -67,33 +120,125 @@ def _clamps_as_in_first_batch(experiment: Experiment, part: Batch) -> Clamps:
     return clamps._replace(seed=clamps.seed + part.index * experiment.loader.size_in_order)
 
 
-def _add_gradients(pairs: _GradientPairs, settled: Settled, backprop: Settled) -> None:
-    weights = settled.network.learned_weights()
-    for weight, gradient, exact in zip(weights, settled.gradients(1.0), backprop.gradients(1.0), strict=True):
-        if gradient is None or exact is None:  # every rank must have the same pairs to sum
-            gradient = exact = torch.zeros_like(weight)
-        pairs[weight] = torch.stack([gradient, exact]).flatten(1) + pairs.get(weight, 0)
+def _nudges(learning: LearningConfig) -> dict[str, float | None]:
+    """Return each signed β that training uses, by the prefix of its measures' keys."""
+    if learning.nudging == "none":
+        return {"": None}
+    if learning.nudging == "centred":
+        return {"": learning.beta, NEGATIVE_NUDGE: -learning.beta}
+    return {"": learning.beta if learning.nudging == "positive" else -learning.beta}
 
 
-def _backprop_cosines(experiment: Experiment, pairs: _GradientPairs) -> dict[str, float]:
-    """Return the cosine for the weights of each prediction, and the lowest of those as `backprop_cosine`."""
-    summed = {weight: experiment.group.sum(pair) for weight, pair in pairs.items()}
+def _backprop_update(experiment: Experiment, micro_batches: Sequence[Clamps]) -> list[Tensor] | None:
+    """Return backprop's gradient of each learned weight, on the host, or None if the network has no forward pass."""
+    if not experiment.network.is_discriminative:
+        return None
+    tasks = Tasks(
+        experiment.network, experiment.config.inference, experiment.precision, LearningConfig(rule="backprop")
+    )
+
+    def add(sums: _Sums, clamps: Clamps) -> None:
+        sums.add_update(tasks.settle(clamps._replace(initial={}, nudge=None)))
+
+    sums = _add_up(experiment, micro_batches, add)
+    return [gradient.cpu() for gradient in _over_ranks(experiment, sums.update)]
+
+
+def _measure(
+    experiment: Experiment, micro_batches: Sequence[Clamps], backprop_update: Sequence[Tensor] | None
+) -> dict[str, float]:
+    """Return the measures under one nudge."""
+    config = experiment.config
+    tasks = Tasks(experiment.network, config.inference, experiment.precision, config.learning)
+    sums = _add_up(experiment, micro_batches, partial(_settle, tasks, needs_update=backprop_update is not None))
+    measures = {RESIDUAL: _as_json_number(residual_of(experiment.group.sum(sums.squared_gradients)))}
+    if backprop_update is not None:
+        measures |= _against_backprop(experiment.network, _over_ranks(experiment, sums.update), backprop_update)
+    return measures
+
+
+def _settle(tasks: Tasks, sums: _Sums, clamps: Clamps, *, needs_update: bool) -> None:
+    """Add one micro-batch's residual to the sums, and its update if that is needed."""
+    sums.add_residual(tasks.settle_frames(clamps, residual=True))
+    if needs_update:
+        # It settles again, just as training does. Inversion then learns on its last sweep down, while its residual is
+        # that after the sweep up which would follow.
+        sums.add_update(tasks.settle(clamps, learns_once=tasks.learning.steps == 1))
+
+
+def _add_up(experiment: Experiment, micro_batches: Sequence[Clamps], add: Callable[[_Sums, Clamps], None]) -> _Sums:
+    """Call `add` on each of this rank's micro-batches, and return the sums. Raise `_DoesNotFit` if any rank cannot."""
+    device = experiment.device
+    sums = _Sums(
+        squared_gradients=torch.zeros(2, dtype=widest(device), device=device),
+        update=[None] * len(experiment.network.learned_weights()),
+    )
+    has_failed = False
+    try:
+        for clamps in micro_batches:
+            add(sums, clamps)
+    except torch.OutOfMemoryError:
+        has_failed = True
+    if experiment.group.sum(torch.tensor(float(has_failed), device=device)):
+        raise _DoesNotFit
+    return sums
+
+
+def _over_ranks(experiment: Experiment, update: Sequence[Tensor | None]) -> Iterator[Tensor]:
+    """Yield each weight's gradient as a vector, summed over the ranks. One that a rank did not use counts as zeros."""
+    for weight, gradient in zip(experiment.network.learned_weights(), update, strict=True):
+        total = weight.new_zeros(weight.shape)
+        if gradient is not None:
+            total += gradient
+        yield experiment.group.sum(total.view(-1))
+
+
+# Comparing two updates.
+
+
+def _against_backprop(
+    network: Network, update: Iterable[Tensor], backprop_update: Sequence[Tensor]
+) -> dict[str, float]:
+    """Return the cosine and the distance of the whole update, and then those of each prediction's weights."""
+    by_weight = torch.stack([_inner_products(*pair) for pair in zip(update, backprop_update, strict=True)]).cpu()
+    row_of = {weight: row for row, weight in enumerate(network.learned_weights())}
     cosines = {}
-    for name, weights in experiment.network.weights_by_prediction().items():
-        pairs_of_prediction = [summed[weight] for weight in weights if weight in summed]
-        if pairs_of_prediction:
-            gradient, exact = torch.cat(pairs_of_prediction, dim=1).cpu().double()
-            cosine = torch.cosine_similarity(gradient, exact, dim=0, eps=_COSINE_EPS)
-            cosines[f"backprop_cosine/{name}"] = cosine.nan_to_num().item()
-    return {"backprop_cosine": min(cosines.values())} | cosines
+    distances = {}
+    for name, weights in network.weights_by_prediction().items():
+        rows = [row_of[weight] for weight in weights if weight in row_of]
+        if rows:
+            products = by_weight[rows].sum(0)
+            cosines[f"{COSINE}/{name}"] = _cosine(products)
+            distances[f"{DISTANCE}/{name}"] = _distance(products)
+    return {COSINE: min(cosines.values()), DISTANCE: _distance(by_weight.sum(0))} | cosines | distances
 
 
-def _scores_without_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
-    """Return the test score with no steps, for a network that has a label and infers at test time."""
-    network = experiment.network
-    answers_in_one_pass = network.is_discriminative and not network.latent_priors
-    if LABEL not in network.shapes or answers_in_one_pass:
-        return {}
-    without_steps = replace(experiment, config=experiment.config.with_values("inference", test_steps=0))
-    scores = evaluate(without_steps, dataset, "test").metrics
-    return {f"no_steps/{key}": scores[f"test/{key}"] for key in ("top1", "r2", "f1") if f"test/{key}" in scores}
+def _inner_products(gradient: Tensor, backprop_gradient: Tensor) -> Tensor:
+    """Return |a|², |b|², |a - b|² and a · b of two vectors. They are float64, or those of tiny gradients underflow."""
+    device = gradient.device if widest(gradient.device) == torch.float64 else torch.device("cpu")
+    sums = torch.zeros(4, dtype=torch.float64, device=device)
+    for chunk, backprop_chunk in zip(gradient.split(_CHUNK), backprop_gradient.split(_CHUNK), strict=True):
+        a = chunk.to(device).double()
+        b = backprop_chunk.to(device).double()
+        difference = a - b
+        sums += torch.stack([a @ a, b @ b, difference @ difference, a @ b])
+    return sums
+
+
+def _cosine(products: Tensor) -> float:
+    """Return the cosine. It is 1 for equal updates, even if both are zero, and 0 if only one is."""
+    local, backprop, difference, mixed = products
+    if difference == 0:
+        return 1.0
+    return (mixed / (local.sqrt() * backprop.sqrt())).nan_to_num().clamp(-1, 1).item()
+
+
+def _distance(products: Tensor) -> float:
+    _, backprop, difference, _ = products
+    if difference == 0:
+        return 0.0
+    return _as_json_number((difference / backprop).sqrt())
+
+
+def _as_json_number(value: Tensor) -> float:
+    return value.nan_to_num(nan=_HUGE, posinf=_HUGE).item()
