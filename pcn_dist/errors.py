@@ -1,7 +1,12 @@
-"""Failures that the command line reports as one message, with no traceback."""
+"""Failures that the command line reports as one message, with no traceback, and warnings for a Python caller."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+
+# The packages that may stand between a caller's line and a warning: this one, and those that wrap its functions.
+_INNER_PACKAGES = ("pcn_dist", "torch", "contextlib", "functools")
 
 
 class InputError(ValueError):
@@ -31,3 +36,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]}?"
     return f"Choose from: {', '.join(choices)}."
+
+
+def warn_caller(message: str) -> None:
+    """Issue a `UserWarning` that points at the line which called this package, however deep within it this is."""
+    frame = inspect.currentframe()
+    stack_level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, stacklevel=stack_level)

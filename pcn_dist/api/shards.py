@@ -4,12 +4,13 @@ A *shard* is one rank's part of a batch. A loader that Accelerate has prepared m
 by *padding* them with samples from the epoch's start. Those must not count toward the gradient.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from accelerate.data_loader import DataLoaderDispatcher, IterableDatasetShard
+
+from pcn_dist.errors import warn_caller
 
 
 class Shard(NamedTuple):
@@ -70,10 +71,9 @@ def _stream_samples_before_padding(stream: Any, batch_size: int) -> int:
     if stream.drop_last:
         return 0
     if not hasattr(stream.dataset, "__len__"):
-        warnings.warn(
+        warn_caller(
             "With dispatch_batches=False, nothing tells which samples pad a stream's last batch, so all count. "
-            "Give the data set a length, or the loader drop_last=True.",
-            stacklevel=2,
+            "Give the data set a length, or the loader drop_last=True."
         )
         return 0
     return len(stream.dataset) % batch_size
