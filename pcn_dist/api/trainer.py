@@ -40,7 +40,18 @@ from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, nudge_of
 
 # The keys of `learning` that a caller's own optimizer overrules.
-_OPTIMIZER_KEYS = ("rate", "optimizer", "momentum", "weight_decay", "epsilon", "schedule", "warmup", "sync")
+_OPTIMIZER_KEYS = (
+    "rate",
+    "optimizer",
+    "momentum",
+    "beta2",
+    "weight_decay",
+    "decay_vectors",
+    "epsilon",
+    "schedule",
+    "warmup",
+    "sync",
+)
 
 
 class _Fingerprint(NamedTuple):

@@ -35,6 +35,9 @@ def check_combination(
     if learning.nudging != "none":
         require_forward_pass("learning.nudging", network, inference)
 
+    if learning.label_smoothing and adapter_for(network).cross_entropies() != {"softmax"}:
+        raise InputError("learning.label_smoothing needs a network that predicts its label under a softmax error.")
+
     has_bottom_up_net = any(prediction.amortised for prediction in network.predictions.values())
     if has_bottom_up_net and inference.starts_from_noise(network.starts_from_noise):
         raise InputError("inference.start noise would ignore the bottom-up net that sets the starting values.")
@@ -117,4 +120,6 @@ def _keys_made_idle(
         idle["learning.nudging none"] = _NUDGING_KEYS
     if learning.optimizer == "sgd":
         idle["learning.optimizer sgd"] = ("learning.epsilon",)
+    if not learning.weight_decay:
+        idle["learning.weight_decay 0"] = ("learning.decay_vectors",)
     return idle

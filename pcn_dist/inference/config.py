@@ -12,6 +12,7 @@ from pcn_dist.errors import InputError
 from pcn_dist.imports import ImportPath
 
 MAX_STEPS = 1_000_000
+_USUAL_BETA2 = 0.999
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,7 +161,14 @@ class LearningConfig(Settings):
     momentum: float | None = setting(
         None, "Momentum, or Adam's first beta. Unset: 0 for `sgd`, else 0.9.", at_least=0, below=1
     )
+    beta2: float = setting(_USUAL_BETA2, "Adam's second beta.", at_least=0, below=1)
     weight_decay: float = setting(0.0, "The optimizer's weight decay.", at_least=0)
+    decay_vectors: bool = setting(
+        True, "False spares biases and norms, the weights with fewer than two axes, from `weight_decay`."
+    )
+    label_smoothing: float = setting(
+        0.0, "The share of each training label that is spread evenly over all classes.", at_least=0, below=1
+    )
     epsilon: float = setting(1e-16, "Adam's epsilon. Gradients far from the label can be tiny.", above=0)
     schedule: Literal["constant", "cosine", "linear"] = setting("constant", "How the rate falls to zero.")
     warmup: float = setting(0.0, "Share of the run over which the rate first rises.", at_least=0, below=1)
@@ -191,6 +199,8 @@ class LearningConfig(Settings):
         return self.optimizer == "sgd" and not (self.momentum or self.weight_decay or self.clip)
 
     def check(self) -> None:
+        if self.optimizer == "sgd" and self.beta2 != _USUAL_BETA2:
+            raise InputError("learning.beta2 is Adam's, so it does not go with learning.optimizer sgd.")
         if self.incremental and self.steps > 1:
             raise InputError(f"learning.incremental needs learning.steps: 1, not {self.steps}.")
         if self.rule == "backprop" and self.steps > 1:

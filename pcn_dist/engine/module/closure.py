@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,7 @@ class LabelLoss:
         clamps: Its inputs and labels.
         precision: The type in which products are computed.
         target_nudge: The β by which to move the labels toward the first output, under `learning.nudged: target`.
+        label_smoothing: The share of each label that is spread evenly over the classes.
         reuses_constants: Whether what lies below the first latent runs only once.
     """
 
@@ -42,6 +44,7 @@ class LabelLoss:
         precision: Precision,
         *,
         target_nudge: Scalar | None = None,
+        label_smoothing: float = 0.0,
         reuses_constants: bool = False,
     ) -> None:
         self.network = network
@@ -55,13 +58,15 @@ class LabelLoss:
         self.next_pass_learns = False  # only such a pass need give the weights' gradients
         self._last_pass_learns = False
         self._target_nudge = target_nudge
+        self._label_smoothing = label_smoothing
         self._keywords = {**network.standing_keywords, **(clamps.keywords or {})}
         self._compiler = active_compiler()
 
     def __call__(self) -> Tensor:
         scores = self.scores()
         if not hasattr(self, "labels"):
-            self.labels = read_labels(self.network, self.clamps.fixed[LABEL], self.output, self.clamps.counted)
+            labels = read_labels(self.network, self.clamps.fixed[LABEL], self.output, self.clamps.counted)
+            self.labels = replace(labels, smoothing=self._label_smoothing)
             self.clamped_labels = self.labels
             if self._target_nudge is not None:
                 self.clamped_labels = self.labels.nudged(self.output, self._target_nudge)

@@ -128,6 +128,7 @@ class ModuleInference:
             clamps,
             self.precision,
             target_nudge=None if self.learning.nudges_loss else clamps.nudge,
+            label_smoothing=self.learning.label_smoothing,
             reuses_constants=self._moves > 0 and bool(self.network.reuses_constants),
         )
 

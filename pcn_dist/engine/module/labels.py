@@ -7,6 +7,7 @@ channels, and the weights' gradient is the mean over the positions.
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -35,6 +36,7 @@ class Labels:
     # Of each position, or of each sample: 1, or 0 where there is no label, or NaN where the label cannot be.
     weights: Tensor
     positions_per_weight: int = 1
+    smoothing: float = 0.0  # the share of each label that is spread evenly over the classes
 
     @property
     def positions(self) -> Tensor:
@@ -50,10 +52,11 @@ class Labels:
         """Return each sample's loss, summed over its positions."""
         axis = self.network.class_axis or -1
         if self.network.label_error == "softmax" and not self.values.is_floating_point():
+            cross_entropy = partial(F.cross_entropy, reduction="none", label_smoothing=self.smoothing)
             if axis == 1:
-                by_position = F.cross_entropy(output, self.values, reduction="none")
+                by_position = cross_entropy(output, self.values)
             else:
-                by_position = F.cross_entropy(output.flatten(0, -2), self.values.flatten(), reduction="none")
+                by_position = cross_entropy(output.flatten(0, -2), self.values.flatten())
             return row_sums(by_position.view_as(self.weights) * self.weights)
         by_unit = self._unit_losses(output, axis)
         if self.weights.dim() == 1:
@@ -62,15 +65,19 @@ class Labels:
         return row_sums(by_unit * weights)
 
     def dense(self, output: Tensor) -> Tensor:
-        """Return the labels in the output's shape, with class numbers as one-hot values."""
-        if self.values.is_floating_point():
-            return self.values
+        """Return the labels in the output's shape, with class numbers as one-hot values, and smoothed."""
         axis = self.network.class_axis or -1
-        return torch.zeros_like(output).scatter_(axis, self.values.unsqueeze(axis), 1)
+        values = self.values
+        if not values.is_floating_point():
+            values = torch.zeros_like(output).scatter_(axis, values.unsqueeze(axis), 1)
+        if self.smoothing:
+            values = values * (1 - self.smoothing) + self.smoothing / output.shape[axis]
+        return values
 
     def nudged(self, output: Tensor, beta: Scalar) -> "Labels":
         """Return the labels u + β (y - u), where u is what the output predicts."""
-        return replace(self, values=torch.lerp(predicted(self.network, output), self.dense(output), beta))
+        values = torch.lerp(predicted(self.network, output), self.dense(output), beta)
+        return replace(self, values=values, smoothing=0.0)
 
     def _unit_losses(self, output: Tensor, axis: int) -> Tensor:
         error = self.network.label_error

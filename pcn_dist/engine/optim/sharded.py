@@ -15,7 +15,7 @@ from torch import Tensor
 from pcn_dist.compiler.graphs import as_graph
 from pcn_dist.engine.optim.grad_reducer import MetricsGetter, Reduced
 from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize
+from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, is_vector, optimize
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.torch_private import foreach_copy_
 
@@ -70,7 +70,8 @@ class ShardedOptimizer(Optimizer):
         self._parts = _parts_between(edges[self.group.rank], edges[self.group.rank + 1], offsets)
 
         rules = [self.rules[part.weight_index] for part in self._parts]
-        return OptimizerState(rules, self._parts_of(self.weights), self.weights[0].device)
+        vectors = [index for index, part in enumerate(self._parts) if is_vector(self.weights[part.weight_index])]
+        return OptimizerState(rules, self._parts_of(self.weights), self.weights[0].device, vectors)
 
     def _whole_moments(self) -> tuple[list[list[Tensor]], Tensor]:
         local_moments = [self.moments.of(position) for position in range(len(self._parts))]

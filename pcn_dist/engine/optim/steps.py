@@ -6,7 +6,7 @@ their rate as arguments, and not `torch.optim` objects, so that they compile, an
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -29,7 +29,6 @@ MOMENTS = {
 }
 
 _DEFAULT_BETA1 = 0.9
-_ADAM_BETA2 = 0.999
 _NEARLY_ZERO_BETA = 1e-300  # stands for a beta of 0, which has no logarithm
 # The typical root mean square of Adam's update. Muon's is scaled to it.
 _ADAM_UPDATE_RMS = 0.2
@@ -45,13 +44,28 @@ class OptimizerState(nn.Module):
     """The moments and the step count of each weight.
 
     They are the buffers of a module, so that the compiler finds them as it finds the weights.
+
+    Args:
+        rules: The rule of each weight.
+        weights: The weights, or the parts of them that this rank steps.
+        device: Where the step counts are kept.
+        vectors: The numbers of those that belong to a weight with fewer than two axes. Unset, their shapes tell.
     """
 
     steps: Tensor  # one count for each weight, since a weight may have been frozen for a while
 
-    def __init__(self, rules: Sequence[str], weights: Sequence[Tensor], device: torch.device) -> None:
+    def __init__(
+        self,
+        rules: Sequence[str],
+        weights: Sequence[Tensor],
+        device: torch.device,
+        vectors: Iterable[int] | None = None,
+    ) -> None:
         super().__init__()
         self.rules = rules
+        if vectors is None:
+            vectors = (index for index, weight in enumerate(weights) if is_vector(weight))
+        self.vectors = frozenset(vectors)
         self.register_buffer("steps", torch.zeros(len(rules), dtype=torch.float32, device=device))
         self.step_views = self.steps.unbind()  # torch's Adam takes a tensor for each weight
         for index, (rule, weight) in enumerate(zip(rules, weights, strict=True)):
@@ -64,11 +78,17 @@ class OptimizerState(nn.Module):
 
 
 class _RuleGroup(NamedTuple):
-    """The weights that share a rule."""
+    """The weights that share a rule and a weight decay."""
 
     indices: list[int]  # into the `OptimizerState`
     weights: list[Tensor]
     gradients: list[Tensor]
+    decay: float
+
+
+def is_vector(weight: Tensor) -> bool:
+    """Whether a weight has fewer than two axes, as biases and the scales of norms do."""
+    return weight.dim() < 2
 
 
 def rules_for(network: Network, weights: Sequence[Tensor], config: LearningConfig) -> tuple[str, ...]:
@@ -92,12 +112,17 @@ def optimize(
 ) -> None:
     """Step each weight by its rule, but for those numbered in `idle`. The weights and the moments change in place."""
     for rule, update in (("plain", _sgd), ("sgd", _sgd), ("muon", _muon), ("adam", _adam)):
-        indices = [index for index, its_rule in enumerate(moments.rules) if its_rule == rule and index not in idle]
-        if indices:
+        indices_by_decay: dict[float, list[int]] = {}
+        for index, its_rule in enumerate(moments.rules):
+            if its_rule == rule and index not in idle:
+                decays = config.decay_vectors or index not in moments.vectors
+                indices_by_decay.setdefault(config.weight_decay if decays else 0.0, []).append(index)
+        for decay, indices in indices_by_decay.items():
             group = _RuleGroup(
                 indices,
                 weights=[weights[index] for index in indices],
                 gradients=[_with_strides_of(weights[index], gradients[index]) for index in indices],
+                decay=decay,
             )
             update(config, group, moments, rate)
 
@@ -122,7 +147,7 @@ def _sgd(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rat
         foreach=not is_traced,
         lr=rate,
         momentum=config.momentum or 0,
-        weight_decay=config.weight_decay,
+        weight_decay=group.decay,
         dampening=0,
         nesterov=False,
         maximize=False,
@@ -145,9 +170,9 @@ def _adam(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, ra
         fused=True,
         lr=rate,
         beta1=_beta1(config),
-        beta2=_ADAM_BETA2,
+        beta2=config.beta2,
         eps=config.epsilon,
-        weight_decay=config.weight_decay,
+        weight_decay=group.decay,
         decoupled_weight_decay=config.optimizer != "adam",
         amsgrad=False,
         maximize=False,
@@ -160,15 +185,15 @@ def _traceable_adam(config: LearningConfig, group: _RuleGroup, moments: Optimize
     The compiler cannot look into torch's fused form, and torch's other forms read a CPU's rate back.
     """
     beta1 = _beta1(config)
-    decay = config.weight_decay
+    decay = group.decay
     if len(group.indices) == len(moments.rules):
         moments.steps.add_(1)
-    else:  # another rule's weights, or idle ones, take no step of Adam
+    else:  # the other weights are idle, or are stepped apart from these
         for index in group.indices:
             moments.steps[index].add_(1)
     steps = moments.steps.to(group.weights[0].dtype)
     mean_correction = _bias_correction(beta1, steps)
-    square_correction = _bias_correction(_ADAM_BETA2, steps)
+    square_correction = _bias_correction(config.beta2, steps)
     # Both corrections are folded into two numbers for each weight.
     step_sizes, epsilons = torch.stack(
         [rate * square_correction.sqrt() / mean_correction, config.epsilon * square_correction.sqrt()]
@@ -181,7 +206,7 @@ def _traceable_adam(config: LearningConfig, group: _RuleGroup, moments: Optimize
         elif decay:
             weight.mul_(1 - rate * decay)
         mean.add_((gradient - mean) * (1 - beta1))
-        mean_square.add_((gradient * gradient - mean_square) * (1 - _ADAM_BETA2))
+        mean_square.add_((gradient * gradient - mean_square) * (1 - config.beta2))
         weight.sub_(step_sizes[index] * mean / (mean_square.sqrt() + epsilons[index]))
 
 
@@ -202,7 +227,7 @@ def _muon(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, ra
         lookahead = gradient.lerp(momentum, beta)
         update = _orthogonalise(lookahead.flatten(1))
         size = _ADAM_UPDATE_RMS * math.sqrt(max(update.shape))
-        weight.mul_(1 - rate * config.weight_decay)
+        weight.mul_(1 - rate * group.decay)
         weight.sub_(update.reshape(weight.shape) * (rate * size))
 
 

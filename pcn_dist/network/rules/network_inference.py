@@ -82,6 +82,7 @@ class NetworkInference:
     def start(self, clamps: Clamps) -> tuple[InferenceState, AtStart]:
         """Return the first state, and what `finish` must know of it."""
         clamped = self.clamped
+        clamps = _with_smoothed_label(clamps, clamped.learning.label_smoothing)
         if not clamped.config.finds_rate:
             return self._start_at_fixed_rate(clamps)
         state = as_graph(begin)(clamped, clamps)
@@ -194,3 +195,12 @@ class NetworkInference:
             last_squared = inference_step.squared_gradient(self.clamped, state)
             stats = stats._replace(squared_gradients=torch.stack([first.squared_gradient, last_squared]))
         return stats
+
+
+def _with_smoothed_label(clamps: Clamps, smoothing: float) -> Clamps:
+    """Spread the share `smoothing` of a clamped label evenly over its classes, which lie along the second axis."""
+    if not smoothing or LABEL not in clamps.fixed:
+        return clamps
+    label = clamps.fixed[LABEL]
+    smoothed = label * (1 - smoothing) + smoothing / label.shape[1]
+    return clamps._replace(fixed={**clamps.fixed, LABEL: smoothed})
