@@ -154,6 +154,23 @@ def replace_backward(node: Any, function: type[torch.autograd.Function]) -> None
     node._forward_cls = function
 
 
+# Sharded checkpoints.
+
+# The classes and functions that the pickled metadata of `torch.distributed.checkpoint` refers to.
+CHECKPOINT_METADATA_NAMES = {
+    "torch.Size",
+    "torch.serialization._get_layout",
+    "torch.distributed.checkpoint.filesystem._StorageInfo",
+    "torch.distributed.checkpoint.metadata.ChunkStorageMetadata",
+    "torch.distributed.checkpoint.metadata.Metadata",
+    "torch.distributed.checkpoint.metadata.MetadataIndex",
+    "torch.distributed.checkpoint.metadata.StorageMeta",
+    "torch.distributed.checkpoint.metadata.TensorProperties",
+    "torch.distributed.checkpoint.metadata.TensorStorageMetadata",
+    "torch.distributed.checkpoint.metadata._MEM_FORMAT_ENCODING",
+}
+
+
 # Devices.
 
 

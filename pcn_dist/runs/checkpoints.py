@@ -6,6 +6,9 @@ one needs a default.
 
 import logging
 import re
+import secrets
+import shutil
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +19,11 @@ from pcn_dist.config.settings import Settings, setting
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.files import PARTIAL, writing
-from pcn_dist.runs.tensor_file import Damaged, read_tensors, write_tensors
+from pcn_dist.runs.tensor_file import Damaged, open_tensors, write_index, write_tensors
 
 _OPTIMIZER_PREFIX = "optimizer/"  # of the names of the optimizer's tensors
+_SHARDS_SUFFIX = ".shards"
+_DAMAGED_SUFFIX = ".damaged"
 
 log = logging.getLogger(__name__)
 
@@ -114,21 +119,27 @@ class Checkpoint:
         position: How far the run had come.
         config: The run's config, as nested dicts.
         description: The shape, classes and scaling of the run's data.
-        weights: The network's state dict.
-        moments: The optimizer's state, under names that begin with `optimizer/`.
+        weights: The network's state dict. A stored checkpoint reads each tensor when it is asked for.
+        moments: The optimizer's state, under names that begin with `optimizer/`. They are read likewise.
         layout: A text that describes the network, if the caller built it in Python and the config therefore cannot.
+        shards: The folder that a stored checkpoint's tensors lie in, if it has format version 2.
     """
 
     position: Position
     config: dict[str, Any]
     description: Description
-    weights: dict[str, Tensor]
-    moments: dict[str, Tensor]
+    weights: Mapping[str, Tensor]
+    moments: Mapping[str, Tensor]
     layout: str | None = None
+    shards: Path | None = None
 
 
 class Checkpoints:
-    """A run's folder of checkpoints, each in a file `batch-N.safetensors`."""
+    """A run's folder of checkpoints, each in a file `batch-N.safetensors`.
+
+    One of format version 2 also has a folder `batch-N.TOKEN.shards`. Its file is written last and deleted first, so a
+    checkpoint is there wholly or not at all.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -180,23 +191,22 @@ class Checkpoints:
 
     def save(self, checkpoint: Checkpoint, keep: int) -> None:
         """Write a checkpoint. Then delete all but the newest `keep`, the last healthy one and the best."""
-        position = checkpoint.position
-        record: dict[str, Any] = {
-            "position": asdict(position),
-            "config": checkpoint.config,
-            "data": asdict(checkpoint.description),
-        }
-        if checkpoint.layout:
-            record["network"] = checkpoint.layout
-        path = self.folder / f"batch-{position.batches:09d}.safetensors"
-        write_tensors(path, checkpoint.weights | checkpoint.moments, record)
+        path = self._path_of(checkpoint.position.batches)
+        write_tensors(path, {**checkpoint.weights, **checkpoint.moments}, _record_of(checkpoint))
+        self._prune(checkpoint.position, keep)
 
-        protected = (position.batches, position.healthy_batch, position.best.get("batch"))
-        with writing(self.folder):
-            older = list(self.numbers().items())[:-keep]
-            for number, old_path in older:
-                if number not in protected:
-                    old_path.unlink()
+    def new_shards_folder(self, batch: int) -> Path:
+        """Return a path for a checkpoint's shards. It is new, since that batch may have a checkpoint already."""
+        return self._path_of(batch).with_suffix(f".{secrets.token_hex(4)}{_SHARDS_SUFFIX}")
+
+    def save_sharded(self, checkpoint: Checkpoint, shards: Path, checksums: Mapping[str, str], keep: int) -> None:
+        """Make a checkpoint of the shards that all ranks have written, and then delete old ones as `save` does."""
+        write_index(self._path_of(checkpoint.position.batches), shards, checksums, _record_of(checkpoint))
+        self._prune(checkpoint.position, keep, shards)
+
+    def shards_of(self, path: Path) -> list[Path]:
+        """Return the folders of shards that belong to the batch of a checkpoint's file."""
+        return list(self.folder.glob(f"{path.stem}.*{_SHARDS_SUFFIX}"))
 
     def rewind(self, batches: int) -> None:
         """Remove half-written files and set later checkpoints aside, for a run that goes on from batch `batches`.
@@ -206,9 +216,32 @@ class Checkpoints:
         with writing(self.folder):
             for number, path in self.numbers().items():
                 if number > batches:
-                    path.replace(path.with_suffix(".damaged"))
+                    path.replace(path.with_suffix(_DAMAGED_SUFFIX))
             for path in self.folder.glob(f".*{PARTIAL}"):
                 path.unlink()
+            self._remove_shards_without_file()
+
+    def _path_of(self, batch: int) -> Path:
+        return self.folder / f"batch-{batch:09d}.safetensors"
+
+    def _prune(self, position: Position, keep: int, new_shards: Path | None = None) -> None:
+        """Delete what the checkpoint at `position`, which has just been written, makes needless."""
+        protected = (position.batches, position.healthy_batch, position.best.get("batch"))
+        with writing(self.folder):
+            older = list(self.numbers().items())[:-keep]
+            for number, old_path in older:
+                if number not in protected:
+                    old_path.unlink()
+            for shards in self.shards_of(self._path_of(position.batches)):
+                if shards != new_shards:
+                    shutil.rmtree(shards, ignore_errors=True)
+            self._remove_shards_without_file()
+
+    def _remove_shards_without_file(self) -> None:
+        for shards in self.folder.glob(f"batch-*{_SHARDS_SUFFIX}"):
+            stem = self.folder / shards.name.partition(".")[0]
+            if not any(stem.with_suffix(suffix).exists() for suffix in (".safetensors", _DAMAGED_SUFFIX)):
+                shutil.rmtree(shards, ignore_errors=True)  # NFS keeps a folder while someone reads a file in it
 
     def _aliases(self, paths: dict[int, Path]) -> dict[str, int | None]:
         """Return the batches that `newest`, `healthy` and `best` stand for."""
@@ -222,13 +255,26 @@ class Checkpoints:
         return {"newest": position.batches, "healthy": healthy, "best": position.best.get("batch")}
 
 
+def _record_of(checkpoint: Checkpoint) -> dict[str, Any]:
+    """Return all of a checkpoint but its tensors, as JSON can hold it."""
+    record: dict[str, Any] = {
+        "position": asdict(checkpoint.position),
+        "config": checkpoint.config,
+        "data": asdict(checkpoint.description),
+    }
+    if checkpoint.layout:
+        record["network"] = checkpoint.layout
+    return record
+
+
 def _read_checkpoint(path: Path) -> Checkpoint:
-    tensors, record = read_tensors(path)
+    tensors, record, shards = open_tensors(path)
     return Checkpoint(
         position=Position.from_json(record["position"]),
         config=record["config"],
         description=Description.from_json(record["data"]),
-        weights={name: tensor for name, tensor in tensors.items() if not name.startswith(_OPTIMIZER_PREFIX)},
-        moments={name: tensor for name, tensor in tensors.items() if name.startswith(_OPTIMIZER_PREFIX)},
+        weights=tensors.only(lambda name: not name.startswith(_OPTIMIZER_PREFIX)),
+        moments=tensors.only(lambda name: name.startswith(_OPTIMIZER_PREFIX)),
         layout=record.get("network"),
+        shards=shards,
     )

@@ -6,7 +6,7 @@ A run is one training from start to end. A job is one launch of it: a run that i
 import json
 import os
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from pcn_dist.errors import InputError, RunError
 from pcn_dist.files import write_text, writing
 from pcn_dist.locks import Busy, Lock
 from pcn_dist.runs.checkpoints import Checkpoint, Checkpoints, Position
-from pcn_dist.runs.tensor_file import read_record, read_tensors, write_tensors
+from pcn_dist.runs.tensor_file import open_tensors, read_record, write_tensors
 
 # The ranks of a job that was just killed take a moment to go.
 _LOCK_WAIT_SECONDS = 5
@@ -69,7 +69,7 @@ class RunFolder:
         """Whether `path` is one of the files that the run writes."""
         run_paths = [value.resolve() for value in vars(self).values() if isinstance(value, Path)]
         path = path.resolve()
-        return path in run_paths or path.parent == self.checkpoints.folder.resolve()
+        return path in run_paths or self.checkpoints.folder.resolve() in path.parents
 
     def claim(self) -> None:
         """Create the folder, or take over the one that an earlier job left, and lock it for this job."""
@@ -125,7 +125,8 @@ class RunFolder:
                     shutil.copy(path, branch)
             # W&B cannot take rows back. Its id goes too, so the new course gets a new W&B run with the history so far.
             results = (self.summary, self.report, self.model, self.exhibits, self.wandb_id)
-            for path in (*results, *reversed(later_checkpoints)):
+            later_shards = [shards for path in later_checkpoints for shards in self.checkpoints.shards_of(path)]
+            for path in (*results, *reversed(later_checkpoints), *later_shards):
                 if path.exists():
                     path.rename(branch / path.relative_to(self.path))
         return branch
@@ -151,21 +152,26 @@ class RunFolder:
     def read_model(self, name: str | None = None) -> Checkpoint:
         """Return the checkpoint called `name`, such as `best` or a batch's number, or by default the latest weights.
 
-        Those are the model file's once a job has ended well, and otherwise the newest checkpoint's.
+        Those are the model file's once a job has ended well, and otherwise the newest checkpoint's. The weights are
+        read at once, since a job that is still training may delete their files, and the moments are left out.
         """
+        checkpoint = self._open_model(name)
+        return replace(checkpoint, weights=dict(checkpoint.weights), moments={})
+
+    def _open_model(self, name: str | None) -> Checkpoint:
         if name is not None:
             return self.checkpoints.named(name)
         if self.model.exists() and self.read_summary().get("status") in ("finished", "stopped"):
-            return self._read_model_file()
+            return self._open_model_file()
         newest = self.checkpoints.newest()
         if newest is not None:
             return newest
         if not self.model.exists():
             raise InputError(f"{self.path} has no model.safetensors and no checkpoint.")
-        return self._read_model_file()
+        return self._open_model_file()
 
-    def _read_model_file(self) -> Checkpoint:
-        weights, record = read_tensors(self.model)
+    def _open_model_file(self) -> Checkpoint:
+        weights, record, _ = open_tensors(self.model)
         return Checkpoint(
             position=Position(),
             config=record.get("config", {}),

@@ -12,9 +12,8 @@ from torch import Tensor
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
-from pcn_dist.runs.tensor_file import read_tensors
-
-_SAFETENSORS_LENGTH_BYTES = 8  # a safetensors file begins with the length of its JSON, and then the JSON
+from pcn_dist.runs.safetensors_stream import LENGTH_BYTES
+from pcn_dist.runs.tensor_file import open_tensors
 
 
 class StoredWeights(NamedTuple):
@@ -42,7 +41,7 @@ def read_weights(path: Path) -> StoredWeights:
     if not _is_safetensors(path):
         return StoredWeights(_checked_weights(_read_state_dict(path), path))
 
-    tensors, record = read_tensors(path, foreign_ok=True)
+    tensors, record, _ = open_tensors(path, foreign_ok=True)
     weights = _checked_weights(tensors, path)
     description = Description.from_json(record["data"]) if "data" in record else None
     config_beside = path.with_name("config.yaml")  # an older model file has no config of its own
@@ -51,13 +50,13 @@ def read_weights(path: Path) -> StoredWeights:
 
 
 def _is_safetensors(path: Path) -> bool:
-    """Tell the format by the file's first bytes, whatever its suffix."""
+    """Tell the format by the file's first bytes, whatever its suffix. safetensors has a length, and then JSON."""
     try:
         with path.open("rb") as file:
-            start = file.read(_SAFETENSORS_LENGTH_BYTES + 1)
+            start = file.read(LENGTH_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read the weights {path}: {error.strerror}.") from error
-    return start[_SAFETENSORS_LENGTH_BYTES:] == b"{"
+    return start[LENGTH_BYTES:] == b"{"
 
 
 def _read_state_dict(path: Path) -> Mapping[str, Tensor]:
@@ -79,8 +78,10 @@ def _read_state_dict(path: Path) -> Mapping[str, Tensor]:
 
 def _checked_weights(tensors: Mapping[str, Tensor], path: Path) -> dict[str, Tensor]:
     """Check that all of a file's tensors are finite, and return those that are weights."""
+    weights = {}
     for name, tensor in tensors.items():
         if not tensor.float().isfinite().all():
             raise InputError(f"{path}: {name} has a NaN or an infinite value.")
-    # A checkpoint also holds the optimizer's state, under names with slashes.
-    return {name: tensor for name, tensor in tensors.items() if "/" not in name}
+        if "/" not in name:  # a checkpoint also holds the optimizer's state, under names with slashes
+            weights[name] = tensor
+    return weights
