@@ -117,6 +117,12 @@ class Ranks(Collectives):
         result: Any = outcomes[0]
         return result
 
+    def host_copy_from_main(self, tensor: torch.Tensor) -> None:
+        """Overwrite a contiguous tensor on the host with rank 0's, however long rank 0 takes to get here."""
+        if self.size > 1:
+            with self._reporting_lost_ranks():
+                dist.broadcast(tensor, src=0, group=self._control_group)
+
     def from_node_main(self, work: Callable[[], T]) -> T:
         """Call `work` on the first rank of each node. Every rank returns its own node's result.
 

@@ -15,7 +15,6 @@ from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.errors import InputError
 from pcn_dist.network.network import Network
-from pcn_dist.network.paper import assign_weights
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import TraceLayout
@@ -24,7 +23,9 @@ from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.training.loop import Loop
 from pcn_dist.training.recorder import Recorder
+from pcn_dist.training.restoring import checkpoint_from_main, restore_weights
 from pcn_dist.training.resuming import Resume, changed_settings, check_same_inputs, choose_checkpoint, note_changes
+from pcn_dist.training.snapshots import Snapshots
 from pcn_dist.training.start_up import announce, describe_job
 from pcn_dist.training.starting_weights import load_starting_weights
 from pcn_dist.training.stopping import Stopper, clear_stop_files
@@ -63,12 +64,14 @@ class Job:
         network = self._checked_network(dataset)
         self.config = self.config.with_values("checkpoint", best=resolve_best(self.config, network, dataset))
         try:
-            start = ranks.from_main(lambda: self._claim_and_find_start(folder, dataset, network))
-            if start is not None:
-                self._train_from(start, folder, dataset, network)
-            elif self.network is not None:  # the caller still expects its network to be trained
-                final_model = ranks.from_main(folder.read_model)
-                assign_weights(network, final_model.weights, str(folder.path))
+            with without_tf32():
+                loop = self._prepared_loop(folder, dataset, network)
+                if loop is not None:
+                    loop.run()
+            if loop is None and self.network is not None:  # the caller still expects its network to be trained
+                final_model = checkpoint_from_main(ranks, folder.read_model)
+                assert final_model is not None
+                restore_weights(network, final_model, str(folder.path))
         finally:
             folder.release()
 
@@ -163,35 +166,44 @@ class Job:
             return checkpoint.config["train"]["precision"]
         return hardware.fast_precision(self.ranks.device, network.multiply_adds())
 
-    def _train_from(self, start: Checkpoint, folder: RunFolder, dataset: Dataset, network: Network) -> None:
-        """Restore the weights and the optimizer from the checkpoint, and run the loop."""
+    def _prepared_loop(self, folder: RunFolder, dataset: Dataset, network: Network) -> Loop | None:
+        """Return the loop, with the weights and the optimizer as the run left them, or None if the run has finished."""
         ranks = self.ranks
+        start = checkpoint_from_main(ranks, lambda: self._claim_and_find_start(folder, dataset, network))
+        if start is None:
+            return None
         config = self.config.with_values("train", precision=start.config["train"]["precision"])
-        assign_weights(network, start.weights, str(folder.path))
+        restore_weights(network, start, str(folder.path))
         experiment = Experiment(config, dataset.description, network.to(ranks.device), ranks.device, ranks)
-        with without_tf32():
-            engine = experiment.new_engine(ranks.clock)
-            engine.optimizer.load(start.moments)
-            announce(experiment, dataset, ranks)
-            loop = Loop(
-                experiment=experiment,
-                dataset=dataset,
-                ranks=ranks,
-                engine=engine,
-                position=start.position,
-                last_batch=self._last_batch(start, dataset),
-                stopper=self.stopper,
-            )
-            self._start_recording(loop, start, folder)
-            loop.run()
+        engine = experiment.new_engine(ranks.clock)
+        engine.optimizer.load(start.moments)
+        announce(experiment, dataset, ranks)
+        loop = Loop(
+            experiment=experiment,
+            dataset=dataset,
+            ranks=ranks,
+            engine=engine,
+            position=start.position,
+            last_batch=self._last_batch(start, dataset),
+            stopper=self.stopper,
+            snapshots=Snapshots(network, folder),
+        )
+        self._start_recording(loop, start, folder)
+        return loop
 
     def _start_recording(self, loop: Loop, start: Checkpoint, folder: RunFolder) -> None:
         """Give rank 0's loop its recorder, and tell the stopper how to end the run."""
+        optimizer_state = loop.engine.optimizer.state() if start.moments else {}
         with self.stopper.writing:
-            if self.ranks.is_main:
-                layout = _trace_layout(loop.experiment.config, loop.experiment.network, loop.batches_per_epoch)
-                job = describe_job(loop.experiment, self.ranks)
-                loop.recorder = Recorder(folder, loop.experiment, start, layout, last_batch=loop.last_batch, job=job)
+            with loop.snapshots.session(optimizer_state):
+                if self.ranks.is_main:
+                    experiment = loop.experiment
+                    layout = _trace_layout(experiment.config, experiment.network, loop.batches_per_epoch)
+                    job = describe_job(experiment, self.ranks)
+                    loop.recorder = Recorder(folder, experiment, start, layout, snapshots=loop.snapshots, job=job)
+                    loop.recorder.begin(optimizer_state)
+            if loop.recorder:
+                loop.recorder.start_tracking(loop.last_batch)
             # The others wait here, since W&B may be slow to start and that must not count against run.timeout.
             self.ranks.from_main(lambda: None)
             self.stopper.guard(folder.path, lambda: loop.end("stopped"))

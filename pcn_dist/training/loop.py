@@ -32,13 +32,13 @@ from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.runs.checkpoints import Health, Position
 from pcn_dist.torch_private import foreach_norm
 from pcn_dist.training.evaluation.best_score import is_better
-from pcn_dist.training.evaluation.inference_effect import describe_inference
-from pcn_dist.training.evaluation.sample_images import sample_images
+from pcn_dist.training.evaluation.closing import closing_images, closing_measures
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, split_scored_in_training
 from pcn_dist.training.experiment.experiment import Experiment
-from pcn_dist.training.health import Diverged, HealthCheck
+from pcn_dist.training.health import Diverged, HealthCheck, is_healthy
 from pcn_dist.training.metric_rows import batch_row, seconds_by_phase
 from pcn_dist.training.recorder import Recorder
+from pcn_dist.training.snapshots import Snapshots, StopUnderWay
 from pcn_dist.training.stopping import Stopper
 
 # The parts of the signal. Only rank 0 sends the first two, so they stay single bits in the sum.
@@ -80,6 +80,7 @@ class Loop:
     position: Position  # kept up to date in place; the recorder shares it
     last_batch: int  # early stopping lowers it
     stopper: Stopper
+    snapshots: Snapshots
     recorder: Recorder | None = None  # only rank 0 has one
 
     def __post_init__(self) -> None:
@@ -101,6 +102,8 @@ class Loop:
                 self._finish()
             else:
                 self.end("stopped")
+        except StopUnderWay:
+            self.end("stopped")
         except Diverged as error:
             self.end("diverged", {"message": str(error)})
             raise
@@ -119,10 +122,10 @@ class Loop:
             exhibits: Tensors for the report to draw, such as the confusion matrix.
         """
         self.stopper.writing.acquire()  # for good, so that the other thread cannot end the run again
-        if self.recorder:
-            if status == "diverged":
+        with self.snapshots.session(ends_run=True):
+            if self.recorder and status == "diverged":
                 self.recorder.save_healthy()
-            else:
+            elif self.recorder:
                 self.recorder.save_snapshot()
         self.ranks.roll_call()
         if self.recorder:
@@ -193,7 +196,8 @@ class Loop:
             self.ranks.clock.lap()  # these collectives are no part of the next batch
 
         # The stopper's thread must see either all of this batch or none of it.
-        with self.stopper.writing:
+        may_save = optimizer_state is not None or not is_healthy(health, batch.number)
+        with self.stopper.writing, self.snapshots.session(optimizer_state) if may_save else contextlib.nullcontext():
             self.position.batches = batch.number
             self.position.samples += batch.size
             self.position.health = health
@@ -342,10 +346,17 @@ class Loop:
             self.end("finished")
             return
         results: dict[str, Any] = self._final_scores(self.position.health, self.position.batches)
-        results |= describe_inference(self.experiment, self.dataset)
+        # The model comes first. What follows only describes it, and may need more memory than training did.
+        with self.stopper.writing:
+            with self.snapshots.session():
+                if self.recorder:
+                    self.recorder.save_snapshot()
+            if self.recorder:
+                self.recorder.write_model()
+        results |= closing_measures(self.experiment, self.dataset)
         if "test/label_fed_top1" in results:
             results["note"] = LABEL_FED_NOTE
-        images = sample_images(self.experiment, self.dataset.test) if self.recorder else {}
+        images = closing_images(self.experiment, self.dataset.test) if self.recorder else {}
         self.end("finished", results, images | self._final_evaluations["test"].exhibits)
 
     def _salvage(self) -> None:
@@ -353,6 +364,6 @@ class Loop:
         self.stopper.writing.acquire()
         if self.recorder:
             with contextlib.suppress(RunError):
-                if self.recorder.snapshot.position.batches:
+                if self.recorder.snapshot.position.batches and self.snapshots.can_save_alone:
                     self.recorder.save_snapshot()
             self.recorder.close({})

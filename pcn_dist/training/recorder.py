@@ -1,9 +1,8 @@
 """Writes all that a job leaves in the run's folder: logs, checkpoints, the model, the report and the summary.
 
-Only rank 0 records, since every rank holds the same weights.
-
-A *snapshot* is a checkpoint that is held in the host's memory. Snapshots are taken far more often than checkpoints are
-written, so that a sudden stop has a recent state to save without waiting for the batch in hand.
+Only rank 0 records. It also decides when to take a *snapshot*, which is a checkpoint that is held in the host's memory.
+Snapshots are taken far more often than checkpoints are written, so that a sudden stop has a recent state to save
+without waiting for the batch in hand.
 """
 
 import copy
@@ -27,6 +26,7 @@ from pcn_dist.runs.tensor_file import write_tensors
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import is_healthy
 from pcn_dist.training.progress import Progress
+from pcn_dist.training.snapshots import Snapshots
 from pcn_dist.training.stopping import clear_stop_files
 from pcn_dist.training.tracking.wandb_tracker import Tracker
 
@@ -43,12 +43,15 @@ log = logging.getLogger(__name__)
 class Recorder:
     """Records one job. Creating it takes the folder's logs and checkpoints back to where the job starts.
 
+    Call `begin` and then `start_tracking` before all else. The methods that take or save a snapshot must be called
+    within a `Snapshots.session`.
+
     Args:
         folder: The run's folder, which this job has claimed.
         experiment: What is being trained.
         start: The checkpoint that the job starts from. The loop keeps its `position` up to date.
         layout: The layout of the trace file, which holds each batch's energies step by step.
-        last_batch: The batch that the job trains up to.
+        snapshots: Holds the snapshot's tensors, and writes them.
         job: Facts about the job, for the summary and for W&B.
     """
 
@@ -59,13 +62,14 @@ class Recorder:
         start: Checkpoint,
         layout: TraceLayout,
         *,
-        last_batch: int,
+        snapshots: Snapshots,
         job: dict[str, Any],
     ) -> None:
         position = start.position
         plain_config = experiment.config.as_dict()
         self._folder = folder
-        self._network = experiment.network
+        self._snapshots = snapshots
+        self._wandb_config = experiment.config.wandb
         self._checkpoint_config = experiment.config.checkpoint
         self._position = position
         self._job = job
@@ -83,15 +87,24 @@ class Recorder:
         self._saved_at = time.monotonic()
         self._unsaved_healthy: Checkpoint | None = None  # the last healthy snapshot, until it is on disk
         self._next_snapshot_at = 0.0
-        self.snapshot = replace(start, config=plain_config)
-        self._take_snapshot(start.moments)
+        self._is_snapshot_whole = False
+        self._has_written_model = False
+        # Its tensors are those of `snapshots`.
+        self.snapshot = replace(start, config=plain_config, weights={}, moments={}, shards=None)
+
+    def begin(self, optimizer_state: Mapping[str, Tensor]) -> None:
+        """Take the first snapshot."""
+        position = self._position
+        self._take_snapshot(optimizer_state)
         if position.changes and position.changes[-1]["batch"] == position.batches:
             # The job has changed a setting. The checkpoint must agree with config.yaml, should the job be killed.
             self._saved_batch = None
             self.save_snapshot()
 
-        self._tracker = Tracker(experiment.config.wandb, folder, plain_config | {"job": job}, last_batch)
-        self._progress = Progress(position.batches, last_batch)
+    def start_tracking(self, last_batch: int) -> None:
+        """Start W&B, which may be slow, and the progress bar, for a job that trains up to `last_batch`."""
+        self._tracker = Tracker(self._wandb_config, self._folder, self.snapshot.config | {"job": self._job}, last_batch)
+        self._progress = Progress(self._position.batches, last_batch)
 
     def wants_snapshot(self) -> bool:
         """Whether it is time for the loop to pass the optimizer's state to `record`."""
@@ -118,7 +131,7 @@ class Recorder:
 
     def save_snapshot(self) -> None:
         """Write the latest snapshot as a checkpoint, unless it is on disk already."""
-        if self.snapshot.position.batches != self._saved_batch:
+        if self._is_snapshot_whole and self.snapshot.position.batches != self._saved_batch:
             self._save(self.snapshot)
             self._saved_batch = self.snapshot.position.batches
             self._saved_at = time.monotonic()
@@ -127,6 +140,13 @@ class Recorder:
         """Write the last healthy snapshot, unless it is on disk already. Once trouble begins, it is the way back."""
         if self._unsaved_healthy is not None:
             self._save(self._unsaved_healthy)
+
+    def write_model(self) -> None:
+        """Write the saved snapshot's weights as the run's model, once, and free the snapshot."""
+        if not self._has_written_model:
+            self._snapshots.write_model(self.snapshot)
+            self._has_written_model = True
+            self._snapshots.release()
 
     def conclude(self, status: str, results: dict[str, Any], exhibits: dict[str, Tensor]) -> None:
         """Write the model, the report and the summary, and close. The arguments are those of `Loop.end`.
@@ -140,12 +160,21 @@ class Recorder:
             position = self.snapshot.position
             for log_file in self._logs:
                 log_file.cut(position.log_sizes[log_file.path.name])
-            self._folder.write_model(self.snapshot)
+            if status == "finished" or self._snapshots.writes_model_on_stop:
+                self.write_model()
+            elif not self._has_written_model:
+                with writing(self._folder.model):
+                    self._folder.model.unlink(missing_ok=True)  # an earlier job's, which the checkpoint outdates
 
         summary = _summarise(status, position, self._layout.batches_per_epoch) | self._job | results
         plots: Mapping[str, bytes] = {}
         if status != "stopped":  # a stop has no time to spare
-            plots = self._write_report(summary, exhibits)
+            try:
+                plots = self._write_report(summary, exhibits)
+            except Exception as error:
+                log.warning(
+                    f"The run has no report, since writing it failed: {error!r}. `pcn-dist report` tries again."
+                )
         self._folder.write_summary(summary)
 
         if status != "diverged":
@@ -182,12 +211,12 @@ class Recorder:
         healthy = is_healthy(position.health, position.batches)
         if healthy:
             position.healthy_batch = position.batches
-        self.snapshot = replace(
-            self.snapshot,
-            position=copy.deepcopy(position),
-            weights=_copy_to_host(self._network.state_dict()),
-            moments=_copy_to_host(optimizer_state),
-        )
+        # This writes over the last snapshot, so a failure halfway leaves none.
+        self._is_snapshot_whole = False
+        self._unsaved_healthy = None
+        self._snapshots.take(optimizer_state)
+        self.snapshot = replace(self.snapshot, position=copy.deepcopy(position))
+        self._is_snapshot_whole = True
         if healthy:
             self._unsaved_healthy = self.snapshot
         seconds_taken = time.monotonic() - started_at
@@ -197,7 +226,7 @@ class Recorder:
         self._folder.check_claim()
         for log_file in self._logs:  # the checkpoint counts on the logs being as long as it says
             log_file.sync()
-        self._folder.checkpoints.save(checkpoint, self._checkpoint_config.keep)
+        self._snapshots.save(checkpoint, self._checkpoint_config.keep)
         if checkpoint is self._unsaved_healthy:
             self._unsaved_healthy = None
 
@@ -209,10 +238,6 @@ class Recorder:
         classes = () if data.targets == "tokens" else data.classes
         write_tensors(self._folder.exhibits, exhibits, {"classes": classes, "is_pixels": bool(data.white)})
         return write_report(self._folder, summary)
-
-
-def _copy_to_host(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
 
 
 def _summarise(status: str, position: Position, batches_per_epoch: int) -> dict[str, Any]:
