@@ -11,9 +11,11 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,12 +28,14 @@ from pcn_dist.errors import RunError
 from pcn_dist.progress import with_progress
 
 T = TypeVar("T")
+Task = TypeVar("Task")
 
 _ROWS_A_TASK = 256
 _MIN_TASKS_A_WORKER = 2
+_TASKS_AHEAD_A_WORKER = 4
 _PARENT_POLL_SECONDS = 0.5
 
-_inherited_work: Callable[[slice], Any]  # set in a worker only
+_inherited_work: Callable[[Any], Any]  # set in a worker only
 
 
 def decode(
@@ -74,13 +78,26 @@ def tasks(shape: Sequence[int]) -> list[slice]:
 def in_parallel(work: Callable[[slice], T], parts: Sequence[slice], title: str) -> Iterator[T]:
     """Yield the result of `work` on each range of rows, in order, and report progress under `title`."""
     sizes = [part.stop - part.start for part in parts]
-    workers = min(cpus(), len(parts) // _MIN_TASKS_A_WORKER)
+    return with_progress(map_in_order(work, parts, title), sizes, title)
+
+
+def map_in_order(work: Callable[[Task], T], all_tasks: Iterable[Task], title: str) -> Iterator[T]:
+    """Yield the result of `work` on each task, in order. Only a few tasks are taken ahead, so memory stays flat."""
+    remaining = iter(all_tasks)
+    first_tasks = list(islice(remaining, cpus() * _MIN_TASKS_A_WORKER))
+    workers = len(first_tasks) // _MIN_TASKS_A_WORKER
     if workers < 2 or not can_fork():
-        yield from with_progress(map(work, parts), sizes, title)
+        yield from map(work, chain(first_tasks, remaining))
         return
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), initializer=_init_worker, initargs=(work,))
     try:
-        yield from with_progress(pool.map(_run_inherited_work, parts), sizes, title)
+        pending: deque[Future[T]] = deque()
+        for task in chain(first_tasks, remaining):
+            pending.append(pool.submit(_run_inherited_work, task))
+            if len(pending) >= workers * _TASKS_AHEAD_A_WORKER:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     except BrokenProcessPool as error:
         raise RunError(f"{title}: a worker was killed, perhaps for lack of memory.") from error
     finally:
@@ -109,13 +126,14 @@ def _exit_with_parent(parent_pid: int) -> None:
     os._exit(0)
 
 
-def _init_worker(work: Callable[[slice], Any]) -> None:
+def _init_worker(work: Callable[[Any], Any]) -> None:
     """Keep `work` in a global. It arrives here by the fork, whereas sending it with each task would pickle it."""
     global _inherited_work
     _inherited_work = work
     torch.set_num_threads(1)
+    os.environ["TOKENIZERS_PARALLELISM"] = "false"  # a tokenizer's own threads do not survive the fork
     leave_signals_to_the_parent()
 
 
-def _run_inherited_work(rows: slice) -> Any:
-    return _inherited_work(rows)
+def _run_inherited_work(task: Any) -> Any:
+    return _inherited_work(task)
