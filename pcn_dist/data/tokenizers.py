@@ -9,6 +9,10 @@ import numpy as np
 from pcn_dist.data.source_data import import_extra
 from pcn_dist.errors import InputError
 
+# A bare `tokenizer.json` does not say what its special tokens are for, so they are told by these usual names.
+_END_NAMES = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>", "<EOS>", "[EOS]", "[SEP]")
+_PAD_NAMES = ("<pad>", "<PAD>", "[PAD]", "<|pad|>")
+
 
 class Tokenizer(Protocol):
     """Turns text into a vector of tokens, and back."""
@@ -75,13 +79,25 @@ class HuggingFaceTokenizer:
             ) from error
         token_names = self._tokenizer.convert_ids_to_tokens(range(len(self._tokenizer)))
         self.names: Sequence[str] = [str(token_name) for token_name in token_names]
-        self.end_token: int | None = self._tokenizer.eos_token_id
+        self.end_token = self._special_token(self._tokenizer.eos_token, _END_NAMES)
+        self.pad_token = self._special_token(self._tokenizer.pad_token, _PAD_NAMES)
 
     def encode(self, text: str) -> np.ndarray:
         return np.array(self._tokenizer.encode(text, add_special_tokens=False, verbose=False), np.int64)
 
     def decode(self, tokens: Sequence[int]) -> str:
         return self._tokenizer.decode(list(tokens))
+
+    def encode_sentence(self, text: str, most_tokens: int | None = None) -> list[int]:
+        """Return a text's tokens with those that a classifier expects around them, such as `[CLS]` and `[SEP]`."""
+        return self._tokenizer.encode(text, truncation=most_tokens is not None, max_length=most_tokens, verbose=False)
+
+    def _special_token(self, stated_name: str | None, usual_names: Sequence[str]) -> int | None:
+        """Return the token that the tokenizer states for some role, or else its added token of a usual name."""
+        if stated_name is not None:
+            return self._tokenizer.convert_tokens_to_ids(stated_name)
+        added = self._tokenizer.get_added_vocab()
+        return next((added[name] for name in usual_names if name in added), None)
 
 
 def find_tokenizer(name: str, alphabet: Sequence[str]) -> Tokenizer:

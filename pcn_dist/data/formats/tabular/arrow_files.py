@@ -37,6 +37,14 @@ def schema_of(path: Path) -> Any:
         return reader.schema if path.suffix == ".arrow" else reader.schema_arrow
 
 
+def row_count(path: Path) -> int:
+    """Return the number of a file's rows, without decoding any."""
+    with _opened(path) as reader:
+        if path.suffix == ".arrow":
+            return sum(len(batch) for batch in _arrow_batches(reader))
+        return reader.metadata.num_rows
+
+
 def batches_of(paths: Sequence[Path], column_names: Sequence[str], reading: Reading) -> Iterator[Batch]:
     """Yield the rows of these columns from one file after another."""
     for path in paths:

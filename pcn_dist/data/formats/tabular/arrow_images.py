@@ -56,11 +56,11 @@ class ImageColumn(Sequence[ImageFile]):
 
 def image_columns(schema: Any, path: Path, reading: Reading) -> list[str]:
     """Return the names of a file's columns that hold images. Bytes may also be a checksum, so the first cell tells."""
-    candidates = [field.name for field in schema if _may_hold_images(field.type)]
+    candidates = [field.name for field in schema if may_hold_images(field.type)]
     return [name for name in candidates if _is_image(_first_filled_cell(path, name, reading))]
 
 
-def _may_hold_images(arrow_type: Any) -> bool:
+def may_hold_images(arrow_type: Any) -> bool:
     if pa.types.is_struct(arrow_type):
         return arrow_type.get_field_index("bytes") >= 0
     return pa.types.is_binary(arrow_type) or pa.types.is_large_binary(arrow_type)

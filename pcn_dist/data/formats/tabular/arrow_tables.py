@@ -34,7 +34,7 @@ from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".parquet", ".pq", ".arrow")
-_SHARD_NUMBER = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")  # as in train-00000-of-00002
+SHARD_NUMBER = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")  # as in train-00000-of-00002
 
 _FilesBySplit = Mapping[str, Sequence[Path]]
 
@@ -71,7 +71,7 @@ def files_by_split(paths: Sequence[Path], root: Path, reading: Reading) -> dict[
     subset = (reading.config.subset or "").lower()
     shards_by_name: dict[str, list[Path]] = {}
     for path in paths:
-        name = _SHARD_NUMBER.sub("", str(path.relative_to(root).with_suffix("")))
+        name = SHARD_NUMBER.sub("", str(path.relative_to(root).with_suffix("")))
         is_cache = path.name.startswith("cache-")  # Hugging Face's `map` leaves these beside the data
         if subset in name.lower() and not is_cache:
             shards_by_name.setdefault(name, []).append(path)
@@ -103,7 +103,7 @@ def read_arrow_tables(files: _FilesBySplit, reading: Reading) -> SourceData:
     if not is_ordinary:
         return _read_as_arrays(files, targets, schema, reading)
     tables = {split: ArrowTable(paths, reading) for split, paths in files.items()}
-    return read_tables(tables, reading, _class_names(schema, targets, origin))
+    return read_tables(tables, reading, class_names(schema, targets, origin))
 
 
 def _read_as_images(files: _FilesBySplit, image_column: str, schema: Any, reading: Reading) -> SourceData:
@@ -184,10 +184,10 @@ def _output_names(schema: Any, targets: list[str], origin: Path) -> list[str] | 
     """Return the names of several target columns, or those of a single one's classes."""
     if len(targets) > 1:
         return targets
-    return _class_names(schema, targets, origin) or None
+    return class_names(schema, targets, origin) or None
 
 
-def _class_names(schema: Any, targets: Sequence[str], origin: Path) -> list[str] | None:
+def class_names(schema: Any, targets: Sequence[str], origin: Path) -> list[str] | None:
     """Return the names that Hugging Face stores for the classes of a single target column."""
     if len(targets) != 1:
         return None

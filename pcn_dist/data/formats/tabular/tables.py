@@ -53,7 +53,7 @@ def read_tables(tables: Mapping[str, Table], reading: Reading, class_names: Sequ
     train = tables["train"]
     target_columns = _target_columns(train, reading)
     # The labels come first: they tell which rows are trained on, and those rows decide the features.
-    data = _read_labels(tables, [train.header[column] for column in target_columns], class_names, reading)
+    data = read_labels(tables, [train.header[column] for column in target_columns], class_names, reading)
     if reading.run is None:
         columns, rules = _decide_rules(train, target_columns, _is_training_row(data, reading), reading)
         data = replace(data, columns=columns, table=rules)
@@ -113,7 +113,7 @@ def _target_columns(train: Table, reading: Reading) -> list[int]:
     return [last]
 
 
-def _read_labels(
+def read_labels(
     tables: Mapping[str, Table], target_names: list[str], class_names: Sequence[str] | None, reading: Reading
 ) -> SourceData:
     """Return the data with its labels. Its inputs have the right number of rows, and no columns yet."""
