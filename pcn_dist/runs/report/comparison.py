@@ -34,7 +34,7 @@ class Comparison:
     """Groups of runs side by side. The runs of one group have the same settings, apart from their seeds.
 
     Attributes:
-        header: The title of each column of the table.
+        header: The title of each column of the table: the settings that differ, `seeds`, and the scores.
         rows: The cells of each group.
         groups: The runs of each group, by the settings that set it apart.
     """
@@ -55,9 +55,11 @@ class Comparison:
 
     def write_page(self, path: Path) -> None:
         """Write a page with the table, and a figure for each metric. The legends refer to the table's row numbers."""
-        table = _html_row(["row", *self.header], tag="th")
+        # The scores come before the settings, which may be too many for the screen.
+        seeds = self.header.index("seeds")
+        table = _html_row(["row", *self.header[seeds:], *self.header[:seeds]], tag="th")
         for number, cells in enumerate(self.rows, start=1):
-            table += _html_row([str(number), *cells], tag="td")
+            table += _html_row([str(number), *cells[seeds:], *cells[:seeds]], tag="td")
         pictures = "".join(html.figure(caption, html.png(figure)) for caption, figure in self._captioned_figures())
         body = f'<div class="grid"><table>{table}</table></div>\n<main>{pictures}</main>'
         write_text(path, html.page("Comparison", body))

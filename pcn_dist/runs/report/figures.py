@@ -101,6 +101,8 @@ def inference_measure(rows: Sequence[Mapping[str, Any]], key: str, unit: str) ->
         axes.plot(*curve.T, "o-", markersize=3, linewidth=1, label=label)
     if key != COSINE:
         choose_y_scale(axes, np.concatenate(list(curves.values()))[:, 1])
+        if axes.get_yscale() == "linear":
+            axes.set_ylim(bottom=0)
     if len(curves) == 1:
         return figure_of(axes)
     return legend_above(axes)

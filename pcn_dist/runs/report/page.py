@@ -58,10 +58,11 @@ _HEADLINE_KEYS = (
     "device",
     "precision",
     *INFERENCE_MEASURES,
+    *(NEGATIVE_NUDGE + key for key in INFERENCE_MEASURES),
     "energy_raised_batches",
     "changes",
 )
-_HEADLINE_PREFIXES = ("test/", "validation/", "no_steps/", "best/", NEGATIVE_NUDGE)
+_HEADLINE_PREFIXES = ("test/", "validation/", "no_steps/", "best/")
 
 # An exhibit is a tensor that a run stores for its report. These are plotted, and any other is a grid of images.
 _EXHIBIT_PLOTS = {
