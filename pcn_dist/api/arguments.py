@@ -3,7 +3,6 @@
 The engine's adapters do the same for a caller's data.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 
 from pcn_dist.config.coerce import build
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.errors import InputError, suggest
+from pcn_dist.errors import InputError, suggest, warn_caller
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import Network
@@ -85,10 +84,9 @@ def warn_if_among_ranks(caller: str) -> None:
     global _has_warned_of_ranks
     if dist.is_initialized() and dist.get_world_size() > 1 and not _has_warned_of_ranks:
         _has_warned_of_ranks = True
-        warnings.warn(
+        warn_caller(
             f"{caller} changes this rank's weights alone, so the {dist.get_world_size()} ranks will drift apart. "
-            "To train one model on all, use pcn_dist.Trainer(net, accelerator=accelerator).",
-            stacklevel=3,
+            "To train one model on all, use pcn_dist.Trainer(net, accelerator=accelerator)."
         )
 
 

@@ -1,7 +1,6 @@
 """`infer` and `learn`: the two halves of a training step, as separate calls on one batch."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,7 +18,7 @@ from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.step import StepContext
 from pcn_dist.engine.tasks import Noise, Tasks
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
 from pcn_dist.inference.scales import size_of
@@ -114,7 +113,7 @@ def infer(
     settled = Tasks(net, config, precision).settle(clamps, track_energy=True, record=record, residual=True)
     state = State(settled, mask)
     if not math.isfinite(state.energy):
-        warnings.warn(str(not_finite(config, None, state.energies)), stacklevel=3)
+        warn_caller(str(not_finite(config, None, state.energies)))
     return state
 
 

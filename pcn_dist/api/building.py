@@ -1,6 +1,5 @@
 """The public functions that make a network: from config keys, from an `nn.Sequential`, or from any module."""
 
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -12,7 +11,7 @@ from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.engine.adapters.examples import as_example
 from pcn_dist.engine.module import intent
 from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.loss.choice import At, unwrap_model
@@ -95,10 +94,9 @@ def from_sequential(
     network = network_of(module, _as_shape(input_shape), label_error)
     _check_softmax(network)
     if not network.latents:
-        warnings.warn(
+        warn_caller(
             "Only one child of the model has parameters, so the network has no latent, and training it is plain "
-            "backprop. pcn_dist.from_module can put latents inside that child.",
-            stacklevel=3,
+            "backprop. pcn_dist.from_module can put latents inside that child."
         )
     return network
 

@@ -6,7 +6,6 @@ new one whenever the network has changed between steps. A *shard* is one rank's 
 
 import copy
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -32,7 +31,7 @@ from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.step import Accumulated
 from pcn_dist.engine.tasks import Tasks
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
@@ -157,7 +156,7 @@ class Trainer:
         remarks = idle_options(self.network, self._inference, self._learning)
         remarks += rank_dependence(self.network, self._group.size, micro_batch)
         for remark in remarks:
-            warnings.warn(remark, stacklevel=3)
+            warn_caller(remark)
 
     @default_torch_modes()
     def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None) -> State:
@@ -348,9 +347,7 @@ class Trainer:
         known = {*old_weights.values(), *_weights_of(self._optimizer)}
         new = [name for name, weight in self._weights_by_name.items() if weight.requires_grad and weight not in known]
         if new:
-            warnings.warn(
-                f"The optimizer lacks these new parameters, so they will not learn: {', '.join(new)}.", stacklevel=5
-            )
+            warn_caller(f"The optimizer lacks these new parameters, so they will not learn: {', '.join(new)}.")
 
     def _clamps(self, x: Any, y: Any, latents: Sequence[Any] | None, *, check_labels: bool) -> tuple[Clamps, list[int]]:
         """Return the arguments of `step` as the engine takes them, and the size of every rank's shard."""
@@ -441,7 +438,7 @@ def _checked_optimizer(optimizer: Any, network: Network, learning: Mapping[str, 
 
     ignored = [f"learning.{key}" for key in _OPTIMIZER_KEYS if key in learning]
     if ignored:
-        warnings.warn(f"The optimizer decides the update, so these have no effect: {', '.join(ignored)}.", stacklevel=4)
+        warn_caller(f"The optimizer decides the update, so these have no effect: {', '.join(ignored)}.")
     return optimizer
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.loss.runner import ForwardRunner
 
@@ -77,18 +77,16 @@ def warn_of_weak_descent(runner: ForwardRunner, config: InferenceConfig) -> None
     if config.method != "state":
         return
     if runner.last_pass.low_dtypes:
-        warnings.warn(
+        warn_caller(
             "method='state' finds errors as differences of predictions, which 16 bits (bf16 or fp16) round away, so "
-            "the lower layers' updates will be far off. Run the model in fp32, or use method='inversion'.",
-            stacklevel=5,
+            "the lower layers' updates will be far off. Run the model in fp32, or use method='inversion'."
         )
     depth = runner.wiring.depth
     latents_a_step = {"together": 1, "alternate": 2}.get(config.order, depth)
     if config.steps * latents_a_step < depth:
-        warnings.warn(
+        warn_caller(
             f"In {config.steps} steps, method='state' carries the error down only {config.steps * latents_a_step} of "
-            f"{depth} latents, so the layers below learn nothing. Raise steps, or use method='inversion'.",
-            stacklevel=5,
+            f"{depth} latents, so the layers below learn nothing. Raise steps, or use method='inversion'."
         )
 
 

@@ -1,14 +1,13 @@
 """`PredictiveCodingLoss`, which turns any loss of any model into one whose gradient is predictive coding's."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.loss import checks, choice, options
 from pcn_dist.loss.descent import Descent
 from pcn_dist.loss.energy import Nudge
@@ -136,10 +135,9 @@ class PredictiveCodingLoss:
         if self._config.method != "state":
             return contextlib.nullcontext()
         if not self._is_checked and any(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps"))):
-            warnings.warn(
+            warn_caller(
                 "method='state' finds errors as differences of predictions, which 16 bits (bf16 or fp16) round away. "
-                "So it turns autocast off, and runs in fp32. method='inversion' works in 16 bits.",
-                stacklevel=4,
+                "So it turns autocast off, and runs in fp32. method='inversion' works in 16 bits."
             )
         return without_autocast()
 

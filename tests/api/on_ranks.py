@@ -78,6 +78,6 @@ if __name__ == "__main__":
         net = accelerator.prepare(pcn_dist.build(6, 3))
         for _ in range(2):
             pcn_dist.learn(net, pcn_dist.infer(net, X, Y))
-    found["warnings"] = [str(warning.message) for warning in caught]
+    found["warnings"] = [(str(warning.message), warning.filename) for warning in caught]
     torch.save(found, Path(sys.argv[1], f"{rank}.pt"))
     accelerator.end_training()

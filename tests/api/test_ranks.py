@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.api import on_ranks
 from tests.api.on_ranks import CASES, CUTS, IMAGES, X, Y, hooked_trainer, loaders, trainer_of
 from tests.support.processes import launch
 
@@ -55,4 +56,5 @@ def test_a_hooked_model_in_buckets_equals_one_process(found, sync):
 
 
 def test_learning_alone_among_ranks_warns_once(found):
-    assert ["drift apart" in warning for warning in found[0]["warnings"]] == [True]
+    ((message, file),) = found[0]["warnings"]
+    assert "drift apart" in message and file == on_ranks.__file__

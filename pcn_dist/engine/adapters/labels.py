@@ -1,7 +1,6 @@
 """Checks a caller's `y`, and turns it into the values at which an explicit network's label is held."""
 
 import math
-import warnings
 from typing import Any, Literal
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from pcn_dist.engine.adapters.tensors import as_node, as_tensor
 from pcn_dist.engine.module.labels import NO_PROBABILITIES
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Shape
 from pcn_dist.network.network import Network
 
@@ -47,7 +46,7 @@ def as_label(net: Network, y: Any, samples: int | None, check: Check = "warn") -
     if is_wrong.any():
         if check == "refuse":
             raise InputError(NO_PROBABILITIES)
-        warnings.warn(NO_PROBABILITIES, stacklevel=3)
+        warn_caller(NO_PROBABILITIES)
     return values
 
 

@@ -1,13 +1,12 @@
 """Chooses a hooked model's latents, by trying the candidates on its example."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn
 
 from pcn_dist.engine.module.calling import USE_THE_LOSS, Example
 from pcn_dist.engine.module.info import MODEL_ERRORS, ModuleInfo, describe, describe_whole
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.loss import choice
 
@@ -70,10 +69,9 @@ def _choose(model: nn.Module, describe_with: Describe, at: choice.At | None, gue
             passed_over = passed_over or info
             continue
         if passed_over is not None:
-            warnings.warn(
+            warn_caller(
                 f"The blocks {', '.join(passed_over.axes)} get no latent, since they fold the samples into another "
-                "axis. model.at can name them.",
-                stacklevel=2,
+                "axis. model.at can name them."
             )
         return info
     if passed_over is None:

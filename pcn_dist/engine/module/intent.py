@@ -1,7 +1,6 @@
 """Catches the cases in which our loss of the labels is not what a model's user means."""
 
 import inspect
-import warnings
 
 import torch
 import torch.nn.functional as F
@@ -12,7 +11,7 @@ from pcn_dist.engine.module.calling import KEYWORD, USE_THE_LOSS
 from pcn_dist.engine.module.labels import NO_LABEL
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.module.probe import trial
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps
 
 _LABELS_KEYWORD = f"{KEYWORD}labels"
@@ -50,10 +49,9 @@ def warn_of_another_loss(network: HookedNetwork) -> None:
     ours = [F.cross_entropy(some.flatten(0, -2), wanted.flatten().long()) for some, wanted in readings]
     theirs = calling.losses_in(result)["loss"].float().mean()
     if not any(torch.isclose(loss, theirs, rtol=1e-2, equal_nan=True) for loss in ours):
-        warnings.warn(
+        warn_caller(
             f"The model's own loss on the example is {theirs:.4g}, but training takes the plain cross-entropy, which "
-            f"is {ours[0]:.4g}. {USE_THE_LOSS}",
-            stacklevel=4,
+            f"is {ours[0]:.4g}. {USE_THE_LOSS}"
         )
 
 
@@ -87,4 +85,4 @@ def _report_copying(network: HookedNetwork, clamps: Clamps) -> None:
     # A model that takes labels shifts them itself, so its user cannot have meant this.
     if _LABELS_KEYWORD in clamps.fixed or "labels" in inspect.signature(network.model.forward).parameters:
         raise InputError(message)
-    warnings.warn(message, stacklevel=5)
+    warn_caller(message)

@@ -5,7 +5,6 @@ channels, and the weights' gradient is the mean over the positions.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, check_energy
 from pcn_dist.inference.nodes import LABEL, Scalar
 from pcn_dist.numerics.rows import by_row, row_sums
@@ -161,9 +160,7 @@ def class_axis(network: HookedNetwork) -> int:
         axis = {shape[0]: 1, shape[-1]: -1}.get(network.info.last_features or 0)
     if axis is None:
         axis = 1 if len(shape) > 2 else -1
-        warnings.warn(
-            f"The classes are taken to lie along axis {axis}. from_module's class_axis settles that.", stacklevel=2
-        )
+        warn_caller(f"The classes are taken to lie along axis {axis}. from_module's class_axis settles that.")
     network.class_axis = axis
     return axis
 

@@ -1,6 +1,5 @@
 """`HookedNetwork`: a user's model in the shape of a `Network`, with what trial passes have shown of it."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from pcn_dist.engine.module.calling import USE_THE_LOSS, Example
 from pcn_dist.engine.module.choosing import choose_latents
 from pcn_dist.engine.module.statistics import RunningStatistics
 from pcn_dist.engine.module.table import as_table
-from pcn_dist.errors import InputError
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.loss.choice import At
@@ -64,10 +63,9 @@ class HookedNetwork(Network):
         self.register_state_dict_post_hook(_remove_prefix)
         self.register_load_state_dict_pre_hook(_add_prefix)
         if self._mixes_samples and not any(isinstance(part, torch_private.BATCH_NORMS) for part in model.modules()):
-            warnings.warn(
+            warn_caller(
                 "One sample changes another's output in this model, so they settle as one, and micro-batches and "
-                "ranks change the result. If the first axis of its input is time, wrap it so that samples come first.",
-                stacklevel=4,
+                "ranks change the result. If the first axis of its input is time, wrap it so that samples come first."
             )
 
     def _study(self, example: Example, at: At | None, *, guesses_folded: bool) -> None:
