@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, PngImagePlugin
 
 from pcn_dist import InputError
 from tests.support.data import open_source, save_image
@@ -48,6 +48,12 @@ def exif(orientation):
     return {"exif": tags}
 
 
+def xmp(attributes=""):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add_itxt("XML:com.adobe.xmp", f"<x:xmpmeta><rdf:Description {attributes}/></x:xmpmeta>")
+    return {"pnginfo": chunks}
+
+
 @pytest.mark.parametrize(
     ("name", "image", "options", "expected"),
     [
@@ -58,6 +64,8 @@ def exif(orientation):
         ("transparent.png", np.dstack([COLOUR, np.zeros_like(GREY)]), {}, np.full_like(COLOUR, 255)),
         ("cmyk.tif", Image.frombytes("CMYK", (4, 6), np.dstack([255 - COLOUR, 0 * GREY]).tobytes()), {}, COLOUR),
         ("turned.png", np.rot90(COLOUR), exif(6), COLOUR),
+        ("xmp.png", COLOUR, xmp(), COLOUR),
+        ("turned-by-xmp.png", np.rot90(COLOUR), xmp('tiff:Orientation="6"'), COLOUR),
         ("UPPER.PNG", COLOUR, {}, COLOUR),
         ("with space 猫.bmp", COLOUR, {}, COLOUR),
         ("larger.png", np.full((30, 50, 3), 77, np.uint8), {}, np.full_like(COLOUR, 77)),
@@ -140,6 +148,15 @@ def test_a_changed_folder_invalidates_the_cache_and_an_unchanged_one_is_not_deco
 def test_a_bad_file_is_named(root, name, make, message):
     make(root / name)
     with pytest.raises(InputError, match=message):
+        open_source(root)
+
+
+def test_an_annotation_with_no_tab_is_named_by_its_line(root):
+    shutil.rmtree(root / "test")
+    for number in range(2):
+        save_image(root / f"val/images/val_{number}.png", COLOUR)
+    (root / "val/val_annotations.txt").write_text("val_0.png\tant\t0\t0\n\nval_1.png bee 0 0\n")
+    with pytest.raises(InputError, match=r"val_annotations\.txt, line 3, .* has no tab"):
         open_source(root)
 
 

@@ -58,12 +58,13 @@ def read_header(file: ImageFile) -> Header:
         return _read_tiff_header(file)
     with opened(file) as image:
         width, height = image.size
+        left_out = _left_out_by_pillow(image)  # first, since asking a PNG for its orientation may load it
         is_turned = _orientation(image) in QUARTER_TURNS
         return Header(
             channels=1 if is_grey(image) else 3,
             size=(width, height) if is_turned else (height, width),
             dtype=_dtype_of(image),
-            left_out=_left_out_by_pillow(image),
+            left_out=left_out,
         )
 
 
@@ -164,7 +165,7 @@ def _dtype_of(image: Image.Image) -> np.dtype:
 
 
 def _left_out_by_pillow(image: Image.Image) -> str:
-    """Say what of the file `to_pixels` drops, or return ""."""
+    """Say what of the file `to_pixels` drops, or return "". The image must not be loaded yet."""
     if image.format == "PNG" and not _is_deep_grey(image):
         stored_mode = getattr(image, "tile", [[0]])[0][-1]  # such as "RGB;16B"
         if "16" in str(stored_mode):

@@ -139,7 +139,8 @@ def _read_tables(
         try:
             table = _read_table(path, files, reading)
         except InputError as error:
-            is_meant_as_labels = names.role_of(Path(path).stem) or reading.config.target_column
+            has_name_of_labels = names.role_of(Path(path).stem) or path.endswith(_TINY_IMAGENET_TABLE)
+            is_meant_as_labels = has_name_of_labels or reading.config.target_column
             if reading.needs_labels and is_meant_as_labels:
                 raise LabelError(str(error)) from error
             reading.note(str(error))
@@ -186,11 +187,23 @@ def _read_table(table_path: str, files: Sequence[str], reading: Reading) -> _Lab
 def _read_cells(path: Path, reading: Reading) -> tuple[list[str], list[list[str]], NumberFormat]:
     """Return a table's header, the cells of each line below it, and how it spells numbers."""
     if path.name == _TINY_IMAGENET_TABLE:
-        lines = [line.split("\t")[:2] for line in path.read_text().splitlines() if line.strip()]
-        return ["file", "label"], lines, NumberFormat()
+        return ["file", "label"], _read_tiny_imagenet_cells(path), NumberFormat()
     table = csv_text.TextTable(path, reading)
     lines = list(table.rows())
     return table.header, lines, table.number_format
+
+
+def _read_tiny_imagenet_cells(path: Path) -> list[list[str]]:
+    """Return the file's name and the label on each line. The numbers of a box may follow them."""
+    lines = []
+    for number, line in enumerate(path.read_text().splitlines(), start=1):
+        if not line.strip():
+            continue
+        cells = line.split("\t")
+        if len(cells) < 2:
+            raise InputError(f"{path}, line {number}, should hold a file's name, a tab and a label, but has no tab.")
+        lines.append(cells[:2])
+    return lines
 
 
 def _find_file_column(lines: Sequence[list[str]], width: int, file_by_name: Mapping[str, str | None]) -> int | None:
