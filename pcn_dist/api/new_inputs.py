@@ -9,7 +9,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ import numpy as np
 from pcn_dist.api.input_scale import InputScale
 from pcn_dist.data import inputs, scale, version1
 from pcn_dist.data.config import DataConfig, Layout
+from pcn_dist.data.crops import Crops
 from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import array_files, files, hdf5, images, names, recognition
 from pcn_dist.data.formats.python_objects import as_array
@@ -63,6 +64,7 @@ class _Reader:
         self._trained_on = trained_on
         self._config = config
         self._scale = InputScale(trained_on, config)
+        self._crops = Crops(config, trained_on.shape) if config.crop and trained_on.is_image else None
 
     def read(self, value: Any) -> NewInputs:
         if isinstance(value, str | os.PathLike):
@@ -167,14 +169,21 @@ class _Reader:
         white = self._scale.white_of_image(pixels, path)
         if pixels.dtype != np.uint8:
             pixels = pixels.astype(np.float32)
+        if self._crops:
+            return self._crops.for_testing(pixels) / np.float32(white)
         return images.conform(pixels, shape) / np.float32(white)
 
     def _from_array(self, array: Samples, origin: str) -> NewInputs:
         trained_on = self._trained_on
         scale.survey(array, origin)  # raises on a NaN or an infinite value
-        samples, layout = _as_samples(array, origin, trained_on, self._config.layout, self._scale.warn)
+        as_given = replace(trained_on, shape=trained_on.uncropped_shape or trained_on.shape)
+        samples, layout = _as_samples(array, origin, as_given, self._config.layout, self._scale.warn)
         whites = self._scale.whites_of_samples(samples, origin)
-        converter = Inputs(samples, trained_on.sequences, layout, trained_on.shape, None, as_bytes=False)
+        shape = as_given.shape
+        own_shape = inputs.channels_first_shape(inputs.frame_shape(samples, sequences=trained_on.sequences), layout)
+        if self._crops and len(own_shape) == 3:  # it is cropped from its own size
+            shape = own_shape
+        converter = Inputs(samples, trained_on.sequences, layout, shape, None, as_bytes=False)
         # Values of 0..16, as the bundled digits have, were rounded to 255ths for training. New ones must be too.
         was_rounded = trained_on.is_rounded_to_bytes and 1 < (trained_on.white or 1) < 255
 
@@ -185,9 +194,20 @@ class _Reader:
             if was_rounded:
                 has_training_scale = whites[rows] == trained_on.white
                 values[has_training_scale] = np.rint(values[has_training_scale] * 255) / 255
-            return converter.convert(values)
+            values = converter.convert(values)
+            if self._crops:
+                return np.stack([_crop_scaled(self._crops, image) for image in values])
+            return values
 
         return NewInputs(range(samples.shape[0]), read)
+
+
+def _crop_scaled(crops: Crops, image: np.ndarray) -> np.ndarray:
+    """Crop an image whose white is 1. One that came from bytes is cropped as bytes, as test images are."""
+    as_bytes = np.rint(image.clip(0, 1) * 255).astype(np.uint8)
+    if np.allclose(image, as_bytes / np.float32(255), rtol=0, atol=1e-6):
+        return crops.for_testing(as_bytes) / np.float32(255)
+    return crops.for_testing(image)
 
 
 def _is_list_of_inputs(value: Any) -> bool:
@@ -231,6 +251,9 @@ def _as_samples(
     time_axes = 1 if trained_on.sequences else 0
     # [height, width, 3] is one colour image sooner than it is many strips that are 3 wide.
     looks_like_colour_image = len(array.shape) - time_axes == 3 and array.shape[-1] == 3
+    # For a run on colour images, so is [3, height, width], sooner than it is three grey ones.
+    if len(array.shape) - time_axes == 3 and array.shape[time_axes] == trained_on.shape[0] == 3:
+        looks_like_colour_image = trained_on.is_image
     readings = (True, False) if looks_like_colour_image else (False, True)
 
     for may_convert in (False, True):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pcn_dist.api.new_inputs import NewInputs, read_new_inputs
 from pcn_dist.data.config import CALLERS
-from pcn_dist.data.dataset import Dataset
+from pcn_dist.data.dataset import Dataset, with_stated_statistics
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.distributed.devices import device_for_use, without_tf32
 from pcn_dist.distributed.hardware import memory_of_rank
@@ -114,7 +114,8 @@ def open_run(
         raise InputError(f"The run in {folder.path} was trained with another network.\n{model.layout}")
     assign_weights(network, model.weights, str(folder.path))
 
-    experiment = Experiment(config, model.description, network.to(device), device, Communicator())
+    description = with_stated_statistics(model.description, config.data)
+    experiment = Experiment(config, description, network.to(device), device, Communicator())
     return StoredRun(folder, experiment, data)
 
 

@@ -23,6 +23,7 @@ T = TypeVar("T")
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 # What a user may write, and the choices that it can stand for.
 _SYNONYMS = {
+    "center": ("centre",),
     "off": ("disabled", "none"),
     "no": ("disabled", "none", "fp32"),  # Accelerate calls full precision "no"
     "false": ("disabled", "none"),
@@ -165,7 +166,7 @@ def _to_scalar(hint: Any, raw: Any, key: str) -> Any:
 
 def _to_choice(choices: tuple[str, ...], text: str, key: str) -> str:
     word = text.lower().replace("-", "_")
-    for spelling in (word, *_SYNONYMS.get(word, ())):
+    for spelling in (word, word.replace("_", "-"), *_SYNONYMS.get(word, ())):
         if spelling in choices:
             return spelling
     raise InputError(f"{key} cannot be {_describe(text)}. {suggest(word, choices)}")

@@ -110,7 +110,7 @@ class DataConfig(Settings):
     )
     workers: int | None = setting(
         None,
-        "Processes of each rank that read a stream. Unset: its share of the CPUs, up to 8.",
+        "Processes of each rank that read a stream or crop images. Unset: its share of the CPUs, up to 8.",
         at_least=0,
         at_most=256,
         may_change=True,
@@ -187,7 +187,12 @@ class DataConfig(Settings):
             self.fill,
         )
         # Later keys count only where they are set, so that the entries from before them keep their names.
-        later_keys = {"test_share": self.test_share, "text_column": self.text_column}
+        later_keys = {
+            "test_share": self.test_share,
+            "text_column": self.text_column,
+            "is_cropped": True if self.crop else None,  # crops are made after the cache, so their kind does not count
+            "skip_corrupt": self.skip_corrupt or None,
+        }
         return (*first_keys, *((key, value) for key, value in later_keys.items() if value is not None))
 
     @property

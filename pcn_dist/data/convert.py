@@ -12,6 +12,9 @@ import numpy as np
 from pcn_dist.data import inputs, scale
 from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import images
+from pcn_dist.data.formats.image_files import ImageFiles
+from pcn_dist.data.formats.image_sets import decode_files
+from pcn_dist.data.image_lists import write_image_lists
 from pcn_dist.data.inputs import Inputs
 from pcn_dist.data.source_data import Reading, Samples, SourceData, SourceSplit
 from pcn_dist.data.split_files import stream_sample, write_splits, write_streamed_splits
@@ -31,7 +34,7 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
             the scale then follow it.
     """
     config = reading.config
-    inspected = _inputs_to_inspect(data)
+    inspected = _inputs_to_inspect(data, reading)
     stats = {name: scale.survey(inspected[name], split.origin) for name, split in data.splits.items()}
     target_kind = run.targets if run and config.targets == "auto" else config.targets
     targets = read_targets(data, reading, target_kind)
@@ -78,8 +81,12 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
             scale.check_range(samples, whites, trained_on, split.origin, is_scale_guessed, reading.warn)
         bytes_lose_nothing = scale.fits_bytes(stats[name], split_white) and not data.is_streamed
         as_bytes = description.is_rounded_to_bytes or bytes_lose_nothing
+        if isinstance(split.inputs, ImageFiles):  # only a sample of them was inspected
+            as_bytes = split.inputs.dtype == np.uint8 and split_white == 255
         readers[name] = replace(train_reader, samples=split.inputs, white=split_white, as_bytes=as_bytes)
 
+    if isinstance(train.inputs, ImageFiles):
+        return write_image_lists(description, readers, targets, selections, folder, reading.scratch)
     if data.is_streamed:
         return write_streamed_splits(description, readers, targets, selections, folder)
     return write_splits(description, readers, targets, selections, folder)
@@ -97,7 +104,8 @@ def training_reader(data: SourceData, reading: Reading) -> Inputs:
     if len(shape) == 3:
         size = config.size or shape[1:]
         images.check_size(size, train.origin)
-        shape = (shape[0], *size)
+        if not config.crop:  # or else images are cached at their own size, and cropped as they are read
+            shape = (shape[0], *size)
     elif config.size:
         raise InputError(f"data.image_size needs images, but {train.origin} holds plain vectors.")
     return Inputs(train.inputs, config.sequences, layout, shape, white=None, as_bytes=False)
@@ -115,9 +123,14 @@ def check_shape(split: SourceSplit, train: Inputs) -> None:
         )
 
 
-def _inputs_to_inspect(data: SourceData) -> dict[str, Samples]:
-    """Return each split's inputs. Of a stream, which is not decoded whole, they are a sample."""
-    inspected = {name: split.inputs for name, split in data.splits.items()}
+def _inputs_to_inspect(data: SourceData, reading: Reading) -> dict[str, Samples]:
+    """Return each split's inputs. Of a stream or a list of files, which are not decoded whole, they are a sample."""
+    inspected = {}
+    for name, split in data.splits.items():
+        inspected[name] = split.inputs
+        if isinstance(split.inputs, ImageFiles):
+            rows = stream_sample(split.inputs.shape[0])
+            inspected[name] = decode_files(split.inputs, f"Sampling {name}", reading, rows)
     if data.is_streamed:
         train = inspected["train"]
         inspected["train"] = train[stream_sample(train.shape[0])]

@@ -1,9 +1,10 @@
 """Opens a cache entry as the training, validation and test splits that a run reads its batches from.
 
-A cache entry is a folder of decoded arrays. A stream is a torch data set that takes the place of the cached training
-inputs, and is read afresh in each epoch so that its random transforms work.
+A cache entry is a folder of decoded arrays. A stream takes the place of an array of inputs, and makes them anew for
+each batch: it reads a torch data set so that its random transforms work, or it crops images.
 """
 
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,21 @@ import numpy as np
 from pcn_dist.data import inputs, text
 from pcn_dist.data.cache import read_description
 from pcn_dist.data.config import DataConfig
+from pcn_dist.data.crops import Crops
 from pcn_dist.data.description import Description
 from pcn_dist.data.formats.python_objects import Items, splits_of
+from pcn_dist.data.image_lists import ImageList
 from pcn_dist.data.randomness import Purpose, generator, shuffled
 from pcn_dist.data.source_data import some_of
 from pcn_dist.data.sources import find_source
-from pcn_dist.data.streaming import Stream
+from pcn_dist.data.streaming import CropStream, DataSetStream, Stream
 from pcn_dist.data.targets import UNLABELLED
 from pcn_dist.errors import InputError
 
 _TARGET_NOUNS = {"classes": "classes", "values": "real-valued", "multi_label": "labels, any number a sample"}
 _TARGETS_NAMED_IN_SUMMARY = 5
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -74,56 +79,84 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
         config: The `data` section.
         run: The description of the data that the run began with, if it has begun.
     """
-    description = read_description(folder)
+    cached = read_description(folder)
+    if config.stream and not cached.is_streamed:
+        raise InputError("data.stream needs a torch data set, from a module:function or from Python.")
+    description = cached
     if run is not None and run.fingerprint == description.fingerprint:
         # The data is the same, so keep the run's record: a stream's statistics need not come out the same twice.
         description = run
+    if config.crop:
+        description = _as_cropped(description, cached, config)
+    description = with_stated_statistics(description, config)
     _check_config_suits(description, config)
+    crops = Crops(config, description.shape) if config.crop else None
 
     if description.targets == "tokens":
         train_windows, test_windows = text.windows(folder, context=description.shape[0])
         train = Split(train_windows.inputs, train_windows.labels)
         test = Split(test_windows.inputs, test_windows.labels)
     else:
-        train = _open_split(folder, "train")
-        test = _open_split(folder, "test")
+        train = _open_split(folder, "train", crops)
+        test = _open_split(folder, "test", crops)
 
     validation = None
     if config.validation:
         train, validation = _carve_validation(train, config.validation)
-    elif (folder / "validation-inputs.npy").exists():
-        validation = _open_split(folder, "validation")
+    elif (folder / "validation-labels.npy").exists():
+        validation = _open_split(folder, "validation", crops)
     return Dataset(description, train, test, validation)
 
 
-def with_stream(dataset: Dataset, folder: Path, config: DataConfig, given: Any, workers: int) -> Dataset:
-    """Return `dataset` with training inputs that are drawn afresh from the source's torch data set.
+def with_stated_statistics(description: Description, config: DataConfig) -> Description:
+    """Return `description` with `data.mean` and `data.std` in place of the data's own, if they are set."""
+    if not config.mean:
+        return description
+    if description.token_names:
+        raise InputError("data.mean and data.std make no sense for text.")
+    channels = description.shape[0]
+    if len(config.mean) not in (1, channels):
+        noun = "channels" if description.is_image else "features"
+        message = f"data.mean and data.std have {len(config.mean)} values, but the data's {noun} number {channels}."
+        if description.is_image and (channels, len(config.mean)) == (1, 3):
+            message += " With data.crop=centre, grey images become RGB."
+        raise InputError(message)
+    low, high = description.usual_range
+    if description.is_image and description.white is None and low < 0:
+        log.warning(
+            f"The images run from {low:.3g} to {high:.3g}, so they seem to be standardised already. "
+            "data.mean and data.std standardise them again."
+        )
+    repeats = channels // len(config.mean)
+    return replace(description, mean=config.mean * repeats, deviation=config.std * repeats)
 
-    The cache holds only a sample of a stream's training inputs, so every rank needs the data set itself.
+
+def with_stream(dataset: Dataset, folder: Path, config: DataConfig, given: Any, workers: int) -> Dataset:
+    """Return `dataset` with its streams ready for training: joined to their source, and with worker processes.
+
+    The cache holds only a sample of a streamed torch data set's training inputs, so every rank needs the data set.
 
     Args:
         dataset: What `open_dataset` returned.
         folder: Its cache entry.
         config: The `data` section.
         given: A Python caller's own data, which takes the place of `data.source`.
-        workers: The number of processes that read the stream for this rank.
+        workers: The number of processes that read a stream for this rank.
     """
-    source = find_source(config, given)
-    assert source.objects is not None  # only Python objects are streamed
-    source_splits = splits_of(source.objects(), config.source)[0]
-    items = Items(source_splits["train"], config.source, config.target_column)
+    train_inputs = dataset.train.inputs
+    if (folder / "train-rows.npy").exists():
+        data_set = _data_set_stream(dataset.description, folder, config, given)
+        train_inputs = replace(train_inputs, images=data_set) if isinstance(train_inputs, CropStream) else data_set
 
-    no_samples = np.empty((0, *items.shape[1:]), items.dtype)  # the reader needs only their shape
-    source_shape = inputs.frame_shape(no_samples, sequences=config.sequences)
-    layout = inputs.choose_layout(source_shape, config.layout, config.source)
-    description = dataset.description
-    reader = inputs.Inputs(no_samples, config.sequences, layout, description.shape, description.white, as_bytes=False)
-    stream = Stream(items, np.load(folder / "train-rows.npy", mmap_mode="r"), reader, workers)
+    def make_ready(split: Split) -> Split:
+        is_training_data = split.inputs is dataset.train.inputs  # so is a validation split that was carved from it
+        split_inputs = train_inputs if is_training_data else split.inputs
+        if isinstance(split_inputs, Stream):
+            split_inputs = replace(split_inputs, workers=workers)
+        return replace(split, inputs=split_inputs)
 
-    validation = dataset.validation
-    if validation is not None and validation.part is not None:  # it was carved from the training data
-        validation = replace(validation, inputs=stream)
-    return replace(dataset, train=replace(dataset.train, inputs=stream), validation=validation)
+    validation = None if dataset.validation is None else make_ready(dataset.validation)
+    return Dataset(dataset.description, make_ready(dataset.train), make_ready(dataset.test), validation)
 
 
 def summary_of(dataset: Dataset) -> str:
@@ -151,8 +184,6 @@ def _summary_of_targets(description: Description) -> str:
 
 def _check_config_suits(description: Description, config: DataConfig) -> None:
     """Refuse the keys that make no sense for this data."""
-    if config.stream and not description.is_streamed:
-        raise InputError("data.stream needs a torch data set, from a module:function or from Python.")
     if (config.flip or config.shift) and not description.is_image:
         raise InputError(f"data.flip and data.shift need images, but {config.source} holds plain vectors.")
     if config.shift and config.shift >= min(description.shape[-2:]):
@@ -163,10 +194,42 @@ def _check_config_suits(description: Description, config: DataConfig) -> None:
         raise InputError("data.normalize makes no sense for text.")
 
 
-def _open_split(folder: Path, name: str) -> Split:
-    mapped_inputs = np.load(folder / f"{name}-inputs.npy", mmap_mode="r")
-    mapped_labels = np.load(folder / f"{name}-labels.npy", mmap_mode="r")
-    return Split(np.asarray(mapped_inputs), np.asarray(mapped_labels))  # plain views index faster than np.memmap
+def _as_cropped(description: Description, cached: Description, config: DataConfig) -> Description:
+    """Return `description` with the shape of the crops that are taken from the `cached` images."""
+    if not cached.is_image:
+        raise InputError(f"data.crop needs images, but {config.source} holds none.")
+    channels = cached.shape[0]
+    if channels == 1 and len(config.mean) == 3:  # a model of colour images
+        channels = 3
+    size = config.size or cached.shape[1:]
+    return replace(description, shape=(channels, *size), uncropped_shape=cached.shape, is_streamed=True)
+
+
+def _open_split(folder: Path, name: str, crops: Crops | None) -> Split:
+    labels = np.asarray(
+        np.load(folder / f"{name}-labels.npy", mmap_mode="r")
+    )  # plain views index faster than np.memmap
+    if crops and ImageList.exists(folder, name):
+        return Split(CropStream(images=ImageList(folder, name), crops=crops), labels)
+    cached_inputs = np.asarray(np.load(folder / f"{name}-inputs.npy", mmap_mode="r"))
+    if crops:
+        return Split(CropStream(images=cached_inputs, crops=crops), labels)
+    return Split(cached_inputs, labels)
+
+
+def _data_set_stream(description: Description, folder: Path, config: DataConfig, given: Any) -> DataSetStream:
+    """Return the stream of the source's torch data set for training."""
+    source = find_source(config, given)
+    assert source.objects is not None  # only Python objects are streamed
+    source_splits = splits_of(source.objects(), config.source)[0]
+    items = Items(source_splits["train"], config.source, config.target_column)
+
+    no_samples = np.empty((0, *items.shape[1:]), items.dtype)  # the reader needs only their shape
+    source_shape = inputs.frame_shape(no_samples, sequences=config.sequences)
+    layout = inputs.choose_layout(source_shape, config.layout, config.source)
+    shape = description.uncropped_shape or description.shape
+    reader = inputs.Inputs(no_samples, config.sequences, layout, shape, description.white, as_bytes=False)
+    return DataSetStream(items=items, rows=np.load(folder / "train-rows.npy", mmap_mode="r"), reader=reader)
 
 
 def _carve_validation(train: Split, share_or_count: float) -> tuple[Split, Split]:

@@ -27,7 +27,7 @@ class Description:
         sequences: Whether each sample is a sequence of frames.
         classes: The names of the classes, of the targets' columns, or of the tokens.
         white: The scale: the source's value that stands for 1. None where values are fed as they are.
-        mean: Of each channel or feature of the training inputs, after scaling.
+        mean: Of each channel or feature of the training inputs, after scaling, unless `data.mean` gives it.
         deviation: Their standard deviation.
         fingerprint: A hash of the data, by which a resumed run knows it.
         targets: The kind of the targets.
@@ -39,6 +39,9 @@ class Description:
         from_image_files: Whether the source was image files.
         is_deep: Whether those files had more than 8 bits.
         is_streamed: Whether the training inputs are drawn afresh in each epoch.
+        uncropped_shape: Under `data.crop`, the shape of the cached images that the crops are taken from.
+        transform: How the transform prints that a torch data set gave its test images, if it is more than a conversion.
+        hides_preparation: Whether a torch data set may prepare its images in a way that cannot be repeated on others.
         columns: The names of a table's feature columns.
         table: How a table was read, or None for other data. Its key `features` says how each feature column is read.
             For a table with no header, it also has the `numbers` of its columns, and its `targets`.
@@ -63,6 +66,9 @@ class Description:
     from_image_files: bool = False
     is_deep: bool = False
     is_streamed: bool = False
+    uncropped_shape: tuple[int, ...] = ()
+    transform: str = ""
+    hides_preparation: bool = False
     columns: tuple[str, ...] = ()
     table: dict[str, Any] | None = None
     pad_token: int | None = None

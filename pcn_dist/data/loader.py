@@ -4,7 +4,7 @@ A shard is the rows of a batch that one rank works on. What a training batch hol
 batch's number in the run, so it is the same on any number of ranks and after a resume.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import tee
@@ -92,11 +92,11 @@ class Loader:
 
     def training(self, split: Split, start: int, stop: int) -> Iterator[Batch]:
         """Yield the run's batches from number `start` to before `stop`, shuffled each epoch and augmented."""
-        return self._prefetched(self._training_batches(split, start, stop))
+        return self._prefetched(self._training_batches(split, start, stop), split)
 
     def in_order(self, split: Split) -> Iterator[Batch]:
         """Yield the whole split once, for evaluation: not shuffled, not augmented, and with fixed noise."""
-        return self._prefetched(self._ordered_batches(split))
+        return self._prefetched(self._ordered_batches(split), split)
 
     def send(self, array: np.ndarray) -> Tensor:
         """Return an array as a tensor on the device."""
@@ -112,9 +112,7 @@ class Loader:
         return (samples + self.batch_size - 1) // self.batch_size
 
     def _training_batches(self, split: Split, start: int, stop: int) -> Iterator[Batch]:
-        # A stream's workers run ahead of the training, so reading has its own copy of the iterator.
-        shards, shards_to_read = tee(self._training_shards(split, start, stop))
-        for shard, inputs in zip(shards, self._read_inputs(split, shards_to_read), strict=True):
+        for shard, inputs in _with_inputs(split, self._training_shards(split, start, stop), self._training_request):
             if self.config.flip or self.config.shift:
                 rng = generator(self.noise.seed, Purpose.AUGMENTATION, shard.batch_index)
                 inputs = augment(inputs, self.config, rng, shard.batch_size, shard.span)
@@ -140,31 +138,33 @@ class Loader:
         rng = generator(self.noise.seed, Purpose.ORDER, epoch)
         return split.rows(shuffled(positions, len(split), rng))
 
-    def _read_inputs(self, split: Split, shards: Iterator[_Shard]) -> Iterator[np.ndarray]:
-        if isinstance(split.inputs, Stream):
-            return split.inputs.read(self._stream_request(shard) for shard in shards)
-        return (split.inputs[shard.rows] for shard in shards)
-
-    def _stream_request(self, shard: _Shard) -> Request:
+    def _training_request(self, shard: _Shard) -> Request:
         """Return the shard's rows, with seeds for their random transforms that follow from their place in the run."""
         seeds = keys(shard.span, self.noise.seed, Purpose.STREAM, shard.batch_index)
         return Request(shard.rows, seeds)
 
     def _ordered_batches(self, split: Split) -> Iterator[Batch]:
+        for shard, inputs in _with_inputs(split, self._ordered_shards(split), lambda shard: Request(shard.rows)):
+            noise = self.noise.for_testing(len(shard.rows))
+            yield self._batch(shard.batch_index, shard.batch_size, inputs, split.labels[shard.rows], noise)
+
+    def _ordered_shards(self, split: Split) -> Iterator[_Shard]:
         for index, first in enumerate(range(0, len(split), self.size_in_order)):
             size = min(self.size_in_order, len(split) - first)
             span = self.group.share(size, self.micro_batch)
             rows = split.rows(np.arange(first + span.start, first + span.stop))
-            yield self._batch(index, size, split.inputs[rows], split.labels[rows], self.noise.for_testing(len(rows)))
+            yield _Shard(index, size, span, rows)
 
     def _batch(self, index: int, size: int, inputs: np.ndarray, labels: np.ndarray, noise: DrawnNoise) -> Batch:
         targets = self.scaling.targets_to_network(self.send(labels))
         return Batch(index, size, self.to_network(inputs), targets, noise.initial, noise.keys)
 
-    def _prefetched(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+    def _prefetched(self, batches: Iterator[Batch], split: Split) -> Iterator[Batch]:
         """Prepare the next batch while a GPU works. On a CPU that would only take cores from the training."""
         device = self.scaling.device
-        if device.type != "cuda":
+        # With no workers a stream seeds this process's generators, which a second thread must not do.
+        seeds_here = isinstance(split.inputs, Stream) and not split.inputs.has_workers
+        if device.type != "cuda" or seeds_here:
             yield from batches
             return
         with ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,)) as worker:
@@ -172,3 +172,14 @@ class Loader:
             while (batch := next_batch.result()) is not None:
                 next_batch = worker.submit(next, batches, None)
                 yield batch
+
+
+def _with_inputs(
+    split: Split, shards: Iterator[_Shard], request_for: Callable[[_Shard], Request]
+) -> Iterator[tuple[_Shard, np.ndarray]]:
+    """Yield each shard with its inputs. `request_for` words what a stream is asked."""
+    if not isinstance(split.inputs, Stream):
+        return ((shard, split.inputs[shard.rows]) for shard in shards)
+    # A stream's workers run ahead, so reading has its own copy of the iterator.
+    shards, shards_to_read = tee(shards)
+    return zip(shards, split.inputs.read(map(request_for, shards_to_read)), strict=True)

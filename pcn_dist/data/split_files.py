@@ -45,7 +45,7 @@ def write_splits(
         labels = selection.labels(targets)
         shape = (len(selection.rows), *reader.sample_shape)
         digest.update(f"{split} {shape}".encode() + labels.tobytes())
-        _save(folder / f"{split}-labels.npy", labels)
+        save_array(folder / f"{split}-labels.npy", labels)
         # The file is written and not mapped, so that a full disk is an error and not a crash. Its .npy header is
         # written by hand, because `np.save` would need the whole array in memory.
         with durable(folder / f"{split}-inputs.npy") as file:
@@ -57,10 +57,16 @@ def write_splits(
                 file.write(content)
 
     train_inputs = np.load(folder / "train-inputs.npy", mmap_mode="r")
-    mean, deviation = _mean_and_deviation(train_inputs, description.shape)
-    description = replace(description, mean=mean, deviation=deviation, fingerprint=digest.hexdigest())
+    description = with_statistics(description, train_inputs, targets, selections["train"])
+    return replace(description, fingerprint=digest.hexdigest())
+
+
+def with_statistics(description: Description, inputs: np.ndarray, targets: Targets, train: Selection) -> Description:
+    """Return `description` with the statistics of these training inputs, and of the training split's targets."""
+    mean, deviation = _mean_and_deviation(inputs, description.shape)
+    description = replace(description, mean=mean, deviation=deviation)
     if targets.kind == "values":
-        mean, deviation = _mean_and_deviation(selections["train"].labels(targets), (len(targets.names),))
+        mean, deviation = _mean_and_deviation(train.labels(targets), (len(targets.names),))
         description = replace(description, target_mean=mean, target_deviation=deviation)
     return description
 
@@ -80,8 +86,8 @@ def write_streamed_splits(
     train = selections["train"]
     sample = Selection(train.source_split, train.rows[stream_sample(len(train.rows))])
     description = write_splits(description, readers, targets, {**selections, "train": sample}, folder)
-    _save(folder / "train-rows.npy", train.rows)
-    _save(folder / "train-labels.npy", train.labels(targets))  # all of them, in place of the sample's
+    save_array(folder / "train-rows.npy", train.rows)
+    save_array(folder / "train-labels.npy", train.labels(targets))  # all of them, in place of the sample's
 
     digest = hashlib.sha256(json.dumps(["streamed", targets.names, description.shape]).encode())
     for split, selection in sorted(selections.items()):
@@ -94,7 +100,8 @@ def stream_sample(count: int) -> np.ndarray:
     return np.sort(np.random.RandomState(0).permutation(count)[:_STREAM_SAMPLE_SIZE])
 
 
-def _save(path: Path, array: np.ndarray) -> None:
+def save_array(path: Path, array: np.ndarray) -> None:
+    """Write an array as a `.npy` file, through to the disk."""
     with durable(path) as file:
         np.save(file, array)
 

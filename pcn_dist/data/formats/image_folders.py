@@ -14,7 +14,7 @@ import numpy as np
 from pcn_dist.data.decoding import decode
 from pcn_dist.data.formats import array_files, names
 from pcn_dist.data.formats.files import class_name, entries, is_image, subfolders, walk
-from pcn_dist.data.formats.image_sets import decode_images
+from pcn_dist.data.formats.image_sets import read_images
 from pcn_dist.data.formats.label_tables import FolderSamples, LabelledFiles, label_files
 from pcn_dist.data.source_data import LabelError, Reading, SourceData, SourceSplit
 from pcn_dist.errors import InputError
@@ -57,11 +57,13 @@ def read_sample_folder(root: Path, reading: Reading) -> SourceData:
     origins = {split: str(folders.get(split, root)) for split in labelling.splits}  # a table's splits have no folders
     labelled = _without_unlabelled_splits(labelling.splits, origins, reading)
     paths = {split: files.paths for split, files in labelled.items()}
-    inputs = decode_images(paths, str(root), reading) if has_images else _decode_arrays(paths, reading)
-    splits = {
-        split: SourceSplit(origins[split], inputs[split], files.labels, files.is_labelled)
-        for split, files in labelled.items()
-    }
+    splits = {}
+    if has_images:
+        for split, images in read_images(paths, str(root), reading).items():
+            splits[split] = images.with_labels(origins[split], labelled[split].labels, labelled[split].is_labelled)
+    else:
+        for split, arrays in _decode_arrays(paths, reading).items():
+            splits[split] = SourceSplit(origins[split], arrays, labelled[split].labels, labelled[split].is_labelled)
     return SourceData(
         splits,
         names=labelling.target_names,

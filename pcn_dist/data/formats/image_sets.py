@@ -1,25 +1,41 @@
-"""Decodes many images into one array for each split.
+"""Reads many image files as one array for each split.
 
 The files' headers are read first. They settle the one shape and depth that all images are brought to. An image's depth
 is the type of its values: a "deep" one has more than 8 bits.
+
+The images are then decoded into scratch files. Under `data.crop` they are only checked, since each batch reads them
+anew. So a corrupt file is found before training begins, and leaving it out changes no batch's size.
 """
 
-import functools
+import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcn_dist.data.decoding import decode, in_parallel, tasks
 from pcn_dist.data.formats import images
+from pcn_dist.data.formats.image_files import GREY_OR_RGB, ImageFiles, ImageForm
 from pcn_dist.data.formats.images import Header, ImageFile
-from pcn_dist.data.source_data import Reading
+from pcn_dist.data.source_data import Reading, Samples, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
-_GREY_OR_RGB = {1, 3}  # the numbers of channels that can be converted into each other
-_UNIT_RANGE_LIMIT = 2  # floats up to this are taken to have white at 1
+
+class SplitImages(NamedTuple):
+    """The images of one split."""
+
+    inputs: Samples  # [images, channels, height, width]
+    kept: np.ndarray  # which of the split's files each image is
+
+    def with_labels(self, origin: str, labels: np.ndarray | None, is_labelled: np.ndarray | None) -> SourceSplit:
+        """Return the split. The labels are those of all its files, and the corrupt ones' are dropped here."""
+        if labels is not None:
+            labels = labels[self.kept]
+        if is_labelled is not None:
+            is_labelled = is_labelled[self.kept]
+        return SourceSplit(origin, self.inputs, labels, is_labelled)
 
 
 class _Tally(NamedTuple):
@@ -32,80 +48,128 @@ class _Tally(NamedTuple):
 _Tallies = dict[Header, _Tally]
 
 
-@dataclass(frozen=True)
-class _ImageForm:
-    """What every image of a data set is brought to."""
+class _Fault(NamedTuple):
+    """A file that cannot be read."""
 
-    shape: tuple[int, ...]  # [channels, height, width]
-    is_8_bit: bool  # whether a deep image is rescaled to the 0..255 of the others
-
-    def read_rows(self, files: Sequence[ImageFile], rows: slice) -> tuple[np.ndarray, None]:
-        """Return a range of the files as one array, in the way that `decode` asks for."""
-        return np.stack([self._read(file) for file in files[rows]]), None
-
-    def _read(self, file: ImageFile) -> np.ndarray:
-        pixels = images.read_image(file)
-        channels = len(pixels)
-        if channels != self.shape[0] and {channels, self.shape[0]} != _GREY_OR_RGB:
-            raise InputError(f"{file} has {channels} channels or pages, but the other images have {self.shape[0]}.")
-        if pixels.dtype != np.uint8:
-            if self.is_8_bit:
-                pixels = pixels * (255 / _white_of(pixels))
-            pixels = pixels.astype(np.float32)
-        return images.conform(pixels, self.shape)
+    row: int
+    name: str
+    message: str
 
 
-def decode_images(splits: Mapping[str, Sequence[ImageFile]], origin: str, reading: Reading) -> dict[str, np.ndarray]:
-    """Return each split's images as [images, channels, height, width], mapped from a scratch file.
+@dataclass
+class _Survey:
+    """What a look at each of some files has found."""
+
+    tallies: _Tallies = field(default_factory=dict)
+    faults: list[_Fault] = field(default_factory=list)
+    checksums: list[int] = field(default_factory=list)  # of each sound file, if the files were read through
+
+    def count(self, header: Header, tally: _Tally) -> None:
+        """Add some files that have this header."""
+        so_far = self.tallies.get(header, _Tally(0, tally.example))
+        self.tallies[header] = _Tally(so_far.file_count + tally.file_count, so_far.example)
+
+
+def read_images(splits: Mapping[str, Sequence[ImageFile]], origin: str, reading: Reading) -> dict[str, SplitImages]:
+    """Return each split's images: mapped from a scratch file, or under `data.crop` as `ImageFiles`.
 
     The training split decides the shape. A split is uint8 if all of its images are, and else float32.
     """
-    tallies = {split: _tally_headers(files, f"Measuring {split}") for split, files in splits.items()}
+    config = reading.config
+    reads_through = bool(config.crop or config.skip_corrupt)
+    surveys = {split: _survey(files, split, reads_through=reads_through) for split, files in splits.items()}
+    _refuse_or_skip_faults(surveys, origin, reading)
+
+    tallies = {split: survey.tallies for split, survey in surveys.items()}
     trains_on_bytes = any(header.dtype == np.uint8 for header in tallies["train"])
-    form = _ImageForm(
+    form = ImageForm(
         shape=_common_shape(tallies["train"], origin, reading),
-        is_8_bit=trains_on_bytes and reading.config.scale is None,
+        is_8_bit=trains_on_bytes and config.scale is None,
     )
     _warn_of_mixed_depths(tallies, form, reading)
 
-    decoded = {}
-    for split, files in splits.items():
-        for header, tally in tallies[split].items():
+    split_images = {}
+    for split, survey in surveys.items():
+        for header, tally in survey.tallies.items():
+            form.check_channels(header.channels, tally.example)
             if header.left_out:
                 reading.warn(f"Left out of {tally.file_count:,} images, such as {tally.example}: {header.left_out}.")
-        all_are_bytes = all(header.dtype == np.uint8 for header in tallies[split])
+        all_are_bytes = all(header.dtype == np.uint8 for header in survey.tallies)
         dtype = np.dtype(np.uint8 if all_are_bytes else np.float32)
-        read_rows = functools.partial(form.read_rows, files)
-        decoded[split], _ = decode(read_rows, (len(files), *form.shape), dtype, reading.scratch, f"Decoding {split}")
-    return decoded
+        kept = np.delete(np.arange(len(splits[split])), [fault.row for fault in survey.faults])
+        files = ImageFiles(splits[split], kept, form, dtype, np.array(survey.checksums, np.uint32))
+        if config.crop:
+            split_images[split] = SplitImages(files, kept)
+        else:
+            split_images[split] = SplitImages(decode_files(files, f"Decoding {split}", reading), kept)
+    return split_images
 
 
-def _white_of(pixels: np.ndarray) -> int:
-    """Guess the value of white in a deep image."""
-    if pixels.dtype.kind == "u" and pixels.itemsize == 2:
-        return 65535
-    if pixels.dtype.kind == "f" and pixels.max() <= _UNIT_RANGE_LIMIT:
-        return 1
-    return 255
+def decode_images(splits: Mapping[str, Sequence[ImageFile]], origin: str, reading: Reading) -> dict[str, Any]:
+    """Return the inputs alone of what `read_images` returns."""
+    return {split: read.inputs for split, read in read_images(splits, origin, reading).items()}
 
 
-def _tally_headers(files: Sequence[ImageFile], title: str) -> _Tallies:
-    """Read all headers on all cores, and count the files that have each. `title` labels the progress."""
+def decode_files(files: ImageFiles, title: str, reading: Reading, rows: np.ndarray | None = None) -> np.ndarray:
+    """Decode the images at `rows`, or all, into a scratch file on all cores. `title` labels the progress."""
+    if rows is not None:
+        files = replace(files, kept=files.kept[rows])
 
-    def tally_rows(rows: slice) -> _Tallies:
-        some_files = files[rows]
-        headers = [images.read_header(file) for file in some_files]
-        tallies = {}
-        for header, count in Counter(headers).items():
-            tallies[header] = _Tally(count, example=str(some_files[headers.index(header)]))
-        return tallies
+    def read_rows(part: slice) -> tuple[np.ndarray, None]:
+        try:
+            return files[range(part.start, part.stop)], None
+        except InputError as error:  # its header was sound, but its pixels are not
+            raise InputError(f"{error} Or data.skip_corrupt leaves out a few such files.") from error
 
-    totals: _Tallies = {}
-    for tallies in in_parallel(tally_rows, tasks([len(files)]), title):
-        for header, tally in tallies.items():
-            so_far = totals.get(header, _Tally(0, tally.example))
-            totals[header] = _Tally(so_far.file_count + tally.file_count, so_far.example)
-    return totals
+    return decode(read_rows, files.shape, files.dtype, reading.scratch, title)[0]
+
+
+def _survey(files: Sequence[ImageFile], split: str, *, reads_through: bool) -> _Survey:
+    """Read each file's header on all cores. With `reads_through`, check its pixels and take its checksum too."""
+
+    def survey_rows(rows: slice) -> _Survey:
+        part = _Survey()
+        for row, file in enumerate(files[rows], start=rows.start):
+            try:
+                if reads_through:
+                    in_memory = images.read_bytes(file)
+                    header = images.read_header(in_memory)
+                    images.check_pixels(in_memory)
+                    part.checksums.append(zlib.crc32(in_memory.content))
+                else:
+                    header = images.read_header(file)
+            except InputError as error:
+                part.faults.append(_Fault(row, str(file), str(error)))
+            else:
+                part.count(header, _Tally(1, str(file)))
+        return part
+
+    whole = _Survey()
+    title = f"Checking {split}" if reads_through else f"Measuring {split}"
+    for part in in_parallel(survey_rows, tasks([len(files)]), title):
+        whole.faults += part.faults
+        whole.checksums += part.checksums
+        for header, tally in part.tallies.items():
+            whole.count(header, tally)
+    return whole
+
+
+def _refuse_or_skip_faults(surveys: Mapping[str, _Survey], origin: str, reading: Reading) -> None:
+    """Name the files that cannot be read: in a warning if `data.skip_corrupt` allows so many, and else in an error."""
+    faults = [fault for survey in surveys.values() for fault in survey.faults]
+    if not faults:
+        return
+    for split, survey in surveys.items():
+        if not survey.tallies:
+            raise InputError(f"No image in the {split} split of {origin} can be read. {survey.faults[0].message}")
+    names = [fault.name for fault in faults]
+    if len(faults) <= reading.config.skip_corrupt:
+        reading.warn(f"Left out, as images that cannot be read: {', '.join(names)}.")
+        return
+    message = faults[0].message
+    if len(faults) > 1:
+        message += f" These cannot be read either: {some_of(names[1:])}."
+    raise InputError(f"{message} To go on without such files, set data.skip_corrupt={len(faults)}.")
 
 
 def _common_shape(tallies: _Tallies, origin: str, reading: Reading) -> tuple[int, ...]:
@@ -125,12 +189,12 @@ def _common_shape(tallies: _Tallies, origin: str, reading: Reading) -> tuple[int
                 "data.image_size sets another."
             )
     images.check_size(size, origin)
-    if set(channel_counts) <= _GREY_OR_RGB:
+    if set(channel_counts) <= GREY_OR_RGB:
         return (max(channel_counts), *size)
     return (channel_counts.most_common(1)[0][0], *size)
 
 
-def _warn_of_mixed_depths(tallies: Mapping[str, _Tallies], form: _ImageForm, reading: Reading) -> None:
+def _warn_of_mixed_depths(tallies: Mapping[str, _Tallies], form: ImageForm, reading: Reading) -> None:
     """Warn if 8-bit images stand beside deep ones, and `data.scale` does not say how they compare."""
     example_by_dtype = {}
     for split_tallies in tallies.values():

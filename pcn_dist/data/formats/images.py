@@ -9,6 +9,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ QUARTER_TURNS = tiff.QUARTER_TURNS  # EXIF has TIFF's orientations
 _FORMATS = ["JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM"]
 # The keys of `Image.info` under which an orientation may stand.
 _METADATA_KEYS = ("exif", "xmp", "XML:com.adobe.xmp", "Raw profile type exif")
+_JPEG_MAGIC = b"\xff\xd8\xff"
 _LUMA = np.array([0.299, 0.587, 0.114])  # the shares of red, green and blue in grey
 
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # our own limit is lower
@@ -81,23 +83,62 @@ def read_image(file: ImageFile) -> np.ndarray:
     return pixels
 
 
+def read_picture(file: ImageFile) -> Image.Image | np.ndarray:
+    """Return an 8-bit image as an upright Pillow image in grey or RGB. Others, and TIFFs, become arrays."""
+    if not _is_tiff(file):
+        with opened(file) as image:
+            if not _is_deep_grey(image):
+                return _upright(image)
+    return read_image(file)
+
+
+def read_bytes(file: ImageFile) -> ImageBytes:
+    """Return a file's content, still encoded."""
+    if isinstance(file, ImageBytes):
+        return file
+    try:
+        return ImageBytes(file, Path(file).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read the image {file}: {error.strerror}. Replace or remove it.") from error
+
+
+def check_pixels(file: ImageBytes) -> None:
+    """Raise the `InputError` that `read_image` would, if any. For a JPEG this takes less time."""
+    if not file.content.startswith(_JPEG_MAGIC):
+        read_image(file)
+        return
+    with opened(file) as image:
+        image.draft(None, (1, 1))  # all of its data is still read, but it is decoded at an eighth of its size
+        _upright(image)
+
+
 def to_pixels(image: Image.Image) -> np.ndarray:
     """Return a Pillow image as upright [channels, height, width], in grey or RGB.
 
     Any transparency is laid over white. Grey of more than 8 bits keeps its values.
     """
+    return channels_first(_upright(image))
+
+
+def channels_first(image: Image.Image) -> np.ndarray:
+    """Return the values of a Pillow image as [channels, height, width], just as they are."""
+    return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Load an image, and return it upright, opaque, and in grey or RGB."""
     image.load()
     if _orientation(image) not in (None, tiff.UPRIGHT):
         image = ImageOps.exif_transpose(image)
     if _is_deep_grey(image):
-        return np.asarray(image)[None]
+        return image
     mode = "L" if is_grey(image) else "RGB"
     if image.has_transparency_data:
         background = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(background, image.convert("RGBA"))
     if image.mode != mode:
         image = image.convert(mode)
-    return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
+    return image
 
 
 def conform(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
