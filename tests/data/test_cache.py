@@ -29,6 +29,6 @@ def test_only_a_dead_builders_scratch_is_removed(tmp_path):
 def test_long_decoding_and_evaluation_show_progress(tmp_path, monkeypatch):
     monkeypatch.setattr("pcn_dist.progress.QUIET_SECONDS", 0)
     said = train(
-        tmp_path / "run", f"data.source={save_tree(tmp_path / 'data', *pictures())}", "train.max_batches=0"
+        tmp_path / "run", f"data.source={save_tree(tmp_path / 'data', *pictures())}", "train.max_batches=1"
     ).err
     assert "Decoding train: 30/30 (100%)" in said and "Evaluating on the test split: 6/6" in said
