@@ -8,6 +8,8 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pcn_dist import InputError
+from pcn_dist.data.cache import prepare
+from pcn_dist.data.config import DataConfig
 from tests.support.data import Trap, idx_files, open_source
 
 RANDOM = np.random.default_rng(0)
@@ -140,3 +142,16 @@ def test_idx_files_gzipped_or_not(tmp_path, suffix, pack):
 @pytest.mark.parametrize("function", ["split", "as_pairs", "as_torch_datasets"])
 def test_a_function_as_the_source(function):
     assert_is_clean(open_source(f"{__name__}:{function}"))
+
+
+ROWS = np.arange(40.0).reshape(10, 4)
+PAIRS = [(row, 1) for row in ROWS]
+
+
+@pytest.mark.parametrize(
+    ("given", "role"),
+    [((ROWS, PAIRS), "labels"), ((PAIRS, ROWS), "inputs"), (([[1, 2], [3], [4]], [0, 1, 0]), "inputs")],
+)
+def test_lists_that_make_no_array_are_refused(given, role):
+    with pytest.raises(InputError, match=f"its {role} make no array"):
+        prepare(DataConfig(source="from-python"), given)

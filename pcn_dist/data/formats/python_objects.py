@@ -114,11 +114,23 @@ def _splits_by_position(result: Any) -> dict[str, Any]:
 def _from_arrays(part: Any, origin: str) -> SourceSplit:
     """Convert a split that is (inputs, labels), or inputs alone."""
     if not isinstance(part, tuple | list):
-        return SourceSplit(origin, as_array(part), labels=None)
+        return SourceSplit(origin, _as_one_array(part, "inputs", origin), labels=None)
     inputs, labels = part
     if labels is not None:
-        labels = as_array(labels)
-    return SourceSplit(origin, as_array(inputs), labels)
+        labels = _as_one_array(labels, "labels", origin)
+    return SourceSplit(origin, _as_one_array(inputs, "inputs", origin), labels)
+
+
+def _as_one_array(value: Any, role: str, origin: str) -> np.ndarray:
+    """Convert a split's inputs or labels, as `role` says, or refuse a list whose items differ in shape."""
+    try:
+        return as_array(value)
+    except ValueError as error:
+        raise InputError(
+            f"{origin} is taken for (inputs, labels), but its {role} make no array: they differ in shape, as the "
+            "parts of an (input, label) pair do. For two splits, give ((x_train, y_train), (x_test, y_test)), or "
+            "two data sets."
+        ) from error
 
 
 def _is_array(value: Any) -> bool:
