@@ -112,7 +112,7 @@ def as_parquet(photos):
     return photos.parent / "tables"
 
 
-@pytest.mark.parametrize("pack", [as_zip])
+@pytest.mark.parametrize("pack", [as_zip, as_parquet])
 def test_packed_images_give_the_crops_of_their_files(photos, pack):
     (photos / "val/a/02.jpg").write_bytes(b"\xff\xd8\xff broken")
     options = {"crop": "centre", "image_size": (14,), "skip_corrupt": 1}

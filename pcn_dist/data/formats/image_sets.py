@@ -11,7 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -103,11 +103,6 @@ def read_images(splits: Mapping[str, Sequence[ImageFile]], origin: str, reading:
         else:
             split_images[split] = SplitImages(decode_files(files, f"Decoding {split}", reading), kept)
     return split_images
-
-
-def decode_images(splits: Mapping[str, Sequence[ImageFile]], origin: str, reading: Reading) -> dict[str, Any]:
-    """Return the inputs alone of what `read_images` returns."""
-    return {split: read.inputs for split, read in read_images(splits, origin, reading).items()}
 
 
 def decode_files(files: ImageFiles, title: str, reading: Reading, rows: np.ndarray | None = None) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from pcn_dist.data.formats import names
-from pcn_dist.data.formats.image_sets import decode_images
+from pcn_dist.data.formats.image_sets import read_images
 from pcn_dist.data.formats.tabular.arrow_arrays import read_features, read_labels
 from pcn_dist.data.formats.tabular.arrow_files import batches_of, schema_of
 from pcn_dist.data.formats.tabular.arrow_images import ImageColumn, image_columns
@@ -30,7 +30,7 @@ from pcn_dist.data.formats.tabular.table_columns import (
 from pcn_dist.data.formats.tabular.table_parts import Part, check_width
 from pcn_dist.data.formats.tabular.table_targets import Labels
 from pcn_dist.data.formats.tabular.tables import read_tables
-from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
+from pcn_dist.data.source_data import Reading, Samples, SourceData, SourceSplit, some_of
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".parquet", ".pq", ".arrow")
@@ -119,9 +119,12 @@ def _read_as_images(files: _FilesBySplit, image_column: str, schema: Any, readin
     for split, paths in files.items():
         labels[split] = _labels_if_present(paths, targets, reading)
         images[split] = ImageColumn(paths, image_column, reading)
-    inputs = decode_images(images, str(origin), reading)
+    splits = {}
+    for split, readable in read_images(images, str(origin), reading).items():
+        every_row = _source_split(files[split], readable.inputs, labels[split])
+        splits[split] = readable.with_labels(every_row.origin, every_row.labels, every_row.is_labelled)
     return SourceData(
-        {split: _source_split(paths, inputs[split], labels[split]) for split, paths in files.items()},
+        splits,
         names=_output_names(schema, targets, origin),
         layout="channels_first",
         is_still=True,
@@ -147,7 +150,7 @@ def _labels_if_present(paths: Sequence[Path], targets: Sequence[str], reading: R
     return None
 
 
-def _source_split(paths: Sequence[Path], inputs: np.ndarray, labels: Labels | None) -> SourceSplit:
+def _source_split(paths: Sequence[Path], inputs: Samples, labels: Labels | None) -> SourceSplit:
     if labels is None:
         return SourceSplit(str(paths[0]), inputs, labels=None)
     return SourceSplit(str(paths[0]), inputs, labels.values, labels.is_labelled)
