@@ -48,7 +48,20 @@ class InputScale:
             elif doubt := scale.doubt_about_new(samples, float(whites[0]), trained_on, origin):
                 self.warn(doubt)
         scale.check_range(samples, whites, trained_on, origin, is_guess, self.warn)
+        self._warn_if_not_standardised(samples, origin)
         return whites
+
+    def _warn_if_not_standardised(self, samples: Samples, origin: str) -> None:
+        """Warn of plain pixels for a run whose images were standardised before it saw them. No scale mends that."""
+        trained_on = self._trained_on
+        low, high = trained_on.usual_range
+        if not trained_on.is_image or trained_on.white is not None or low >= 0:
+            return
+        if scale.survey(samples, origin).low >= 0:
+            self.warn(
+                f"{origin} looks like plain pixels, but the training images ran from {low:.3g} to {high:.3g}. "
+                "If they were standardised, do the same to new inputs: data.scale cannot."
+            )
 
     def white_of_image(self, pixels: np.ndarray, path: str) -> float:
         """Return the white of an image file, of which the type of its pixels says more than an array's does."""

@@ -1,10 +1,12 @@
 """Reads new inputs for a trained model, and brings them to the shape and scale that its training data had.
 
 An input is a path, an array, a table, an image, or a list of them. Each becomes either a list of image files or an
-array of samples. `input_scale` finds their *white*: the value that stands for 1.
+array of samples. `input_scale` finds their *white*: the value that stands for 1. Pictures get what the
+test split got: the transform of the user's own data set, and the crop that `data.crop` asks for.
 """
 
 import contextlib
+import functools
 import logging
 import os
 import tempfile
@@ -14,13 +16,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from pcn_dist.api.input_scale import InputScale
+from pcn_dist.api.transformed_images import as_picture, transform_of_run
 from pcn_dist.data import inputs, scale, version1
 from pcn_dist.data.config import DataConfig, Layout
 from pcn_dist.data.crops import Crops
 from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats import array_files, files, hdf5, images, names, recognition
+from pcn_dist.data.formats.own_transform import OwnTransform
 from pcn_dist.data.formats.python_objects import as_array
 from pcn_dist.data.formats.tabular import arrow_tables, csv_text, tables
 from pcn_dist.data.formats.tabular.table_parts import Frame
@@ -52,17 +57,21 @@ class _NamedArray(NamedTuple):
     origin: str  # what messages call it
 
 
-def read_new_inputs(value: Any, description: Description, config: DataConfig) -> NewInputs:
-    """Open `value` as inputs for a run that was trained on data of this `description`."""
-    return _Reader(description, config).read(value)
+def read_new_inputs(value: Any, description: Description, config: DataConfig, data: Any = None) -> NewInputs:
+    """Open `value` as inputs for a run that was trained on data of this `description`.
+
+    `data` is what a Python caller gave in place of `data.source`. Only its transform is used.
+    """
+    return _Reader(description, config, data).read(value)
 
 
 class _Reader:
     """Reads one value, by the method that suits its form."""
 
-    def __init__(self, trained_on: Description, config: DataConfig) -> None:
+    def __init__(self, trained_on: Description, config: DataConfig, data: Any) -> None:
         self._trained_on = trained_on
         self._config = config
+        self._data = data
         self._scale = InputScale(trained_on, config)
         self._crops = Crops(config, trained_on.shape) if config.crop and trained_on.is_image else None
 
@@ -76,11 +85,15 @@ class _Reader:
             return self._from_array(rows, _UNNAMED)
         if _is_list_of_inputs(value):
             return self._from_list(value)
+        if self._trained_on.transform and isinstance(value, Image.Image):
+            return self._from_list([value])
         return self._from_array(as_array(value), _UNNAMED)
 
     def _from_list(self, items: Sequence[Any]) -> NewInputs:
         if all(isinstance(item, str | os.PathLike) for item in items):
             return self._from_image_files([os.fspath(item) for item in items])
+        if self._trained_on.transform and all(isinstance(item, Image.Image) for item in items):
+            return self._through_transform(range(len(items)), items.__getitem__)
         arrays = [as_array(item) for item in items]
         if len({(array.shape, array.dtype) for array in arrays}) == 1:
             return self._from_array(np.stack(arrays), _UNNAMED)
@@ -149,6 +162,9 @@ class _Reader:
 
     def _from_image_files(self, paths: list[str]) -> NewInputs:
         trained_on = self._trained_on
+        if trained_on.transform:
+            return self._through_transform(paths, paths.__getitem__)
+        self._warn_of_hidden_preparation()
         # Under the first version of the reading rules, data with no white were not pixels.
         is_unscaled = trained_on.reading < READING and trained_on.white is None
         if not trained_on.is_image or trained_on.sequences or is_unscaled:
@@ -173,16 +189,63 @@ class _Reader:
             return self._crops.for_testing(pixels) / np.float32(white)
         return images.conform(pixels, shape) / np.float32(white)
 
+    @functools.cached_property
+    def _transform(self) -> OwnTransform:
+        return transform_of_run(self._trained_on, self._config, self._data)
+
+    def _through_transform(self, names: Sequence[str | int], image_at: Callable[[int], Any]) -> NewInputs:
+        """Give images the transform of the run's own data set. `image_at` returns a row's path or Pillow image."""
+        transform = self._transform
+
+        def read_one(row: int) -> np.ndarray:
+            origin = names[row] if isinstance(names[row], str) else f"Input {row}"
+            prepared = transform.apply(image_at(row), str(origin))
+            return self._from_prepared(prepared[None], str(origin), is_transformed=True).read(slice(0, 1))[0]
+
+        return NewInputs(names, lambda rows: np.stack([read_one(row) for row in range(rows.start, rows.stop)]))
+
+    def _warn_of_hidden_preparation(self) -> None:
+        if self._trained_on.hides_preparation and self._trained_on.is_image:
+            self._scale.warn(
+                "The run was trained on a torch data set with no `transform` that can be repeated, so new images are "
+                "only resized and scaled. If the data set does more, do that yourself and give the tensors."
+            )
+
     def _from_array(self, array: Samples, origin: str) -> NewInputs:
         trained_on = self._trained_on
+        # Bytes are pictures that still need their preparation, unless the data set gave bytes too.
+        are_pictures = array.dtype == np.uint8 and trained_on.white != 255 and trained_on.is_image
+        if are_pictures:
+            self._warn_of_hidden_preparation()
+        if not are_pictures or not trained_on.transform:
+            return self._from_prepared(array, origin)
+        samples, layout = self._as_samples(array, origin)
+        pixels = Inputs(samples, False, layout, self._shape_to_read(samples, layout), 255, as_bytes=True)
+        return self._through_transform(range(samples.shape[0]), lambda row: as_picture(pixels.read(np.array([row]))[0]))
+
+    def _as_samples(self, array: Samples, origin: str) -> tuple[Samples, Layout]:
+        trained_on = self._trained_on
+        uncropped = replace(trained_on, shape=trained_on.uncropped_shape or trained_on.shape)
+        return _as_samples(array, origin, uncropped, self._config.layout, self._scale.warn)
+
+    def _shape_to_read(self, samples: Samples, layout: Layout) -> tuple[int, ...]:
+        """Return the shape of images that are to keep their own size: theirs, or the run's if they are flattened."""
+        trained_on = self._trained_on
+        shape = inputs.channels_first_shape(inputs.frame_shape(samples, sequences=trained_on.sequences), layout)
+        if len(shape) == 3:
+            return shape
+        return trained_on.uncropped_shape or trained_on.shape
+
+    def _from_prepared(self, array: Samples, origin: str, *, is_transformed: bool = False) -> NewInputs:
+        """Open an array that is like those of the run's source. One that `is_transformed` has the source's scale."""
+        trained_on = self._trained_on
         scale.survey(array, origin)  # raises on a NaN or an infinite value
-        as_given = replace(trained_on, shape=trained_on.uncropped_shape or trained_on.shape)
-        samples, layout = _as_samples(array, origin, as_given, self._config.layout, self._scale.warn)
-        whites = self._scale.whites_of_samples(samples, origin)
-        shape = as_given.shape
-        own_shape = inputs.channels_first_shape(inputs.frame_shape(samples, sequences=trained_on.sequences), layout)
-        if self._crops and len(own_shape) == 3:  # it is cropped from its own size
-            shape = own_shape
+        samples, layout = self._as_samples(array, origin)
+        if is_transformed:
+            whites = np.full(samples.shape[0], trained_on.white or 1, np.float32)
+        else:
+            whites = self._scale.whites_of_samples(samples, origin)
+        shape = self._shape_to_read(samples, layout) if self._crops else trained_on.shape
         converter = Inputs(samples, trained_on.sequences, layout, shape, None, as_bytes=False)
         # Values of 0..16, as the bundled digits have, were rounded to 255ths for training. New ones must be too.
         was_rounded = trained_on.is_rounded_to_bytes and 1 < (trained_on.white or 1) < 255

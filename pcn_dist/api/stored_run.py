@@ -3,6 +3,7 @@
 `TrainedModel` and the command line both ask their questions of a `StoredRun`.
 """
 
+import logging
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -26,6 +27,8 @@ from pcn_dist.progress import with_progress
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.training.experiment.config_files import read_config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,13 +55,15 @@ class StoredRun:
                 raise InputError(
                     f"{config.data.source} has the {trait} {list(actual)}, but the run has {list(wanted)}."
                 )
+        if trained_on.transform and dataset.description.transform != trained_on.transform:
+            log.warning(f"The run's test images had the transform {trained_on.transform}, but these do not get it.")
         return dataset
 
     def read(self, inputs: Any) -> NewInputs:
         """Open a path, an array, a table, an image or a list of them as inputs for this run."""
         if isinstance(inputs, NewInputs):
             return inputs
-        return read_new_inputs(inputs, self.experiment.description, self.experiment.config.data)
+        return read_new_inputs(inputs, self.experiment.description, self.experiment.config.data, self.data)
 
     def to_network(self, inputs: NewInputs, rows: slice) -> Tensor:
         """Return some rows of the inputs, preprocessed and on the network's device."""

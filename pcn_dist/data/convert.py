@@ -61,6 +61,8 @@ def convert(data: SourceData, reading: Reading, folder: Path, run: Description |
         is_rounded_to_bytes=white is not None and white == data.white,
         from_image_files=data.from_image_files,
         is_deep=data.from_image_files and train.inputs.dtype != np.uint8,
+        transform=data.transform,
+        hides_preparation=data.hides_preparation,
         columns=tuple(data.columns),
         table=data.table,
         reading=READING,

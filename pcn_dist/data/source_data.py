@@ -64,6 +64,8 @@ class SourceData:
         spellings: How the classes that are numbers were written, such as `007` for 7.
         are_quantities: Whether the labels are measurements, though they are whole numbers.
         is_streamed: Whether the training inputs are read afresh in each epoch.
+        transform: How the test images' transform prints, as in `Description`.
+        hides_preparation: Whether a torch data set may prepare them in a way that cannot be repeated.
     """
 
     splits: dict[str, SourceSplit]
@@ -77,6 +79,8 @@ class SourceData:
     spellings: Mapping[int, str] | None = None
     are_quantities: bool = False
     is_streamed: bool = False
+    transform: str = ""
+    hides_preparation: bool = False
 
 
 @dataclass

@@ -4,7 +4,7 @@ import functools
 import os
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from pcn_dist.data import stamps
 from pcn_dist.data.config import CALLERS, DataConfig
 from pcn_dist.data.formats import downloads, python_objects
 from pcn_dist.data.formats.digits import digits, moving_digits
+from pcn_dist.data.formats.own_transform import preparation_of
 from pcn_dist.data.formats.recognition import read_path
 from pcn_dist.data.source_data import Reading, SourceData
 from pcn_dist.errors import InputError, suggest
@@ -63,8 +64,8 @@ def find_source(config: DataConfig, given: Any = None) -> Source:
     """Return the source that `data.source` names, or else that of `given`: a Python caller's data or function."""
     if given is not None:
         if callable(given) and not hasattr(given, "__getitem__"):  # a data set may be callable too
-            return _function_source(given)
-        return _function_source(lambda: given)
+            return _function_source(given, config)
+        return _function_source(lambda: given, config)
 
     text = resolve_source(config.source)
     if text == CALLERS:
@@ -78,7 +79,7 @@ def find_source(config: DataConfig, given: Any = None) -> Source:
         root = Path(config.root or config.cache_folder / "downloads")
         return Source(read=lambda reading: downloads.download(text, root), stamp=lambda: text)
     if is_import_path(text):
-        return _function_source(import_callable(text))
+        return _function_source(import_callable(text), config)
     return _path_source(Path(text))
 
 
@@ -96,11 +97,18 @@ def _path_source(path: Path) -> Source:
     return Source(read=lambda reading: read_path(path, reading), stamp=stamp, path=path)
 
 
-def _function_source(function: Callable[[], Any]) -> Source:
+def _function_source(function: Callable[[], Any], config: DataConfig) -> Source:
     """Return the source of what `function` returns. The function is called when that is first needed, and once."""
     objects = functools.cache(function)
-    stamp = functools.cache(lambda: _stamp_objects(objects()))
-    return Source(read=lambda reading: python_objects.read(objects(), reading), stamp=stamp, objects=objects)
+    preparation = functools.cache(lambda: preparation_of(objects(), config.target_column))
+
+    def read(reading: Reading) -> SourceData:
+        data = python_objects.read(objects(), reading)
+        return replace(data, transform=preparation().transform_text, hides_preparation=preparation().is_hidden)
+
+    # The transform is in the stamp so that an older entry, which does not record it, is not used.
+    stamp = functools.cache(lambda: _stamp_objects(objects()) + preparation().transform_text)
+    return Source(read=read, stamp=stamp, objects=objects)
 
 
 def _stamp_objects(objects: Any) -> str:

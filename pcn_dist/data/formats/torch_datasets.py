@@ -138,9 +138,7 @@ class Items:
         return np.unique(np.linspace(0, self.shape[0] - 1, _PROBED_ITEMS).astype(int))
 
     def _item(self, row: int, seed: int) -> Any:
-        random.seed(seed)
-        np.random.seed(seed % 2**32)
-        torch.default_generator.manual_seed(seed)
+        _seed_all(seed)
         return self.dataset[row]
 
     def _arrays_of(self, item: Any) -> list[np.ndarray]:
@@ -253,6 +251,20 @@ def _has_entries(item: Any) -> bool:
 def _transforms_labels(dataset: Any) -> bool:
     """Whether the items' labels may differ from those that the data set lists and names."""
     return getattr(dataset, "target_transform", None) is not None
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the generators that a transform may draw from, and restore them on exit."""
+    with _preserve_rng():
+        _seed_all(seed)
+        yield
+
+
+def _seed_all(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed)
 
 
 @contextlib.contextmanager
