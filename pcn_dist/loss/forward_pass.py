@@ -10,7 +10,7 @@ known, each sample is a row. Otherwise all of the latent is one row.
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from torch.utils.hooks import RemovableHandle
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.recurrent import ready_for_inference
 
 # From a latent's name and its feedback, to its signal.
 Rule = Callable[[str, Tensor], Tensor]
@@ -36,6 +37,7 @@ class LatentSites:
     # floating-point tensor has one.
     sample_axes: Mapping[str, Mapping[int, int]] | None = None
     rows: int = 1
+    recurrent_layers: Sequence[nn.RNNBase] = ()  # of the whole model, which cuDNN needs set up for each pass
 
 
 def latent_name(module: str, call: int, output_index: int) -> str:
@@ -100,6 +102,7 @@ class ForwardPass:
         if torch_private.is_compiler_loaded():  # `disable` would load it, which is slow
             hook = torch.compiler.disable(hook)
         with contextlib.ExitStack() as stack:
+            stack.enter_context(ready_for_inference(self.sites.recurrent_layers))
             for name, module in self.sites.modules.items():
                 stack.enter_context(module.register_forward_hook(partial(hook, name), with_kwargs=True))
                 if "forward" not in vars(module):

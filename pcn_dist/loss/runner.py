@@ -3,12 +3,14 @@
 import contextlib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.recurrent import recurrent_layers
 from pcn_dist.inference.snapshot import ModelSnapshot
 from pcn_dist.loss import reentrant
 from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, Rule
@@ -44,7 +46,7 @@ class ForwardRunner:
         keeps_predictions: bool = False,
         around_passes: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
-        self.sites = sites
+        self.sites = replace(sites, recurrent_layers=recurrent_layers(model))
         self.device = next(model.parameters(), torch.empty(0)).device
         self.gradient_scale: Tensor | None = None  # of the backward passes, which keeps fp16 gradients in range
         self._model = model

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Shape
+from pcn_dist.inference.recurrent import ready_for_inference, recurrent_layers
 from pcn_dist.network.module_checks import call_on_copies, checked_output_shape
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.workspace import Workspace
@@ -86,7 +87,7 @@ class ModulePrediction(BuiltInPrediction):
         """
         if work.graph is None:
             sources = [work.saved[name].detach().requires_grad_() for name in self.sources]
-            with torch.enable_grad():
+            with torch.enable_grad(), ready_for_inference(recurrent_layers(self.module)):
                 preactivation = self._run_module(work, sources)
             work.graph = (sources, preactivation)
         return work.graph

@@ -67,16 +67,15 @@ def _try_on_random_samples(module: nn.Module, source_shapes: Sequence[Shape]) ->
     template = next(tensor for tensor in tensors if tensor.is_floating_point())
     with torch.device("cpu"):
         generator = torch.Generator().manual_seed(0)
-        sources = [torch.randn(_TRIAL_SAMPLES, *shape, generator=generator).to(template) for shape in source_shapes]
+        samples = [torch.randn(_TRIAL_SAMPLES, *shape, generator=generator) for shape in source_shapes]
+    # The module may look its input up in a table, as an embedding does. On a GPU an index outside the table raises no
+    # error, but ends all use of the device. So the values are 0, 1, or in between, and about equally often each.
+    sources = [(sample + 0.5).clamp(0, 1).to(template) for sample in samples]
 
     if template.is_meta:  # the network is only being measured, and has no values to compare
         output = call_on_copies(module, sources)
         return _Trial(tuple(output.shape[1:]))
-    try:
-        return _compare_batches(module, sources)
-    except IndexError:  # it may look its input up in a table, as an embedding does
-        zeros_and_ones = [(source > 0).to(template) for source in sources]
-        return _compare_batches(module, zeros_and_ones)
+    return _compare_batches(module, sources)
 
 
 def _compare_batches(module: nn.Module, sources: Sequence[Tensor]) -> _Trial:

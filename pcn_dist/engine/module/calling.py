@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,21 +116,6 @@ def in_mode(model: nn.Module, is_training: bool) -> Iterator[None]:
     finally:
         for module, mode in modes:
             module.training = mode
-
-
-@contextlib.contextmanager
-def forward_replaced(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
-    """Give one module another `forward` for a while. Its hooks still run around that."""
-    attributes = vars(module)
-    earlier = attributes.get("forward")
-    attributes["forward"] = forward
-    try:
-        yield
-    finally:
-        if earlier is None:
-            del attributes["forward"]
-        else:
-            attributes["forward"] = earlier
 
 
 def _writable(x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from pcn_dist.engine.module.labels import Labels, as_scores, read_labels
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import LABEL, Clamps, Scalar
+from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
 
 
@@ -104,7 +105,7 @@ class LabelLoss:
                 for module in self.network.model.modules():
                     if isinstance(module, torch_private.BATCH_NORMS) and module.training:
                         lone_norm = partial(_norm_of_one_sample, module, module.forward)
-                        stack.enter_context(calling.forward_replaced(module, lone_norm))
+                        stack.enter_context(forward_replaced(module, lone_norm))
             yield
 
     def _check_no_new_loss(self, result: Any) -> None:
@@ -123,7 +124,7 @@ class LabelLoss:
             if not any(other.startswith(f"{name}.") for other in latents):
                 module = self.network.model.get_submodule(name)
                 forward = partial(self._run_compiled, name, module, compiled_forward(self._compiler, module))
-                stack.enter_context(calling.forward_replaced(module, forward))
+                stack.enter_context(forward_replaced(module, forward))
 
     def _run_compiled(
         self, name: str, module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any

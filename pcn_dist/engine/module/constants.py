@@ -15,6 +15,7 @@ from pcn_dist.engine.module.info import ModuleInfo
 from pcn_dist.engine.module.probe import trial
 from pcn_dist.engine.module.trials import is_close
 from pcn_dist.inference.generators import GeneratorStates
+from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.loss.reentrant import checkpoints_under
 
 
@@ -36,7 +37,7 @@ class ConstantCache:
         with contextlib.ExitStack() as stack:
             for name in self._info.constant:
                 module = self._model.get_submodule(name)
-                stack.enter_context(calling.forward_replaced(module, partial(self._forward, name, module.forward)))
+                stack.enter_context(forward_replaced(module, partial(self._forward, name, module.forward)))
             for name in self._info.axes:
                 stack.enter_context(self._model.get_submodule(name).register_forward_hook(self._note_latent))
             yield

@@ -1,0 +1,135 @@
+"""What CUDA and cuDNN do and the CPU does not, acted out on the CPU as torch's sources describe it."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.nn.utils.rnn import pack_padded_sequence
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+import pcn_dist
+from pcn_dist.inference.recurrent import ready_for_inference
+
+
+@pytest.fixture
+def lstm_calls(monkeypatch):
+    """The dropout that each call of torch's LSTM kernel draws itself. As in cuDNN, eval mode has no backward pass."""
+    calls = []
+
+    def refuse(gradient):
+        raise RuntimeError("cudnn RNN backward can only be called in training mode")
+
+    def lstm(*arguments):
+        if torch.overrides.has_torch_function(arguments[:1]):
+            return torch.overrides.handle_torch_function(lstm, arguments[:1], *arguments)
+        dropout, is_training = arguments[5:7]
+        calls.append(dropout if is_training else 0)
+        results = torch.lstm(*arguments)
+        if results[0].requires_grad and torch.backends.cudnn.enabled and not is_training:
+            results[0].register_hook(refuse)
+        return results
+
+    monkeypatch.setattr(torch._VF, "lstm", lstm, raising=False)
+    monkeypatch.setattr("pcn_dist.inference.recurrent._KERNELS", (lstm,))
+    return calls
+
+
+class DropsItsInput(nn.LSTM):
+    def forward(self, x):
+        return super().forward(F.dropout(x, 0.5, self.training))
+
+
+class Reader(nn.Module):
+    def __init__(self, kind=nn.LSTM, is_checkpointed=False):
+        super().__init__()
+        self.lstm = kind(4, 4, num_layers=2, dropout=0.5, batch_first=True)
+        self.is_checkpointed = is_checkpointed
+
+    def forward(self, x):
+        if self.is_checkpointed:
+            return checkpoint(lambda x: self.lstm(x)[0], x, use_reentrant=False)
+        return self.lstm(x)[0]
+
+
+def readers(*options):
+    return nn.Sequential(Reader(*options), Reader(*options), nn.Flatten(), nn.Linear(20, 3))
+
+
+def gradients(model, way):
+    """By one step of inversion or by no inference, so that all ways give backprop's."""
+    x = torch.linspace(-3, 3, 120).view(6, 5, 4).sin()
+    y = torch.arange(6) % 3
+    model.zero_grad()
+    torch.manual_seed(1)
+    if way in ("backprop", "loss"):
+        criterion = pcn_dist.PredictiveCodingLoss(model, steps=1) if way == "loss" else lambda closure: closure()
+        criterion(lambda: F.cross_entropy(model(x), y)).backward()
+    else:
+        net = pcn_dist.from_module(model, x) if way == "module" else pcn_dist.from_sequential(model, (5, 4))
+        pcn_dist.Trainer(net, torch.optim.SGD(model.parameters(), lr=0), learning={"rule": "backprop"}).step(x, y)
+    return [weight.grad for weight in model.parameters()]
+
+
+@pytest.mark.parametrize("kind", [nn.LSTM, DropsItsInput])
+@pytest.mark.parametrize("way", ["loss", "module", "sequential"])
+def test_a_recurrent_layer_in_eval_mode_has_its_gradient(way, kind, lstm_calls):
+    model = readers(kind)
+    model[:2].eval()
+    with pytest.raises(RuntimeError, match="cudnn RNN backward"):
+        gradients(model, "backprop")
+    with torch.backends.cudnn.flags(enabled=False):
+        expected = gradients(model, "backprop")
+    assert_close(gradients(model, way), expected)
+    lstm = model[0].lstm
+    assert not lstm.training and lstm.dropout == 0.5 and "forward" not in vars(lstm) and torch.backends.cudnn.enabled
+
+
+@pytest.mark.parametrize("is_checkpointed", [False, True])
+def test_cudnn_is_never_asked_for_dropout_which_would_make_it_wait(is_checkpointed, lstm_calls):
+    model = readers(nn.LSTM, is_checkpointed)
+    expected = gradients(model, "backprop")
+    assert any(lstm_calls)
+    lstm_calls.clear()
+    assert_close(gradients(model, "loss"), expected)
+    assert lstm_calls and not any(lstm_calls)
+
+
+@pytest.mark.parametrize("form", ["time first", "batch first", "packed", "one sample"])
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (nn.LSTM, {"bidirectional": True}),
+        (nn.LSTM, {"proj_size": 3, "bias": False}),
+        (nn.GRU, {"bidirectional": True}),
+        (nn.RNN, {"nonlinearity": "relu"}),
+        (nn.RNN, {}),
+    ],
+)
+def test_layer_by_layer_equals_torchs_own_stack(kind, options, form):
+    stack = kind(4, 6, num_layers=3, dropout=0.4, batch_first=form == "batch first", **options).double()
+    x = torch.randn(5, 3, 4, dtype=torch.float64)
+    x = {"packed": pack_padded_sequence(x, [2, 5, 3], enforce_sorted=False), "one sample": x[:, 0]}.get(form, x)
+    _, initial = copy.deepcopy(stack)(x)
+    torch.manual_seed(1)
+    expected = stack(x, initial)
+    torch.manual_seed(1)
+    with ready_for_inference([stack]):
+        assert_close(stack(x, initial), expected)
+
+
+@pytest.mark.parametrize("rows", [2, 256])
+def test_trying_a_module_never_indexes_outside_its_table(rows):
+    """On a GPU that is a device assert, after which nothing runs."""
+
+    class Table(nn.Embedding):
+        def forward(self, x):
+            indices = (x * (rows - 1)).long()
+            if indices.min() < 0 or indices.max() >= rows:
+                pytest.fail("CUDA error: device-side assert triggered")
+            return super().forward(indices)
+
+    net = pcn_dist.from_sequential(nn.Sequential(Table(rows, 4), nn.Flatten(), nn.Linear(20, 3)), (5,))
+    assert net.shapes["x1"] == (20,)
