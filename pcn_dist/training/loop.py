@@ -33,10 +33,11 @@ from pcn_dist.runs.checkpoints import Health, Position
 from pcn_dist.torch_private import foreach_norm
 from pcn_dist.training.evaluation.best_score import is_better
 from pcn_dist.training.evaluation.closing import closing_images, closing_measures
+from pcn_dist.training.evaluation.inference_effect import measure_inference
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, split_scored_in_training
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import Diverged, HealthCheck, is_healthy
-from pcn_dist.training.metric_rows import batch_row, seconds_by_phase
+from pcn_dist.training.metric_rows import batch_row, has_scores, seconds_by_phase
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.snapshots import Snapshots, StopUnderWay
 from pcn_dist.training.stopping import Stopper
@@ -88,6 +89,7 @@ class Loop:
         self.batches_per_epoch = self.experiment.loader.batches_in(self.dataset.train)
         self._check_health = HealthCheck(self.experiment)
         self._final_evaluations: dict[str, Evaluation] = {}
+        self._inference_measures: dict[str, float] | None = None  # at this job's latest evaluation
         self._lap_start = time.perf_counter()
         # What the signals have asked for.
         self._snapshot_requested = False
@@ -190,6 +192,9 @@ class Loop:
         optimizer_state = None
         if is_current:
             best_so_far = self._add_scores(row, health)
+            if has_scores(row):
+                self._inference_measures = measure_inference(self.experiment, self.dataset)
+                row |= self._inference_measures
             if self._needs_snapshot(batch.number):
                 optimizer_state = self.engine.optimizer.state()
                 self.ranks.confirm()  # no collective that failed may reach a checkpoint
@@ -353,7 +358,9 @@ class Loop:
                     self.recorder.save_snapshot()
             if self.recorder:
                 self.recorder.write_model()
-        results |= closing_measures(self.experiment, self.dataset)
+        if self._inference_measures is None:  # an earlier job trained the last batch
+            self._inference_measures = measure_inference(self.experiment, self.dataset)
+        results |= self._inference_measures | closing_measures(self.experiment, self.dataset)
         if "test/label_fed_top1" in results:
             results["note"] = LABEL_FED_NOTE
         images = closing_images(self.experiment, self.dataset.test) if self.recorder else {}

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def closing_measures(experiment: Experiment, dataset: Dataset) -> dict[str, Any]:
-    """Return what inference contributes to the trained network, or nothing if that fails. Every rank must call this."""
+    """Return what only the summary says of inference, or nothing if that fails. Every rank must call this."""
 
     def describe(group: Communicator) -> dict[str, Any]:
         return describe_inference(replace(experiment, group=group), dataset)

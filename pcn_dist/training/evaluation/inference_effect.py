@@ -27,6 +27,8 @@ from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
+from pcn_dist.distributed.attempt import AttemptFailed, attempt
+from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import LABEL, Clamps
@@ -42,10 +44,6 @@ _HUGE = 1e38  # stands for a measure that is not finite, which JSON cannot hold
 _CHUNK = 2**20  # so many elements of a gradient are copied to float64 at a time
 
 log = logging.getLogger(__name__)
-
-
-class _DoesNotFit(Exception):
-    """Some rank ran out of memory. Every rank raises this."""
 
 
 @dataclass
@@ -67,35 +65,26 @@ class _Sums:
                 self.update[index] = gradient if total is None else total + gradient
 
 
-@torch.no_grad()
 def measure_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
     """Return the residual and, where backprop applies, the cosine and the distance. Every rank must call this.
 
-    A run under backprop has none of them. Nor has one whose device lacks the memory, which must not end the run.
+    A run under backprop has none of them. If measuring fails, as for lack of memory, it warns and the run goes on.
     """
     if experiment.config.learning.rule == "backprop":
         return {}
-    batch = dataset.train.sample(experiment.config.train.batch_size)
-    micro_batches = [_clamps_as_in_first_batch(experiment, part) for part in experiment.loader.in_order(batch)]
-    measures = {}
+
+    def measure(group: Communicator) -> dict[str, float]:
+        return _measure_under_each_nudge(replace(experiment, group=group), dataset)
+
     try:
-        backprop_update = _backprop_update(experiment, micro_batches)
-        for prefix, nudge in _nudges(experiment.config.learning).items():
-            nudged = [clamps._replace(nudge=nudge) for clamps in micro_batches]
-            for key, value in _measure(experiment, nudged, backprop_update).items():
-                measures[prefix + key] = value
-    except _DoesNotFit:
-        log.warning("Out of memory while measuring what inference does, so that is left out. Lower train.micro_batch.")
-    return measures
-
-
-def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
-    """Return all of the measures that apply, for the summary."""
-    return measure_inference(experiment, dataset) | describe_final_weights(experiment, dataset)
+        return attempt(measure, experiment.group, experiment.device)
+    except AttemptFailed as error:
+        log.warning(f"This evaluation lacks the measures of what inference did: {error}")
+        return {}
 
 
 @torch.no_grad()
-def describe_final_weights(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
+def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
     """Return what only the summary says of inference: the test score with no steps, or backprop's residual of 1."""
     network = experiment.network
     if experiment.config.learning.rule == "backprop":
@@ -109,6 +98,19 @@ def describe_final_weights(experiment: Experiment, dataset: Dataset) -> dict[str
 
 
 # Settling the batch.
+
+
+@torch.no_grad()
+def _measure_under_each_nudge(experiment: Experiment, dataset: Dataset) -> dict[str, float]:
+    batch = dataset.train.sample(experiment.config.train.batch_size)
+    micro_batches = [_clamps_as_in_first_batch(experiment, part) for part in experiment.loader.in_order(batch)]
+    backprop_update = _backprop_update(experiment, micro_batches)
+    measures = {}
+    for prefix, nudge in _nudges(experiment.config.learning).items():
+        nudged = [clamps._replace(nudge=nudge) for clamps in micro_batches]
+        for key, value in _measure(experiment, nudged, backprop_update).items():
+            measures[prefix + key] = value
+    return measures
 
 
 def _clamps_as_in_first_batch(experiment: Experiment, part: Batch) -> Clamps:
@@ -167,20 +169,14 @@ def _settle(tasks: Tasks, sums: _Sums, clamps: Clamps, *, needs_update: bool) ->
 
 
 def _add_up(experiment: Experiment, micro_batches: Sequence[Clamps], add: Callable[[_Sums, Clamps], None]) -> _Sums:
-    """Call `add` on each of this rank's micro-batches, and return the sums. Raise `_DoesNotFit` if any rank cannot."""
+    """Call `add` on each of this rank's micro-batches, and return the sums."""
     device = experiment.device
     sums = _Sums(
         squared_gradients=torch.zeros(2, dtype=widest(device), device=device),
         update=[None] * len(experiment.network.learned_weights()),
     )
-    has_failed = False
-    try:
-        for clamps in micro_batches:
-            add(sums, clamps)
-    except torch.OutOfMemoryError:
-        has_failed = True
-    if experiment.group.sum(torch.tensor(float(has_failed), device=device)):
-        raise _DoesNotFit
+    for clamps in micro_batches:
+        add(sums, clamps)
     return sums
 
 
