@@ -87,8 +87,16 @@ class ModelConfig(Settings):
     nodes: dict[str, tuple[int, ...]] = setting(dict, "`graph`: the shape of each latent.", at_least=1)
     predictions: dict[str, PredictionConfig] = setting(dict, "`graph`: the predictions, by name.")
     factory: str | None = setting(None, "`module`: `package:function` that returns any PyTorch model.")
+    pretrained: str | None = setting(
+        None,
+        "A Hugging Face name or folder, or `timm/NAME`, to [fine-tune](pretrained.md). It implies `kind: module`, "
+        "and brings its tokenizer, or its image size, crop and statistics.",
+        path=True,
+    )
     args: dict[str, Any] = setting(
-        dict, "`module`: the factory's keywords. If it has `classes` or `context`, those default to the data's."
+        dict,
+        "`module`: the keywords of the factory, or of the library that loads `pretrained`. If a factory has "
+        "`classes` or `context`, those default to the data's.",
     )
     at: tuple[str, ...] = setting((), "`module`: the modules that get a latent. Unset: the repeated blocks.")
     weights: str | None = setting(
@@ -103,6 +111,8 @@ class ModelConfig(Settings):
         self._check_sizes()
         if self.partial_weights and not self.weights:
             raise InputError("model.partial_weights needs model.weights.")
+        if self.pretrained is not None:
+            self._check_pretrained()
 
         if is_import_path(self.kind):  # the user's own builder may read any key
             return
@@ -120,10 +130,20 @@ class ModelConfig(Settings):
         if self.channels and len(self.pool) not in (1, len(self.channels)):
             raise InputError("model.pool needs one factor, or one for each of model.channels.")
 
+    def _check_pretrained(self) -> None:
+        if not self.pretrained:
+            raise InputError("model.pretrained is empty. Give a Hugging Face name or folder, or timm/NAME.")
+        if self.kind != "module":
+            raise InputError(f"model.pretrained is for model.kind module, not {self.kind}. Leave model.kind out.")
+        if self.factory:
+            raise InputError("model.pretrained and model.factory each make the model, so give only one of them.")
+        if self.args.get("trust_remote_code"):
+            raise InputError("model.pretrained runs no code that comes with a model. For that, use model.factory.")
+
     def _check_keys_fit_kind(self) -> None:
         """Refuse a key that this kind would ignore, and the lack of one that it needs."""
-        if self.kind == "module" and not self.factory:
-            raise InputError("model.kind module needs model.factory: package:function.")
+        if self.kind == "module" and not (self.factory or self.pretrained):
+            raise InputError("model.kind module needs model.factory: package:function, or model.pretrained.")
         if self.kind != "module" and (self.factory or self.args or self.at):
             raise InputError(f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.")
         if self.kind == "module" and (self.priors or self.precision_weights):
