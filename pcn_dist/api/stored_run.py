@@ -27,6 +27,7 @@ from pcn_dist.progress import with_progress
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.training.experiment.config_files import read_config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
+from pcn_dist.training.pretrained.stored_copy import with_stored_tokenizer
 
 log = logging.getLogger(__name__)
 
@@ -107,7 +108,7 @@ def open_run(
 ) -> StoredRun:
     """Open the run in a folder. The arguments are those of `pcn_dist.load`. Unset, `device` follows the config."""
     folder = RunFolder.existing(run_dir)
-    config = read_config(folder.config, overrides)
+    config = with_stored_tokenizer(read_config(folder.config, overrides))
     model = folder.read_model(checkpoint)
     if network is not None and config.model.kind != CALLERS:
         raise InputError(f"The run in {folder.path} builds its own network, and takes no other.")

@@ -35,6 +35,7 @@ class RunFolder:
         summary: How the last job ended, and its scores.
         wandb_id: The run's id in W&B.
         checkpoints: The folder of checkpoints.
+        pretrained: The folder with all of `model.pretrained` but its weights.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -48,6 +49,7 @@ class RunFolder:
         self.summary = self.path / "summary.json"
         self.wandb_id = self.path / "wandb-id"
         self.checkpoints = Checkpoints(self.path / "checkpoints")
+        self.pretrained = self.path / "pretrained"
         self._lock = Lock(self.path / ".holder")
 
     @classmethod
@@ -65,11 +67,16 @@ class RunFolder:
             return False
         return self.checkpoints.folder.is_dir() or self.model.is_file() or self.metrics.is_file()
 
+    def has_weights(self) -> bool:
+        """Whether the run has stored any weights, in a checkpoint or as its model."""
+        return self.model.is_file() or bool(self.checkpoints.numbers())
+
     def owns(self, path: Path) -> bool:
         """Whether `path` is one of the files that the run writes."""
         run_paths = [value.resolve() for value in vars(self).values() if isinstance(value, Path)]
         path = path.resolve()
-        return path in run_paths or self.checkpoints.folder.resolve() in path.parents
+        run_folders = (self.checkpoints.folder.resolve(), self.pretrained.resolve())
+        return path in run_paths or any(folder in path.parents for folder in run_folders)
 
     def claim(self) -> None:
         """Create the folder, or take over the one that an earlier job left, and lock it for this job."""
@@ -182,6 +189,6 @@ class RunFolder:
         )
 
     def _check_nothing_is_overwritten(self) -> None:
-        for path in (self.config, self.metrics, self.model, self.report, self.summary):
+        for path in (self.config, self.metrics, self.model, self.report, self.summary, self.pretrained):
             if path.exists():
                 raise InputError(f"{path} exists and would be overwritten. Choose another run.dir.")

@@ -13,6 +13,8 @@ from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.training.experiment.experiment import Experiment
+from pcn_dist.training.pretrained.mismatches import warn_of_mismatches
+from pcn_dist.training.pretrained.stored_copy import store_copy
 
 # From this many learning steps in a batch, two gathers beat an all-reduce at each step by a wide margin.
 _STEPS_FOR_SHARDING = 10
@@ -40,6 +42,10 @@ def announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
         log.warning(f"This machine has a GPU that torch cannot use. {devices.torch_advice()}")
     if adapter_for(network).wraps_model:
         log.info(repr(network))
+    if config.model.pretrained:
+        ranks.from_main(lambda: store_copy(network.model, config))
+    if config.model.kind == "module" and ranks.is_main:
+        warn_of_mismatches(network, config, dataset.description)
     _warn_of_problems(experiment, ranks)
     _suggest_sharding(experiment, ranks)
 

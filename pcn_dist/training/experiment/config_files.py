@@ -25,6 +25,7 @@ from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
 from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.pretrained.data_keys import with_pretrained_keys
 
 # The keys of `model` that still apply when the caller passes a network.
 _KEYS_OF_STARTING_WEIGHTS = ("weights", "partial_weights")
@@ -45,7 +46,8 @@ def config_for_training(
 ) -> Config:
     """Return the config for a job, with `data.source` resolved and `run.dir` filled in.
 
-    Both of those depend on where and how the job was started.
+    Both of those depend on where and how the job was started. The `data` keys that `model.pretrained` brings are
+    filled in too.
 
     Args:
         given: The path of a YAML file, the name of a recipe, or a dict of sections.
@@ -64,6 +66,7 @@ def config_for_training(
         name = path.stem
 
     apply_overrides(raw, overrides)
+    given_data_keys = _keys_given(raw.get("data"))
     if has_data:
         apply_overrides(raw, [f"data.source={CALLERS}"])
     if network is not None:
@@ -79,7 +82,7 @@ def config_for_training(
     config = config.with_values("data", source=resolve_source(config.data.source))
     if config.run.dir is None:
         config = config.with_values("run", dir=_default_run_dir(config, name))
-    return config
+    return with_pretrained_keys(config, given_data_keys)
 
 
 def config_for_resuming(run_dir: str, overrides: Sequence[str] = ()) -> Config:
@@ -124,9 +127,18 @@ def _read_raw(path: Path) -> dict[str, Any]:
     return raw
 
 
+def _keys_given(section: Any) -> set[str]:
+    """Return the keys of a raw section that have a value."""
+    if not isinstance(section, dict):
+        return set()
+    return {key for key, value in section.items() if value is not None}
+
+
 def _build_config(raw: dict[str, Any], origin: str, *, has_overrides: bool) -> Config:
     """Check a raw config and return it as a `Config`. An error begins with `origin`, such as the file's path."""
     model = raw.get("model")
+    if "pretrained" in _keys_given(model) and "kind" not in _keys_given(model):
+        raw["model"]["kind"] = "module"
     if isinstance(model, dict) and str(model.get("kind")).strip().lower() == "module":
         _add_module_defaults(raw)
     try:

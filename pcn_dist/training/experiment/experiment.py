@@ -41,6 +41,7 @@ from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.data_fit import LABEL_ERROR_FOR_TARGETS, check_fits_data
 from pcn_dist.training.experiment.own_model import hooked_network
+from pcn_dist.training.pretrained.stored_copy import stored_copy, with_stored_tokenizer
 
 _MAX_DEFAULT_WORKERS = 8
 # Unscaled inputs beyond these draw a warning.
@@ -187,6 +188,7 @@ def dataset_for(
         on_each_node: Runs a function once on each machine, and gives its result to all of that machine's ranks.
         ranks_on_node: How many ranks share this machine's CPUs.
     """
+    config = with_stored_tokenizer(config)
     folder = on_each_node(lambda: _prepare_cache(config, given, run, network))
     dataset = open_dataset(folder, config.data, run)
     if dataset.description.is_streamed:
@@ -285,7 +287,7 @@ def layout_of(config: Config, network: Network) -> str | None:
 def _build(config: Config, description: Description, samples: int, memory: int) -> Network:
     model = _with_label_error(config.model, description)
     if model.kind == "module":
-        return hooked_network(model, description, config.run.seed)
+        return hooked_network(model, description, config.run.seed, stored_copy(config))
     outputs = len(description.classes)
     check_memory(model, description.shape, outputs, samples, memory)
     return build_network(model, description.shape, outputs, config.run.seed)

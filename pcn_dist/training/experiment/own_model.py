@@ -1,4 +1,4 @@
-"""Builds the network of `model.kind: module`: an ordinary `nn.Module` that the user's factory returns.
+"""Builds the network of `model.kind: module`: an ordinary `nn.Module`, from the user's factory or `model.pretrained`.
 
 The *factory* is the function or class that `model.factory` names. It is called with `model.args`.
 """
@@ -6,6 +6,7 @@ The *factory* is the function or class that `model.factory` names. It is called 
 import inspect
 import logging
 from dataclasses import fields
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -19,21 +20,32 @@ from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.network.config import ModelConfig
+from pcn_dist.training.pretrained.loading import load_pretrained
+from pcn_dist.training.pretrained.text_inputs import check_text_fits, mask_padding
 
 # The keys of `model` that apply to a module.
-_MODULE_KEYS = ("kind", "factory", "args", "at", "label_error", "weights", "partial_weights")
+_MODULE_KEYS = ("kind", "factory", "pretrained", "args", "at", "label_error", "weights", "partial_weights")
 _EXAMPLE_SAMPLES = 2
 
 log = logging.getLogger(__name__)
 
 
-def hooked_network(config: ModelConfig, data: Description, seed: int) -> HookedNetwork:
-    """Call the factory, and return its model as a network. The same seed gives the same weights."""
+def hooked_network(config: ModelConfig, data: Description, seed: int, stored_copy: Path | None = None) -> HookedNetwork:
+    """Make the model, and return it as a network. The same seed gives the same weights.
+
+    `stored_copy` is a run's copy of all of `model.pretrained` but the weights, which its checkpoints then supply.
+    """
     _warn_of_unused_keys(config)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        model = _call_factory(config, data).train()  # a pretrained model arrives in evaluation mode
+        if config.pretrained:
+            model = load_pretrained(config, data, with_weights=stored_copy is None, stored_copy=stored_copy)
+        else:
+            model = _call_factory(config, data)
         inputs = _random_inputs(model, data)
+    model.train()  # a pretrained model arrives in evaluation mode
+    check_text_fits(model, data)
+    mask_padding(model, data)
     example = Example({INPUT: inputs}, {})
     label_error = config.label_error or "softmax"
     # Stored runs must keep their latents and must open. So folded blocks need `model.at`, and nothing is refused.
@@ -56,7 +68,8 @@ def check_language_model(network: HookedNetwork, data: Description) -> None:
     if not scores_each_token or network.label_error != "softmax":
         raise InputError(
             f"Text needs a softmax error on {vocabulary:,} scores for each token, but the model gives "
-            f"{list(output_shape)} for {tokens} tokens. Give the factory the number of classes in model.args."
+            f"{list(output_shape)} for {tokens} tokens. Give the factory the number of classes in model.args, "
+            "or give data.tokenizer the model's own."
         )
     if sees_later_tokens(network.model, network.info.short_example):
         raise InputError(
@@ -78,7 +91,7 @@ def _call_factory(config: ModelConfig, data: Description) -> nn.Module:
     """Return the factory's model. A factory with a parameter `classes` or `context` is given the data's."""
     factory = import_callable(config.factory or "")
     offered = {"classes": len(data.classes)}
-    if data.targets == "tokens":
+    if data.token_names:
         offered["context"] = data.shape[0]
     try:
         parameters = inspect.signature(factory).parameters
@@ -90,12 +103,15 @@ def _call_factory(config: ModelConfig, data: Description) -> nn.Module:
         raise InputError(
             f"model.factory {config.factory} must return an nn.Module with parameters, not {type(model).__name__}."
         )
+    if any(weight.requires_grad and weight.dtype.itemsize < 4 for weight in model.parameters()):
+        log.info("The model's weights are kept in fp32, since 16 bits lose small updates. See train.precision.")
+        model.float()
     return model
 
 
 def _random_inputs(model: nn.Module, data: Description) -> Tensor:
     """Return a small batch of the data's shape, on which trial passes find the model's latents."""
     shape = (_EXAMPLE_SAMPLES, *data.shape)
-    if data.targets == "tokens":
-        return torch.randint(len(data.classes), shape)
+    if data.token_names:
+        return torch.randint(len(data.token_names), shape)
     return torch.rand(shape).to(next(model.parameters()))
