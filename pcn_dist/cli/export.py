@@ -1,4 +1,4 @@
-"""`pcn-dist export`: writes a run's weights as one file, for other programs or for a new run's `model.weights`."""
+"""`pcn-dist export`: writes a run's weights as a file or a folder, for other programs or for a new run."""
 
 import json
 from dataclasses import asdict
@@ -8,18 +8,22 @@ import safetensors.torch
 import torch
 
 from pcn_dist.api.stored_run import StoredRun
+from pcn_dist.cli.export_folder import export_folder, has_folder_form
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.errors import InputError
 from pcn_dist.files import durable
 from pcn_dist.network.paper import to_paper_state_dict
 
+_FILE_SUFFIXES = (".safetensors", ".pt", ".pth", ".bin", ".ckpt")
+
 
 def export_weights(run: StoredRun, output: Path | None, file_format: str | None) -> Path:
-    """Write the run's weights, and return the file.
+    """Write the run's weights, and return the file or folder.
 
     Args:
         run: The run to export.
-        output: The file to write. By default it lies in the run's folder.
+        output: The file to write. By default it lies in the run's folder. For a model of transformers or timm, a
+            path with no suffix is a folder to write, unless `file_format` is given.
         file_format: "safetensors" keeps the network's own names. "paper" uses those of Stenlund's introduction to
             predictive coding, as `network.paper` describes. With None, a .pt or .pth is written by `torch.save`: as
             "paper", unless the network wraps an ordinary `nn.Module`.
@@ -27,6 +31,10 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
     experiment = run.experiment
     network = experiment.network
     suffix = output.suffix.lower() if output else ""
+    if output is not None and file_format is None and _means_folder(run, output):
+        export_folder(run, output)
+        return output
+
     suffix_asks_for_torch = file_format is None and suffix in (".pt", ".pth")
     as_paper = file_format == "paper" or (suffix_asks_for_torch and not adapter_for(network).wraps_model)
     uses_torch_save = (as_paper or suffix_asks_for_torch) and suffix != ".safetensors"
@@ -34,7 +42,10 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
     if output is None:
         output = run.folder.path / ("export.pt" if as_paper else "export.safetensors")
     if not output.parent.is_dir() or output.is_dir():
-        raise InputError(f"{output} is not a file name in a folder that exists.")
+        raise InputError(
+            f"{output} is not a file name in a folder that exists. Only a model of transformers or timm is exported as "
+            "a folder."
+        )
     if run.folder.owns(output):
         raise InputError(f"{output} is part of the run, and would be overwritten.")
 
@@ -51,3 +62,12 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
             }
             file.write(safetensors.torch.save(weights, metadata))
     return output
+
+
+def _means_folder(run: StoredRun, output: Path) -> bool:
+    if not has_folder_form(run):
+        return False
+    if output.is_dir() or not output.suffix:
+        return True
+    # A folder's name may have a dot, as llama-3.2 does. For a factory's model, such a path has always been a file.
+    return run.experiment.config.model.pretrained is not None and output.suffix.lower() not in _FILE_SUFFIXES
