@@ -56,6 +56,7 @@ nav:
       - loss.md
       - python.md
       - quick-start.md
+      - pretrained.md
       - data.md
       - cluster.md
       - extending.md
