@@ -44,7 +44,7 @@ def read_path(path: Path, reading: Reading) -> SourceData:
         return arrow_tables.read_arrow_tables({"train": [path]}, reading)
     message = (
         f"data.source {path} is of no known format. It can be a folder, a zip or tar archive, or an .npz, .npy, "
-        ".h5, .csv, .tsv, .data or .parquet file, or with data.context a .txt."
+        ".h5, .csv, .tsv, .data or .parquet file, or with data.context a text, such as a .txt, .md or .jsonl."
     )
     if name.endswith(_SPREADSHEET_SUFFIXES):
         message += " Save the sheet as CSV."

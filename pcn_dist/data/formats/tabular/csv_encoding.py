@@ -48,9 +48,11 @@ def find_encoding(file: IO[bytes], path: Path, most_bytes: int, reading: Reading
         return encoding
 
     tally = _Utf8Tally()
-    while _is_lines_of_text(block) and file.tell() <= most_bytes:
+    bytes_read = len(block)  # a stream that is being unpacked may not tell its position
+    while _is_lines_of_text(block) and bytes_read <= most_bytes:
         tally.add(block)
         block = file.read(_BLOCK_BYTES)
+        bytes_read += len(block)
     if tally.invalid == 0:
         return _UTF8
     if tally.valid > tally.invalid:  # under any one encoding, a class's name would have two spellings

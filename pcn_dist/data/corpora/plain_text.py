@@ -1,0 +1,101 @@
+"""Reads a file of text a part at a time: compressed or not, in any encoding, and with any kind of line end."""
+
+import contextlib
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, cast
+
+import pyarrow as pa
+
+from pcn_dist.data.formats.files import cause_of
+from pcn_dist.data.formats.tabular.csv_encoding import find_encoding
+from pcn_dist.data.source_data import Reading
+from pcn_dist.errors import InputError
+
+# Is told how many of a file's bytes have been read so far.
+OnRead = Callable[[int], object]
+
+_BLOCK_CHARACTERS = 2**18
+_NO_SIZE_LIMIT = 2**62
+_BYTE_ORDER_MARK = "\ufeff"
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")  # as `surrogateescape` leaves it
+
+
+def blocks(path: Path, reading: Reading, on_read: OnRead = int) -> Iterator[str]:
+    """Yield a text in blocks, each of which ends before white space. Every kind of line end is read as a newline.
+
+    Earlier runs tokenised each block alone, so where the blocks end must not change.
+    """
+    with _opened_as_text(path, reading) as (text, stored):
+        carried = text.read(1).removeprefix(_BYTE_ORDER_MARK)
+        line = 1
+        while block := text.read(_BLOCK_CHARACTERS):
+            block = carried + block
+            _check_decoded(block, path, line, text.encoding)
+            end = _end_of_whole_words(block)
+            carried = block[end:]
+            line += block.count("\n", 0, end)
+            on_read(stored.tell())
+            yield block[:end]
+        _check_decoded(carried, path, line, text.encoding)
+        yield carried
+
+
+def lines(path: Path, reading: Reading, on_read: OnRead = int) -> Iterator[tuple[int, str]]:
+    """Yield each line of a text, after its number from 1."""
+    with _opened_as_text(path, reading) as (text, stored):
+        number = 0
+        while some_lines := text.readlines(_BLOCK_CHARACTERS):
+            on_read(stored.tell())
+            _check_decoded("".join(some_lines), path, number + 1, text.encoding)
+            for line in some_lines:
+                number += 1
+                yield number, line.removeprefix(_BYTE_ORDER_MARK)  # files that were joined have several
+
+
+@contextlib.contextmanager
+def _opened_as_text(path: Path, reading: Reading) -> Iterator[tuple[io.TextIOWrapper, IO[bytes]]]:
+    """Yield a file's text, and the file as it is stored. A failure to read it becomes an `InputError`."""
+    encoding = reading.config.encoding
+    try:
+        if not encoding:
+            with path.open("rb") as stored:
+                encoding = find_encoding(_unpacked(stored, path), path, _NO_SIZE_LIMIT, reading)
+        with path.open("rb") as stored, io.TextIOWrapper(_unpacked(stored, path), encoding, "surrogateescape") as text:
+            yield text, stored
+    except UnicodeError as error:
+        raise InputError(f"{path} is not {encoding} text ({error}). Set data.encoding.") from error
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {cause_of(error)}.") from error
+
+
+def _unpacked(stored: IO[bytes], path: Path) -> IO[bytes]:
+    suffix = path.suffix.lower()
+    if suffix == ".gz":
+        return cast(IO[bytes], gzip.open(stored))
+    if suffix == ".zst":
+        return pa.CompressedInputStream(stored, "zstd")
+    return stored
+
+
+def _check_decoded(text: str, path: Path, first_line: int, encoding: str) -> None:
+    """Refuse a part of a file that holds null bytes, or bytes that its encoding lacks."""
+    position = text.find("\0")
+    fault = "it holds null bytes"
+    if position < 0 and not text.isascii() and (undecoded := _UNDECODED_BYTE.search(text)):
+        position = undecoded.start()
+        fault = f"it holds the byte {ord(undecoded[0]) & 0xFF:#x}"
+    if position >= 0:
+        line = first_line + text.count("\n", 0, position)
+        name = encoding.removesuffix("-sig")
+        raise InputError(f"{path}, line {line}: this is not {name} text: {fault}. Correct that, or set data.encoding.")
+
+
+def _end_of_whole_words(block: str) -> int:
+    """Return where the block's last run of white space begins. A block with no such place is taken whole."""
+    last_space = max(block.rfind("\n"), block.rfind(" "), 0)
+    return len(block[:last_space].rstrip()) or len(block)

@@ -1,0 +1,134 @@
+"""Opens the tables of a corpus, whatever their format, and reads their column of text."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+
+from pcn_dist.data.corpora.files import format_of
+from pcn_dist.data.corpora.json_lines import JsonTable
+from pcn_dist.data.corpora.plain_text import OnRead
+from pcn_dist.data.formats.tabular.arrow_files import row_count, schema_of
+from pcn_dist.data.formats.tabular.arrow_tables import ArrowTable
+from pcn_dist.data.formats.tabular.csv_text import TextTable
+from pcn_dist.data.formats.tabular.table_columns import (
+    ROW_NUMBER_NAMES,
+    find_columns,
+    find_targets,
+    list_columns,
+    match_columns,
+)
+from pcn_dist.data.formats.tabular.table_parts import Part, Table
+from pcn_dist.data.source_data import Reading
+from pcn_dist.errors import InputError
+
+USUAL_TEXT_COLUMN = "text"
+
+
+class Shards:
+    """Several files with the same columns, as one `Table`. The first gives the header."""
+
+    def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
+        self._paths = paths
+        self._reading = reading
+        first = open_table(paths[0], reading)
+        self.path = paths[0]
+        self.header = first.header
+        self.has_header = first.has_header
+        self.number_format = first.number_format
+        self.unusable = first.unusable
+
+    def parts(self, columns: Sequence[int]) -> Iterator[Part]:
+        """Yield all rows of these columns, from one file after another."""
+        column_names = list(dict.fromkeys(self.header[column] for column in columns))
+        for path in self._paths:
+            table = open_table(path, self._reading)
+            column_by_name = dict(zip(column_names, match_columns(column_names, table.header, path), strict=True))
+            yield from table.parts([column_by_name[self.header[column]] for column in columns])
+
+
+def open_table(path: Path, reading: Reading) -> Table:
+    """Open a file of JSON Lines, Parquet, Arrow or CSV."""
+    file_format = format_of(path.name)
+    if file_format == "json":
+        return JsonTable(path, reading)
+    if file_format == "arrow":
+        return ArrowTable([path], reading)
+    return TextTable(path, reading, has_header=reading.config.header is not False)
+
+
+def label_columns(table: Table, reading: Reading) -> list[str]:
+    """Return the names of the columns that hold a table's labels, unless `data.ignore_columns` has them."""
+    ignored = {name.lower() for name in reading.config.ignore_columns}
+    columns = find_targets(table.header, reading.config, table.path)
+    return [table.header[column] for column in columns if table.header[column].lower() not in ignored]
+
+
+def text_column(table: Table, reading: Reading) -> str:
+    """Return the name of the column of text: `data.text_column`, or `text`, or else the only one that it can be."""
+    header = table.header
+    if not header:
+        raise InputError(f"{table.path} is empty.")
+    if reading.config.text_column:
+        (column,) = find_columns([reading.config.text_column], header, "data.text_column", table.path)
+        return header[column]
+    for name in header:
+        if name.strip().lower() == USUAL_TEXT_COLUMN:
+            return name
+
+    labels = {header[column] for column in find_targets(header, reading.config, table.path)}
+    not_text = {*ROW_NUMBER_NAMES, "idx", *map(str.lower, reading.config.ignore_columns)}
+    candidates = [name for name in header if name not in labels and name.lower() not in not_text]
+    if len(candidates) != 1:
+        raise InputError(
+            f"{table.path} has no column named text. Name one in data.text_column: {list_columns(header)}."
+        )
+    reading.note(f"The column {candidates[0]} is taken for the text. data.text_column names another.")
+    return candidates[0]
+
+
+def texts_in(path: Path, column_name: str, reading: Reading, on_read: OnRead = int) -> Iterator[str | None]:
+    """Yield each cell of a table's column of text, or None where it has no value."""
+    table = open_table(path, reading)
+    if not table.header:  # an empty shard
+        return iter(())
+    (column,) = match_columns([column_name], table.header, path)
+    if isinstance(table, JsonTable):
+        return table.texts(table.header[column], on_read)
+    if isinstance(table, ArrowTable):
+        return _arrow_texts(table, column, on_read)
+    return _csv_texts(table, column, on_read)
+
+
+def _arrow_texts(table: ArrowTable, column: int, on_read: OnRead) -> Iterator[str | None]:
+    column_type = schema_of(table.path).types[column]
+    if pa.types.is_dictionary(column_type):
+        column_type = column_type.value_type
+    if column_type not in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
+        raise InputError(
+            f"The column {table.header[column]} of {table.path} holds {column_type}, not text. "
+            "Name another in data.text_column."
+        )
+    bytes_a_row = table.path.stat().st_size / max(row_count(table.path), 1)
+    for part in table.parts([column]):
+        for row, cell in zip(part.lines, part.columns[0], strict=True):
+            try:
+                yield cell.as_py()
+            except UnicodeDecodeError as error:
+                raise InputError(f"{table.path}, row {row}: {table.header[column]} is not UTF-8.") from error
+        on_read(int(part.lines[-1] * bytes_a_row))
+
+
+def _csv_texts(table: Table, column: int, on_read: OnRead) -> Iterator[str]:
+    characters = 0  # which stand in for the file's bytes
+    is_tab_separated = ".tsv" in str(table.path).lower()
+    for part in table.parts([column]):
+        for line, text in zip(part.lines, part.columns[0].to_pylist(), strict=True):
+            if is_tab_separated and "\n" in text and "\t" in text:
+                raise InputError(
+                    f"{table.path}, line {line}: a quote is left open, and takes in the next rows. "
+                    "Quote such cells as CSV does, or save the table as JSON Lines."
+                )
+            characters += len(text)
+            yield text
+        on_read(characters)
