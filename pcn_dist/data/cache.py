@@ -58,21 +58,29 @@ class _Recipe:
     config: DataConfig
     needs_labels: bool
     is_version1: bool  # read by the first release's rules
+    has_exact_tokens: bool = True  # as in `Description`
     table_run: Description | None = None  # if set, a table's columns are read as this run read them
     run: Description | None = None  # if set, the scale, kind of targets and alphabet are this run's
 
     def folder(self) -> Path:
         """Return where the entry belongs. Any change to this key would orphan the entries that users have."""
+        config = self.config
+        run_fingerprint = self.run.fingerprint if self.run else None
+        if config.context and self.has_exact_tokens:
+            # The entries of one text begin alike, so a run finds its own even after its tokenizer has moved.
+            of_text = _hashed((READING, self.source.stamp(), config.reading_key, config.context))
+            of_numbering = _hashed((text.tokenizer_stamp(config), run_fingerprint))
+            return config.cache_folder / f"{of_text}-{of_numbering}"
         key = (
             1 if self.is_version1 else READING,
             self.source.stamp(),
-            self.config.reading_key,
+            config.reading_key,
             self.needs_labels or self.is_version1,
-            self.run.fingerprint if self.run else None,
+            run_fingerprint,
             (self.table_run.columns, self.table_run.table) if self.table_run else None,
-            text.reading_key(self.config) if self.config.context else None,
+            (config.context, text.tokenizer_stamp(config)) if config.context else None,
         )
-        return self.config.cache_folder / hashlib.sha256(ascii(key).encode()).hexdigest()[:_NAME_LENGTH]
+        return config.cache_folder / _hashed(key)
 
 
 def prepare(config: DataConfig, given: Any = None, needs_labels: bool = True, run: Description | None = None) -> Path:
@@ -138,6 +146,10 @@ def remove_abandoned_scratch(cache: Path) -> None:
                 shutil.rmtree(scratch, ignore_errors=True)
 
 
+def _hashed(key: tuple[object, ...]) -> str:
+    return hashlib.sha256(ascii(key).encode()).hexdigest()[:_NAME_LENGTH]
+
+
 def _read_index(folder: Path) -> dict[str, Any]:
     return json.loads((folder / _INDEX_FILE).read_text())
 
@@ -156,6 +168,8 @@ def _find_or_build_for_run(recipe: _Recipe, run: Description) -> Path:
     A fresh reading is tried first, because it most often decides as the run did, and new runs share its entry. Only if
     it decides otherwise is a second entry built, with the run's decisions imposed.
     """
+    if run.token_names and recipe.config.context:
+        return _find_or_build_for_text_run(recipe, run)
     if run.columns and run.table is None:  # a run from before tables had rules keeps its own reading
         recipe = replace(recipe, table_run=run)
     folder = _find_or_build(recipe)
@@ -168,10 +182,22 @@ def _find_or_build_for_run(recipe: _Recipe, run: Description) -> Path:
 
     # `white` is the scale: the source's value that stands for 1.
     has_other_units = recipe.config.scale is None and (cached.white != run.white or cached.targets != run.targets)
-    has_other_tokens = run.targets == cached.targets == "tokens" and cached.classes != run.classes
-    if not recipe.is_version1 and (has_other_units or has_other_tokens):
+    if not recipe.is_version1 and has_other_units:
         folder = _find_or_build(replace(recipe, run=run))
     return folder
+
+
+def _find_or_build_for_text_run(recipe: _Recipe, run: Description) -> Path:
+    """Return the entry that a run on text began with, or else one that is built with the run's decisions imposed.
+
+    No fresh reading is tried: tokenising twice could take hours, and a text to score need not be fit to train on.
+    """
+    recipe = replace(recipe, has_exact_tokens=run.has_exact_tokens)
+    start_of_name = recipe.folder().name[:_NAME_LENGTH]
+    for folder in sorted(recipe.config.cache_folder.glob(f"{start_of_name}*")):
+        if _is_complete(folder) and read_description(folder).fingerprint == run.fingerprint:
+            return folder
+    return _find_or_build(replace(recipe, run=run))
 
 
 def _find_or_build(recipe: _Recipe) -> Path:
@@ -232,8 +258,6 @@ def _decode(recipe: _Recipe, reading: Reading, folder: Path) -> Description:
     """Write the source's arrays into `folder`, and return their description."""
     source = recipe.source
     if recipe.config.context:  # setting `data.context` is what marks a source as text
-        if source.path is None or not text.is_text(source.path):
-            raise InputError("data.context and data.tokenizer are for a data.source that is a .txt.")
         return text.convert(source.path, reading, folder, recipe.run)
     if recipe.is_version1:
         return version1.convert(source, reading, folder)

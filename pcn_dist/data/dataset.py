@@ -71,13 +71,17 @@ class Dataset:
     validation: Split | None
 
 
-def open_dataset(folder: Path, config: DataConfig, run: Description | None = None) -> Dataset:
+def open_dataset(
+    folder: Path, config: DataConfig, run: Description | None = None, *, scores_unseen_text: bool = False
+) -> Dataset:
     """Open the cache entry that `cache.prepare` returned.
 
     Args:
         folder: The entry.
         config: The `data` section.
         run: The description of the data that the run began with, if it has begun.
+        scores_unseen_text: Whether a text other than the run's own is only to be scored. None of it is then set
+            aside for training, unless it has a test split of its own.
     """
     cached = read_description(folder)
     if config.stream and not cached.is_streamed:
@@ -92,20 +96,20 @@ def open_dataset(folder: Path, config: DataConfig, run: Description | None = Non
     _check_config_suits(description, config)
     crops = Crops(config, description.shape) if config.crop else None
 
-    if description.targets == "tokens":
-        train_windows, test_windows = text.windows(folder, context=description.shape[0])
-        train = Split(train_windows.inputs, train_windows.labels)
-        test = Split(test_windows.inputs, test_windows.labels)
+    if not description.token_names:
+        stored = [name for name in ("train", "validation", "test") if (folder / f"{name}-labels.npy").exists()]
+        splits = {name: _open_split(folder, name, crops) for name in stored}
+    elif scores_unseen_text and run is not None and run.fingerprint != description.fingerprint:
+        unseen = text.open_unseen(folder, description, config)
+        nothing = Split(unseen.inputs[:0], unseen.labels[:0])
+        return Dataset(description, train=nothing, test=Split(unseen.inputs, unseen.labels), validation=None)
     else:
-        train = _open_split(folder, "train", crops)
-        test = _open_split(folder, "test", crops)
+        text_splits = text.open_splits(folder, description, config)
+        splits = {name: Split(samples.inputs, samples.labels) for name, samples in text_splits.items()}
 
-    validation = None
     if config.validation:
-        train, validation = _carve_validation(train, config.validation)
-    elif (folder / "validation-labels.npy").exists():
-        validation = _open_split(folder, "validation", crops)
-    return Dataset(description, train, test, validation)
+        splits["train"], splits["validation"] = _carve_validation(splits["train"], config.validation)
+    return Dataset(description, splits["train"], splits["test"], splits.get("validation"))
 
 
 def with_stated_statistics(description: Description, config: DataConfig) -> Description:
@@ -163,9 +167,14 @@ def summary_of(dataset: Dataset) -> str:
     """Return the sentences with which a run says what it read: the counts, shape, range, scale and targets."""
     description = dataset.description
     splits = {"training": dataset.train, "validation": dataset.validation, "test": dataset.test}
-    counts = ", ".join(f"{len(split):,} {name}" for name, split in splits.items() if split is not None)
+    counts = ", ".join(f"{len(split):,} {name}" for name, split in splits.items() if split)
     if description.targets == "tokens":
         return f"Read {counts} windows of {description.shape[0]:,} tokens, of {len(description.classes):,} kinds."
+    if description.token_names:
+        return (
+            f"Read {counts} sentences of up to {description.shape[0]:,} tokens, of {len(description.token_names):,} "
+            f"kinds. Targets: {_summary_of_targets(description)}."
+        )
 
     low, high = description.usual_range
     scale = f"{description.white:g}" if description.white else "none"
@@ -190,7 +199,7 @@ def _check_config_suits(description: Description, config: DataConfig) -> None:
         raise InputError(
             f"data.shift {config.shift} would move images of shape {list(description.shape)} out of sight."
         )
-    if description.targets == "tokens" and config.normalize:
+    if description.token_names and config.normalize:
         raise InputError("data.normalize makes no sense for text.")
 
 

@@ -47,6 +47,8 @@ class Description:
             For a table with no header, it also has the `numbers` of its columns, and its `targets`.
         pad_token: Set only where each sample is a sentence: a row of token numbers, filled up on the right with this.
         vocabulary: The names of the sentences' tokens. A language model's tokens are its `classes` instead.
+        has_exact_tokens: Whether a text got the tokens that the tokenizer gives all of it in one call. Earlier runs
+            tokenised it block by block, and go on doing so.
         reading: The version of the rules by which the source was read.
     """
 
@@ -73,6 +75,7 @@ class Description:
     table: dict[str, Any] | None = None
     pad_token: int | None = None
     vocabulary: tuple[str, ...] = ()
+    has_exact_tokens: bool = False
     reading: int = 1
 
     @classmethod

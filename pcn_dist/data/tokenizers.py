@@ -88,9 +88,12 @@ class HuggingFaceTokenizer:
     def decode(self, tokens: Sequence[int]) -> str:
         return self._tokenizer.decode(list(tokens))
 
-    def encode_sentence(self, text: str, most_tokens: int | None = None) -> list[int]:
+    def encode_sentence(self, text: str, most_tokens: int | None = None) -> np.ndarray:
         """Return a text's tokens with those that a classifier expects around them, such as `[CLS]` and `[SEP]`."""
-        return self._tokenizer.encode(text, truncation=most_tokens is not None, max_length=most_tokens, verbose=False)
+        is_cut = most_tokens is not None
+        return np.array(
+            self._tokenizer.encode(text, truncation=is_cut, max_length=most_tokens, verbose=False), np.int64
+        )
 
     def _special_token(self, stated_name: str | None, usual_names: Sequence[str]) -> int | None:
         """Return the token that the tokenizer states for some role, or else its added token of a usual name."""
