@@ -14,9 +14,9 @@ import transformers
 from torch import nn
 
 import pcn_dist
-from pcn_dist.data import text
 from pcn_dist.data.cache import prepare
 from pcn_dist.data.config import DataConfig
+from pcn_dist.data.corpora import plain_text
 from pcn_dist.data.dataset import open_dataset
 from tests.support.runs import refusal, succeed, summary, train
 
@@ -32,7 +32,7 @@ def read(path, **keys):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "gzip"])
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
 def test_windows_follow_the_text_in_any_encoding(tmp_path, monkeypatch, encoding, end):
-    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 50)
+    monkeypatch.setattr(plain_text, "_BLOCK_CHARACTERS", 50)
     path, saved = tmp_path / ("a.txt.gz" if encoding == "gzip" else "a.txt"), TEXT.replace("\n", end)
     path.write_bytes(gzip.compress(saved.encode()) if encoding == "gzip" else saved.encode(encoding))
     data, edge = read(path), len(TEXT) * 9 // 10
@@ -44,7 +44,7 @@ def test_windows_follow_the_text_in_any_encoding(tmp_path, monkeypatch, encoding
 
 
 def test_bytes_and_a_hugging_face_tokenizer_by_name_or_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 50)
+    monkeypatch.setattr(plain_text, "_BLOCK_CHARACTERS", 50)
     (path := tmp_path / "a.txt").write_bytes(TEXT.encode("utf-16"))
     assert TEXT.encode().startswith(bytes(read(path, tokenizer="bytes").train.inputs.flatten().tolist()))
     theirs = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")

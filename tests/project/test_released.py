@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import pcn_dist
 from tests.network.rules.test_rules import assert_step_matches_autograd
 from tests.support.compiling import graphs_as_traced
+from tests.support.corpora import LONG_TEXT
 from tests.support.runs import REPOSITORY, succeed, summary, train, weights, without_report
 
 FIXTURES = REPOSITORY / "tests/fixtures"
@@ -65,3 +66,15 @@ def test_a_released_run_of_a_module_resumes_to_that_releases_weights(tmp_path, m
     assert_close(
         weights(f"run-{name}"), {key: torch.tensor(value) for key, value in expected.items()}, rtol=1e-3, atol=1e-4
     )
+
+
+def test_a_released_run_keeps_the_stray_token_that_its_long_text_got(tmp_path, monkeypatch):
+    """That release tokenised each block alone, so this tokenizer marked the start of each. The losses are its own."""
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "text-v2", tmp_path / "stored"))
+    expected = json.loads((tmp_path / "stored/expected.json").read_text())
+    (tmp_path / "stored/long.txt").write_text(LONG_TEXT)
+    scores = pcn_dist.load("run").evaluate()
+    assert (scores["test/count"], scores["test/loss"]) == (expected["count"], pytest.approx(expected["loss"], 1e-5))
+    with without_report():
+        assert "Resuming from batch 2" in succeed("resume", "run", "train.max_batches=4").err
+    assert summary("run")["test/loss"] == pytest.approx(expected["loss_after_resuming"], 1e-4)
