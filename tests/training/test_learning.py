@@ -38,6 +38,8 @@ def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
     if "resnet" in recipe:
         arrays = {k: np.stack([v] * 3, 1) if k[0] == "x" else v for k, v in np.load(tiny["still"]).items()}
         data.append(f"data.source={save_arrays(tmp_path.with_suffix('.npz'), arrays)}")
+    if recipe == "imagenet-resnet50":
+        data += ["data.image_size=32", "data.workers=0", "model.args.num_classes=10"]
     if "gpt" in recipe:  # seven windows of test text, and a width that a test can afford
         (text := tmp_path.with_suffix(".txt")).write_text(
             "a b c d " * 75 if recipe == "shakespeare-gpt" else " to be or not" * 150
