@@ -1,6 +1,6 @@
-"""How fast images are decoded, and each format's peak memory at ten times the rows.
+"""How fast images are decoded or cropped, and each format's peak memory at ten times the rows.
 
-python -m benchmarks.reading [speed] [memory] [--rounds N]
+python -m benchmarks.reading [speed] [crops] [memory] [--rounds N] [--photos N]
 
 Linux only. Run it on an idle machine.
 """
@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.cropping import crops
 from benchmarks.samples import WRITERS, write_images
 from benchmarks.watching import peak_memory
 
@@ -54,12 +55,16 @@ def memory() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["speed", "memory"])
+    parser.add_argument("parts", nargs="*", default=["speed", "crops", "memory"])
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--photos", type=int, default=5120, help="how many to crop in each round")
     arguments = parser.parse_args()
     if "speed" in arguments.parts:
         with tempfile.TemporaryDirectory() as scratch:
             speed(arguments.rounds, Path(scratch))
+    if "crops" in arguments.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            crops(arguments.rounds, Path(scratch), arguments.photos)
     if "memory" in arguments.parts:
         memory()
 
