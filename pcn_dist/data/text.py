@@ -150,7 +150,10 @@ def open_unseen(folder: Path, description: Description, config: DataConfig) -> S
             f"{config.source} has {len(tokens):,} tokens to score, so it holds no window of data.context {context} "
             "and the token after it."
         )
-    return _cut_into_windows(tokens, context)
+    windows = _cut_into_windows(tokens, context)
+    counts = f"{windows.labels.size:,} of {len(tokens):,} tokens"
+    log.info(f"Scoring {counts}: all but the first, and any at the end that fill no window.")
+    return windows
 
 
 def with_alphabet_of(earlier: Description, fresh: Description) -> Description | None:
@@ -193,7 +196,7 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
     stored_alphabet = token_files.stored_alphabet(first_path.parent, reading) if corpus.format == "tokens" else None
     alphabet: Sequence[str] = ()
     if config.tokenizer == "characters":
-        alphabet = run.classes if run else sorted(stored_alphabet or _alphabet_of(corpus, reader))
+        alphabet = run.classes if run else tuple(sorted(stored_alphabet or _alphabet_of(corpus, reader)))
     tokenizer = find_tokenizer(config.tokenizer, alphabet)
     is_exact = run is None or run.has_exact_tokens or not is_text(Path(config.source))
 
@@ -208,6 +211,7 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
         token_store.write_tokens(folder, split, chunks, digest)
     if "test" in corpus.splits:
         warn_of_unused_test_share(reading)
+    # Stored fingerprints hash an alphabet as a tuple, and other tokenizers' names as a list.
     digest.update(ascii((config.context, tokenizer.names)).encode())
     return Description(
         shape=(config.context,),
