@@ -26,6 +26,7 @@ from pcn_dist.data import text, version1
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.convert import convert
 from pcn_dist.data.description import READING, Description
+from pcn_dist.data.formats.tabular.table_targets import has_gap_for_class
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.sources import Source, find_source
 from pcn_dist.errors import InputError
@@ -182,7 +183,8 @@ def _find_or_build_for_run(recipe: _Recipe, run: Description) -> Path:
 
     # `white` is the scale: the source's value that stands for 1.
     has_other_units = recipe.config.scale is None and (cached.white != run.white or cached.targets != run.targets)
-    if not recipe.is_version1 and has_other_units:
+    has_lost_a_class = has_gap_for_class(run.classes) and cached.classes != run.classes
+    if not recipe.is_version1 and (has_other_units or has_lost_a_class):
         folder = _find_or_build(replace(recipe, run=run))
     return folder
 
@@ -241,6 +243,8 @@ def _build(recipe: _Recipe, scratch: Path) -> Path:
     built = scratch / "built"
     built.mkdir()
     reading = Reading(recipe.config, scratch, needs_labels=recipe.needs_labels, run=recipe.table_run)
+    if recipe.run:
+        reading.run_classes = recipe.run.classes
     description = _decode(recipe, reading, built)
     index = {
         "source": recipe.config.source,

@@ -94,6 +94,7 @@ class Reading:
         notes: The decisions that were made. They are cached with the data, and logged whenever it is used.
         warnings: The doubtful ones, which are kept in the same way.
         run: Describes the table that a run was trained on, if its rules are to hold for this one.
+        run_classes: The classes of a run, if its decisions are imposed on this reading.
     """
 
     config: DataConfig
@@ -102,6 +103,7 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     run: Description | None = None
+    run_classes: tuple[str, ...] = ()
 
     def note(self, text: str) -> None:
         """Add a note, unless it is there already."""

@@ -15,7 +15,7 @@ from pcn_dist.data.formats import names
 from pcn_dist.data.formats.tabular import csv_text
 from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat
 from pcn_dist.data.formats.tabular.table_columns import find_targets
-from pcn_dist.data.formats.tabular.table_targets import parse_targets
+from pcn_dist.data.formats.tabular.table_targets import gaps_among_numbers, parse_targets
 from pcn_dist.data.source_data import LabelError, Reading, some_of
 from pcn_dist.errors import InputError
 
@@ -86,7 +86,7 @@ def label_files(splits: Mapping[str, FolderSamples], root: Path, others: Sequenc
 
     # The names of class folders are text, so a table's labels beside them must stay text too.
     as_text = any(files.labels is not None for split, files in from_folders.items() if split not in listed)
-    from_tables = _label_by_table(listed, rows, tables[-1].number_format, as_text=as_text)
+    from_tables = _label_by_table(listed, rows, tables[-1].number_format, reading, as_text=as_text)
     return Labelling(from_folders | from_tables, [table.path for table in tables], tables[-1].target_names)
 
 
@@ -107,14 +107,19 @@ def _split_by_table(paths: Sequence[str], rows: Mapping[str, _Row]) -> dict[str,
 
 
 def _label_by_table(
-    splits: Mapping[str, list[str]], rows: Mapping[str, _Row], number_format: NumberFormat, *, as_text: bool
+    splits: Mapping[str, list[str]],
+    rows: Mapping[str, _Row],
+    number_format: NumberFormat,
+    reading: Reading,
+    *,
+    as_text: bool,
 ) -> dict[str, LabelledFiles]:
     """Label each split's files from their rows. A file with no row is unlabelled."""
     first_row = next(iter(rows.values()))
     blank = _Row(targets=[""] * len(first_row.targets), split=None)
     cells = {split: [rows.get(path, blank).targets for path in paths] for split, paths in splits.items()}
     labelled = {}
-    for split, (labels, is_labelled) in parse_targets(cells, number_format).items():
+    for split, (labels, is_labelled) in parse_targets(cells, number_format, gaps_among_numbers(reading)).items():
         if as_text:
             labels = np.array([targets[0] for targets in cells[split]])
         labelled[split] = LabelledFiles(splits[split], labels, is_labelled)

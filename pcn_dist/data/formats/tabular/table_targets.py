@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat
-from pcn_dist.data.formats.tabular.table_spellings import RARE_SHARE, find_misspellings, gap_spellings, tidy
+from pcn_dist.data.formats.tabular.table_spellings import RARE_SHARE, USUAL_GAPS, find_misspellings, gap_spellings, tidy
 from pcn_dist.data.source_data import LabelError, Reading
 
-# What `parse_targets` takes for a gap among numbers.
-_GAPS_AMONG_NUMBERS = {"", "na", "n/a", "nan", "null", "#n/a", "?", "-"}
+# The gaps among numbers that earlier runs knew. To them, `None` in such a column was a class.
+_FIRST_GAPS = USUAL_GAPS - {"none", "<na>", "."}
 _LEAST_QUANTITIES = 20  # fewer different whole numbers are always classes
 _UNBROKEN_SHARE = 0.9  # of the whole numbers in their range
 
@@ -69,15 +69,29 @@ def read_targets(
     return TableTargets(labels, spellings, are_quantities=True)
 
 
-def parse_targets(cells: Mapping[str, Any], number_format: NumberFormat) -> dict[str, Labels]:
-    """Parse each split's [rows, targets] of text, with no corrections.
+def gaps_among_numbers(reading: Reading) -> frozenset[str]:
+    """Return the gaps for `parse_targets`, where no corrections come first. A run's own classes stay classes."""
+    if reading.config.missing or has_gap_for_class(reading.run_classes):
+        return _FIRST_GAPS
+    return USUAL_GAPS
+
+
+def has_gap_for_class(classes: Collection[str]) -> bool:
+    """Whether a class is spelled like a gap that earlier runs did not know."""
+    return any(name.lower() in USUAL_GAPS - _FIRST_GAPS for name in classes)
+
+
+def parse_targets(
+    cells: Mapping[str, Any], number_format: NumberFormat, gaps: Collection[str] = _FIRST_GAPS
+) -> dict[str, Labels]:
+    """Parse each split's [rows, targets] of text, with no corrections. `gaps` count as such only among numbers.
 
     The labels are text if any cell of any split is a word, else floats if any has a fraction, and else integers.
     """
     arrays = {split: np.array(rows, str) for split, rows in cells.items()}
     uniques = {split: np.unique(array, return_inverse=True) for split, array in arrays.items()}
     numbers = {text: number_format.parse(text) for texts, _ in uniques.values() for text in texts.tolist()}
-    words = [text for text, number in numbers.items() if number is None and text.lower() not in _GAPS_AMONG_NUMBERS]
+    words = [text for text, number in numbers.items() if number is None and text.lower() not in gaps]
     has_fractions = any(number is not None and number % 1 for number in numbers.values())
     if words and has_fractions:
         raise LabelError(f"The targets are real numbers but for {words[0]!r}. Correct that, or leave its cell empty.")
