@@ -19,6 +19,7 @@ import numpy as np
 from PIL import Image
 
 from pcn_dist.api.input_scale import InputScale
+from pcn_dist.api.new_sentences import read_sentences
 from pcn_dist.api.transformed_images import as_picture, transform_of_run
 from pcn_dist.data import inputs, scale, version1
 from pcn_dist.data.config import DataConfig, Layout
@@ -62,6 +63,9 @@ def read_new_inputs(value: Any, description: Description, config: DataConfig, da
 
     `data` is what a Python caller gave in place of `data.source`. Only its transform is used.
     """
+    if description.pad_token is not None:
+        names, tokens = read_sentences(value, description, config)
+        return NewInputs(names, lambda rows: tokens[rows])
     return _Reader(description, config, data).read(value)
 
 

@@ -1,0 +1,78 @@
+"""Turns new sentences into the rows of tokens that a trained classifier takes."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcn_dist.data.config import DataConfig
+from pcn_dist.data.corpora import plain_text, sentences
+from pcn_dist.data.corpora.files import format_of
+from pcn_dist.data.corpora.text_tables import open_table, text_column, texts_in
+from pcn_dist.data.description import Description
+from pcn_dist.data.formats.torch_datasets import as_array
+from pcn_dist.data.source_data import Reading
+from pcn_dist.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def read_sentences(value: Any, trained_on: Description, config: DataConfig) -> tuple[Sequence[str | int], np.ndarray]:
+    """Return each input's name, and all of their tokens as [inputs, context].
+
+    `value` is a sentence, a list of them, the `Path` of a file of them, or rows of token numbers. A sentence is its own
+    name.
+    """
+    if isinstance(value, os.PathLike):
+        value = _sentences_in(Path(value).expanduser(), config)
+    elif isinstance(value, str):
+        value = [value]
+    elif hasattr(value, "tolist"):  # an array, a tensor or a pandas Series
+        value = value.tolist()
+    if not isinstance(value, Sequence) or not all(isinstance(item, str) for item in value):
+        tokens = _checked_tokens(value, trained_on)
+        return range(len(tokens)), tokens
+    if len(value) == 0:
+        raise InputError("There are no sentences.")
+
+    rows = sentences.rows_for_run(value, config.tokenizer, trained_on)
+    if not rows.lengths.all():
+        raise InputError(f"Sentence {rows.lengths.argmin() + 1} is empty.")
+    context = trained_on.shape[0]
+    if too_long := np.count_nonzero(rows.lengths > context):
+        log.warning(f"{too_long:,} of the {len(value):,} sentences are cut to data.context {context}.")
+    return value, rows.tokens
+
+
+def _sentences_in(path: Path, config: DataConfig) -> list[str]:
+    """Return a text's lines that are not blank, or a table's column of text."""
+    file_format = format_of(path.name)
+    if file_format in (None, "tokens") or not path.is_file():
+        raise InputError(f"The run takes a .txt with a sentence on each line, or a table of them, but {path} is none.")
+    with tempfile.TemporaryDirectory() as scratch:
+        reading = Reading(config, Path(scratch), needs_labels=False)
+        if file_format == "plain":
+            texts = [line.removesuffix("\n") for _, line in plain_text.lines(path, reading) if line.strip()]
+        else:
+            column = text_column(open_table(path, reading), reading)
+            texts = [text or "" for text in texts_in(path, column, reading)]
+    for warning in reading.warnings:
+        log.warning(warning)
+    return texts
+
+
+def _checked_tokens(value: Any, trained_on: Description) -> np.ndarray:
+    (context,) = trained_on.shape
+    kinds = len(trained_on.vocabulary)
+    refusal = InputError(f"The run takes sentences, or rows of {context} whole numbers from 0 to {kinds - 1}.")
+    try:
+        tokens = np.atleast_2d(as_array(value))
+    except ValueError as error:  # rows of different lengths
+        raise refusal from error
+    if tokens.dtype.kind not in "iu" or tokens.shape[1:] != (context,) or ((tokens < 0) | (tokens >= kinds)).any():
+        raise refusal
+    return tokens.astype(np.int64)
