@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -41,10 +42,19 @@ class StoredRun:
     data: Any = None  # what a Python caller gave in place of `data.source`
 
     def dataset(self) -> Dataset:
-        """Open the run's data, and check that it still has the form that the run was trained on."""
+        """Open the run's data, and check that it still has the form that the run was trained on.
+
+        Another text than the run's is all test data, unless it has a test split of its own.
+        """
         config = self.experiment.config
         trained_on = self.experiment.description
-        dataset = dataset_for(config, self.data, trained_on, self.experiment.network)
+        is_own_source = (
+            Path(config.data.source).resolve() == Path(read_config(self.folder.config).data.source).resolve()
+        )
+        network = self.experiment.network
+        dataset = dataset_for(config, self.data, trained_on, network, scores_unseen_text=not is_own_source)
+        if trained_on.token_names and is_own_source and dataset.description.fingerprint != trained_on.fingerprint:
+            log.warning(f"{config.data.source} has changed since the run began, so its test split is another too.")
 
         traits = ["shape", "classes"]
         if dataset.description.columns and trained_on.columns:

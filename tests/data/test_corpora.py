@@ -11,8 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import tokenizers
+import torch
+import torch.nn.functional as F
 import transformers
 
+import pcn_dist
 from pcn_dist import InputError
 from pcn_dist.data import decoding
 from pcn_dist.data.corpora import plain_text, tokenizing
@@ -20,6 +23,7 @@ from pcn_dist.data.text import can_only_be_text
 from pcn_dist.data.tokenizers import HuggingFaceTokenizer
 from tests.support.corpora import (
     GPT2,
+    TINY_GPT,
     json_lines,
     marking_tokenizer,
     save_files,
@@ -27,6 +31,7 @@ from tests.support.corpora import (
     stored_tokens,
 )
 from tests.support.data import Trap, open_source
+from tests.support.runs import summary, without_report
 
 DOCUMENTS = ["the café\nis über", 'she said "no", twice', "三 words here"]
 ROWS = [{"id": number, "text": text} for number, text in enumerate(DOCUMENTS)]
@@ -43,6 +48,18 @@ LAYOUTS = {
     "parquet": {"data/train-00000-of-00002.parquet": ROWS[:2], "data/train-00001-of-00002.parquet": ROWS[2:]},
     "csv": {"a.csv": CSV},
 }
+
+
+def train_gpt(folder, source, batches=1, **model):
+    with without_report():
+        return pcn_dist.train(
+            {
+                "data": {"source": str(source), "context": 8},
+                "model": TINY_GPT | model,
+                "train": {"max_batches": batches, "batch_size": 4},
+                "run": {"dir": str(folder)},
+            }
+        )
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -245,3 +262,38 @@ def test_faults_of_files_of_tokens_are_named(tmp_path):
     refused({"meta.pkl": pickle.dumps({"itos": {0: "a"}})}, "tokens are characters", tokenizer="bytes")
     refused({"meta.pkl": pickle.dumps(Trap(tmp_path / "sprung"))}, "has no alphabet")
     assert not (tmp_path / "sprung").exists()
+
+
+def test_evaluate_scores_all_of_another_text(tmp_path, said):
+    text = "the mill wheel turns. " * 40
+    other = "the wheel. the mill turns. "  # its last tenth holds no window
+    rows = json_lines([{"text": other, "label": 1}])
+    files = {"a.txt": text, "copy.txt": text, "other.txt": other, "other.jsonl": rows, "only/test.txt": other}
+    save_files(tmp_path, {**files, "both/train.txt": text, "both/test.txt": other})
+    model = train_gpt(tmp_path / "run", tmp_path / "a.txt")
+    tokens = torch.tensor([model.classes.index(character) for character in other])
+    expected = F.cross_entropy(model.network.eval()(tokens[:24].view(3, 8)).flatten(0, 1), tokens[1:25]).item()
+
+    def evaluate(name):
+        return pcn_dist.load(tmp_path / "run", [f"data.source={tmp_path / name}"]).evaluate()
+
+    for name in ("other.txt", "other.jsonl", "only", "both"):
+        scores = evaluate(name)
+        assert (scores["test/count"], scores["test/loss"]) == (3, pytest.approx(expected, 1e-5))
+    # What the run trained on is never scored unasked.
+    assert evaluate("copy.txt")["test/loss"] == pytest.approx(summary(tmp_path / "run")["test/loss"])
+    save_files(tmp_path, {"a.txt": text * 2})
+    assert evaluate("a.txt")["test/count"] == (len(text) * 2 // 10 - 1) // 8
+    assert "has changed since" in said.text
+
+
+def test_a_run_that_starts_from_weights_keeps_their_alphabet(tmp_path, said):
+    line = "the mill wheel turns. "
+    save_files(tmp_path, {"first.txt": "Book 1!\n" + line * 20, "second.txt": line * 10, "third.txt": "Q" + line * 10})
+    first = train_gpt(tmp_path / "first", tmp_path / "first.txt")
+    for batches in (1, 2):  # the second resumes
+        second = train_gpt(tmp_path / "second", tmp_path / "second.txt", batches, weights=str(tmp_path / "first"))
+        assert second.classes == first.classes
+    with pytest.raises(InputError, match="partial_weights"):
+        train_gpt(tmp_path / "third", tmp_path / "third.txt", weights=str(tmp_path / "first"))
+    assert "was not trained on: 'Q'" in said.text

@@ -1,11 +1,18 @@
 """A table of sentences and labels, for a classifier."""
 
+import csv
+import io
+
 import datasets
 import pytest
 import transformers
+from torch import nn
 
+import pcn_dist
+from pcn_dist import InputError
 from tests.support.corpora import GPT2, json_lines, save_files, stored_texts
 from tests.support.data import open_source
+from tests.support.runs import succeed, summary, without_report
 
 BERT = "distilbert/distilbert-base-uncased"
 SENTENCES = ["Good, very good.", "bad", 'A "fine" film, and a long one, which goes on', "so dull", "good"]
@@ -79,3 +86,49 @@ def test_real_values_are_targets_too(tmp_path):
 def test_with_its_labels_ignored_a_table_is_documents(tmp_path):
     save_files(tmp_path, {"a.parquet": ROWS})
     assert stored_texts(tmp_path, ignore_columns=("label",)) == {"train": "\n".join(SENTENCES)}
+
+
+class BagOfTokens(nn.Module):
+    def __init__(self, classes, vocabulary=32, pad_token=None):
+        super().__init__()
+        self.embedding = nn.Embedding(vocabulary, 8, padding_idx=pad_token)
+        self.blocks = nn.Sequential(*(nn.Sequential(nn.Linear(8, 8), nn.Tanh()) for _ in range(2)))
+        self.head = nn.Linear(8, classes)
+
+    def forward(self, tokens):
+        return self.head(self.blocks(self.embedding(tokens).mean(1)))
+
+
+def test_a_classifier_learns_resumes_and_scores_all_of_another_table(tmp_path):
+    others = {"few.jsonl": ROWS[:1], "many.jsonl": ROWS * 2, "odd.jsonl": [{"text": "bad", "label": "meh"}]}
+    save_files(tmp_path, {name: json_lines(rows) for name, rows in {"a.jsonl": ROWS * 8, **others}.items()})
+    run = tmp_path / "run"
+    config = {
+        "data": {"source": str(tmp_path / "a.jsonl"), "context": 12},
+        "model": {"kind": "module", "factory": "tests.data.test_sentences:BagOfTokens"},
+        "learning": {"optimizer": "adamw", "rate": 0.03},
+        "train": {"batch_size": 8},
+        "run": {"dir": str(run)},
+    }
+    with without_report():
+        pcn_dist.train(config, ["train.epochs=3"])
+        model = pcn_dist.train(config, ["train.epochs=8"])
+    assert (summary(run)["test/count"], summary(run)["test/top1"]) == (8, 1)
+
+    def evaluate(name):
+        scores = pcn_dist.load(run, [f"data.source={tmp_path / name}"]).evaluate()
+        return scores["test/count"], scores["test/top1"]
+
+    assert [evaluate(name) for name in ("a.jsonl", "few.jsonl", "many.jsonl")] == [(8, 1), (1, 1), (10, 1)]
+    with pytest.raises(InputError, match="has the class meh, but the run has neg, pos"):
+        evaluate("odd.jsonl")
+
+    tokens = open_source(tmp_path / "a.jsonl", context=12).train.inputs[:2].copy()
+    assert model.scores(SENTENCES[:2]).equal(model.scores(tokens))
+    save_files(tmp_path, {"new.txt": "\n".join(SENTENCES) + "\n\n", "new.parquet": ROWS})
+    for name in ("new.txt", "new.parquet"):
+        rows = list(csv.DictReader(io.StringIO(succeed("predict", run, tmp_path / name).out)))
+        assert [(row["input"], row["prediction"]) for row in rows] == list(zip(SENTENCES, LABELS, strict=True))
+    for wrong, message in ((["bad", " "], "Sentence 2 is empty"), ([[0.5] * 12], "rows of 12 whole numbers")):
+        with pytest.raises(InputError, match=message):
+            model.scores(wrong)

@@ -16,7 +16,7 @@ from pcn_dist.config.overrides import apply_overrides
 from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.data.config import CALLERS, USUAL_CONTEXT
 from pcn_dist.data.sources import resolve_source
-from pcn_dist.data.text import is_text
+from pcn_dist.data.text import can_only_be_text
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.module.defaults import with_defaults
 from pcn_dist.errors import InputError, suggest
@@ -155,8 +155,10 @@ def _add_module_defaults(raw: dict[str, Any]) -> None:
     A section that is no dict is left alone, for `_build_config` to report.
     """
     data = raw.get("data")
-    if isinstance(data, dict) and is_text(Path(str(data.get("source")))) and data.get("context") is None:
-        data["context"] = USUAL_CONTEXT
+    if isinstance(data, dict) and data.get("source") and data.get("context") is None:
+        source = Path(os.path.expanduser(str(data["source"])))  # noqa: PTH111 (pathlib raises on an unknown `~user`)
+        if can_only_be_text(source, has_targets=data.get("target_column") not in (None, [], ())):
+            data["context"] = USUAL_CONTEXT
     inference = raw.get("inference") or {}
     learning = raw.get("learning") or {}
     if isinstance(inference, dict) and isinstance(learning, dict):

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from pcn_dist.data.cache import prepare
+from pcn_dist.data.cache import prepare, read_description
 from pcn_dist.data.config import CALLERS, DataConfig
 from pcn_dist.data.dataset import Dataset, open_dataset, summary_of, with_stream
 from pcn_dist.data.description import Description, Scaling
@@ -22,6 +22,7 @@ from pcn_dist.data.loader import Batch, Loader
 from pcn_dist.data.noise import NoiseSource
 from pcn_dist.data.randomness import Purpose, generator
 from pcn_dist.data.source_data import LabelError
+from pcn_dist.data.text import with_alphabet_of
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
@@ -38,6 +39,7 @@ from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision
+from pcn_dist.runs.weights import read_weights
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.data_fit import LABEL_ERROR_FOR_TARGETS, check_fits_data
 from pcn_dist.training.experiment.own_model import hooked_network
@@ -177,6 +179,8 @@ def dataset_for(
     network: Network | None = None,
     on_each_node: Callable[[Callable[[], Path]], Path] = lambda work: work(),
     ranks_on_node: int = 1,
+    *,
+    scores_unseen_text: bool = False,
 ) -> Dataset:
     """Return the config's dataset, after preparing its cache if that is missing.
 
@@ -187,10 +191,11 @@ def dataset_for(
         network: A Python caller's network, which tells whether labels are needed.
         on_each_node: Runs a function once on each machine, and gives its result to all of that machine's ranks.
         ranks_on_node: How many ranks share this machine's CPUs.
+        scores_unseen_text: As for `open_dataset`.
     """
     config = with_stored_tokenizer(config)
     folder = on_each_node(lambda: _prepare_cache(config, given, run, network))
-    dataset = open_dataset(folder, config.data, run)
+    dataset = open_dataset(folder, config.data, run, scores_unseen_text=scores_unseen_text)
     if dataset.description.is_streamed:
         workers = config.data.workers
         if workers is None:
@@ -203,6 +208,8 @@ def dataset_for(
 
 def _prepare_cache(config: Config, data: Any, trained_on: Description | None, network: Network | None) -> Path:
     """Return the folder of the data's cache."""
+    if trained_on is None and config.model.weights and config.data.context and config.data.tokenizer == "characters":
+        return _prepare_in_alphabet_of(Path(config.model.weights), config.data)
     try:
         return prepare(config.data, data, _needs_labels(config.model, network), trained_on)
     except LabelError:
@@ -219,6 +226,18 @@ def _prepare_cache(config: Config, data: Any, trained_on: Description | None, ne
         return folder
 
 
+def _prepare_in_alphabet_of(weights: Path, config: DataConfig) -> Path:
+    """Return the cache of a text whose characters are numbered as they were for some weights, if they can be."""
+    folder = prepare(config)
+    earlier = read_weights(weights).description
+    if earlier is None:
+        return folder
+    renumbered = with_alphabet_of(earlier, read_description(folder))
+    if renumbered is None:
+        return folder
+    return prepare(config, run=renumbered)
+
+
 def _needs_labels(model: ModelConfig, network: Network | None) -> bool:
     if network is not None:
         return LABEL in network.shapes
@@ -229,7 +248,7 @@ def _needs_labels(model: ModelConfig, network: Network | None) -> bool:
 
 def _warn_of_large_inputs(config: DataConfig, data: Description) -> None:
     is_scaled = data.white is not None or config.scale is not None or config.normalize
-    if is_scaled or data.targets == "tokens":
+    if is_scaled or data.token_names:
         return
     low, high = data.usual_range
     limit = _LARGE_PIXEL if data.is_image else _LARGE_FEATURE
@@ -264,6 +283,8 @@ def network_for(
     is_module = config.model.kind == "module" or (given is not None and adapter_for(given).wraps_model)
     if description.targets == "tokens" and not is_module:
         raise InputError("Text needs a language model: model.kind module, as in the recipe shakespeare-gpt.")
+    if description.token_names and not is_module:
+        raise InputError("Sentences need a model that takes tokens: model.pretrained, or model.kind module.")
 
     network = _build(config, description, samples, memory) if given is None else given
     check_fits_data(network, config.model.kind, description)
