@@ -3,9 +3,11 @@
 One kind reads a torch data set, so that its random transforms work. The other crops images, as `data.crop` asks.
 """
 
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,10 @@ from pcn_dist.data.formats.python_objects import Items
 from pcn_dist.data.image_lists import ImageList
 from pcn_dist.data.inputs import Inputs
 from pcn_dist.errors import InputError
+
+_SHARED_MEMORY = Path("/dev/shm")
+_LARGE_BATCH_BYTES = 2**20
+_BATCHES_OF_ROOM = 128  # for the workers of several ranks, which may all send at once
 
 
 class Request(NamedTuple):
@@ -63,7 +69,7 @@ class Stream(ABC):
             _Answers(self),  # type: ignore[arg-type]
             sampler=requests,
             batch_size=None,  # a request is a whole batch already
-            collate_fn=_unchanged,  # a tensor would need shared memory, of which containers have little
+            collate_fn=_for_sending,
             num_workers=self.workers,
             worker_init_fn=leave_signals_to_the_parent,
             multiprocessing_context="fork",
@@ -72,7 +78,7 @@ class Stream(ABC):
         for answer in loader:
             if isinstance(answer, str):
                 raise InputError(answer)
-            yield answer
+            yield np.asarray(answer)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,5 +157,13 @@ class _Answers:
             return str(error)
 
 
-def _unchanged(answer: Any) -> Any:
-    return answer
+def _for_sending(answer: Any) -> Any:
+    """Return a large batch as a tensor, which leaves its worker through shared memory and not through a slow pipe.
+
+    Containers often have little shared memory, so the pipe serves unless there is plenty.
+    """
+    if isinstance(answer, str) or answer.nbytes < _LARGE_BATCH_BYTES or not _SHARED_MEMORY.is_dir():
+        return answer
+    if shutil.disk_usage(_SHARED_MEMORY).free < _BATCHES_OF_ROOM * answer.nbytes:
+        return answer
+    return torch.from_numpy(answer)

@@ -1,6 +1,7 @@
 """Images that are cropped as they are read, against torchvision's, timm's and transformers' own pipelines."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -183,6 +184,14 @@ def test_crops_differ_between_epochs_and_seeds(photos):
         return {tuple(image.flatten().tolist()) for image in batch.inputs}
 
     assert len(sums(0, 0) | sums(0, 1) | sums(1, 0)) == 3 * 18
+
+
+@pytest.mark.parametrize("batches_of_room", [1, 10**12], ids=["through shared memory", "through a pipe"])
+def test_large_batches_arrive_whole_from_a_worker(photos, monkeypatch, batches_of_room):
+    monkeypatch.setattr("pcn_dist.data.streaming._BATCHES_OF_ROOM", batches_of_room)
+    stream = replace(open_source(photos, crop="centre", image_size=(224,)).train.inputs, workers=1)
+    (batch,) = stream.read(iter([Request(np.arange(18))]))
+    assert_array_equal(batch, through(as_bytes(transforms.Resize(224), transforms.CenterCrop(224)), photos / "train"))
 
 
 def test_a_random_torch_data_set_is_cropped_too():
