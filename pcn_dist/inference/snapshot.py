@@ -5,18 +5,17 @@ numbers, moves buffers such as batch norm's statistics, and may set attributes s
 """
 
 import contextlib
+import functools
 import operator
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from pcn_dist import torch_private
 from pcn_dist.inference.generators import Generator, GeneratorStates
-
-_CONTAINERS = (dict, list, set, deque)
 
 
 class ModelSnapshot:
@@ -39,9 +38,8 @@ class ModelSnapshot:
     def restore(self) -> None:
         """Put everything back as it was. A snapshot may be restored any number of times."""
         self._generators.restore()
-        for container in self._empty_containers:
-            if container:
-                container.clear()
+        for container in filter(None, self._empty_containers):  # those that have been filled since
+            container.clear()
         for container, saved in self._containers:
             if not _has_same_members(container, saved):
                 _refill(container, saved)
@@ -59,16 +57,15 @@ class ModelSnapshot:
         self._containers.append((attributes, attributes.copy()))
         tensors = list(attributes[torch_private.BUFFERS_ATTRIBUTE].values())
         for name, value in attributes.items():
-            if isinstance(value, _CONTAINERS):
-                if name == torch_private.PARAMETERS_ATTRIBUTE:  # FSDP swaps these as it gathers and frees them
-                    continue
-                if value:
-                    self._containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
-                else:
+            kind = _kind_of(type(value))
+            if kind == "container":
+                if not value:
                     self._empty_containers.append(value)
-            elif isinstance(value, Tensor):
+                elif name != torch_private.PARAMETERS_ATTRIBUTE:  # FSDP swaps these as it gathers and frees them
+                    self._containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
+            elif kind == "tensor":
                 tensors.append(value)
-            elif isinstance(value, Generator):
+            elif kind == "generator":
                 self._generators.add(value)
         return tensors
 
@@ -102,6 +99,16 @@ def preserve_model_state(model: nn.Module, device: torch.device) -> Iterator[Mod
         yield snapshot
     finally:
         snapshot.restore()
+
+
+@functools.lru_cache(maxsize=1024)
+def _kind_of(value_type: type) -> Literal["container", "tensor", "generator", "other"]:
+    """Say what state an attribute of this type holds. It is cached, since a model has thousands of attributes."""
+    if issubclass(value_type, dict | list | set | deque):
+        return "container"
+    if issubclass(value_type, Tensor):
+        return "tensor"
+    return "generator" if issubclass(value_type, Generator) else "other"
 
 
 def _is_plain_state(tensor: Tensor) -> bool:
