@@ -101,7 +101,9 @@ def not_finite(inference: InferenceConfig, learning_rate: float | None, energies
         message += "." if learning_rate is None else f", or lower the learning rate, now {learning_rate:g}."
     elif learning_rate is None or not stayed_bounded:
         message = f"Inference diverged: it took the energy from {before:.3g} to {after:.3g}. "
-        if inference.rate == "auto":
+        if inference.method == "inversion":
+            message += "Lower learning.beta, or set learning.reach."
+        elif inference.rate == "auto":
             message += "Lower the inference rate, now auto."
         else:
             message += f"Lower the inference rate, now {inference.rate:g}, or set it to 'auto'."

@@ -182,10 +182,11 @@ class HealthCheck:
         health.lowest_energy = lowest
         health.relapsed = health.relapsed + 1 if is_relapse else 0
         if self._has_exploded(mean, first_level) and "inference" not in self._warned_of:
+            other_key = "learning.beta" if _needs_no_rate(self._config) else "inference.rate"
             self._warn_once(
                 "learning",
                 f"Learning has raised the energy from {first_level:.3g} to {mean:.3g} by batch {batch}. "
-                f"{_advice(self._config, 'learning', batch)}, or else inference.rate, if inference overshoots.",
+                f"{_advice(self._config, 'learning', batch)}, or else {other_key}, if inference overshoots.",
             )
 
     def _watch_for_collapse(self, health: Health, batch: int, loss: float, settled_loss: float) -> None:
@@ -237,16 +238,21 @@ def _running_mean(mean: float | None, value: float) -> float:
 
 def _rate_of(config: Config, phase: str) -> Any:
     """Return the phase's rate, or `auto` where inference finds its own."""
-    if phase == "inference" and config.inference.optimizer == "secant":
+    if phase == "inference" and _needs_no_rate(config):
         return "auto"
     return getattr(config, phase).rate
+
+
+def _needs_no_rate(config: Config) -> bool:
+    """Whether inference takes secant rates. It is then β that says how far the latents move."""
+    return config.inference.optimizer == "secant" or config.inference.method == "inversion"
 
 
 def _advice(config: Config, phase: str, batch: int) -> str:
     """Return what to lower after trouble in this phase, with no final full stop."""
     rate = _rate_of(config, phase)
     if rate == "auto":
-        if config.inference.optimizer == "secant":
+        if _needs_no_rate(config):
             return "Lower learning.rate, or learning.beta"
         return "Lower learning.rate, or give inference.rate a number below the train/inference_rate that auto chose"
     advice = f"Lower {phase}.rate, now {rate:g}"

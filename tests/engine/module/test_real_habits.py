@@ -280,3 +280,10 @@ def test_a_long_context_is_tried_on_its_beginning_alone():
 def test_checkpoints_hide_nothing_from_the_table(reentrant):
     plain, checkpointed = (pcn_dist.from_module(Net(checkpoints=kind), batch()[0]) for kind in (None, (reentrant, 3)))
     assert repr(checkpointed) == repr(plain)
+
+
+def test_advice_on_a_diverged_inversion_names_beta_and_no_rate():
+    model, (x, y) = Net(), batch(dtype=torch.float32)
+    model.head.weight.data *= 1e6
+    with pytest.raises(pcn_dist.InputError, match=r"Inference diverged.*Lower learning\.beta"):
+        step(model, x, y, {"method": "inversion", "steps": 9}, {"nudging": "none"}, label_error="squared")
