@@ -1,4 +1,4 @@
-# Convolutions with layer-local inference alone: every other latent moves, and then the rest.
+# Convolutions with layer-local inference that settles. Errors sweep down, and predictions sweep up.
 data:
   source: cifar10
   normalize: true
@@ -11,13 +11,13 @@ model:
   activation: gelu
   bias: true
 inference:
-  order: alternate
-  steps: 2
-  rate: 0.05
+  method: inversion
+  steps: 3
+  relative: true
 learning:
   nudged: loss
   nudging: centred
-  beta: 0.1
+  beta: 0.1  # the kinks of max pooling put a floor under the residual, which rises with β
   optimizer: muon
   rate: 0.006
   weight_decay: 0.25

@@ -8,7 +8,10 @@ model:
   kind: module
   factory: torchvision.models:resnet18
   args: {num_classes: 10}
+inference:
+  method: inversion
 learning:
+  reach: 0.03
   optimizer: adamw
   rate: 0.002
   weight_decay: 0.05

@@ -10,10 +10,14 @@ model:
   activation: gelu
   bias: true
 inference:
-  steps: 7
-  rate: 0.023
-  momentum: 0.3
+  method: inversion
+  steps: 3
+  relative: true
 learning:
+  nudged: loss
+  nudging: centred
+  beta: 1
+  reach: 0.03
   optimizer: adamw
   rate: 0.0003
   weight_decay: 0.01

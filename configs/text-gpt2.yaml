@@ -8,7 +8,10 @@ model:
   kind: module
   factory: pcn_dist.zoo:GPT
   args: {blocks: 12, width: 768, heads: 12}
+inference:
+  method: inversion
 learning:
+  reach: 0.03
   optimizer: adamw
   rate: 0.0006
   weight_decay: 0.1
