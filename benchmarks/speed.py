@@ -2,6 +2,8 @@
 
 python -m benchmarks.speed [WORKLOAD ...] [--against WORD] [--rounds N] [--ranks N] [--no-peers] [--no-compile]
 
+`benchmarks.settling` times inference against JAX, and `benchmarks.loss_memory` gives the loss's peak memory.
+
 It uses the GPUs where there are any. Run it on an idle machine.
 """
 
@@ -21,7 +23,8 @@ from pcn_dist.distributed.hardware import cpu_has_bf16
 
 # Inference through ReLU gates is sensitive: rounding flips a gate, and the sample settles elsewhere.
 _MOST_DIFFERENCE = {"fp32": 0.05, "bf16": 0.25}
-_OWN_MODELS = ("shakespeare-gpt", "cifar10-resnet18")
+# The most that three steps of the loss should cost, in steps of backprop.
+_COST_OF_THE_LOSS = {"shakespeare-gpt-local": 2.3, "encoder": 2.5, "resnet18": 2.2}
 _PCX = Contender("PCX, jitted", "peer_pcx", peer="pcx")
 
 
@@ -58,13 +61,23 @@ def rows_of(workload: str, low: str, ranks: int) -> list[Row]:
         return [Row(eager, _PCX)]
     if workload == "cifar10-resnet":
         return [Row(allreduce, alone, 0.85 * ranks)]
-    if workload in _OWN_MODELS:
-        backprop = Contender("plain backprop, eager", "own_model", "backprop")
+    backprop = Contender("plain backprop, eager", "own_model", "backprop")
+    if workload == "shakespeare-gpt":
         return [
-            Row(ours(precision, module="own_model"), backprop, 3.3, is_cost=True),
-            Row(ours(precision, ", compiled", "train.compile=true", module="own_model"), backprop, 2.9, is_cost=True),
-            *[Row(allreduce, alone, 0.85 * ranks)] * (workload == "shakespeare-gpt"),
+            Row(ours(precision, ", Trainer, descent on the errors", module="own_model"), backprop, 3.3, is_cost=True)
         ]
+    if workload in _COST_OF_THE_LOSS:
+        loss = ours(precision, ", the loss", "loss", module="own_model")
+        trainer = ours(precision, ", Trainer", "inversion", module="own_model")
+        job = ours(precision, ", command line", "wandb.mode=disabled", module="job")
+        rows = [
+            Row(loss, backprop, _COST_OF_THE_LOSS[workload], is_cost=True),
+            Row(trainer, loss, 1.1, is_cost=True),
+            Row(job, loss, 1.1, is_cost=True),
+        ]
+        if workload == "shakespeare-gpt-local":
+            rows.append(Row(allreduce, alone, 0.85 * ranks))
+        return rows
     return [
         Row(eager, Contender("literal loop, fp32", "literal"), 6.5),
         Row(eager, Contender("its products, bare", "products", f"train.precision={precision}")),
@@ -87,7 +100,7 @@ def report(workload: str, row: Row, records: dict[Contender, Record]) -> bool:
         row.against.title,
         *(f"{1000 * statistics.median(record.seconds):,.4g}" for record in (mine, theirs)),
         f"**{ratio:.2f}** times as {'long' if row.is_cost else 'fast'} ({min(ratios):.2f} to {max(ratios):.2f})",
-        "" if row.target is None else f"{row.target:g}, {'met' if (ratio < row.target) == row.is_cost else 'missed'}",
+        "" if row.target is None else f"{row.target:g}",
         "" if difference is None else f"{difference:.1%}",
         f"{mine.warm_up:.0f}" if "compile" in row.ours.options else "",
     ]
@@ -117,7 +130,7 @@ def main() -> None:
     print("|---" * 8 + "|")
     agreements = []
     with tempfile.TemporaryDirectory() as scratch:
-        for workload in arguments.workloads or [name for name in WORKLOADS if name != "toy"]:
+        for workload in arguments.workloads or [name for name in WORKLOADS if name not in ("toy", "shakespeare-gpt")]:
             rows = rows_of(workload, "bf16" if has_bf16 else "fp32", arguments.ranks or gpus or 2)
             rows = [row for row in rows if any(word in row.against.title for word in arguments.against)]
             rows = [row for row in rows if not (arguments.no_peers and row.against.peer)]

@@ -1,6 +1,6 @@
 """The work that contenders are timed on. It needs only numpy, so every environment builds the same numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -25,10 +25,12 @@ class Workload:
     is_convolutional: bool = False
     recipe: str | None = None  # then all but the input and the batch is the recipe's own
     tokens: int = 0  # of a language model, whose context is its only width
+    overrides: tuple[str, ...] = ()  # of the recipe
+    image: tuple[int, ...] = IMAGE
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        return IMAGE if self.is_convolutional else self.widths[:1]
+        return self.image if self.is_convolutional else self.widths[:1]
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:
         """Inputs, labels, the latents' starts and the weights, from the input side."""
@@ -52,7 +54,7 @@ class Workload:
     def arguments(self) -> list[str]:
         """Those of `pcn-dist train`."""
         if self.recipe:
-            return [self.recipe, "data.source=digits"]  # which is never read
+            return [self.recipe, *self.overrides, "data.source=digits"]  # which is never read
         latents = "hidden: [], channels" if self.is_convolutional else "hidden"
         of_kind = {
             "readout": ["model.kind=readout"],
@@ -97,7 +99,14 @@ WORKLOADS = {
     "deep": Workload("residual", (784, *[32] * 31), 64, 64, 1, 1e-5, batches_per_timing=20, inference_rate=0.2),
     "cifar10-vgg5": Workload("discriminative", (3, 128, 256, 512, 512), 128, 7, 1, 3e-4, 1, 0.023, 0.3, True),
     "shakespeare-gpt": of_recipe("shakespeare-gpt", 64, 12, 8, tokens=65),
-    "cifar10-resnet18": of_recipe("cifar10-resnet18", 3, 128),
+    "shakespeare-gpt-local": of_recipe("shakespeare-gpt-local", 64, 12, 8, tokens=65),
+    "encoder": replace(
+        of_recipe("shakespeare-gpt-local", 64, 16, 3, tokens=65),
+        overrides=("model.factory=benchmarks.models:Encoder", "model.args=null", "train.batch_size=16"),
+    ),
+    "resnet18": replace(
+        of_recipe("cifar10-resnet18", 3, 16, 2), overrides=("train.batch_size=16",), image=(3, 128, 128)
+    ),
     "cifar10-resnet": of_recipe("cifar10-resnet", 3, 128, 3),
     "toy": Workload("readout", (60, 20, 10), 16, 5, 12, 0.005, batches_per_timing=2),  # to try the benchmark out
 }

@@ -1,4 +1,8 @@
-"""A recipe's model as a user trains it from Python: by `Trainer`, or with the option `backprop` by plain PyTorch."""
+"""A recipe's model as a user trains it from Python, with torch's AdamW.
+
+The option `backprop` is plain PyTorch, and `loss` is `PredictiveCodingLoss` with its defaults. With neither it is
+`Trainer`, which takes inversion under the option `inversion`, and else its own defaults.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -19,17 +23,28 @@ def prepare(workload: Workload, options: list[str]) -> Run:
     x, y = (torch.tensor(array, device=device) for array in workload.arrays()[:2])
     optimizer = torch.optim.AdamW(model.parameters(), workload.learning_rate)
 
-    def backprop() -> None:
-        optimizer.zero_grad()
-        F.cross_entropy(model(x).flatten(0, -2), y.flatten()).backward()
-        optimizer.step()
+    def closure() -> torch.Tensor:
+        return F.cross_entropy(model(x).flatten(0, -2), y.flatten())
 
-    if "backprop" in options:
-        return lambda batches: (timed(batches, backprop, wait_for_device), [])
-    trainer = pcn_dist.Trainer(pcn_dist.from_module(model, x), optimizer, compile="train.compile=true" in options)
-    for _ in range(2):  # blocks are compiled as they are met
-        trainer.step(x, y)
-    return lambda batches: (timed(batches, lambda: trainer.step(x, y), wait_for_device), [])
+    if "backprop" in options or "loss" in options:
+        criterion = pcn_dist.PredictiveCodingLoss(model)
+
+        def step() -> None:
+            optimizer.zero_grad()
+            loss = criterion(closure) if "loss" in options else closure()
+            loss.backward()
+            optimizer.step()
+    else:
+        inference = {"method": "inversion"} if "inversion" in options else None
+        net = pcn_dist.from_module(model, x)
+        trainer = pcn_dist.Trainer(net, optimizer, inference, compile="train.compile=true" in options)
+
+        def step() -> None:
+            trainer.step(x, y)
+
+    for _ in range(2):  # the first call checks the closure, and blocks are compiled as they are met
+        step()
+    return lambda batches: (timed(batches, step, wait_for_device), [])
 
 
 if __name__ == "__main__":
