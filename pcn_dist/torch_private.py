@@ -54,6 +54,15 @@ def foreach_mul(tensors: Sequence[Tensor], factor: Tensor | float) -> list[Tenso
     return [tensor * factor for tensor in tensors]
 
 
+def foreach_mul_(tensors: Sequence[Tensor], factor: Tensor | float) -> None:
+    """Multiply each tensor by one factor, in place."""
+    if tensors and hasattr(torch, "_foreach_mul_"):
+        torch._foreach_mul_(list(tensors), factor)
+        return
+    for tensor in tensors:
+        tensor.mul_(factor)
+
+
 def foreach_div(tensors: Sequence[Tensor], divisor: float) -> list[Tensor]:
     """Return each tensor over one divisor."""
     if tensors and hasattr(torch, "_foreach_div"):

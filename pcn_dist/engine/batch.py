@@ -11,6 +11,7 @@ from operator import itemgetter
 from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
+from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.engine.step import Accumulated, StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
@@ -42,7 +43,7 @@ def settle_and_accumulate(context: StepContext, clamps: Clamps, scale: float, ea
     they are asked for, so the first can travel to the other ranks while the rest are still being computed.
     """
     gradients, stats, last = earlier
-    for micro_batch in micro_batches(clamps, context.micro_batch):
+    for number, micro_batch in enumerate(micro_batches(clamps, context.micro_batch)):
         with context.timed("learning"):
             # Finish with the micro-batch before, and free it, so that only one is in memory at a time.
             gradients = list(gradients)
@@ -50,7 +51,11 @@ def settle_and_accumulate(context: StepContext, clamps: Clamps, scale: float, ea
             last = None
         with context.timed("inference"):
             frames = context.settle(micro_batch)
-        gradients = _add_lazily(gradients, total_gradients(frames, scale))
+        # Only sums that were made here may be written to. Those of `earlier` must outlive a failure.
+        if number > 0 and not earlier.gradients and isinstance(frames[0], SettledModule):
+            gradients = frames[0].added_to(gradients, scale)
+        else:
+            gradients = _add_lazily(gradients, total_gradients(frames, scale))
         stats = add_stats(stats, total_stats(frames))
         last = frames[-1].detach()
     return Accumulated(gradients, stats, last)
@@ -62,12 +67,17 @@ def micro_batches(clamps: Clamps, size: int | None) -> Iterator[Clamps]:
     if size is None or samples <= size:
         yield clamps
         return
+    for first in range(0, samples, size):
+        yield rows_of(clamps, first, first + size)
+
+
+def rows_of(clamps: Clamps, first: int, stop: int) -> Clamps:
+    """Return the clamps of the samples from number `first` to before `stop`."""
     # The nudge and the keywords may hold tensors too, but those have no row for each sample.
     per_sample = clamps._replace(nudge=None, keywords=None)
-    for first in range(0, samples, size):
-        part = map_tensors(itemgetter(slice(first, first + size)), per_sample)
-        seed = None if clamps.seed is None else clamps.seed + first
-        yield part._replace(nudge=clamps.nudge, keywords=clamps.keywords, seed=seed)
+    part = map_tensors(itemgetter(slice(first, stop)), per_sample)
+    seed = None if clamps.seed is None else clamps.seed + first
+    return part._replace(nudge=clamps.nudge, keywords=clamps.keywords, seed=seed)
 
 
 def _add_lazily(totals: Sequence[Tensor | None], gradients: Iterable[Tensor | None]) -> Iterable[Tensor | None]:

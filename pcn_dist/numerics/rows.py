@@ -35,6 +35,12 @@ def map_present(
     return [None if tensor is None else next(changed) for tensor in tensors]
 
 
+def share_memory(tensors: Iterable[Tensor | None]) -> bool:
+    """Whether two of the tensors lie in one storage, so that writing to one might change the other."""
+    storages = [tensor.untyped_storage() for tensor in tensors if tensor is not None]
+    return len(set(map(id, storages))) < len(storages)
+
+
 def by_row(values: Tensor, like: Tensor) -> Tensor:
     """Shape one value for each sample so that it broadcasts over `like`."""
     trailing_axes = [1] * (like.dim() - 1)

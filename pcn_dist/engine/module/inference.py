@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -44,6 +45,7 @@ class ModuleInference:
     record: bool = False
     residual: bool = False
     learns_once: bool = False
+    may_save_passes: ClassVar[bool] = True  # whether the number of passes may depend on the samples
 
     def fits_one_graph(self, times: int = 1) -> bool:
         """Return False: a hooked model is compiled a block at a time."""
@@ -148,7 +150,8 @@ class ModuleInference:
         if self.config.method == "inversion":
             return Inversion(runner, self.config, nudge, learns_on_last_sweep=self._learns_on_last_sweep)
         keys = None if clamps.keys is None else clamps.keys[: runner.sites.rows]
-        return Descent(runner, self.config, nudge, noise_keys=keys, may_read_device=runner.losses.is_cpu)
+        may_read_device = self.may_save_passes and runner.losses.is_cpu
+        return Descent(runner, self.config, nudge, noise_keys=keys, may_read_device=may_read_device)
 
     @property
     def _learns_on_last_sweep(self) -> bool:

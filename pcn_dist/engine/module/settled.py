@@ -22,7 +22,7 @@ from pcn_dist.loss.forward_pass import ForwardPass, Rule
 from pcn_dist.loss.local_gradient import LearningPass
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
-from pcn_dist.numerics.rows import map_present
+from pcn_dist.numerics.rows import map_present, plus, share_memory
 
 # In fp16, a gradient that is summed over more positions than this could overflow.
 _FP16_POSITIONS = 4096
@@ -88,22 +88,41 @@ class SettledModule:
 
     def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
         weights = self.network.learned_weights()
-        training = self.training
-        if training is None:
+        if self.training is None:
             return [None] * len(weights)
+        backward_scale = self.backward_scale(scale)
+        with _collecting_gradients(weights, [None] * len(weights)) as gradients:
+            self.backward(backward_scale)
+        if backward_scale is scale:
+            return gradients
+        return map_present(partial(torch_private.foreach_mul, factor=scale / backward_scale), gradients)
+
+    def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
+        """Return `totals` plus `gradients`. It adds in place where it can, which saves two copies of the gradients."""
+        if self.training is None or self.backward_scale(scale) is not scale or share_memory(totals):
+            return [plus(total, gradient) for total, gradient in zip(totals, self.gradients(scale), strict=True)]
+        with _collecting_gradients(self.network.learned_weights(), totals) as sums:
+            self.backward(scale)
+        return sums
+
+    def backward_scale(self, scale: Scalar) -> Scalar:
+        """Return what to pass to `backward` for gradients times `scale`. That is `scale` itself, except in fp16."""
+        if self.closure.precision != "fp16":
+            return scale
+        return min(1.0, _FP16_POSITIONS / self.closure.labels.most_positions)
+
+    def backward(self, scale: Scalar) -> None:
+        """Make the backward pass that learns, which adds each weight's gradient times `scale` to its `.grad`."""
+        training = self.training
+        assert training is not None
         if not training.has_graph:
             self._run_again(training, training.deltas, training.initial)
         with torch.enable_grad():
             settled_loss = training.runner.take_graph().sum()
             loss = LearningPass(training.runner.last_pass, training.rule).loss(settled_loss, training.losses.sum())
-        is_fp16 = self.closure.precision == "fp16"
-        inner_scale = min(1.0, _FP16_POSITIONS / self.closure.labels.most_positions) if is_fp16 else scale
-        with _collecting_gradients(weights) as gradients, self.network.statistics.held(), self.closure.around_passes():
-            loss.backward(torch.ones_like(loss) * inner_scale)
+        with self.network.statistics.held(), self.closure.around_passes():
+            loss.backward(torch.ones_like(loss) * scale)
         self._clear_constants()
-        if is_fp16:
-            return map_present(partial(torch_private.foreach_mul, factor=scale / inner_scale), gradients)
-        return gradients
 
     def recompute(self) -> "SettledModule":
         training = self.training
@@ -188,12 +207,14 @@ class SettledModule:
 
 
 @contextlib.contextmanager
-def _collecting_gradients(weights: Sequence[nn.Parameter]) -> Iterator[list[Tensor | None]]:
-    """Yield a list that gets, on exit, what a backward pass left in each `.grad`. Those are then as they were."""
+def _collecting_gradients(
+    weights: Sequence[nn.Parameter], totals: Sequence[Tensor | None]
+) -> Iterator[list[Tensor | None]]:
+    """Yield a list that gets, on exit, `totals` plus a backward pass's gradients. Each `.grad` is then as it was."""
     earlier = [weight.grad for weight in weights]
     gradients: list[Tensor | None] = []
-    for weight in weights:
-        weight.grad = None
+    for weight, total in zip(weights, totals, strict=True):
+        weight.grad = total
     try:
         yield gradients
         gradients += [None if weight.grad is None else weight.grad.to_dense() for weight in weights]

@@ -18,7 +18,9 @@ from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize, rules
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
-from pcn_dist.torch_private import foreach_mul, foreach_norm
+from pcn_dist.numerics.rows import share_memory
+from pcn_dist.numerics.tracing import is_tracing
+from pcn_dist.torch_private import foreach_mul, foreach_mul_, foreach_norm
 
 # Keeps clipping from dividing by zero. It is that of torch's `clip_grad_norm_`.
 _CLIP_EPSILON = 1e-6
@@ -38,7 +40,7 @@ class Optimizer:
         self.reducer = GradReducer(self.weights, group, config.wire)
         self.moments = self._new_moments()
         self._prefixes = self._state_prefixes()
-        self._may_have_idle_weights = adapter_for(network).wraps_model
+        self._wraps_model = adapter_for(network).wraps_model
 
     @property
     def can_be_traced(self) -> bool:
@@ -51,7 +53,7 @@ class Optimizer:
         A gradient is None where this rank's shard did not use the weight. Only then does this wait for the device, to
         learn whether another rank did.
         """
-        if not self._may_have_idle_weights:
+        if not self._wraps_model:
             return self._reduce(cast(Iterable[Tensor], gradients), get_metrics)
         gradients = list(gradients)
         idle = frozenset(index for index, gradient in enumerate(gradients) if gradient is None)
@@ -84,7 +86,15 @@ class Optimizer:
         """
         # Not `self.weights`: while it traces, the compiler puts other tensors into the network.
         weights = self.network.learned_weights()
-        optimize(self.config, weights, self._scale_and_clip(gradients, factor), self.moments, rate, idle)
+        # A hooked model's gradients are spent after this. Between ranks they are disjoint views of one buffer.
+        in_place = self._wraps_model and not is_tracing() and (self.group.size > 1 or not share_memory(gradients))
+        scaled = self._scale_and_clip(gradients, factor, in_place=in_place)
+        optimize(self.config, weights, scaled, self.moments, rate, idle)
+
+    def weight_norm(self) -> Tensor:
+        """Return a size of the weights that is finite only if they all are. Every rank must call this."""
+        weights = [weight.detach() for weight in self.network.parameters()]
+        return torch.stack(foreach_norm(weights)).sum()
 
     def state(self) -> dict[str, Tensor]:
         """Return the moments and Adam's step counts, for a checkpoint. Every rank must call this.
@@ -110,13 +120,20 @@ class Optimizer:
         return keys
 
     def load(self, state: Mapping[str, Tensor]) -> None:
-        """Restore what `state` returned, on any number of ranks. What it lacks starts from zero."""
-        moments = []
+        """Restore what `state` returned, on any number of ranks. What it lacks starts from zero.
+
+        Every rank asks `state` for each of its tensors once, in the same order, and holds only one at a time.
+        """
         steps = []
-        for prefix, rule, weight in zip(self._prefixes, self.rules, self.weights, strict=True):
-            moments.append([state.get(f"{prefix}/{name}", torch.zeros_like(weight)) for name in MOMENTS[rule]])
+        for index, (prefix, rule) in enumerate(zip(self._prefixes, self.rules, strict=True)):
+            weight = self.weights[index]
+            for number, name in enumerate(MOMENTS[rule]):
+                values = state.get(f"{prefix}/{name}")
+                if values is None:
+                    values = torch.zeros((), dtype=weight.dtype, device=weight.device).expand(weight.shape)
+                self._load_moment(index, number, values)
             steps.append(float(state.get(f"{prefix}/step", 0)))
-        self._load_moments(moments, torch.tensor(steps))
+        self._load_steps(torch.tensor(steps))
 
     def moments_by_weight(self) -> dict[Tensor, dict[str, Tensor]]:
         """Return `state` grouped by weight, for another optimizer's `load_by_weight`. Every rank must call this."""
@@ -136,10 +153,12 @@ class Optimizer:
                 state |= {f"{prefix}/{name}": value for name, value in saved.items()}
         self.load(state)
 
-    def _scale_and_clip(self, gradients: Sequence[Tensor], factor: Tensor | None) -> Sequence[Tensor]:
+    def _scale_and_clip(
+        self, gradients: Sequence[Tensor], factor: Tensor | None, *, in_place: bool = False
+    ) -> Sequence[Tensor]:
         """Return the gradients times `factor`, clipped to the norm `learning.clip`, in one multiplication.
 
-        With nothing to do, it returns the very sequence that it was given.
+        In place, or with nothing to do, it returns the very sequence that it was given.
         """
         if self.config.clip is not None:
             # Every rank takes the norm, even one with no gradients: it may be a collective.
@@ -151,6 +170,9 @@ class Optimizer:
                 largest_factor = self.config.clip / (norm + _CLIP_EPSILON / factor)
                 factor = torch.minimum(largest_factor, factor)
         if factor is None or not gradients:
+            return gradients
+        if in_place:
+            foreach_mul_(gradients, factor)
             return gradients
         return foreach_mul(gradients, factor)
 
@@ -170,7 +192,7 @@ class Optimizer:
                 prefixes.setdefault(weight, f"optimizer/{number}/{position}")
         return [prefixes[weight] for weight in self.weights]
 
-    # `ShardedOptimizer` overrides the rest, because each of its ranks holds only a part of the gradients and moments.
+    # Subclasses override the rest, if each of their ranks holds only a part of the gradients and moments.
 
     def _reduce(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None) -> Reduced:
         return self.reducer(gradients, get_metrics)
@@ -187,9 +209,10 @@ class Optimizer:
         moments = [self.moments.of(index) for index in range(len(self.weights))]
         return moments, self.moments.steps
 
-    def _load_moments(self, moments: Sequence[Sequence[Tensor]], steps: Tensor) -> None:
-        """Copy in values of the form that `_whole_moments` returns."""
+    def _load_moment(self, index: int, number: int, values: Tensor) -> None:
+        """Copy in the whole of one moment of weight number `index`. `number` counts in the order of `MOMENTS`."""
+        self.moments.of(index)[number].copy_(values)
+
+    def _load_steps(self, steps: Tensor) -> None:
+        """Copy in the step counts of all weights."""
         self.moments.steps.copy_(steps)
-        for index, values in enumerate(moments):
-            for moment, value in zip(self.moments.of(index), values, strict=True):
-                moment.copy_(value)

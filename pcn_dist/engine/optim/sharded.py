@@ -87,11 +87,14 @@ class ShardedOptimizer(Optimizer):
         steps[[part.weight_index for part in self._parts]] = self.moments.steps
         return whole_moments, self.group.gather_equal(steps).amax(0)
 
-    def _load_moments(self, moments: Sequence[Sequence[Tensor]], steps: Tensor) -> None:
-        self.moments.steps.copy_(steps[[part.weight_index for part in self._parts]])
+    def _load_moment(self, index: int, number: int, values: Tensor) -> None:
         for position, part in enumerate(self._parts):
-            for moment, whole in zip(self.moments.of(position), moments[part.weight_index], strict=True):
-                moment.copy_(whole.flatten()[part.span].view_as(moment))
+            if part.weight_index == index:
+                moment = self.moments.of(position)[number]
+                moment.copy_(values.flatten()[part.span].view_as(moment))
+
+    def _load_steps(self, steps: Tensor) -> None:
+        self.moments.steps.copy_(steps[[part.weight_index for part in self._parts]])
 
     def _parts_of(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return views of this rank's parts of `tensors`, which are shaped like the weights."""
