@@ -94,11 +94,11 @@ class Collectives(Communicator):
     @contextlib.contextmanager
     def _communicating(self) -> Iterator[None]:
         """Time the collective inside the block, and report its failure."""
-        with self.clock.phase("communication"), self._reporting_lost_ranks():
+        with self.clock.phase("communication"), self.reporting_lost_ranks():
             yield
 
     @contextlib.contextmanager
-    def _reporting_lost_ranks(self) -> Iterator[None]:
+    def reporting_lost_ranks(self) -> Iterator[None]:
         """Turn a backend's error inside the block into `RankLost`."""
         try:
             yield

@@ -53,6 +53,8 @@ class Ranks(Collectives):
         device: The device that this rank trains on.
         on_node: The number of ranks on this node.
         local_rank: This rank's number among those.
+        node: The host's name, and the launcher's number for this rank's node.
+        timeout: As given.
         hosts: The host name of each rank.
         launcher_precision: The `--mixed_precision` of `accelerate launch`, or "no".
     """
@@ -69,10 +71,12 @@ class Ranks(Collectives):
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
 
+        self.node = (socket.gethostname(), os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID"))
+        self.timeout = timedelta(seconds=timeout)
         self._control_group: Any = None
         if int(os.environ.get("WORLD_SIZE", 1)) > 1 or dist.is_initialized():
             with _reporting_set_up_errors():
-                self._join(timedelta(seconds=timeout))
+                self._join(self.timeout)
         advice = f" for longer than run.timeout ({timeout:g} s). The same command, or `pcn-dist resume`, goes on"
         super().__init__(Clock(on_cuda=self.device.type == "cuda"), advice)
 
@@ -103,7 +107,7 @@ class Ranks(Collectives):
         """Return every rank's `value`, in the order of the ranks. It may be anything that can be pickled."""
         values = [value] * self.size
         if self.size > 1:
-            with self._reporting_lost_ranks():
+            with self.reporting_lost_ranks():
                 dist.all_gather_object(values, value, group=self._control_group)
         return values
 
@@ -111,16 +115,22 @@ class Ranks(Collectives):
         """Call `work` on rank 0 alone. Every rank returns its result, or raises its error."""
         outcomes = [_result_or_error(work) if self.is_main else None]
         if self.size > 1:
-            with self._reporting_lost_ranks():
+            with self.reporting_lost_ranks():
                 dist.broadcast_object_list(outcomes, src=0, group=self._control_group)
         _raise_first_error(outcomes)
         result: Any = outcomes[0]
         return result
 
+    def on_each(self, work: Callable[[], T]) -> T:
+        """Call `work` on every rank, and return this rank's result. If it raises on any, all raise that error."""
+        outcome = _result_or_error(work)
+        _raise_first_error(self.from_all(outcome if isinstance(outcome, InputError | RunError) else None))
+        return outcome
+
     def host_copy_from_main(self, tensor: torch.Tensor) -> None:
         """Overwrite a contiguous tensor on the host with rank 0's, however long rank 0 takes to get here."""
         if self.size > 1:
-            with self._reporting_lost_ranks():
+            with self.reporting_lost_ranks():
                 dist.broadcast(tensor, src=0, group=self._control_group)
 
     def from_node_main(self, work: Callable[[], T]) -> T:
@@ -128,13 +138,12 @@ class Ranks(Collectives):
 
         If `work` raises an `InputError` or a `RunError` on any node, every rank raises it.
         """
-        node = (socket.gethostname(), os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID"))
         outcome = _result_or_error(work) if self.local_rank == 0 else None
-        reports = self.from_all(_NodeOutcome(node, self.local_rank, outcome))
+        reports = self.from_all(_NodeOutcome(self.node, self.local_rank, outcome))
         _raise_first_error(report.outcome for report in reports)
         # Ranks are mostly numbered node by node, but srun can deal them out in turn, so the node must match too.
         for report in reversed(reports[: self.rank + 1]):
-            if report.node == node and report.local_rank == 0:
+            if report.node == self.node and report.local_rank == 0:
                 return report.outcome
         return reports[0].outcome
 
@@ -144,7 +153,7 @@ class Ranks(Collectives):
         Any thread may call this, even while another is inside a collective.
         """
         if self.size > 1:
-            with self._reporting_lost_ranks():
+            with self.reporting_lost_ranks():
                 dist.monitored_barrier(self._control_group, _ROLL_CALL_TIMEOUT)
 
     def confirm(self, answers: float | None = None) -> None:

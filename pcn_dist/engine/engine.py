@@ -18,6 +18,9 @@ from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.batch import settle_and_accumulate, train_batch
+from pcn_dist.engine.fsdp.batch import train_sharded_batch
+from pcn_dist.engine.fsdp.network import ShardedNetwork
+from pcn_dist.engine.fsdp.optimizer import FsdpOptimizer
 from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
 from pcn_dist.engine.optim.optimizer import Optimizer
@@ -216,6 +219,13 @@ def _make_optimizer(
     *,
     learns_by_rows: bool,
 ) -> Optimizer:
+    if isinstance(network, ShardedNetwork):
+        return FsdpOptimizer(network, learning, group)
+    if learning.sync == "fsdp" and group.size > 1:
+        raise InputError(
+            "learning.sync fsdp is for `pcn-dist train`, which builds the model in shards. In a loop of your own, "
+            "use pcn_dist.PredictiveCodingLoss on a model under torch's fully_shard."
+        )
     if torch_optimizer is not None:
         return TorchOptimizerAdapter(network, learning, group, torch_optimizer)
     wants_shards = learning.sync == "sharded" and group.size > 1 and not learns_by_rows
@@ -226,6 +236,8 @@ def _make_optimizer(
 
 
 def _choose_step(context: StepContext) -> Callable[[StepContext, StepInputs], StepResult]:
+    if isinstance(context.optimizer, FsdpOptimizer):
+        return train_sharded_batch
     if context.learning.incremental:
         return train_while_settling
     if context.learning.steps > 1 or context.learns_by_rows or context.optimizer.needs_closure:

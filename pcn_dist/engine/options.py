@@ -118,6 +118,8 @@ def _keys_made_idle(
         idle["inference.method inversion"] = ("inference.rate",)
     if learning.nudging == "none":
         idle["learning.nudging none"] = _NUDGING_KEYS
+    if learning.sync != "fsdp":
+        idle[f"learning.sync {learning.sync}"] = ("learning.shard_over", "learning.keep_gathered")
     if learning.optimizer == "sgd":
         idle["learning.optimizer sgd"] = ("learning.epsilon",)
     if not learning.weight_decay:

@@ -172,7 +172,15 @@ class LearningConfig(Settings):
     epsilon: float = setting(1e-16, "Adam's epsilon. Gradients far from the label can be tiny.", above=0)
     schedule: Literal["constant", "cosine", "linear"] = setting("constant", "How the rate falls to zero.")
     warmup: float = setting(0.0, "Share of the run over which the rate first rises.", at_least=0, below=1)
-    sync: Literal["allreduce", "sharded"] = setting("allreduce", "How ranks combine work.", may_change=True)
+    sync: Literal["allreduce", "sharded", "fsdp"] = setting(
+        "allreduce", "How ranks combine work. `fsdp` spreads a module's weights over them.", may_change=True
+    )
+    shard_over: Literal["node", "all"] = setting(
+        "node", "Under `fsdp`, the ranks that share one copy of the weights.", may_change=True
+    )
+    keep_gathered: bool = setting(
+        False, "Under `fsdp`, keep all weights gathered through a batch. Faster, if they fit.", may_change=True
+    )
     wire: Literal["fp32", "bf16"] = setting("fp32", "Precision of the all-reduced gradients.")
     rule: Literal["hebbian", "backprop"] = setting("hebbian", "`backprop` is a baseline, with no inference.")
     incremental: bool = setting(False, "Step the weights at every inference step (iPC).")
@@ -212,3 +220,7 @@ class LearningConfig(Settings):
             raise InputError("learning.reach lowers the weight of a sample's loss, so it needs learning.nudged: loss.")
         if self.sync == "sharded" and self.wire != "fp32":
             raise InputError("learning.wire is for learning.sync allreduce: sharded sends no gradients in bf16.")
+        if self.sync == "fsdp" and self.optimizer == "muon":
+            raise InputError("learning.optimizer muon needs whole matrices, and learning.sync fsdp splits them.")
+        if self.sync == "fsdp" and self.steps > 1:
+            raise InputError(f"learning.sync fsdp needs learning.steps: 1, not {self.steps}.")

@@ -10,6 +10,8 @@ from pcn_dist.engine.adapters.examples import as_example
 from pcn_dist.engine.adapters.explicit import Keys, NetworkAdapter, Plan, PlanOptions
 from pcn_dist.engine.adapters.labels import Check
 from pcn_dist.engine.adapters.tensors import as_tensor
+from pcn_dist.engine.fsdp.inference import ShardedInference
+from pcn_dist.engine.fsdp.network import ShardedNetwork
 from pcn_dist.engine.module.constants import can_reuse_constants
 from pcn_dist.engine.module.defaults import with_defaults
 from pcn_dist.engine.module.inference import ModuleInference
@@ -64,7 +66,8 @@ class ModuleAdapter(NetworkAdapter):
         clamps: Clamps,
         options: PlanOptions,
     ) -> Plan:
-        return ModuleInference(self.network, inference, learning, precision, **options._asdict())
+        kind = ShardedInference if isinstance(self.network, ShardedNetwork) else ModuleInference
+        return kind(self.network, inference, learning, precision, **options._asdict())
 
     def read_inputs(self, x: Any, samples: int | None = None, *, has_frames: bool = False) -> Clamps:
         batch = as_example(x, next(self.network.parameters()), self.network.example)

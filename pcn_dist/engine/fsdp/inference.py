@@ -1,0 +1,74 @@
+"""Settles a micro-batch of a sharded model, with the same passes on every rank.
+
+A rank that has no samples must still take part in each gather and each sum. So it settles a *stand-in*, one sample of
+the network's example, and discards the result.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from pcn_dist.engine.fsdp.network import ShardedNetwork
+from pcn_dist.engine.module.inference import ModuleInference
+from pcn_dist.engine.module.settled import SettledModule
+from pcn_dist.inference.nodes import INPUT, Clamps, Scalar
+
+
+@dataclass(frozen=True, eq=False)
+class SettledShards(SettledModule):
+    """A micro-batch of a sharded model after inference. Every rank must ask for gradients if any does."""
+
+    stand_in: SettledModule | None = None
+
+    def add_gradients(self, scale: Scalar, *, is_last: bool) -> None:
+        """Add the gradients of all ranks' micro-batches, times `scale`, to those that the sharding holds."""
+        network = self.network
+        assert isinstance(network, ShardedNetwork)
+        settled = self.stand_in or self
+        backward_scale = settled.backward_scale(scale)
+        factor = None if backward_scale is scale else scale / backward_scale
+        with network.sharding.summing_gradients(factor, counts=self.stand_in is None, is_last=is_last):
+            settled.backward(backward_scale)
+
+    def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
+        """Return this rank's shard of each weight's gradient, which is summed over the ranks already."""
+        network = self.network
+        assert isinstance(network, ShardedNetwork)
+        self.add_gradients(scale, is_last=True)
+        return network.sharding.take_gradients(network.learned_weights())
+
+    def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
+        network = self.network
+        assert isinstance(network, ShardedNetwork)
+        for weight, total in zip(network.learned_weights(), totals, strict=True):
+            weight.grad = None if total is None else network.sharding.sharded_like(weight, total)
+        return self.gradients(scale)
+
+    def detach(self) -> SettledModule:
+        if self.stand_in is not None:
+            self.stand_in.detach()
+        return super().detach()
+
+
+class ShardedInference(ModuleInference):
+    """The plan of inference for a sharded model."""
+
+    may_save_passes = False
+
+    def settle(self, clamps: Clamps) -> SettledShards:
+        stand_in = None
+        if len(clamps.example) == 0:
+            stand_in = super().settle(self._stand_in_for(clamps))
+        return SettledShards(**vars(super().settle(clamps)), stand_in=stand_in)
+
+    def _stand_in_for(self, empty: Clamps) -> Clamps:
+        """Return clamps of the same form, with one sample: an input of the example, and a label of zeros."""
+        fixed = {node: _one_row_of_zeros(values) for node, values in empty.fixed.items()}
+        fixed[INPUT] = self.network.example.fixed[INPUT][:1].to(empty.fixed[INPUT], non_blocking=True)
+        keys = None if empty.keys is None else _one_row_of_zeros(empty.keys)
+        return empty._replace(fixed=fixed, keys=keys)
+
+
+def _one_row_of_zeros(like: Tensor) -> Tensor:
+    return like.new_zeros(1, *like.shape[1:])

@@ -1,0 +1,175 @@
+"""Applies FSDP2 to a model, and steers when it gathers the weights and when it sums their gradients.
+
+torch's FSDP is slow to import, so this module is imported only for a run that uses it.
+"""
+
+import contextlib
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import DTensor
+
+from pcn_dist.inference.config import LearningConfig
+from pcn_dist.inference.nodes import Scalar
+
+
+class Sharding:
+    """Shards a model in place. Its weights must be on the meta device, and are left without values.
+
+    Args:
+        model: The user's.
+        units: The names of the modules that are gathered on their own, inner ones first.
+        mesh: The ranks, as [shards] or as [replicas, shards].
+        device: This rank's.
+        config: The `learning` keys.
+
+    Attributes:
+        weights: The sharded parameters, by name. While a unit is gathered, the model itself shows other tensors.
+        replicas: How many ranks hold each shard.
+        used: The weights to which this rank's samples have given a gradient since `take_gradients`.
+        course: A checksum of all that this rank has asked of the others so far, which must be the same on every rank.
+    """
+
+    def __init__(
+        self, model: nn.Module, units: Sequence[str], mesh: DeviceMesh, device: torch.device, config: LearningConfig
+    ) -> None:
+        self.replicas = mesh.size(0) if mesh.ndim == 2 else 1
+        self.used: set[Tensor] = set()
+        self.course = 0
+        self._mesh = mesh
+        self._keeps_gathered = config.keep_gathered
+        self._can_defer_sums = config.wire == "fp32"  # a deferred sum is added up in the type that it is sent in
+        self._factor: Scalar | None = None
+        self._counts = True
+        self._reached: set[str] = set()
+        self._hooked: dict[str, Tensor] = {}
+
+        # The weights are gathered in their own type, and autocast narrows them just as it does in one process.
+        policy = MixedPrecisionPolicy(reduce_dtype=torch.bfloat16 if config.wire == "bf16" else None)
+        self._units: list[FSDPModule] = []
+        unassigned = dict(model.named_parameters())
+        for name in [*units, ""]:
+            module = model.get_submodule(name)
+            prefix = f"{name}." if name else ""
+            weight_names = [key for key in unassigned if key.startswith(prefix)]
+            learned_names = [key for key in weight_names if unassigned.pop(key).requires_grad]
+            fully_shard(module, mesh=mesh, mp_policy=policy)
+            module.register_forward_pre_hook(partial(self._note_gathered, model, name, learned_names))
+            self._units.append(cast(FSDPModule, module))
+        self._root = self._units[-1]
+        self._configure()
+        _allocate_shards(model, device)
+        self.weights = dict(model.named_parameters())
+
+    @contextlib.contextmanager
+    def summing_gradients(self, factor: Scalar | None, *, counts: bool, is_last: bool) -> Iterator[None]:
+        """Within this, a backward pass adds its gradients, summed over the ranks, to each shard's `.grad`.
+
+        Args:
+            factor: Multiplies this rank's gradients before they are summed.
+            counts: False if this rank only keeps the others company, and is to add zeros.
+            is_last: Whether `take_gradients` comes next. Until then, some of the summing may be put off.
+        """
+        self._factor = factor
+        self._counts = counts
+        may_defer = self._can_defer_sums and not is_last
+        self._root.set_requires_gradient_sync(not (may_defer and self._keeps_gathered))
+        if may_defer and self.replicas > 1:
+            self._root.set_requires_all_reduce(False)  # between the nodes, once a batch is enough
+        try:
+            yield
+        finally:
+            self._root.set_requires_gradient_sync(False)
+        if not self._sends_zeros_for_unused:
+            self._extend_course(" ".join(sorted(self._reached)))
+        self._reached.clear()
+
+    def take_gradients(self, weights: Sequence[Tensor]) -> list[Tensor | None]:
+        """Return this rank's shard of each weight's gradient, and begin anew."""
+        gradients = [None if weight.grad is None else self.shard_of(weight.grad) for weight in weights]
+        for weight in weights:
+            weight.grad = None
+        self.used = set()
+        return gradients
+
+    def free_gathered(self) -> None:
+        """Free all gathered weights. This must come before the shards change, or passes would see the old values."""
+        for unit in self._units:
+            unit.reshard()
+
+    def shard_of(self, tensor: Tensor) -> Tensor:
+        """Return this rank's shard of a sharded tensor, which shares its memory. Any other is returned whole."""
+        with torch.no_grad():
+            return (tensor.to_local() if isinstance(tensor, DTensor) else tensor).detach()
+
+    def _own_rows(self, whole: Tensor) -> Tensor:
+        """Return the rows of a whole tensor that would be this rank's shard."""
+        shard_axis = self._mesh.ndim - 1
+        rows_per_rank = math.ceil(len(whole) / self._mesh.size(shard_axis))
+        first = rows_per_rank * self._mesh.get_local_rank(shard_axis)
+        return whole[first : first + rows_per_rank]
+
+    def fill(self, target: Tensor, values: Tensor) -> None:
+        """Copy this rank's part of `values` into `target`. Either may be sharded or whole."""
+        if isinstance(target, DTensor) and not isinstance(values, DTensor):
+            values = self._own_rows(values)
+        self.shard_of(target).copy_(self.shard_of(values))
+
+    def sharded_like(self, weight: Tensor, shard: Tensor) -> Tensor:
+        """Return the sharded tensor, of a weight's shape, of which this rank holds `shard`. It shares that memory."""
+        assert isinstance(weight, DTensor)
+        return DTensor.from_local(
+            shard, self._mesh, weight.placements, run_check=False, shape=weight.shape, stride=weight.stride()
+        )
+
+    def _configure(self) -> None:
+        for unit in self._units:
+            # A sum, since shards of a batch may be uneven. Not every backend can average, either.
+            unit.set_gradient_divide_factor(1.0)
+            unit.set_force_sum_reduction_for_comms(True)
+        self._root.set_requires_gradient_sync(False)  # the backward passes of inference have nothing to sum
+        if self._keeps_gathered:
+            self._root.set_reshard_after_forward(False)
+            self._root.set_reshard_after_backward(False)
+        # The ranks may use different weights of a unit, such as experts. An older torch needs them to use the same.
+        self._sends_zeros_for_unused = hasattr(self._root, "set_reduce_scatter_unused_params")
+        if self._sends_zeros_for_unused:
+            self._root.set_reduce_scatter_unused_params(True)
+
+    def _note_gathered(self, model: nn.Module, unit: str, weight_names: Sequence[str], *_: Any) -> None:
+        """Hook the gradients of a unit's gathered weights, which exist only from its first pass on."""
+        self._extend_course(unit)
+        if not weight_names or self._hooked.get(unit) is model.get_parameter(weight_names[0]):
+            return
+        self._hooked[unit] = model.get_parameter(weight_names[0])
+        for name in weight_names:
+            model.get_parameter(name).register_hook(partial(self._before_summing, name))
+
+    def _before_summing(self, name: str, gradient: Tensor | None) -> Tensor | None:
+        if gradient is None:
+            return None
+        self._reached.add(name)
+        if not self._counts:
+            return torch.zeros_like(gradient)
+        self.used.add(self.weights[name])
+        return gradient if self._factor is None else gradient * self._factor
+
+    def _extend_course(self, event: str) -> None:
+        self.course = zlib.crc32(f"{event};".encode(), self.course)
+
+
+def _allocate_shards(model: nn.Module, device: torch.device) -> None:
+    """Give the shards memory on the device. The buffers move there too, and keep their values."""
+    buffers = dict(model.named_buffers(remove_duplicate=False))
+    model.to_empty(device=device)
+    on_device = {buffer: buffer.to(device) for buffer in buffers.values()}
+    for name, buffer in buffers.items():
+        owner, _, attribute = name.rpartition(".")
+        setattr(model.get_submodule(owner), attribute, on_device[buffer])

@@ -1,0 +1,111 @@
+"""Gives every rank a twin of rank 0's network: the same modules and findings, but with weights on the meta device.
+
+Only rank 0 has the weights' values, so only it can run the trial passes that find the latents. The other ranks build
+the model without values, and get the rest of the network from rank 0.
+"""
+
+import contextlib
+import io
+import pickle
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
+from torch.utils.weak import WeakIdKeyDictionary
+
+from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.errors import InputError
+
+
+@contextlib.contextmanager
+def weights_on_meta() -> Iterator[None]:
+    """Within this, each parameter that a module is given is replaced by one on the meta device. Ties are kept."""
+    replacements = WeakIdKeyDictionary()
+
+    def replace(module: nn.Module, name: str, parameter: nn.Parameter) -> nn.Parameter:
+        if parameter.is_meta or nn.parameter.is_lazy(parameter):
+            return parameter
+        if parameter not in replacements:
+            replacements[parameter] = _on_meta(parameter)
+        return replacements[parameter]
+
+    with register_module_parameter_registration_hook(replace):
+        yield
+
+
+def move_weights_to_meta(model: nn.Module) -> None:
+    """Replace each of a model's parameters by a contiguous one on the meta device. Ties are kept."""
+    replacements = {parameter: _on_meta(parameter) for parameter in model.parameters()}
+    for module in model.modules():
+        for name, parameter in list(module.named_parameters(recurse=False, remove_duplicate=False)):
+            setattr(module, name, replacements[parameter])
+
+
+def describe_for_twins(network: HookedNetwork) -> bytes:
+    """Return all of a network but its model's modules and state dict, for `twin_around`."""
+    file = io.BytesIO()
+    pickle.dump(_outline(network.model), file)
+    _PicklerWithoutModel(file, network.model).dump((network, _tensors_outside_state(network.model)))
+    return file.getvalue()
+
+
+def twin_around(model: nn.Module, description: bytes) -> HookedNetwork:
+    """Return the network that rank 0 has described, around this rank's own model."""
+    file = io.BytesIO(description)
+    differences = sorted(set(pickle.load(file).items()) ^ set(_outline(model).items()))
+    if differences:
+        raise InputError(
+            "learning.sync fsdp needs a model that can be built with its weights on the meta device, but this one then "
+            f"differs in {differences[0][0]}. Lazy modules are one cause."
+        )
+    network, tensors = _UnpicklerAroundModel(file, model).load()
+    for (module, attribute), tensor in tensors.items():
+        setattr(model.get_submodule(module), attribute, tensor)
+    return network
+
+
+class _PicklerWithoutModel(pickle.Pickler):
+    """Writes only the name of each of a model's modules."""
+
+    def __init__(self, file: io.BytesIO, model: nn.Module) -> None:
+        super().__init__(file)
+        self._names = {id(module): name for name, module in model.named_modules()}
+
+    def persistent_id(self, value: Any) -> str | None:
+        return self._names.get(id(value))
+
+
+class _UnpicklerAroundModel(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, model: nn.Module) -> None:
+        super().__init__(file)
+        self._model = model
+
+    def persistent_load(self, name: str) -> nn.Module:
+        return self._model.get_submodule(name)
+
+
+def _on_meta(parameter: nn.Parameter) -> nn.Parameter:
+    values = torch.empty(parameter.shape, dtype=parameter.dtype, device="meta")
+    return nn.Parameter(values, parameter.requires_grad)
+
+
+def _outline(model: nn.Module) -> dict[str, str]:
+    """Return a text for each module and each parameter, in which two builds of one model must agree."""
+    outline = {name: type(module).__name__ for name, module in model.named_modules()}
+    for name, weight in model.named_parameters():
+        is_lazy = nn.parameter.is_lazy(weight)
+        outline[name] = "lazy" if is_lazy else f"{list(weight.shape)} {weight.dtype} {weight.requires_grad}"
+    return outline
+
+
+def _tensors_outside_state(model: nn.Module) -> dict[tuple[str, str], Tensor]:
+    """Return the constants that no checkpoint holds, by module and attribute. They may have been drawn at random."""
+    in_state = set(model.state_dict(keep_vars=True).values())
+    tensors = {}
+    for name, module in model.named_modules():
+        for attribute, value in [*vars(module).items(), *module.named_buffers(recurse=False)]:
+            if isinstance(value, Tensor) and not value.requires_grad and value not in in_state:
+                tensors[name, attribute] = value.clone()
+    return tensors
