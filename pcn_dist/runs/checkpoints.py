@@ -176,9 +176,11 @@ class Checkpoints:
     def named(self, name: str) -> Checkpoint:
         """Return the checkpoint that `name` means: `newest`, `healthy`, `best`, a batch's number, or a file's name."""
         paths = self.numbers()
-        aliases = self._aliases(paths)
         match = re.fullmatch(r"(?:batch-)?(\d+)(?:\.safetensors)?", Path(name).name)
-        number = int(match[1]) if match else aliases.get(name.lower())
+        if match and int(match[1]) in paths:
+            return _read_checkpoint(paths[int(match[1])])
+        aliases = self._aliases(paths)
+        number = aliases.get(name.lower())
         if number in paths:
             return _read_checkpoint(paths[number])
 

@@ -1,7 +1,8 @@
 """Runs one job: checks the config, data and network, picks the run up where it stands, and starts the loop.
 
 A *run* is one training from first batch to last, and lives in a folder. A *job* is one launch of the processes that
-work on it, and each of those processes is a *rank*. Every rank runs this code, but only rank 0 touches the folder.
+work on it, and each of those processes is a *rank*. Every rank runs this code, but only rank 0 touches the folder,
+except that under `learning.sync: fsdp` each writes its own shards of a checkpoint.
 """
 
 import logging
@@ -22,10 +23,11 @@ from pcn_dist.training.evaluation.best_score import resolve_best
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.training.loop import Loop
+from pcn_dist.training.placement import Placement
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.restoring import checkpoint_from_main, restore_weights
 from pcn_dist.training.resuming import Resume, changed_settings, check_same_inputs, choose_checkpoint, note_changes
-from pcn_dist.training.snapshots import Snapshots
+from pcn_dist.training.sharded.checks import check_sharding
 from pcn_dist.training.start_up import announce, describe_job
 from pcn_dist.training.starting_weights import load_starting_weights
 from pcn_dist.training.stopping import Stopper, clear_stop_files
@@ -57,15 +59,17 @@ class Job:
         """Train until the run finishes or is stopped. A run that has already finished is left as it is."""
         ranks = self.ranks
         self._check_that_ranks_agree()
+        check_sharding(self.config)
         assert self.config.run.dir is not None
         folder = RunFolder(self.config.run.dir)
         trained_on = ranks.from_main(folder.description_so_far)
         dataset = dataset_for(self.config, self.data, trained_on, self.network, ranks.from_node_main, ranks.on_node)
-        network = self._checked_network(dataset)
+        placement = self._placement(folder)
+        network = placement.network(lambda: self._checked_network(dataset), dataset.description)
         self.config = self.config.with_values("checkpoint", best=resolve_best(self.config, network, dataset))
         try:
-            with without_tf32():
-                loop = self._prepared_loop(folder, dataset, network)
+            with without_tf32(), placement.training():
+                loop = self._prepared_loop(placement, dataset, network)
                 if loop is not None:
                     loop.run()
             if loop is None and self.network is not None:  # the caller still expects its network to be trained
@@ -82,6 +86,13 @@ class Job:
                 "The ranks of this job were given different settings. For tasks that each train a run of their own, "
                 "set WORLD_SIZE=1."
             )
+
+    def _placement(self, folder: RunFolder) -> Placement:
+        if self.config.learning.sync != "fsdp" or self.ranks.size == 1:
+            return Placement(self.config, self.ranks, folder)
+        from pcn_dist.training.sharded.placement import ShardedPlacement  # slow to import
+
+        return ShardedPlacement(self.config, self.ranks, folder)
 
     def _checked_network(self, dataset: Dataset) -> Network:
         """Return the network, after checking that it suits the data and that a rank has the memory to train it."""
@@ -166,17 +177,18 @@ class Job:
             return checkpoint.config["train"]["precision"]
         return hardware.fast_precision(self.ranks.device, network.multiply_adds())
 
-    def _prepared_loop(self, folder: RunFolder, dataset: Dataset, network: Network) -> Loop | None:
+    def _prepared_loop(self, placement: Placement, dataset: Dataset, network: Network) -> Loop | None:
         """Return the loop, with the weights and the optimizer as the run left them, or None if the run has finished."""
         ranks = self.ranks
-        start = checkpoint_from_main(ranks, lambda: self._claim_and_find_start(folder, dataset, network))
+        folder = placement.folder
+        start = placement.start(lambda: self._claim_and_find_start(folder, dataset, network))
         if start is None:
             return None
         config = self.config.with_values("train", precision=start.config["train"]["precision"])
-        restore_weights(network, start, str(folder.path))
-        experiment = Experiment(config, dataset.description, network.to(ranks.device), ranks.device, ranks)
+        network = placement.on_device(network, start)
+        experiment = Experiment(config, dataset.description, network, ranks.device, ranks)
         engine = experiment.new_engine(ranks.clock)
-        engine.optimizer.load(start.moments)
+        placement.restore_moments(engine.optimizer, start)
         announce(experiment, dataset, ranks)
         loop = Loop(
             experiment=experiment,
@@ -186,7 +198,7 @@ class Job:
             position=start.position,
             last_batch=self._last_batch(start, dataset),
             stopper=self.stopper,
-            snapshots=Snapshots(network, folder),
+            snapshots=placement.snapshots(network),
         )
         self._start_recording(loop, start, folder)
         return loop

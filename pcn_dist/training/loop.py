@@ -19,7 +19,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
@@ -30,7 +29,6 @@ from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.errors import RunError
 from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.runs.checkpoints import Health, Position
-from pcn_dist.torch_private import foreach_norm
 from pcn_dist.training.evaluation.best_score import is_better
 from pcn_dist.training.evaluation.closing import closing_images, closing_measures
 from pcn_dist.training.evaluation.inference_effect import measure_inference
@@ -90,6 +88,7 @@ class Loop:
         self._check_health = HealthCheck(self.experiment)
         self._final_evaluations: dict[str, Evaluation] = {}
         self._inference_measures: dict[str, float] | None = None  # at this job's latest evaluation
+        self._has_written_model = False
         self._lap_start = time.perf_counter()
         # What the signals have asked for.
         self._snapshot_requested = False
@@ -173,7 +172,7 @@ class Loop:
         metrics = batch.metrics.read()
         self.ranks.confirm(metrics.ranks)
         self._receive_signal(round(metrics.signal))
-        weight_norm = self._weight_norm() if is_current else 0.0
+        weight_norm = self.engine.optimizer.weight_norm().item() if is_current else 0.0
         health = self._check_health(self.position.health, batch.number, metrics, weight_norm)
         if is_current:
             batch.seconds = self._end_lap()
@@ -192,6 +191,8 @@ class Loop:
         optimizer_state = None
         if is_current:
             best_so_far = self._add_scores(row, health)
+            if batch.number == self.last_batch:
+                self._write_model()
             if has_scores(row):
                 self._inference_measures = measure_inference(self.experiment, self.dataset)
                 row |= self._inference_measures
@@ -211,11 +212,6 @@ class Loop:
             self._add_seconds(seconds_by_phase(row) | {"evaluation": evaluation_seconds})
             if self.recorder:
                 self.recorder.record(row, metrics, optimizer_state)
-
-    def _weight_norm(self) -> float:
-        """Return the sum of the weights' norms, which is finite only if they all are."""
-        weights = [weight.detach() for weight in self.experiment.network.parameters()]
-        return torch.stack(foreach_norm(weights)).sum().item()
 
     def _end_lap(self) -> float:
         """Return the seconds since the last lap ended, and start the next."""
@@ -346,18 +342,15 @@ class Loop:
 
     def _finish(self) -> None:
         """End a run that has reached its last batch."""
+        self._write_model()
+        with self.stopper.writing, self.snapshots.session():
+            if self.recorder:
+                self.recorder.save_snapshot()
         if self.last_batch == 0:
             log.info("With train.max_batches=0 nothing is evaluated. `pcn-dist evaluate` scores the starting weights.")
             self.end("finished")
             return
         results: dict[str, Any] = self._final_scores(self.position.health, self.position.batches)
-        # The model comes first. What follows only describes it, and may need more memory than training did.
-        with self.stopper.writing:
-            with self.snapshots.session():
-                if self.recorder:
-                    self.recorder.save_snapshot()
-            if self.recorder:
-                self.recorder.write_model()
         if self._inference_measures is None:  # an earlier job trained the last batch
             self._inference_measures = measure_inference(self.experiment, self.dataset)
         results |= self._inference_measures | closing_measures(self.experiment, self.dataset)
@@ -365,6 +358,16 @@ class Loop:
             results["note"] = LABEL_FED_NOTE
         images = closing_images(self.experiment, self.dataset.test) if self.recorder else {}
         self.end("finished", results, images | self._final_evaluations["test"].exhibits)
+
+    def _write_model(self) -> None:
+        """Write the final weights, once. This comes before all that only describes them, which might fail."""
+        if self._has_written_model:
+            return
+        self.ranks.confirm()  # no collective that failed may reach the model
+        with self.stopper.writing, self.snapshots.session():
+            if self.recorder:
+                self.recorder.write_model()
+        self._has_written_model = True
 
     def _salvage(self) -> None:
         """Save the work done before a failure. If saving fails too, the first failure is the one to report."""

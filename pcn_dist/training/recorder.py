@@ -43,8 +43,8 @@ log = logging.getLogger(__name__)
 class Recorder:
     """Records one job. Creating it takes the folder's logs and checkpoints back to where the job starts.
 
-    Call `begin` and then `start_tracking` before all else. The methods that take or save a snapshot must be called
-    within a `Snapshots.session`.
+    Call `begin` and then `start_tracking` before all else. The methods that take or save a snapshot, and `write_model`,
+    must be called within a `Snapshots.session`.
 
     Args:
         folder: The run's folder, which this job has claimed.
@@ -88,7 +88,6 @@ class Recorder:
         self._unsaved_healthy: Checkpoint | None = None  # the last healthy snapshot, until it is on disk
         self._next_snapshot_at = 0.0
         self._is_snapshot_whole = False
-        self._has_written_model = False
         # Its tensors are those of `snapshots`.
         self.snapshot = replace(start, config=plain_config, weights={}, moments={}, shards=None)
 
@@ -142,16 +141,14 @@ class Recorder:
             self._save(self._unsaved_healthy)
 
     def write_model(self) -> None:
-        """Write the saved snapshot's weights as the run's model, once, and free the snapshot."""
-        if not self._has_written_model:
-            self._snapshots.write_model(self.snapshot)
-            self._has_written_model = True
-            self._snapshots.release()
+        """Write the network's weights, which must be the final ones, as the run's model."""
+        self._folder.check_claim()
+        self._snapshots.write_model(self.snapshot)
 
     def conclude(self, status: str, results: dict[str, Any], exhibits: dict[str, Tensor]) -> None:
-        """Write the model, the report and the summary, and close. The arguments are those of `Loop.end`.
+        """Write the report, the summary and a stopped run's model, and close.
 
-        The summary is written last, so a run that has one has all of its files.
+        The arguments are those of `Loop.end`. The summary is written last, so a run that has one has all of its files.
         """
         self._progress.close()
         if status == "diverged":
@@ -160,11 +157,8 @@ class Recorder:
             position = self.snapshot.position
             for log_file in self._logs:
                 log_file.cut(position.log_sizes[log_file.path.name])
-            if status == "finished" or self._snapshots.writes_model_on_stop:
-                self.write_model()
-            elif not self._has_written_model:
-                with writing(self._folder.model):
-                    self._folder.model.unlink(missing_ok=True)  # an earlier job's, which the checkpoint outdates
+            if status == "stopped":
+                self._snapshots.write_model_on_stop(self.snapshot)
 
         summary = _summarise(status, position, self._layout.batches_per_epoch) | self._job | results
         plots: Mapping[str, bytes] = {}

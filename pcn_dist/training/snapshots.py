@@ -21,11 +21,9 @@ class Snapshots:
 
     Attributes:
         can_save_alone: Whether rank 0 can save it after a failure, when the other ranks may be gone.
-        writes_model_on_stop: Whether a job that is stopped writes the model's file too.
     """
 
     can_save_alone = True
-    writes_model_on_stop = True
 
     def __init__(self, network: Network, folder: RunFolder) -> None:
         self._network = network
@@ -36,7 +34,7 @@ class Snapshots:
     def session(
         self, optimizer_state: Mapping[str, Tensor] | None = None, *, ends_run: bool = False
     ) -> contextlib.AbstractContextManager[None]:
-        """Return the context within which rank 0 may call `take` and `save`. Every rank must enter it.
+        """Return the context within which rank 0 may call `take`, `save` and `write_model`. All ranks enter it.
 
         Args:
             optimizer_state: This rank's, if a snapshot may be taken.
@@ -54,13 +52,12 @@ class Snapshots:
         self._folder.checkpoints.save(replace(checkpoint, weights=self._weights, moments=self._moments), keep)
 
     def write_model(self, checkpoint: Checkpoint) -> None:
-        """Write the snapshot, which has been saved as `checkpoint`, as the run's model. Only rank 0 calls this."""
-        self._folder.write_model(replace(checkpoint, weights=self._weights))
+        """Write the run's model from the network's weights as they are now, and from the rest of `checkpoint`."""
+        self._folder.write_model(replace(checkpoint, weights=self._network.state_dict()))
 
-    def release(self) -> None:
-        """Free the snapshot's memory."""
-        self._weights.clear()
-        self._moments.clear()
+    def write_model_on_stop(self, checkpoint: Checkpoint) -> None:
+        """Write the snapshot as the run's model, since the network may be inside a batch. It needs no session."""
+        self._folder.write_model(replace(checkpoint, weights=self._weights))
 
     @torch.no_grad()
     def _copy_to_host(self, tensors: Mapping[str, Tensor], copies: dict[str, Tensor]) -> None:

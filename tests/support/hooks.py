@@ -117,3 +117,20 @@ def join_nobody():
 
 def trace_only():
     torch.compile = lambda graph, **_: graph
+
+
+def count_fsdp_collectives():
+    """Rank 0 leaves the number of FSDP2's collectives in its last training step in the run's folder."""
+    step = Experiment.train_on
+
+    def counted_step(self, *arguments):
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+            outcome = step(self, *arguments)
+        names = [event.name for event in profile.events() if event.name.startswith("c10d::")]
+        gathers = sum("allgather" in name for name in names)
+        sums = sum("reduce_scatter" in name for name in names)
+        if _rank() == 0:
+            Path(self.config.run.dir, "collectives").write_text(f"{gathers} gathers, {sums} sums")
+        return outcome
+
+    Experiment.train_on = counted_step

@@ -16,6 +16,7 @@ _FORK_SERVER = multiprocessing.get_context("forkserver")
 _FORK_SERVER.set_forkserver_preload(
     [
         "pcn_dist.training.job",
+        "pcn_dist.training.sharded.placement",
         "pcn_dist.runs.report.page",
         "accelerate",
         "torchvision",

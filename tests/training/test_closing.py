@@ -21,6 +21,7 @@ def out_of_memory(*arguments):
     ("step", "warning"),
     [
         ("pcn_dist.training.evaluation.closing.describe_inference", "the summary lacks the measures"),
+        ("pcn_dist.training.evaluation.inference_effect._measure_under_each_nudge", "evaluation lacks the measures"),
         ("pcn_dist.training.evaluation.closing.sample_images", "the report lacks its sample images"),
         ("pcn_dist.training.recorder.Recorder._write_report", "The run has no report"),
     ],
@@ -35,7 +36,7 @@ def test_the_model_is_written_first_and_a_failed_report_only_warns(tmp_path, tin
 
     with mock.patch(step, fail):
         result = train(tmp_path / "run", *on_tiny(tiny))
-    assert had_model == [True] and warning in result.err and "no room" in result.err
+    assert had_model[-1] and warning in result.err and "no room" in result.err
     assert summary(tmp_path / "run")["status"] == "finished"
     assert summary(tmp_path / "run")["test/top1"] == summary(tmp_path / "whole")["test/top1"]
     assert_close(weights(tmp_path / "run"), weights(tmp_path / "whole"), rtol=0, atol=0)

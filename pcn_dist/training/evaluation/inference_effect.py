@@ -14,7 +14,8 @@ The cosine and the distance are also given for each prediction, as in `backprop_
 measured with its positive sign, and again with its negative one, as `negative_nudge/...`.
 
 Measuring changes no weight, running statistic or random generator. It holds one micro-batch and one update on the
-device at a time, as training does. Backprop's update waits on the host.
+device at a time, as training does. Backprop's update waits in a temporary file. Under `learning.sync: fsdp` a rank
+holds only its shards of either.
 """
 
 import logging
@@ -29,15 +30,17 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.attempt import AttemptFailed, attempt
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.fsdp.network import ShardedNetwork
+from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.inference.stats import residual_of
-from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import widest
 from pcn_dist.runs.report.numbers import COSINE, DISTANCE, NEGATIVE_NUDGE, RESIDUAL
 from pcn_dist.training.evaluation.scores import evaluate
+from pcn_dist.training.evaluation.set_aside import SetAside
 from pcn_dist.training.experiment.experiment import Experiment
 
 _HUGE = 1e38  # stands for a measure that is not finite, which JSON cannot hold
@@ -59,6 +62,9 @@ class _Sums:
             self.squared_gradients += frame.stats.squared_gradients
 
     def add_update(self, settled: Settled) -> None:
+        if isinstance(settled, SettledModule):
+            self.update = list(settled.added_to(self.update, 1.0))
+            return
         for index, gradient in enumerate(settled.gradients(1.0)):
             if gradient is not None:
                 total = self.update[index]
@@ -131,8 +137,8 @@ def _nudges(learning: LearningConfig) -> dict[str, float | None]:
     return {"": learning.beta if learning.nudging == "positive" else -learning.beta}
 
 
-def _backprop_update(experiment: Experiment, micro_batches: Sequence[Clamps]) -> list[Tensor] | None:
-    """Return backprop's gradient of each learned weight, on the host, or None if the network has no forward pass."""
+def _backprop_update(experiment: Experiment, micro_batches: Sequence[Clamps]) -> SetAside | None:
+    """Return backprop's gradient of each learned weight, or None if the network has no forward pass."""
     if not experiment.network.is_discriminative:
         return None
     tasks = Tasks(
@@ -143,11 +149,11 @@ def _backprop_update(experiment: Experiment, micro_batches: Sequence[Clamps]) ->
         sums.add_update(tasks.settle(clamps._replace(initial={}, nudge=None)))
 
     sums = _add_up(experiment, micro_batches, add)
-    return [gradient.cpu() for gradient in _over_ranks(experiment, sums.update)]
+    return SetAside(_over_ranks(experiment, sums.update))
 
 
 def _measure(
-    experiment: Experiment, micro_batches: Sequence[Clamps], backprop_update: Sequence[Tensor] | None
+    experiment: Experiment, micro_batches: Sequence[Clamps], backprop_update: SetAside | None
 ) -> dict[str, float]:
     """Return the measures under one nudge."""
     config = experiment.config
@@ -155,7 +161,7 @@ def _measure(
     sums = _add_up(experiment, micro_batches, partial(_settle, tasks, needs_update=backprop_update is not None))
     measures = {RESIDUAL: _as_json_number(residual_of(experiment.group.sum(sums.squared_gradients)))}
     if backprop_update is not None:
-        measures |= _against_backprop(experiment.network, _over_ranks(experiment, sums.update), backprop_update)
+        measures |= _against_backprop(experiment, _over_ranks(experiment, sums.update), backprop_update)
     return measures
 
 
@@ -181,8 +187,15 @@ def _add_up(experiment: Experiment, micro_batches: Sequence[Clamps], add: Callab
 
 
 def _over_ranks(experiment: Experiment, update: Sequence[Tensor | None]) -> Iterator[Tensor]:
-    """Yield each weight's gradient as a vector, summed over the ranks. One that a rank did not use counts as zeros."""
-    for weight, gradient in zip(experiment.network.learned_weights(), update, strict=True):
+    """Yield each weight's gradient as a vector, summed over the ranks. One that a rank did not use counts as zeros.
+
+    Of a sharded network it yields this rank's shards, which the backward passes have summed already.
+    """
+    network = experiment.network
+    for weight, gradient in zip(network.learned_weights(), update, strict=True):
+        if isinstance(network, ShardedNetwork):
+            yield (torch.zeros_like(network.sharding.shard_of(weight)) if gradient is None else gradient).flatten()
+            continue
         total = weight.new_zeros(weight.shape)
         if gradient is not None:
             total += gradient
@@ -192,11 +205,13 @@ def _over_ranks(experiment: Experiment, update: Sequence[Tensor | None]) -> Iter
 # Comparing two updates.
 
 
-def _against_backprop(
-    network: Network, update: Iterable[Tensor], backprop_update: Sequence[Tensor]
-) -> dict[str, float]:
+def _against_backprop(experiment: Experiment, update: Iterable[Tensor], backprop_update: SetAside) -> dict[str, float]:
     """Return the cosine and the distance of the whole update, and then those of each prediction's weights."""
-    by_weight = torch.stack([_inner_products(*pair) for pair in zip(update, backprop_update, strict=True)]).cpu()
+    by_weight = torch.stack([_inner_products(*pair) for pair in zip(update, backprop_update, strict=True)])
+    network = experiment.network
+    if isinstance(network, ShardedNetwork):  # so far they are those of this rank's shards
+        by_weight = experiment.group.sum(by_weight) / network.sharding.replicas
+    by_weight = by_weight.cpu()
     row_of = {weight: row for row, weight in enumerate(network.learned_weights())}
     cosines = {}
     distances = {}

@@ -56,6 +56,18 @@ def hooked_network(config: ModelConfig, data: Description, seed: int, stored_cop
     return network
 
 
+def model_without_values(config: ModelConfig, data: Description, stored_copy: Path | None = None) -> nn.Module:
+    """Return the model of `hooked_network` for a caller that has no use for its weights' values. It reads none."""
+    with torch.random.fork_rng(devices=[]):
+        if config.pretrained:
+            model = load_pretrained(config, data, with_weights=False, stored_copy=stored_copy)
+        else:
+            model = _call_factory(config, data)
+    model.train()
+    mask_padding(model, data)
+    return model
+
+
 def check_language_model(network: HookedNetwork, data: Description) -> None:
     """Raise an `InputError` unless the model scores the whole vocabulary at each token, and is causal.
 

@@ -1,0 +1,48 @@
+"""How a job's network and checkpoint get onto its ranks, when each rank holds all weights."""
+
+import contextlib
+from collections.abc import Callable
+
+from pcn_dist.data.description import Description
+from pcn_dist.distributed.ranks import Ranks
+from pcn_dist.engine.optim.optimizer import Optimizer
+from pcn_dist.network.network import Network
+from pcn_dist.runs.checkpoints import Checkpoint
+from pcn_dist.runs.folder import RunFolder
+from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.restoring import checkpoint_from_main, restore_weights
+from pcn_dist.training.snapshots import Snapshots
+
+
+class Placement:
+    """The steps of a job that `learning.sync: fsdp` takes differently. Every rank calls each, in this order."""
+
+    def __init__(self, config: Config, ranks: Ranks, folder: RunFolder) -> None:
+        self.config = config
+        self.ranks = ranks
+        self.folder = folder
+
+    def network(self, build: Callable[[], Network], description: Description) -> Network:
+        """Return the network that `build` makes and checks, on the host."""
+        return build()
+
+    def start(self, find: Callable[[], Checkpoint | None]) -> Checkpoint | None:
+        """Return the checkpoint that `find` returns on rank 0."""
+        return checkpoint_from_main(self.ranks, find)
+
+    def on_device(self, network: Network, start: Checkpoint) -> Network:
+        """Return the network on this rank's device, with the checkpoint's weights."""
+        restore_weights(network, start, str(self.folder.path))
+        return network.to(self.ranks.device)
+
+    def restore_moments(self, optimizer: Optimizer, start: Checkpoint) -> None:
+        """Give the optimizer the checkpoint's state."""
+        optimizer.load(start.moments)
+
+    def snapshots(self, network: Network) -> Snapshots:
+        """Return what keeps and writes the run's snapshot."""
+        return Snapshots(network, self.folder)
+
+    def training(self) -> contextlib.AbstractContextManager[None]:
+        """Return the context that the loop runs in."""
+        return contextlib.nullcontext()

@@ -1,0 +1,64 @@
+"""Small models with the habits that make sharding hard."""
+
+import torch
+from torch import nn
+
+from pcn_dist.zoo import GPT
+
+
+class TiedGPT(GPT):
+    """Dropout, a head that is tied to the embedding, and a random constant that no checkpoint holds."""
+
+    def __init__(self, classes, context):
+        super().__init__(classes, context, blocks=2, width=10, heads=2, dropout=0.1)
+        self.head.weight = self.embedding.of_token.weight
+        self.register_buffer("offset", torch.randn(10) / 10, persistent=False)
+
+    def forward(self, tokens):
+        return self.head(self.norm(self.blocks(self.embedding(tokens) + self.offset)))
+
+
+class Experts(nn.Module):
+    """A micro-batch goes through one of two experts. The third is never chosen, and the gain is frozen."""
+
+    def __init__(self):
+        super().__init__()
+        self.experts = nn.ModuleList(nn.Linear(5, 5) for _ in range(3))
+        self.gain = nn.Parameter(torch.full((1,), 0.5), requires_grad=False)
+
+    def forward(self, x):
+        return x + self.gain * self.experts[int(torch.randint(2, ()))](x).tanh()
+
+
+class Mixture(nn.Module):
+    """Blocks of experts, of which it may skip some at random."""
+
+    def __init__(self, classes, skips=False):
+        super().__init__()
+        self.stem = nn.Linear(64, 5)
+        self.blocks = nn.ModuleList(Experts() for _ in range(3))
+        self.head = nn.Linear(5, classes)
+        self.skips = skips
+
+    def forward(self, images):
+        x = self.blocks[0](self.stem(images.flatten(1)))
+        for block in self.blocks[1:]:
+            if not (self.skips and self.training and torch.rand(()) < 0.4):
+                x = block(x)
+        return self.head(x)
+
+
+class Swapped(Mixture):
+    """Its ranks call the blocks in different orders."""
+
+    def forward(self, images):
+        x = self.stem(images.flatten(1))
+        for index in (0, 1, 2) if torch.distributed.get_rank() == 0 else (1, 0, 2):
+            x = self.blocks[index](x)
+        return self.head(x)
+
+
+def with_a_scalar(classes):
+    model = Mixture(classes)
+    model.temperature = nn.Parameter(torch.tensor(1.0))
+    return model
