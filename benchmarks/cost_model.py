@@ -1,6 +1,6 @@
 """A projection to many GPUs, from the counted launches, FLOPs and bytes of the real code, run eagerly.
 
-python -m benchmarks.cost_model [--launch MICROSECONDS]
+python -m benchmarks.cost_model [--launch MICROSECONDS] [--large]
 """
 
 import argparse
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from benchmarks.counting import Counts, count_batch
+from benchmarks.large_model import GPUS_ON_NODE, RECIPE, LargeModel, Needs
 from benchmarks.workloads import WORKLOADS, of_recipe
 
 MODES = ("allreduce", "sharded")
@@ -24,6 +25,7 @@ class Gpu:
     flops: float = 200e12
     memory_bytes: float = 1.5e12
     sent_bytes: float = 25e9
+    sent_bytes_within_node: float = 200e9  # only FSDP2's gathers and sums are taken to stay there
     hop_seconds: float = 10e-6  # a collective takes log2(ranks) hops
 
     def seconds(self, counts: Counts, ranks: int) -> float:
@@ -32,12 +34,37 @@ class Gpu:
         wire = counts.sent_bytes / self.sent_bytes + counts.collectives * self.hop_seconds * math.log2(ranks)
         return max(counts.launches * self.launch_seconds, device + wire)
 
+    def sharded_seconds(self, needs: Needs) -> float:
+        """As `seconds`, for a batch under FSDP2."""
+        counts = needs.counts
+        device = needs.micro_batches * (counts.flops / self.flops + counts.memory_bytes / self.memory_bytes)
+        wire = needs.bytes_within_node / self.sent_bytes_within_node + needs.bytes_between_nodes / self.sent_bytes
+        wire += needs.collectives * self.hop_seconds * math.log2(GPUS_ON_NODE)
+        return max(needs.micro_batches * counts.launches * self.launch_seconds, device + wire)
+
+
+def print_large_model(gpu: Gpu) -> None:
+    print("| Model | Rule | GPUs | GB on a GPU | GB sent | Projected, s |\n" + "|---" * 6 + "|")
+    for rule in ("hebbian", "backprop"):
+        model = LargeModel(rule)
+        for gpus in (8, 64):
+            needs = model.needs(gpus)
+            sent = needs.bytes_within_node + needs.bytes_between_nodes
+            numbers = f"{needs.memory_bytes / 1e9:.1f} | {sent / 1e9:,.0f} | {gpu.sharded_seconds(needs):.1f}"
+            print(f"| `{RECIPE}` | `{rule}` | {gpus} | {numbers} |", flush=True)
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--launch", type=float, default=10, help="the host's time for one kernel, in µs (10)")
-    gpu = Gpu(parser.parse_args().launch / 1e6)
-    print(f"Assuming {gpu}\n\n| Work | Launches | GFLOP | Projected, ms |\n|---|---|---|---|")
+    parser.add_argument("--large", action="store_true", help=f"project only {RECIPE}")
+    arguments = parser.parse_args()
+    gpu = Gpu(arguments.launch / 1e6)
+    print(f"Assuming {gpu}\n")
+    print_large_model(gpu)
+    if arguments.large:
+        return
+    print("\n| Work | Launches | GFLOP | Projected, ms |\n|---|---|---|---|")
     for name in ("small", "large", "deep", "cifar10-vgg5"):
         counts = count_batch(WORKLOADS[name], ["train.precision=bf16"], 1, WORKLOADS[name].batch)
         print(f"| {name} | {counts.launches:,} | {counts.flops / 1e9:,.1f} | {1000 * gpu.seconds(counts, 1):.1f} |")

@@ -1,6 +1,6 @@
 """Kills a rank or the whole job at seeded random moments, and checks that every run still ends bitwise equal.
 
-python -m benchmarks.faults [--kills 30] [--seed 0]
+python -m benchmarks.faults [--kills 30] [--seed 0] [--fsdp]
 """
 
 import argparse
@@ -33,13 +33,22 @@ SETTINGS = [
     "checkpoint.every=4",
     "wandb.mode=disabled",
 ]
+FSDP_SETTINGS = [
+    "model=null",
+    "model={kind: module, factory: 'pcn_dist.zoo:ResNet', args: {widths: [8, 8], channels: 1}}",
+    "inference=null",
+    "inference.steps=1",
+    "learning.sync=fsdp",
+    "train={batch_size: 8, evaluate_every: 0}",
+    "checkpoint.keep=1",
+]
 
 
 class Job:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, settings: list[str]) -> None:
         self.folder, self.log = folder, folder.with_suffix(".log")
         with self.log.open("w") as log:
-            command = train_command(2, "digits", f"run.dir={folder}", *SETTINGS)
+            command = train_command(2, "digits", f"run.dir={folder}", *settings)
             self.launcher = subprocess.Popen(command, stdout=log, stderr=log)
 
     def wait_for(self, condition: Callable[[], object]) -> None:
@@ -52,7 +61,9 @@ class Job:
         return (self.folder / "metrics.jsonl").read_bytes().count(b"\n")
 
     def is_writing(self) -> bool:
-        return any(self.folder.glob("checkpoints/.*.partial"))
+        saved = {path.stem for path in self.folder.glob("checkpoints/*.safetensors")}
+        begun = {path.name.partition(".")[0] for path in self.folder.glob("checkpoints/*.shards")}
+        return any(self.folder.glob("checkpoints/.*.partial")) or max(begun, default="") > max(saved, default="")
 
     def kill(self, victim: str, batch: int, delay: float | None) -> bool:
         """`delay` after `batch`, or with none inside the next checkpoint write. Returns whether it hit one."""
@@ -84,19 +95,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--kills", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--fsdp", action="store_true", help="train a sharded model, whose checkpoints all ranks write")
     arguments = parser.parse_args()
+    settings = SETTINGS + FSDP_SETTINGS if arguments.fsdp else SETTINGS
     chance, inside_writes = random.Random(arguments.seed), 0
     with tempfile.TemporaryDirectory() as scratch:
-        expected = Job(Path(scratch, "undisturbed")).result()
+        expected = Job(Path(scratch, "undisturbed"), settings).result()
         for first in range(0, arguments.kills, KILLS_PER_RUN):
             folder, kills = Path(scratch, f"run-{first}"), min(KILLS_PER_RUN, arguments.kills - first)
             for number, batch in enumerate(sorted(chance.sample(range(1, BATCHES - 20), kills)), first):
                 aims_at_write = number % 3 == 0
                 victim = chance.choice(["rank 0", "the whole job", *["rank 1"] * (not aims_at_write)])
-                hit = Job(folder).kill(victim, batch, None if aims_at_write else chance.uniform(0, 0.03))
+                hit = Job(folder, settings).kill(victim, batch, None if aims_at_write else chance.uniform(0, 0.03))
                 inside_writes += hit
                 print(f"Killed {victim} after batch {batch}{', inside a checkpoint write' * hit}.", flush=True)
-            if Job(folder).result() != expected:
+            if Job(folder, settings).result() != expected:
                 sys.exit("The resumed run differs from the undisturbed one.")
     print(f"{arguments.kills} kills, {inside_writes} inside a checkpoint write: every run ended bitwise equal.")
 

@@ -1,4 +1,5 @@
 # One rank for each GPU of one node. Set their number with --num_processes.
+# It serves learning.sync=fsdp too, which needs no fsdp_config here.
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 gpu_ids: all

@@ -6,6 +6,9 @@
 #   sbatch ... slurm/train.sbatch resume RUN [key=value ...]
 #   sbatch ... slurm/train.sbatch doctor
 #
+# For a model that is larger than a GPU, add learning.sync=fsdp. Its checkpoint may need an earlier warning than the
+# two minutes below, as with --signal=B:USR1@600.
+#
 #SBATCH --job-name=pcn-dist
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue

@@ -45,6 +45,23 @@ def test_a_warned_or_preempted_job_requeues_and_completes_with_one_history(clust
     assert len({path.name for path in wandb_log.segments(folder)}) == 1
 
 
+def test_a_preempted_sharded_job_requeues_and_completes_with_one_history(cluster, tmp_path):
+    model = "model={kind: module, factory: 'pcn_dist.zoo:ResNet', args: {widths: [4, 4], channels: 1}}"
+    overrides = ["model=null", model, "inference=null", "inference.steps=2", "learning.sync=fsdp"]
+    overrides += ["train={epochs: 4, evaluate_every: 0}", "wandb.mode=offline"]
+    job = cluster.submit("--nodes=2", "train.sbatch", "digits", *overrides)
+    folder = cluster.folder / f"runs/digits-{job}"
+    wait_until(lambda: batches_logged(folder) > 1, 300)
+    cluster.run("sbatch", "--partition=high", "--nodes=2", "--exclusive", "--wrap=true")
+    assert cluster.wait(job) == ["COMPLETED"] and cluster.show(job, "Restarts") == ["1"], cluster.log(job)
+    assert cluster.log(job).count("sharded over 2 ranks") == 2 and "Resuming from batch" in cluster.log(job)
+    assert summary(folder)["status"] == "finished" and list(folder.glob("checkpoints/*.shards"))
+    batches = list(range(1, summary(folder)["batches"] + 1))
+    logged = [row for path in wandb_log.segments(folder) for row in wandb_log.rows(path)]
+    assert [row["batch"] for row in metrics(folder)] == [row["batch"] for row in logged] == batches
+    assert len({path.name for path in wandb_log.segments(folder)}) == 1
+
+
 @pytest.mark.parametrize(
     ("flags", "ranks", "cpus"),
     [

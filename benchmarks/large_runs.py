@@ -1,0 +1,24 @@
+"""Runs of a transformer on random text, which `peak_memory` and `fsdp_speed` share."""
+
+import random
+from pathlib import Path
+
+from benchmarks.launching import train_command
+
+
+def transformer_command(
+    ranks: int, scratch: Path, *overrides: str, blocks: int, width: int, context: int, batch: int, batches: int
+) -> list[str]:
+    """Return the command that trains `text-1b`'s recipe at this size, in `scratch / "run"`, with one thread a rank."""
+    corpus = scratch / "corpus.txt"
+    characters = 2 * (batches * batch + 1) * context  # half of them are held out
+    corpus.write_text("".join(random.Random(0).choices("abcdefg \n", k=characters)))
+    settings = [
+        f"data={{source: '{corpus}', cache: '{scratch}', context: {context}, tokenizer: bytes, test_share: 0.5}}",
+        f"model.args={{blocks: {blocks}, width: {width}, heads: 4}}",
+        f"train={{batch_size: {batch}, micro_batch: null, max_batches: {batches}, precision: fp32, threads: 1}}",
+        "run.timeout=3600",
+        f"run.dir={scratch}/run",
+        "wandb.mode=disabled",
+    ]
+    return train_command(ranks, "text-1b", *settings, *overrides)
