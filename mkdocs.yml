@@ -59,6 +59,7 @@ nav:
       - pretrained.md
       - data.md
       - cluster.md
+      - large-models.md
       - extending.md
   - Reference:
       - algorithm.md
