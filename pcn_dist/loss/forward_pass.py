@@ -23,6 +23,7 @@ from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.recurrent import ready_for_inference
+from pcn_dist.loss.rounding import add_error
 
 # From a latent's name and its feedback, to its signal.
 Rule = Callable[[str, Tensor], Tensor]
@@ -202,7 +203,7 @@ class ForwardPass:
         base = prediction if self.initial is None else _from_rows(self.initial[latent], axis)
         if latent not in self.deltas:
             return base.to(prediction.dtype, copy=True)
-        return (base + _from_rows(self.deltas[latent], axis)).to(prediction.dtype)
+        return add_error(base.to(prediction.dtype), _from_rows(self.deltas[latent], axis), latent, axis or 0)
 
     def signal_for(self, latent: str, gradient: Tensor, axis: int | None) -> Tensor:
         """Return what a latent sends down to its prediction, when `gradient` arrives from above."""
