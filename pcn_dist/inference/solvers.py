@@ -217,6 +217,23 @@ def rounding_of(dtype: torch.dtype) -> float:
     return 8 * torch.finfo(dtype).eps
 
 
+def sensitivity_to_rounding(config: InferenceConfig) -> str | None:
+    """Return a sentence on why 16 bits move this solver's update much further than backprop's, if they do."""
+    if config.optimizer == "adam":
+        return "Adam as the optimizer of inference gives a gradient that is mostly rounding as long a step as any."
+    if config.optimizer == "secant" and config.method == "state":
+        return "The secant optimizer's rates on the states magnify rounding from step to step."
+    return None
+
+
+def fell_by_slopes(start: Iterate, end: Iterate, like: Tensor) -> Tensor:
+    """Return whether a step down the gradient at `start` lowered the energy, by the trapezoid rule.
+
+    This is the verdict to take in 16 bits, where rounding moves the loss by more than a step does.
+    """
+    return dot(start.neg_grads, end.neg_grads, like) >= -dot(start.neg_grads, start.neg_grads, like)
+
+
 def stepped(x: Tensor | None, direction: Tensor, rate: Scalar) -> Tensor:
     """Return `x + rate * direction` in one operation. None stands for zeros."""
     if x is None:

@@ -1,6 +1,7 @@
 """Checks of a user's model and closure, for the mistakes that would otherwise give a wrong gradient in silence."""
 
 import itertools
+import math
 import warnings
 from typing import Any
 
@@ -9,11 +10,15 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.solvers import sensitivity_to_rounding
+from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
 
 # How far two passes may differ, relative to their size. A GPU's atomic sums do not come out the same twice.
 _TOLERANCE = 1e-3
 _TOLERANCE_IN_16_BITS = 3e-2
+# The share of the loss by which rounding may move it. Under the default reach, inference moves it by as much.
+_LARGEST_ROUNDING = 0.03
 
 _HOW_TO_REPEAT = (
     "Inference calls it several times, so it must compute the same loss each time. Draw the batch and pop keys outside "
@@ -55,7 +60,7 @@ def as_one_row(loss: Any) -> Tensor:
 
 def check_repeatable(runner: ForwardRunner) -> None:
     """Make the feed-forward pass again, and refuse a closure that gives another result. This waits for the device."""
-    first = {**runner.last_pass.predictions, "The loss": runner.losses}
+    first = {**runner.copy_predictions(), "The loss": runner.losses}
     try:
         runner.feed_forward()
     except torch.OutOfMemoryError:
@@ -87,6 +92,32 @@ def warn_of_weak_descent(runner: ForwardRunner, config: InferenceConfig) -> None
         warn_caller(
             f"In {config.steps} steps, method='state' carries the error down only {config.steps * latents_a_step} of "
             f"{depth} latents, so the layers below learn nothing. Raise steps, or use method='inversion'."
+        )
+
+
+def warn_of_sensitive_solver(runner: ForwardRunner, config: InferenceConfig) -> None:
+    """Warn if the model runs in 16 bits, and the solver magnifies their rounding."""
+    reason = sensitivity_to_rounding(config)
+    if reason and runner.last_pass.low_dtypes:
+        warn_caller(f"{reason} So in 16 bits the update can be far from fp32's. Run the model in fp32.")
+
+
+def warn_of_rounded_loss(method: Method) -> None:
+    """Warn if 16 bits move the loss by as much as inference does. This waits for the device.
+
+    Rounding moves each value by a share of its size that is uniform over a span of eps. The loss then moves by the
+    standard deviation of that share, times the norm of its gradient in units of the latents' sizes.
+    """
+    runner = method.runner
+    if not (runner.last_pass.low_dtypes and method.config.relative and method.squared_gradients):
+        return
+    eps = max(torch.finfo(dtype).eps for dtype in runner.last_pass.low_dtypes)
+    deviation = eps * (method.total(method.squared_gradients[0]) / 12).sqrt()
+    share = float(deviation / runner.first_losses.sum().abs())
+    if _LARGEST_ROUNDING < share < math.inf:
+        warn_caller(
+            f"Rounding to 16 bits moves this batch's loss by about {share:.0%}, so the latents cannot settle, and any "
+            "gradient, backprop's too, is far from that in fp32. Take a larger batch, or run the model in fp32."
         )
 
 

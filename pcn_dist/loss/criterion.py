@@ -18,7 +18,7 @@ from pcn_dist.loss.method import Method
 from pcn_dist.loss.metrics import CallMetrics
 from pcn_dist.loss.runner import ForwardRunner, without_autocast
 
-# What inference multiplies the loss by in fp16, until a backward pass has shown the caller's own factor.
+# What inference multiplies a loss of up to 1 by in fp16, until a backward pass has shown the caller's own factor.
 _FIRST_FP16_SCALE = 256.0
 
 
@@ -123,6 +123,9 @@ class PredictiveCodingLoss:
             for _ in range(method.moves):
                 method.step()
             method.finish()
+            if not self._is_checked:
+                checks.warn_of_rounded_loss(method)
+                self._is_checked = True
 
             # The weights learn in the caller's backward pass through the last of those passes.
             settled_loss = runner.take_graph().sum()
@@ -146,10 +149,11 @@ class PredictiveCodingLoss:
         if not self._is_checked:
             checks.check_repeatable(runner)
             checks.warn_of_weak_descent(runner, self._config)
-            self._is_checked = True
+            checks.warn_of_sensitive_solver(runner, self._config)
         if torch.float16 in runner.last_pass.low_dtypes:
             if self._fp16_scale is None:
-                self._fp16_scale = runner.losses.new_full((), _FIRST_FP16_SCALE)
+                # The gradient of a squared error grows as the root of the loss.
+                self._fp16_scale = _FIRST_FP16_SCALE * runner.losses.sum().abs().nan_to_num(1, 1).clamp_min(1).rsqrt()
             runner.gradient_scale = self._fp16_scale = self._fp16_scale.to(runner.losses)
 
     def _begin_inference(self, runner: ForwardRunner) -> Method:

@@ -19,7 +19,7 @@ from pcn_dist.inference.advance import advance
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.nodes import LABEL, Nodes
 from pcn_dist.inference.order import turns_of
-from pcn_dist.inference.solvers import Iterate, dot, find_solver, is_accepted, rounding_of
+from pcn_dist.inference.solvers import Iterate, dot, fell_by_slopes, find_solver, is_accepted, rounding_of
 from pcn_dist.loss.energy import Nudge
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
@@ -53,7 +53,7 @@ class Descent(Method):
         self._noise_keys = noise_keys
         self._may_read_device = may_read_device
         self._shapes = {latent: prediction.shape for latent, prediction in runner.last_pass.predictions.items()}
-        self._initial = runner.last_pass.predictions if self._is_local else None
+        self._initial = runner.copy_predictions() if self._is_local else None
         self._variables: Nodes = {}
         self._memory: Mapping[str, Any] = {}
         self._multipliers: dict[str, Tensor] = {}
@@ -122,11 +122,10 @@ class Descent(Method):
 
     def _judge_step(self, start: Iterate, end: Iterate) -> Tensor:
         """Return whether a step down the gradient at `start` should stand, from the slopes at both of its ends too."""
+        if self.runner.last_pass.low_dtypes:
+            return fell_by_slopes(start, end, self.energy.beta)
         start_slope = dot(start.neg_grads, start.neg_grads, self.energy.beta)
         end_slope = dot(start.neg_grads, end.neg_grads, self.energy.beta)
-        if self.runner.last_pass.low_dtypes:
-            # Rounding moves the loss by more than the step does. By the trapezoid rule, the energy fell if:
-            return end_slope >= -start_slope
         # Behind a straight-through estimator, the loss does not fall as its gradient says, however short the step.
         return is_accepted(end, start) | (end_slope >= -_SLIGHT_REVERSAL * start_slope)
 

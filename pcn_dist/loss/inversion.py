@@ -67,7 +67,8 @@ class Inversion(Method):
         else:
             feedbacks = self._backprop()
             for latent in self.runner.wiring.top_latents:
-                moved_tops[latent] = follow_feedback(None, feedbacks[latent], shares_rate=self.nudge.is_shared)
+                kept = feedbacks[latent].clone()  # a CUDA graph's output would lapse in the next pass
+                moved_tops[latent] = follow_feedback(None, kept, shares_rate=self.nudge.is_shared)
         self._track_gradient(feedbacks, self.acting_errors())
         self._tops = moved_tops
         return feedbacks | {latent: top.signal for latent, top in moved_tops.items()}

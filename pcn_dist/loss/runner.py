@@ -126,6 +126,10 @@ class ForwardRunner:
         self._graph = None
         return graph
 
+    def copy_predictions(self) -> dict[str, Tensor]:
+        """Return copies of the last pass's predictions. A CUDA graph would write over them in the next pass."""
+        return {latent: prediction.clone() for latent, prediction in self.last_pass.predictions.items()}
+
     def drop_graph(self) -> None:
         """Free the last pass's activations."""
         self._graph = None
@@ -150,7 +154,7 @@ class ForwardRunner:
                 self._graph = self._closure()
             self.loss_dtype = self._graph.dtype
             self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))
-        self.losses = self._graph.detach()
+        self.losses = self._graph.detach().clone()  # a CUDA graph's output would lapse in the next pass
         return self._graph
 
     def _keep_only(self, reached: Collection[str]) -> None:

@@ -17,6 +17,7 @@ from pcn_dist.inference.nodes import Shape
 from pcn_dist.inference.recurrent import ready_for_inference, recurrent_layers
 from pcn_dist.network.module_checks import call_on_copies, checked_output_shape
 from pcn_dist.network.prediction import BuiltInPrediction
+from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.workspace import Workspace
 
 
@@ -64,6 +65,10 @@ class ModulePrediction(BuiltInPrediction):
             raise InputError(f"{subject} gives the shape {shape}, but the node has {self.target_shape}.")
         self._checked_modes = modes
 
+    def autocasts_to(self, precision: Precision) -> bool:
+        """Whether the module computes in 16 bits under `precision`. It has no place to rescale for fp16."""
+        return precision == "bf16"
+
     def predict(self, work: Workspace, sources: Sequence[Tensor]) -> Tensor:
         work.saved = dict(zip(self.sources, sources, strict=True))
         work.graph = None
@@ -98,8 +103,7 @@ class ModulePrediction(BuiltInPrediction):
         samples = len(first)
         if samples == 0:  # a rank may get no samples, which many modules cannot take
             return first.new_zeros(0, *self.target_shape)
-        # Inside a module there is no place to rescale for fp16, so only bf16 lowers its precision.
-        use_bf16 = work.dtype == torch.bfloat16
+        use_bf16 = self.autocasts_to(work.precision)
         with torch.autocast(first.device.type, torch.bfloat16, enabled=use_bf16, cache_enabled=False):
             output = call_on_copies(self.module, sources)
         return output.to(first.dtype).reshape(samples, *self.target_shape)

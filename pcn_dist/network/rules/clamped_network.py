@@ -17,6 +17,7 @@ from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import LABEL, Nodes
 from pcn_dist.inference.order import turns_of
 from pcn_dist.inference.solvers import Solver, find_solver
+from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.state import ForwardCache, NodeSlice
 from pcn_dist.network.rules.term import Term
@@ -81,6 +82,13 @@ class ClampedNetwork:
     def inactive(self) -> tuple[int, ...]:
         """The other terms. No step measures their errors."""
         return tuple(index for index in range(len(self.terms)) if index not in self.active)
+
+    @cached_property
+    def rounds_energy(self) -> bool:
+        """Whether the energy is too coarse to judge a step by, since a module predicts from a latent in 16 bits."""
+        predictions = [self.terms[index].prediction for index in self.active]
+        modules = [prediction for prediction in predictions if isinstance(prediction, ModulePrediction)]
+        return any(module.autocasts_to(self.precision) and set(module.sources) & set(self.free) for module in modules)
 
     @cached_property
     def turns(self) -> list[Turn]:

@@ -7,21 +7,24 @@ Under `inference.multipliers` each latent's error E has a multiplier λ. Both in
 λ += α E between the steps.
 """
 
+import torch
 from torch import Tensor
 
 from pcn_dist.inference import noise
 from pcn_dist.inference.advance import advance
 from pcn_dist.inference.nodes import Nodes
-from pcn_dist.inference.solvers import Iterate, rounding_of
+from pcn_dist.inference.solvers import Iterate, fell_by_slopes, rounding_of
 from pcn_dist.network.rules import error_descent, state_descent
 from pcn_dist.network.rules.clamped_network import ClampedNetwork
 from pcn_dist.network.rules.energy import sample_energies, total_energy
 from pcn_dist.network.rules.state import InferenceState
-from pcn_dist.numerics.products import widened
+from pcn_dist.numerics.products import PRODUCT_DTYPES, widened
 from pcn_dist.numerics.rows import plus
 
 # Inversion takes its own steps, in `inversion.py`, but is judged by the gradient in the states.
 _METHODS = {"state": state_descent, "error": error_descent, "inversion": state_descent}
+# 16 bits round only what inference has changed of the energy, which under a nudge is about this share of it.
+_ROUNDED_SHARE = 1 / 64
 
 
 def step(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
@@ -54,6 +57,8 @@ def conclude(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
     """Let a solver that takes steps back judge the last step too, and move to the best point that it has seen."""
     if not (clamped.solver.takes_back and state.memory):
         return state
+    if clamped.rounds_energy:  # only the gradient could judge the last step, and none has followed it
+        return state._replace(memory={})
     method = _METHODS[clamped.config.method]
     best = clamped.solver.best(_as_iterate(clamped, state, neg_grads={}), state.memory)
     nodes, terms = clamped.turns[0]
@@ -89,7 +94,17 @@ def _as_iterate(clamped: ClampedNetwork, state: InferenceState, neg_grads: Nodes
     if state.sizes is not None:
         variables = {node: value / state.sizes[node] for node, value in variables.items()}
     energy = None if state.energies is None else total_energy(clamped, state.energies)
-    return Iterate(variables, _times_sizes(neg_grads, state.sizes), energy, rounding_of(state.example.dtype))
+    point = Iterate(variables, _times_sizes(neg_grads, state.sizes), energy, _rounding(clamped, state))
+    if energy is not None and clamped.rounds_energy and "best" in state.memory:
+        return point._replace(is_accepted=fell_by_slopes(state.memory["best"], point, energy))
+    return point
+
+
+def _rounding(clamped: ClampedNetwork, state: InferenceState) -> float:
+    """Return the share of the energy by which rounding alone may raise it."""
+    share = rounding_of(state.example.dtype)
+    low_dtype = PRODUCT_DTYPES[clamped.precision]
+    return share if low_dtype is None else share + _ROUNDED_SHARE * torch.finfo(low_dtype).eps
 
 
 def _times_sizes(values: Nodes, sizes: Nodes | None) -> Nodes:
