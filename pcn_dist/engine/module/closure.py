@@ -14,9 +14,10 @@ from pcn_dist.compiler.graphs import active_compiler
 from pcn_dist.compiler.regions import compiled_forward, region_settings
 from pcn_dist.engine.module import calling
 from pcn_dist.engine.module.constants import ConstantCache
-from pcn_dist.engine.module.labels import Labels, as_scores, read_labels
+from pcn_dist.engine.module.labels import Labels, as_scores, read_labels, returns_probabilities
 from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.errors import InputError
+from pcn_dist.engine.module.squashing import SquashingRecorder
+from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps, Scalar
 from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
@@ -82,12 +83,16 @@ class LabelLoss:
         if self.constants is not None:
             self.constants.begin_pass()
         low_dtype = PRODUCT_DTYPES[self.precision]
+        recorder = None
         with contextlib.ExitStack() as stack:
+            if returns_probabilities(self.network):
+                recorder = stack.enter_context(SquashingRecorder())
             if low_dtype is not None:
                 stack.enter_context(torch.autocast(self.device.type, low_dtype, cache_enabled=False))
             result = calling.call(self.network.model, self.clamps.fixed, self._keywords)
         self._check_no_new_loss(result)
-        scores = as_scores(self.network, calling.output_of(result).to(self.dtype))
+        output = calling.output_of(result)
+        scores = output.to(self.dtype) if recorder is None else self._scores_behind(output, recorder)
         self.output = scores.detach()
         return scores
 
@@ -107,6 +112,20 @@ class LabelLoss:
                         lone_norm = partial(_norm_of_one_sample, module, module.forward)
                         stack.enter_context(forward_replaced(module, lone_norm))
             yield
+
+    def _scores_behind(self, probabilities: Tensor, recorder: SquashingRecorder) -> Tensor:
+        scores = recorder.scores_of(probabilities, self.dtype)
+        if scores is not None:
+            return scores
+        widened = recorder.widened(probabilities, self.dtype)
+        if widened is None:
+            widened = probabilities.to(self.dtype)
+            if probabilities.dtype.itemsize < 4 and self.precision != "fp32":
+                warn_caller(
+                    "The model's last sigmoid or softmax rounds to 0 or 1 in 16 bits, and its input cannot be found, "
+                    "so a confident mistake gets no gradient. Let the model return logits, or train in fp32."
+                )
+        return as_scores(self.network, widened)
 
     def _check_no_new_loss(self, result: Any) -> None:
         new = calling.losses_in(result).keys() - self.network.info.losses.keys() - {"loss"}

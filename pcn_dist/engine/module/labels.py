@@ -129,15 +129,18 @@ def check_values(network: HookedNetwork, y: Tensor) -> None:
         )
 
 
-def as_scores(network: HookedNetwork, output: Tensor) -> Tensor:
-    """Return the output before a final softmax or sigmoid, if that is the label error's own function."""
-    last_operation = network.info.last_operation
-    tiny = torch.finfo(output.dtype).tiny
-    if last_operation == "Softmax" and network.label_error == "softmax":
-        return output.clamp_min(tiny).log()
-    if last_operation == "Sigmoid" and network.label_error == "bernoulli":
-        return output.clamp_min(tiny).log() - (1 - output).clamp_min(tiny).log()
-    return output
+def returns_probabilities(network: HookedNetwork) -> bool:
+    """Whether the model ends in the softmax or sigmoid that is the label error's own function."""
+    return (network.info.last_operation, network.label_error) in (("Softmax", "softmax"), ("Sigmoid", "bernoulli"))
+
+
+def as_scores(network: HookedNetwork, probabilities: Tensor) -> Tensor:
+    """Return the scores that a softmax or sigmoid would turn into these probabilities."""
+    tiny = torch.finfo(probabilities.dtype).tiny
+    logarithms = probabilities.clamp_min(tiny).log()
+    if network.label_error == "softmax":
+        return logarithms
+    return logarithms - (1 - probabilities).clamp_min(tiny).log()
 
 
 def predicted(network: HookedNetwork, output: Tensor) -> Tensor:
