@@ -41,8 +41,11 @@ class Accumulation:
     def add(self, engine: Engine, clamps: Clamps, sizes: list[int]) -> Accumulated:
         """Settle a call that does not end the batch, and return the sums so far. `sizes` has every rank's."""
         accumulated = engine.accumulate(clamps, self._so_far(engine))
-        self._gradients = dict(zip(engine.optimizer.weights, accumulated.gradients, strict=True))
+        gradients = list(accumulated.gradients)
         self._stats = accumulated.stats
+        if engine.compiler is not None:
+            gradients, self._stats = engine.compiler.lasting((gradients, self._stats))
+        self._gradients = dict(zip(engine.optimizer.weights, gradients, strict=True))
         if not engine.takes_one_gradient:
             self._kept_clamps.append(clamps)
 

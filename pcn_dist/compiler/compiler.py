@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.compiler.replay import Replay
-from pcn_dist.compiler.trees import flatten, rebuild
+from pcn_dist.compiler.trees import flatten, map_tensors, rebuild
 from pcn_dist.numerics.tracing import TRACING
 from pcn_dist.torch_private import mark_static_address, version_of
 
@@ -102,6 +102,12 @@ class Compiler:
         """Tell CUDA graphs that they may overwrite their outputs of the batch before."""
         if self._numbered_weights.tensors[0].is_cuda:
             torch.compiler.cudagraph_mark_step_begin()
+
+    def lasting(self, outputs: T) -> T:
+        """Return graphs' outputs in a form that outlives the next `begin_batch`: on CUDA, as copies."""
+        if not self._numbered_weights.tensors[0].is_cuda:
+            return outputs
+        return map_tensors(torch.clone, outputs)
 
     def _compile(self, function: Callable[..., Any], structure: Hashable, inputs: list[Tensor]) -> Graph:
         """Trace a function and wrap it for Inductor, which generates the code at the graph's first call."""
