@@ -15,7 +15,9 @@ from pcn_dist.engine import learning_steps
 from pcn_dist.engine.adapters import tensors
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.engine import Engine
+from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.engine.options import check_inference
+from pcn_dist.engine.precision import obstacle_to, precision_remarks
 from pcn_dist.engine.step import StepContext
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError, warn_caller
@@ -96,6 +98,9 @@ def infer(
     if y is not None:
         fixed[LABEL] = adapter.read_labels(y, samples)
         samples = len(fixed[LABEL])
+    if y is not None or not adapter.wraps_model:
+        for remark in precision_remarks(precision, net, config, LearningConfig()):
+            warn_caller(remark)
     mask = None
     if known is not None:
         mask = tensors.input_mask(net, known, fixed.get(INPUT))
@@ -151,6 +156,11 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     inference = settled.clamped.config if isinstance(settled, SettledNetwork) else InferenceConfig()
     no_inference = InferenceConfig(steps=0, multipliers=inference.multipliers)
     context = Engine(net, no_inference, learning, precision, track_energy=False).context
+
+    if isinstance(settled, SettledModule):  # it goes on in the precision that it settled in
+        obstacle = obstacle_to(settled.closure.precision, net, InferenceConfig(method="error"), learning)
+        if obstacle is not None:
+            warn_caller(f"{obstacle.reason} Call infer in fp32.")
 
     # The weights or latents may have changed since `infer`, so its errors are not reused.
     current = _measure_again(context, state, settled) if isinstance(settled, SettledNetwork) else settled.recompute()

@@ -20,7 +20,6 @@ from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
-from pcn_dist.compiler.trees import map_tensors
 from pcn_dist.data.randomness import Purpose
 from pcn_dist.distributed.collectives import Collectives
 from pcn_dist.distributed.communicator import Communicator
@@ -29,6 +28,7 @@ from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
+from pcn_dist.engine.precision import precision_remarks
 from pcn_dist.engine.step import Accumulated
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.errors import InputError, warn_caller
@@ -77,7 +77,8 @@ class Trainer:
             `.grad`. Without one, `learning` decides the update.
         inference: Keys of the config's `inference` section, such as `{"steps": 20}`.
         learning: Keys of the config's `learning` section.
-        precision: The type in which products are computed: "fp32", "bf16" or "fp16".
+        precision: The type in which products are computed: "fp32", "bf16" or "fp16". Settings that 16 bits do not
+            suit draw a warning.
         compile: Whether to compile the step. An `optimizer` of your own runs outside the compiled graphs.
         accelerator: An `accelerate.Accelerator`, to train one model on all ranks. They start from the first rank's
             weights, and each calls `step` on its own shard of the batch. Its `gradient_accumulation_steps` calls make
@@ -155,6 +156,7 @@ class Trainer:
 
         remarks = idle_options(self.network, self._inference, self._learning)
         remarks += rank_dependence(self.network, self._group.size, micro_batch)
+        remarks += precision_remarks(precision, self.network, self._inference, self._learning)
         for remark in remarks:
             warn_caller(remark)
 
@@ -398,8 +400,8 @@ class Trainer:
         """Return what `step` shows of the `samples` that this rank has settled in this batch."""
         _, stats, last = accumulated
         assert stats is not None and last is not None
-        if self._compile and stats.energies.is_cuda:  # the next replay of a CUDA graph writes over its outputs
-            last, stats = map_tensors(torch.clone, (last, stats))
+        if self._engine.compiler is not None:
+            last, stats = self._engine.compiler.lasting((last, stats))
         if last.samples == samples or self._micro_batch is None:
             return State(last)
         return State(last, whole=(stats, samples))

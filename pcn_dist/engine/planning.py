@@ -2,8 +2,9 @@
 
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.adapters.explicit import Plan, PlanOptions
+from pcn_dist.engine.precision import precision_to_use
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.inference.nodes import Clamps
+from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision
 
@@ -26,7 +27,7 @@ def plan_for(
         network: The network to settle.
         inference: How the latents move.
         learning: Decides what a nudge in the clamps means, and whether there is any inference at all.
-        precision: The type in which products are computed.
+        precision: The type in which products are computed, unless the settings need fp32.
         clamps: An example of the batches.
         track_energy: Whether to measure the energy after every step.
         record: Whether to keep the latents of every step.
@@ -35,5 +36,8 @@ def plan_for(
     """
     if learning.rule == "backprop":
         inference = InferenceConfig(steps=0)
+    adapter = adapter_for(network)
+    if LABEL in clamps.fixed or not adapter.wraps_model:  # with no label, a hooked model only makes its forward pass
+        precision = precision_to_use(precision, network, inference, learning)
     options = PlanOptions(track_energy=track_energy, record=record, residual=residual, learns_once=learns_once)
-    return adapter_for(network).plan(inference, learning, precision, clamps, options)
+    return adapter.plan(inference, learning, precision, clamps, options)

@@ -11,7 +11,9 @@ from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.options import idle_options, rank_dependence
+from pcn_dist.engine.precision import precision_remarks
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
+from pcn_dist.training.experiment.config import TrainConfig
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.pretrained.mismatches import warn_of_mismatches
 from pcn_dist.training.pretrained.stored_copy import store_copy
@@ -46,7 +48,7 @@ def announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
         ranks.from_main(lambda: store_copy(network.model, config))
     if config.model.kind == "module" and ranks.is_main:
         warn_of_mismatches(network, config, dataset.description)
-    _warn_of_problems(experiment, ranks)
+    _warn_of_problems(experiment, dataset, ranks)
     _suggest_sharding(experiment, ranks)
 
 
@@ -67,19 +69,37 @@ def describe_job(experiment: Experiment, ranks: Ranks) -> dict[str, Any]:
     return facts
 
 
-def _warn_of_problems(experiment: Experiment, ranks: Ranks) -> None:
+def _warn_of_problems(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
     config = experiment.config
     problems = [
         launchers.lost_ranks(),
         hardware.cpu_shortage(ranks.on_node),
         *idle_options(experiment.network, config.inference, config.learning),
         *rank_dependence(experiment.network, ranks.size, config.train.micro_batch),
+        *precision_remarks(experiment.precision, experiment.network, config.inference, config.learning),
+        _idle_ranks(config.train, len(dataset.train), ranks),
     ]
     for problem in problems:
         if problem:
             log.warning(problem)
     if ranks.device.type == "cpu" and experiment.precision == "bf16" and not hardware.cpu_has_bf16():
         log.warning("This CPU lacks AVX-512's bf16 instructions, so bf16 may be many times slower than fp32.")
+
+
+def _idle_ranks(train: TrainConfig, samples: int, ranks: Ranks) -> str | None:
+    """Return a warning if some ranks get no sample of any batch. `samples` are those of the training split."""
+    batch_size = min(train.batch_size, samples)
+    idle = ranks.sizes(batch_size, train.micro_batch).count(0)
+    if not idle:
+        return None
+    problem = f"{idle} of the {ranks.size} ranks will get no samples"
+    if batch_size < ranks.size:
+        return f"{problem}, since a batch has only {batch_size}. Raise train.batch_size, or start fewer ranks."
+    return (
+        f"{problem}, since a micro-batch stays on one rank, and a batch of {batch_size} makes only "
+        f"{ranks.size - idle} of {train.micro_batch}. Lower train.micro_batch to {batch_size // ranks.size}, raise "
+        "train.batch_size, or start fewer ranks."
+    )
 
 
 def _suggest_sharding(experiment: Experiment, ranks: Ranks) -> None:
