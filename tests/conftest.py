@@ -20,6 +20,7 @@ SLOW = [
     "cluster/*",
     "compiler/*",
     "distributed/test_launchers.py::*",
+    "engine/test_16_bits.py::test_each_update_*",
     "engine/test_devices.py::*",
     "loss/test_real_models.py::*",
     "project/test_benchmarks.py::*",

@@ -5,13 +5,16 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
+from accelerate import Accelerator
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import pcn_dist
+from pcn_dist import PredictiveCodingLoss
 from pcn_dist.inference.recurrent import ready_for_inference
+from tests.loss.support import METHODS, Net, batch, closure_of, distance, take_gradients
 
 
 @pytest.fixture
@@ -65,7 +68,7 @@ def gradients(model, way):
     model.zero_grad()
     torch.manual_seed(1)
     if way in ("backprop", "loss"):
-        criterion = pcn_dist.PredictiveCodingLoss(model, steps=1) if way == "loss" else lambda closure: closure()
+        criterion = PredictiveCodingLoss(model, steps=1) if way == "loss" else lambda closure: closure()
         criterion(lambda: F.cross_entropy(model(x), y)).backward()
     else:
         net = pcn_dist.from_module(model, x) if way == "module" else pcn_dist.from_sequential(model, (5, 4))
@@ -133,3 +136,63 @@ def test_trying_a_module_never_indexes_outside_its_table(rows):
 
     net = pcn_dist.from_sequential(nn.Sequential(Table(rows, 4), nn.Flatten(), nn.Linear(20, 3)), (5,))
     assert net.shapes["x1"] == (20,)
+
+
+@pytest.mark.parametrize("calls", [1, 3])
+def test_accumulated_gradients_outlive_the_cuda_graph_that_gave_them(calls, monkeypatch):
+    """A graph's outputs hold only until the first replay after a step has been marked."""
+    current, lapsed = [], []
+
+    def mark_step():
+        lapsed.extend(current)
+        current.clear()
+
+    def as_cuda_graph(graph, **options):
+        def replay(*inputs):
+            while lapsed:
+                lapsed.pop().fill_(torch.nan)
+            outputs = [output.clone() for output in graph(*inputs)]
+            current.extend(output for output in outputs if output.is_floating_point())
+            return outputs
+
+        return replay
+
+    def train(compile):
+        torch.manual_seed(0)
+        net = pcn_dist.build(6, 3, hidden=[8], activation="tanh")
+        accelerator = Accelerator(cpu=True, gradient_accumulation_steps=calls)
+        trainer = pcn_dist.Trainer(net, inference={"steps": 2}, compile=compile, accelerator=accelerator)
+        states = [trainer.step(torch.randn(8, 6), torch.randint(3, (8,))) for _ in range(6)]
+        return net.state_dict(), [state.energy for state in states]
+
+    expected = train(compile=False)
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True, raising=False)
+    monkeypatch.setattr(torch, "compile", as_cuda_graph)
+    monkeypatch.setattr(torch.compiler, "cudagraph_mark_step_begin", mark_step)
+    assert_close(train(compile=True), expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_loss_keeps_nothing_that_a_users_cuda_graphs_would_write_over(method):
+    """Under `torch.compile(mode="reduce-overhead")`, what one pass gave lapses as the next one begins."""
+    model = Net()
+    x, y = batch(dtype=torch.float32)
+    PredictiveCodingLoss(model, method=method, steps=4)(closure_of(model, x, y)).backward()
+    expected = take_gradients(model)
+    outputs = []
+
+    def note(module, inputs, output):
+        outputs.append(output)
+        inputs[0].register_hook(outputs.append)
+
+    def closure():
+        while outputs:
+            outputs.pop().data.fill_(torch.nan)
+        outputs.append(F.cross_entropy(model(x), y))
+        return outputs[-1]
+
+    for module in (*model.blocks, model.head):
+        module.register_forward_hook(note)
+    loss = PredictiveCodingLoss(model, method=method, steps=4)(closure)
+    loss.backward()
+    assert loss.isfinite() and distance(take_gradients(model), expected) == 0
