@@ -4,12 +4,17 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import cast
 
-from pcn_dist.cli.doctor import cluster_checks, engine_checks
+from pcn_dist.cli.doctor import cluster_checks, engine_checks, loss_check
 from pcn_dist.cli.doctor.findings import Finding
+from pcn_dist.distributed import hardware
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.errors import InputError, RunError
+from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.config import Config
+
+_LARGE_MODEL = 10**9  # multiply-adds a sample
 
 
 def examine(config: Config, *, with_compiling: bool) -> bool:
@@ -52,11 +57,21 @@ def _checks(ranks: Ranks, config: Config, *, with_compiling: bool) -> dict[str, 
     }
     for precision in engine_checks.TOLERANCES:
         checks[precision] = partial(engine_checks.check_precision, ranks.device, precision)
+    checks["loss"] = partial(loss_check.check_loss, ranks.device, _chosen_precision(ranks, config))
     checks["locking"] = partial(cluster_checks.check_locking, ranks, Path(config.run.dir or os.curdir))
     checks["W&B"] = partial(cluster_checks.check_wandb, ranks, config.wandb.mode)
     if with_compiling:
         checks["compile"] = partial(_check_compiling_once_a_node, ranks)
     return checks
+
+
+def _chosen_precision(ranks: Ranks, config: Config) -> Precision:
+    """Return the precision in which a new run of a large model would train."""
+    if config.train.precision != "auto":
+        return config.train.precision
+    if ranks.launcher_precision in ("bf16", "fp16"):
+        return cast(Precision, ranks.launcher_precision)
+    return cast(Precision, hardware.fast_precision(ranks.device, _LARGE_MODEL))
 
 
 def _check_compiling_once_a_node(ranks: Ranks) -> Finding:

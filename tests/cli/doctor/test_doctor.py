@@ -7,11 +7,12 @@ import torch
 import wandb
 
 from pcn_dist import locks
-from pcn_dist.cli.doctor import cluster_checks, engine_checks
+from pcn_dist.cli.doctor import cluster_checks, engine_checks, loss_check
 from pcn_dist.distributed import devices, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.numerics import products
 from tests.support.compiling import graphs_as_traced
+from tests.support.gpus import CPU_AND_GPU
 from tests.support.runs import command
 
 
@@ -44,7 +45,7 @@ def test_a_sound_machine_passes_and_is_left_as_it_was(tmp_path):
     with graphs_as_traced():
         result = command("doctor")
     checks = [line.split()[1] for line in result.out.splitlines() if line.startswith("ok")]
-    assert checks == ["device", "ranks", "all-reduce", "fp32", "bf16", "fp16", "locking", "W&B", "compile"]
+    assert checks == ["device", "ranks", "all-reduce", "fp32", "bf16", "fp16", "loss", "locking", "W&B", "compile"]
     assert result.status == 0 and not list(tmp_path.iterdir())
 
 
@@ -136,3 +137,20 @@ def test_a_nan_in_any_compiled_update_fails(monkeypatch, spoiled_update):
         finding = engine_checks.check_compiling(torch.device("cpu"))
     assert not finding.passed
     assert "nan from the eager one" in finding.text
+
+
+@pytest.mark.parametrize("device", CPU_AND_GPU)
+@pytest.mark.parametrize("precision", loss_check.TOLERANCES)
+def test_the_loss_passes_its_check_in_each_precision(precision, device):
+    finding = loss_check.check_loss(torch.device(device), precision)
+    assert finding.passed, finding
+
+
+def test_attention_that_is_wrong_in_16_bits_fails_the_check_of_the_loss(monkeypatch):
+    attend = torch.nn.functional.scaled_dot_product_attention
+
+    def forgets_its_mask(queries, keys, values, is_causal):
+        return attend(queries, keys, values, is_causal=queries.dtype == torch.float32)
+
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", forgets_its_mask)
+    assert "in fp16, a transformer's gradient" in failures("--no-compile", "train.precision=fp16")["loss"]
