@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint check docs
+.PHONY: setup demo test test-gpu lint check docs
 
 setup: .venv/installed
 
@@ -17,6 +17,10 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+# The tests that skip without a GPU, the doctor and the main benchmarks. All that they print goes into gpu-report.txt.
+test-gpu: setup
+	$(BIN)/python -m benchmarks.gpu_report
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,6 +1,5 @@
 """CUDA without a GPU, and with one."""
 
-import os
 from dataclasses import replace
 
 import pytest
@@ -12,16 +11,13 @@ from benchmarks.counting import count_batch
 from benchmarks.workloads import WORKLOADS
 from pcn_dist.compiler.trees import map_tensors
 from tests.support.compiling import graphs_as_traced
+from tests.support.gpus import gpu_environment, needs_gpus
 from tests.support.processes import launch
 from tests.support.runs import summary, weights
 from tests.support.variants import VARIANTS, experiment_of, random_batch, step_once
 
 # Anytime inference must read back who has settled. Autograd, inside a module or an error model, needs a real device.
 WITHOUT_SYNCS = [name for name in VARIANTS if name not in ("anytime", "module", "own-error")]
-
-
-def needs_gpus(count):
-    return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} CUDA GPU{'s' * (count > 1)}")
 
 
 @pytest.mark.parametrize(
@@ -82,7 +78,7 @@ def test_a_gpu_takes_the_step_that_the_cpu_does(name):
 
 
 def train_on_gpus(ranks, folder, *overrides):
-    environment = {name: value for name, value in os.environ.items() if name != "ACCELERATE_USE_CPU"}
+    environment = gpu_environment()
     job = launch("train", "digits", f"run.dir={folder}", *overrides, ranks=ranks, config="multi_gpu", env=environment)
     output = job.communicate(timeout=900)[0]
     assert job.returncode == 0 and summary(folder)["device"] != "cpu", output

@@ -1,7 +1,11 @@
-"""Trains with the loss under DDP and FSDP2, on each of two ranks. Rank 0 saves the weights of every case."""
+"""Trains with the loss under DDP and FSDP2, on each of two ranks. Rank 0 saves the weights of every case.
+
+Its arguments are the file to save to, and `cpu` or `cuda`.
+"""
 
 import contextlib
 import itertools
+import os
 import sys
 
 import torch
@@ -41,18 +45,18 @@ def shard(step, call, rank):
     return batch(100 * step + 10 * call + rank, samples=3 + rank)
 
 
-def wrapped(model, wrapper):
+def wrapped(model, wrapper, device):
     if wrapper.startswith("ddp"):
         return DistributedDataParallel(model, find_unused_parameters="unused" in wrapper, gradient_as_bucket_view=True)
-    mesh = init_device_mesh("cpu", (2,))
+    mesh = init_device_mesh(device, (2,))
     for module in (*model.blocks, model):
         fully_shard(module, mesh=mesh, reshard_after_forward="kept" not in wrapper)
     return model
 
 
-def train(wrapper, method, checkpoints, calls):
-    inner = new_model(wrapper, checkpoints)
-    model = wrapped(inner, wrapper)
+def train(device, wrapper, method, checkpoints, calls):
+    inner = new_model(wrapper, checkpoints).to(device)
+    model = wrapped(inner, wrapper, device)
     criterion = new_criterion(inner if "inner" in wrapper else model, method)
     optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9)
     for step in range(STEPS):
@@ -61,24 +65,28 @@ def train(wrapper, method, checkpoints, calls):
             if wrapper.startswith("fsdp"):
                 model.set_requires_gradient_sync(syncs)
             with contextlib.nullcontext() if syncs or wrapper.startswith("fsdp") else model.no_sync():
-                (criterion(closure_of(model, *shard(step, call, dist.get_rank()))) / calls).backward()
+                x, y = shard(step, call, dist.get_rank())
+                (criterion(closure_of(model, x.to(device), y.to(device))) / calls).backward()
         optimizer.step()
         optimizer.zero_grad()
     return {name: w.full_tensor() if hasattr(w, "full_tensor") else w for name, w in inner.state_dict().items()}
 
 
-def static_graph_message():
-    inner = new_model("ddp", None)
+def static_graph_message(device):
+    inner = new_model("ddp", None).to(device)
     model = DistributedDataParallel(inner, static_graph=True)
     try:
-        PredictiveCodingLoss(inner)(closure_of(model, *batch()))
+        PredictiveCodingLoss(inner)(closure_of(model, *(part.to(device) for part in batch())))
     except InputError as error:
         return str(error)
 
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    results = {str(case): train(*case) for case in CASES} | {"static graph": static_graph_message()}
+    path, device = sys.argv[1:]
+    if device == "cuda":
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    dist.init_process_group("nccl" if device == "cuda" else "gloo")
+    results = {str(case): train(device, *case) for case in CASES} | {"static graph": static_graph_message(device)}
     if dist.get_rank() == 0:
-        torch.save(results, sys.argv[1])
+        torch.save(results, path)
     dist.destroy_process_group()

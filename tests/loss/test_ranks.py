@@ -8,18 +8,20 @@ from torch.testing import assert_close
 
 from tests.loss import on_ranks
 from tests.loss.support import closure_of
+from tests.support.gpus import gpu_environment, gpu_marks
 from tests.support.processes import launch
 
 pytestmark = pytest.mark.xdist_group("loss on ranks")
 
 
-@pytest.fixture(scope="module")
-def results(tmp_path_factory):
+@pytest.fixture(scope="module", params=["cpu", pytest.param("cuda", marks=gpu_marks(2))])
+def results(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("ranks") / "results.pt"
-    job = launch(path, program=["-m", "tests.loss.on_ranks"])
+    options = {"config": "multi_gpu", "env": gpu_environment()} if request.param == "cuda" else {}
+    job = launch(path, request.param, program=["-m", "tests.loss.on_ranks"], **options)
     output = job.communicate(timeout=400)[0]
     assert job.returncode == 0, output
-    return torch.load(path)
+    return torch.load(path, map_location="cpu")
 
 
 @functools.cache
