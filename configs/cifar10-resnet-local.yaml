@@ -6,6 +6,7 @@ data:
 model:
   kind: module
   factory: pcn_dist.zoo:ResNet
+  args: {average_pool: true, gelu: true}  # kinks keep inference from settling
 inference:
   method: inversion
   steps: 3

@@ -99,18 +99,18 @@ class GPT(nn.Module):
 class Stage(nn.Module):
     """A stage of the ResNet. It halves the image's sides, and then adds a residual branch."""
 
-    def __init__(self, inputs: int, outputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int, gelu: bool = False) -> None:
         super().__init__()
         self.down = nn.Sequential(
             _conv3x3(inputs, outputs),
             nn.MaxPool2d(2),
             nn.BatchNorm2d(outputs),
-            nn.ReLU(inplace=True),
+            nn.GELU() if gelu else nn.ReLU(inplace=True),
         )
         self.branch = nn.Sequential(
             _conv3x3(outputs, outputs),
             nn.BatchNorm2d(outputs),
-            nn.ReLU(inplace=True),
+            nn.GELU() if gelu else nn.ReLU(inplace=True),
         )
 
     def forward(self, x: Tensor) -> Tensor:
@@ -125,17 +125,31 @@ class ResNet(nn.Module):
         widths: The number of channels of each stage.
         channels: The number of channels of the images.
         classes: The number of classes.
+        average_pool: Whether the head reads each channel's mean over the image, and not its maximum. A maximum jumps
+            from place to place as the last latent moves, which keeps inference from settling.
+        gelu: Whether the activation is GELU. ReLU's kink, too, puts a floor under what inference leaves.
     """
 
-    def __init__(self, widths: Sequence[int] = (32, 64, 128), channels: int = 3, classes: int = 10) -> None:
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 64, 128),
+        channels: int = 3,
+        classes: int = 10,
+        average_pool: bool = False,
+        gelu: bool = False,
+    ) -> None:
         super().__init__()
-        self.stages = nn.Sequential(*(Stage(inputs, outputs) for inputs, outputs in pairwise([channels, *widths])))
+        self.average_pool = average_pool
+        self.stages = nn.Sequential(
+            *(Stage(inputs, outputs, gelu) for inputs, outputs in pairwise([channels, *widths]))
+        )
         self.head = nn.Linear(widths[-1], classes)
 
     def forward(self, x: Tensor) -> Tensor:
         maps = self.stages(x.contiguous(memory_format=torch.channels_last))
-        features = maps.amax((2, 3))
-        return self.head(features) / _LOGIT_DIVISOR
+        if self.average_pool:
+            return self.head(maps.mean((2, 3)))
+        return self.head(maps.amax((2, 3))) / _LOGIT_DIVISOR
 
 
 def _conv3x3(inputs: int, outputs: int) -> nn.Conv2d:
