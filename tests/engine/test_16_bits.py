@@ -239,7 +239,9 @@ def test_a_loss_that_rounding_moves_as_far_as_inference_does_draws_a_warning(rec
         by_the_loss(problem, ON_ERRORS["inversion"], "positive", "bf16")
 
 
-@pytest.mark.parametrize(("way", "error"), [("loss", 1e-6), ("loss", 1), ("loss", 255), ("from_module", 1)])
+@pytest.mark.parametrize(
+    ("way", "error"), [*itertools.product(["loss", "from_module"], [1e-6, 1, 255]), ("from_module", 3e4)]
+)
 def test_fp16_takes_dense_targets_of_any_size(error, way):
     """Summed over these pixels, even errors of 1 are past fp16's range. Errors of a millionth are below it."""
     model = nn.Sequential(nn.Conv2d(1, 4, 1), nn.Tanh(), nn.Conv2d(4, 4, 1), nn.Tanh(), nn.Conv2d(4, 1, 1))
@@ -250,6 +252,15 @@ def test_fp16_takes_dense_targets_of_any_size(error, way):
     update = functools.partial(update_by(way, problem), ON_ERRORS["inversion"], "positive")
     found, expected = (torch.cat([part.flatten() for part in update(low)]) for low in ("fp16", "fp32"))
     assert furthest([found], [expected]) < 0.01
+
+
+def test_fp16_takes_pixels_that_were_not_scaled():
+    model = nn.Sequential(nn.Conv2d(1, 4, 1), nn.ReLU(), nn.Conv2d(4, 4, 1), nn.ReLU(), nn.Conv2d(4, 1, 1))
+    for weight in model.parameters():
+        nn.init.constant_(weight, 0.3)
+    x = 255 * torch.rand(4, 1, 64, 64)
+    update = functools.partial(update_by("from_module", Problem(model, x, x / 2)), ON_ERRORS["inversion"], "positive")
+    assert furthest(update("fp16"), update("fp32")) < 0.01
 
 
 class EndsIn(nn.Module):

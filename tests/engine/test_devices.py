@@ -11,8 +11,7 @@ from benchmarks.counting import count_batch
 from benchmarks.workloads import WORKLOADS
 from pcn_dist.compiler.trees import map_tensors
 from tests.support.compiling import graphs_as_traced
-from tests.support.gpus import gpu_environment, needs_gpus
-from tests.support.processes import launch
+from tests.support.gpus import needs_gpus, train_on_gpus
 from tests.support.runs import summary, weights
 from tests.support.variants import VARIANTS, experiment_of, random_batch, step_once
 
@@ -56,6 +55,10 @@ def test_a_hooked_batch_never_reads_the_device_and_costs_only_its_passes(recipe)
     assert flops["secant"] / flops["backprop"] <= (2 * 3 + 4) / 3  # its last step may have been taken back
 
 
+def test_a_hooked_batch_in_fp16_finds_its_scales_without_reading_the_device():
+    assert count_batch(replace(WORKLOADS["shakespeare-gpt"], batch=4), ["train.precision=fp16"], 1, 4).flops
+
+
 @pytest.mark.parametrize("rule", [[], ["learning.rule=backprop"]], ids=["local", "backprop"])
 def test_buckets_cost_a_rank_no_more_products_than_one_process_has(rule, monkeypatch):
     monkeypatch.setattr("pcn_dist.engine.optim.grad_reducer.BUCKET", 50)
@@ -75,14 +78,6 @@ def test_a_gpu_takes_the_step_that_the_cpu_does(name):
     step_once(on_gpu, changed(batch, torch.Tensor.cuda), 0.01)
     step_once(on_cpu, batch, 0.01)
     assert_close(on_gpu.network.state_dict(), on_cpu.network.state_dict(), check_device=False)
-
-
-def train_on_gpus(ranks, folder, *overrides):
-    environment = gpu_environment()
-    job = launch("train", "digits", f"run.dir={folder}", *overrides, ranks=ranks, config="multi_gpu", env=environment)
-    output = job.communicate(timeout=900)[0]
-    assert job.returncode == 0 and summary(folder)["device"] != "cpu", output
-    return output
 
 
 @needs_gpus(1)

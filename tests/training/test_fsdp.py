@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from pcn_dist.distributed.mesh import copies_by_node
 from pcn_dist.engine.fsdp import paging
 from tests.support import hooks
+from tests.support.gpus import needs_gpus, train_on_gpus
 from tests.support.processes import Job, train_on
 from tests.support.runs import history, on_tiny, refusal, summary, train, weights
 
@@ -60,6 +61,18 @@ def test_ranks_match_one_process_with_dropout_tied_weights_and_uneven_or_empty_s
     for key, value in summary(tmp_path / "alone").items():
         if key.startswith(("backprop_", "inference_residual", "negative_nudge", "test/")):
             assert summary(tmp_path / "sharded")[key] == pytest.approx(value, rel=1e-2, abs=1e-4), key
+
+
+@needs_gpus(2)
+@pytest.mark.parametrize(
+    ("precision", "tolerance"), [("fp32", 2e-4), ("bf16", 5e-3), ("fp16", 1e-3)], ids=["fp32", "bf16", "fp16"]
+)
+def test_two_gpus_that_shard_match_one(tmp_path, precision, tolerance):
+    options = ["learning={optimizer: sgd, rate: 0.1, warmup: 0}", "train.max_batches=4", "inference.method=inversion"]
+    for ranks, sync in ((1, "allreduce"), (2, "fsdp")):
+        overrides = [*on_text(tmp_path), *options, f"train.precision={precision}", f"learning.sync={sync}"]
+        train_on_gpus(ranks, tmp_path / sync, *overrides)
+    assert_close(weights(tmp_path / "fsdp"), weights(tmp_path / "allreduce"), rtol=1e-3, atol=tolerance)
 
 
 @pytest.mark.parametrize("precision", ["bf16", "fp16"])

@@ -14,6 +14,7 @@ from pcn_dist.compiler.graphs import active_compiler
 from pcn_dist.compiler.regions import compiled_forward, region_settings
 from pcn_dist.engine.module import calling
 from pcn_dist.engine.module.constants import ConstantCache
+from pcn_dist.engine.module.fp16_scale import OutputGradient
 from pcn_dist.engine.module.labels import Labels, as_scores, read_labels, returns_probabilities
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.module.squashing import SquashingRecorder
@@ -38,6 +39,7 @@ class LabelLoss:
     output: Tensor  # the last pass's scores, detached
     labels: Labels  # the true ones
     clamped_labels: Labels  # those that pull on the latents
+    output_gradient: OutputGradient | None = None  # of the first pass, in fp16 only
 
     def __init__(
         self,
@@ -72,6 +74,11 @@ class LabelLoss:
             self.clamped_labels = self.labels
             if self._target_nudge is not None:
                 self.clamped_labels = self.labels.nudged(self.output, self._target_nudge)
+            if self.precision == "fp16":
+                self.output_gradient = OutputGradient.measure(self._losses, self.output)
+        return self._losses(scores)
+
+    def _losses(self, scores: Tensor) -> Tensor:
         losses = self.clamped_labels.losses(scores)
         if self._target_nudge is not None:
             losses = losses / self._target_nudge  # the energy multiplies it by β, and the nudge is in the labels

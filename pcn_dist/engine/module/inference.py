@@ -71,6 +71,7 @@ class ModuleInference:
         )
         with runner:
             runner.feed_forward()
+            self._scale_for_fp16(closure, runner)
             first_loss = self._true_loss(closure, runner)
             method = self._method(runner, clamps)
             history.append(runner, method.energy)
@@ -89,6 +90,14 @@ class ModuleInference:
             statistics=self.network.statistics.moves_since(statistics_before, closure.dtype),
         )
         return SettledModule.after_inference(closure, Training.of(method), stats, paths)
+
+    def _scale_for_fp16(self, closure: LabelLoss, runner: ForwardRunner) -> None:
+        if closure.output_gradient is None:
+            return
+        errors_follow_gradient = self.config.optimizer in ("sgd", "nesterov", "secant") and not self.config.temperature
+        if not errors_follow_gradient:
+            closure.output_gradient = closure.output_gradient.at_least_one()
+        runner.gradient_scale = closure.output_gradient.inference_scale()
 
     def _take_steps(self, method: Method, closure: LabelLoss, history: History) -> None:
         notes_every_step = self.track_energy or self.record or self._takes_back(method)

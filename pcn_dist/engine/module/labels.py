@@ -42,11 +42,6 @@ class Labels:
         """How many have a label."""
         return self.weights.sum() * self.positions_per_weight
 
-    @property
-    def most_positions(self) -> int:
-        """How many there are, with a label or not."""
-        return self.weights.numel() * self.positions_per_weight
-
     def losses(self, output: Tensor) -> Tensor:
         """Return each sample's loss, summed over its positions."""
         axis = self.network.class_axis or -1

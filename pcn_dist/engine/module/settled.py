@@ -24,9 +24,6 @@ from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
 from pcn_dist.numerics.rows import map_present, plus, share_memory
 
-# In fp16, a gradient that is summed over more positions than this could overflow.
-_FP16_POSITIONS = 4096
-
 
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -99,7 +96,7 @@ class SettledModule:
 
     def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
         """Return `totals` plus `gradients`. It adds in place where it can, which saves two copies of the gradients."""
-        if self.training is None or self.backward_scale(scale) is not scale or share_memory(totals):
+        if self.training is None or self.closure.precision == "fp16" or share_memory(totals):
             return [plus(total, gradient) for total, gradient in zip(totals, self.gradients(scale), strict=True)]
         with _collecting_gradients(self.network.learned_weights(), totals) as sums:
             self.backward(scale)
@@ -107,9 +104,10 @@ class SettledModule:
 
     def backward_scale(self, scale: Scalar) -> Scalar:
         """Return what to pass to `backward` for gradients times `scale`. That is `scale` itself, except in fp16."""
-        if self.closure.precision != "fp16":
+        if self.closure.output_gradient is None:
             return scale
-        return min(1.0, _FP16_POSITIONS / self.closure.labels.most_positions)
+        inputs = [x for node, x in self.closure.clamps.fixed.items() if node != LABEL and x.is_floating_point()]
+        return self.closure.output_gradient.learning_scale([*inputs, *self.latent_errors.values()])
 
     def backward(self, scale: Scalar) -> None:
         """Make the backward pass that learns, which adds each weight's gradient times `scale` to its `.grad`."""

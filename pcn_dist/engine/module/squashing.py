@@ -21,7 +21,11 @@ def _functions(*names: str) -> set[Callable[..., Any]]:
 
 
 _SIGMOIDS = {*_functions("sigmoid"), torch.special.expit}
-_LOG_OF_SOFTMAX = {torch.softmax: torch.log_softmax, Tensor.softmax: Tensor.log_softmax, F.softmax: F.log_softmax}
+_LOG_OF_SOFTMAX: dict[Any, Callable[..., Tensor]] = {
+    torch.softmax: torch.log_softmax,
+    Tensor.softmax: Tensor.log_softmax,
+    F.softmax: F.log_softmax,
+}
 _CASTS = {Tensor.float, Tensor.double, Tensor.to, Tensor.type_as}
 # These pick and arrange values, and so do the same to the scores.
 _ARRANGING = _functions(
