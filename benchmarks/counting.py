@@ -34,7 +34,23 @@ class Counts:
     sent_bytes: float = 0
 
 
-class _Kernels(TorchDispatchMode):
+def _launches(function: Any, args: Sequence[Any]) -> int:
+    """A `_foreach_` call is one kernel only if each list has one type, and the lists' tensors are laid out alike."""
+    if not function.__name__.startswith("_foreach_"):
+        return 1
+    lists = [values for values in args if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor)]
+    has_one_type = all(len({(tensor.dtype, tensor.device) for tensor in tensors}) == 1 for tensors in lists)
+    is_alike = all(len(set(map(_strides_that_matter, tensors))) == 1 for tensors in zip(*lists, strict=True))
+    return 1 if has_one_type and is_alike else len(lists[0])
+
+
+def _strides_that_matter(tensor: Tensor) -> tuple[int, ...]:
+    return tuple(stride for side, stride in zip(tensor.shape, tensor.stride(), strict=True) if side != 1)
+
+
+class Kernels(TorchDispatchMode):
+    """Adds what each operation inside it asks of a GPU to `counts`."""
+
     def __init__(self, counts: Counts) -> None:
         super().__init__()
         self.counts = counts
@@ -44,7 +60,7 @@ class _Kernels(TorchDispatchMode):
         is_free = function.is_view or function.namespace == "prim" or "empty" in function.__name__
         if not is_free:
             tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
-            self.counts.launches += 1
+            self.counts.launches += _launches(function, args)
             self.counts.memory_bytes += sum(tensor.nbytes for tensor in tensors)
         if formula := flop_registry.get(_ON_CUDA.get(function.overloadpacket, function.overloadpacket)):
             self.counts.flops += formula(*args, **(kwargs or {}), out_val=result)
@@ -95,6 +111,6 @@ def count_batch(workload: Workload, overrides: list[str], ranks: int, batch_size
         inputs = torch.empty(own, *workload.input_shape, dtype=torch.long if workload.tokens else None, device=device)
         labels = torch.empty(inputs.shape if workload.tokens else own, dtype=torch.long, device=device)
         engine = experiment.new_engine()
-        with _Kernels(counts):
+        with Kernels(counts):
             experiment.train_on(engine, Batch(0, batch_size, inputs, labels, initial), workload.learning_rate)
     return counts

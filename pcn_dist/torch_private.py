@@ -40,11 +40,20 @@ def _require(module: str, path: str, purpose: str) -> Any:
 
 def foreach_copy_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """Copy each source into its target."""
-    if targets and hasattr(torch, "_foreach_copy_"):
-        torch._foreach_copy_(list(targets), list(sources))
+    if not hasattr(torch, "_foreach_copy_"):
+        for target, source in zip(targets, sources, strict=True):
+            target.copy_(source)
         return
+    # One pair of another device, type or layout would make CUDA launch a kernel for every pair. Batch norm's counts are
+    # integers, and an optimizer keeps its own on the CPU.
+    groups: dict[tuple[Any, ...], tuple[list[Tensor], list[Tensor]]] = {}
     for target, source in zip(targets, sources, strict=True):
-        target.copy_(source)
+        kind = (target.device, source.device, target.dtype, source.dtype, target.stride() == source.stride())
+        group_targets, group_sources = groups.setdefault(kind, ([], []))
+        group_targets.append(target)
+        group_sources.append(source)
+    for group_targets, group_sources in groups.values():
+        torch._foreach_copy_(group_targets, group_sources)
 
 
 def foreach_mul(tensors: Sequence[Tensor], factor: Tensor | float) -> list[Tensor]:

@@ -69,18 +69,19 @@ class _LayerByLayer(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         is_packed = not isinstance(args[3], bool)
         if is_packed:
-            return _run_stack(func, args[0], [args[1]], *args[2:], [])
+            return _run_stack(func, [args[1]], [], args[0], *args[2:])
         # Time comes first inside torch's own stack, so this draws the masks that it would on a CPU.
         batch_first = args[8]
         x = args[0].transpose(0, 1) if batch_first else args[0]
-        output, *states = _run_stack(func, x, [], *args[1:8], [False])
+        output, *states = _run_stack(func, [], [False], x, *args[1:8])
         return (output.transpose(0, 1) if batch_first else output, *states)
 
 
 def _run_stack(
     kernel: Callable[..., tuple[Tensor, ...]],
-    x: Tensor,
     leading: list[Any],
+    trailing: list[Any],
+    x: Tensor,
     hidden: Tensor | Sequence[Tensor],
     weights: Sequence[Tensor],
     has_biases: bool,
@@ -88,7 +89,6 @@ def _run_stack(
     dropout: float,
     is_training: bool,
     is_bidirectional: bool,
-    trailing: list[Any],
 ) -> tuple[Tensor, ...]:
     """Return the last layer's output, and the final states of all layers.
 

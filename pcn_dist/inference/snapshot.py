@@ -7,7 +7,7 @@ numbers, moves buffers such as batch norm's statistics, and may set attributes s
 import contextlib
 import functools
 import operator
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
@@ -74,21 +74,16 @@ class TensorValues:
     """Copies of some tensors, to write back over them."""
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
-        # A list of one device and type is copied by one kernel.
-        groups: defaultdict[tuple[torch.device, torch.dtype], list[Tensor]] = defaultdict(list)
-        for tensor in tensors:
-            groups[tensor.device, tensor.dtype].append(tensor)
-        self._groups = [(group, [torch.empty_like(tensor) for tensor in group]) for group in groups.values()]
-        for group, copies in self._groups:
-            torch_private.foreach_copy_(copies, group)
+        self._tensors = list(tensors)
+        self._copies = [torch.empty_like(tensor) for tensor in self._tensors]
+        torch_private.foreach_copy_(self._copies, self._tensors)
 
     def restore(self) -> None:
         """Write through `.data`, or autograd would refuse a graph that has saved one of the tensors."""
-        for group, copies in self._groups:
-            for tensor, copy in zip(group, copies, strict=True):
-                if tensor.shape != copy.shape:  # as a quantisation observer's after its first batch
-                    tensor.data = torch.empty_like(copy)
-            torch_private.foreach_copy_([tensor.data for tensor in group], copies)
+        for tensor, copy in zip(self._tensors, self._copies, strict=True):
+            if tensor.shape != copy.shape:  # as a quantisation observer's after its first batch
+                tensor.data = torch.empty_like(copy)
+        torch_private.foreach_copy_([tensor.data for tensor in self._tensors], self._copies)
 
 
 @contextlib.contextmanager

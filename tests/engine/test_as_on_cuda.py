@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
+import torchvision
 from accelerate import Accelerator
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence
@@ -12,6 +13,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import pcn_dist
+from benchmarks.counting import Counts, Kernels
 from pcn_dist import PredictiveCodingLoss
 from pcn_dist.inference.recurrent import ready_for_inference
 from tests.loss.support import METHODS, Net, batch, closure_of, distance, take_gradients
@@ -196,3 +198,21 @@ def test_the_loss_keeps_nothing_that_a_users_cuda_graphs_would_write_over(method
     loss = PredictiveCodingLoss(model, method=method, steps=4)(closure)
     loss.backward()
     assert loss.isfinite() and distance(take_gradients(model), expected) == 0
+
+
+def test_copying_resnet18s_buffers_and_weights_takes_a_few_launches_and_not_one_for_each():
+    """Its 60 buffers have two types, and CUDA copies a list in one kernel only if it has one."""
+    model = torchvision.models.resnet18(num_classes=3)
+    x = torch.randn(2, 3, 32, 32)
+    trainer = pcn_dist.Trainer(pcn_dist.from_module(model, x), inference={"method": "inversion"})
+    counts = Counts()
+
+    class ListsOnly(Kernels):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.__name__.startswith(("_foreach_copy", "copy_")):
+                return super().__torch_dispatch__(function, types, args, kwargs)
+            return function(*args, **(kwargs or {}))
+
+    with ListsOnly(counts):
+        trainer.step(x, torch.arange(2))
+    assert 0 < counts.launches < 40
