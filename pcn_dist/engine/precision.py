@@ -3,8 +3,10 @@
 Under any other, each weight's update is about as near its fp32 value as backprop's is under autocast.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+from pcn_dist.distributed import hardware
+from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.solvers import sensitivity_to_rounding
@@ -20,6 +22,13 @@ class Obstacle(NamedTuple):
 
     reason: str  # a sentence
     forces_fp32: bool  # whether the update would be plainly wrong, so that it runs in fp32 whatever is asked for
+
+
+def preferred_precision(ranks: Ranks, multiply_adds: int) -> Precision:
+    """Return the launcher's 16-bit type, or else what is fastest for a model of so many multiply-adds a sample."""
+    if ranks.launcher_precision in ("bf16", "fp16"):
+        return cast(Precision, ranks.launcher_precision)
+    return cast(Precision, hardware.fast_precision(ranks.device, multiply_adds))
 
 
 def obstacle_to(

@@ -14,6 +14,7 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.distributed.ranks import Ranks
+from pcn_dist.engine.precision import obstacle_to, preferred_precision
 from pcn_dist.errors import InputError
 from pcn_dist.network.network import Network
 from pcn_dist.runs.checkpoints import Checkpoint, Position
@@ -171,11 +172,15 @@ class Job:
         """Return `train.precision`, with `auto` resolved."""
         if self.config.train.precision != "auto":
             return self.config.train.precision
-        if self.ranks.launcher_precision in ("bf16", "fp16"):
-            return self.ranks.launcher_precision
-        if checkpoint is not None:  # a requeued job may land on other hardware
+        preferred = preferred_precision(self.ranks, network.multiply_adds())
+        obstacle = obstacle_to(preferred, network, self.config.inference, self.config.learning)
+        follows_launcher = preferred != "fp32" and preferred == self.ranks.launcher_precision and obstacle is None
+        if checkpoint is not None and not follows_launcher:  # a requeued job may land on other hardware
             return checkpoint.config["train"]["precision"]
-        return hardware.fast_precision(self.ranks.device, network.multiply_adds())
+        if obstacle is None:
+            return preferred
+        log.info(f"train.precision auto takes fp32, and not {preferred}. {obstacle.reason}")
+        return "fp32"
 
     def _prepared_loop(self, placement: Placement, dataset: Dataset, network: Network) -> Loop | None:
         """Return the loop, with the weights and the optimizer as the run left them, or None if the run has finished."""

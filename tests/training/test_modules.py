@@ -39,6 +39,26 @@ def test_with_no_micro_batch_the_run_says_that_it_depends_on_the_ranks(tmp_path,
     assert train_on(2, tmp_path, *RESNET, *on_tiny(tiny)).count("depends on the number of ranks") == 1
 
 
+def test_ranks_that_get_no_samples_are_announced_with_the_key(tmp_path, tiny):
+    output = train_on(2, tmp_path, *on_tiny(tiny), "train.micro_batch=11", "train.max_batches=1")
+    assert output.count("1 of the 2 ranks will get no samples") == 1 and "Lower train.micro_batch to 5" in output
+
+
+@pytest.mark.parametrize("launcher", ["no", "bf16"])
+def test_auto_takes_fp32_for_descent_on_the_states_and_a_run_in_bf16_resumes(tmp_path, tiny, monkeypatch, launcher):
+    monkeypatch.setattr("pcn_dist.distributed.hardware.fast_precision", lambda *_: "bf16")
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", launcher)
+    overrides = [*RESNET, *on_tiny(tiny), "inference={method: state, steps: 3}"]
+    said = train(tmp_path / "auto", *overrides, "train.max_batches=1").err
+    assert "auto takes fp32, and not bf16. inference.method state" in said and "This runs in fp32" not in said
+    train(tmp_path / "bf16", *overrides, "train.max_batches=1", "train.precision=bf16")
+    train(tmp_path / "auto", *overrides, "train.max_batches=2")
+    said = train(tmp_path / "bf16", *overrides, "train.max_batches=2").err
+    assert "Resuming from batch 1" in said and "This runs in fp32, though the precision is bf16" in said
+    assert summary(tmp_path / "auto")["precision"] == "fp32"
+    assert_close(weights(tmp_path / "bf16"), weights(tmp_path / "auto"), rtol=0, atol=0)
+
+
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path, tiny):
     overrides = [*RESNET, *on_tiny(tiny), "train.micro_batch=3", "checkpoint.every=2"]
     with Job(tmp_path / "run", *overrides, prepare=partial(hooks.during_batch, 4, "SIGKILL", 1)) as job:

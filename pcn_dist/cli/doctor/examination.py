@@ -4,12 +4,11 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import cast
 
 from pcn_dist.cli.doctor import cluster_checks, engine_checks, loss_check
 from pcn_dist.cli.doctor.findings import Finding
-from pcn_dist.distributed import hardware
 from pcn_dist.distributed.ranks import Ranks
+from pcn_dist.engine.precision import preferred_precision
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.config import Config
@@ -69,9 +68,7 @@ def _chosen_precision(ranks: Ranks, config: Config) -> Precision:
     """Return the precision in which a new run of a large model would train."""
     if config.train.precision != "auto":
         return config.train.precision
-    if ranks.launcher_precision in ("bf16", "fp16"):
-        return cast(Precision, ranks.launcher_precision)
-    return cast(Precision, hardware.fast_precision(ranks.device, _LARGE_MODEL))
+    return preferred_precision(ranks, _LARGE_MODEL)
 
 
 def _check_compiling_once_a_node(ranks: Ranks) -> Finding:

@@ -62,7 +62,9 @@ class TrainConfig(Settings):
         "auto", "`auto` takes a CUDA or ROCm GPU if there is one. `mps` is Apple's GPU.", may_change=True
     )
     precision: Literal["auto", "fp32", "bf16", "fp16"] = setting(
-        "auto", "Of the products. `auto` follows the launcher's, or else picks what is fast on the device."
+        "auto",
+        "Of the products. `auto` follows the launcher's, or else picks what is fast on the device. It takes fp32 for "
+        "settings that 16 bits do not suit.",
     )
     compile: bool = setting(False, "Use `torch.compile`, with CUDA graphs on a GPU.", may_change=True)
     threads: int | None = setting(
