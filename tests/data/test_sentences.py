@@ -89,7 +89,7 @@ def test_with_its_labels_ignored_a_table_is_documents(tmp_path):
 
 
 class BagOfTokens(nn.Module):
-    def __init__(self, classes, vocabulary=32, pad_token=None):
+    def __init__(self, classes, vocabulary, pad_token):
         super().__init__()
         self.embedding = nn.Embedding(vocabulary, 8, padding_idx=pad_token)
         self.blocks = nn.Sequential(*(nn.Sequential(nn.Linear(8, 8), nn.Tanh()) for _ in range(2)))

@@ -100,11 +100,17 @@ def _warn_of_unused_keys(config: ModelConfig) -> None:
 
 
 def _call_factory(config: ModelConfig, data: Description) -> nn.Module:
-    """Return the factory's model. A factory with a parameter `classes` or `context` is given the data's."""
+    """Return the factory's model. A factory with a parameter `classes` or `context` is given the data's.
+
+    For sentences, the same holds for `pad_token`, and for `vocabulary`: the number of kinds of token.
+    """
     factory = import_callable(config.factory or "")
     offered = {"classes": len(data.classes)}
     if data.token_names:
         offered["context"] = data.shape[0]
+    if data.pad_token is not None:
+        offered["vocabulary"] = len(data.vocabulary)
+        offered["pad_token"] = data.pad_token
     try:
         parameters = inspect.signature(factory).parameters
         from_data = {name: value for name, value in offered.items() if name in parameters}
