@@ -208,7 +208,8 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
             chunks = reader.tokens(paths, tokenizer, split)
         else:
             chunks = _tokens_of_each_block(first_path, tokenizer, reading)
-        token_store.write_tokens(folder, split, chunks, digest)
+        if token_store.write_tokens(folder, split, chunks, digest) == 0:
+            raise InputError(f"The {split} split of {config.source} has no text.")
     if "test" in corpus.splits:
         warn_of_unused_test_share(reading)
     # Stored fingerprints hash an alphabet as a tuple, and other tokenizers' names as a list.

@@ -197,7 +197,7 @@ def test_tokenising_shows_its_progress_in_bytes(tmp_path, monkeypatch, said):
     [
         (b'{"text": "cut sh', r"broken JSON at column 10"),
         (b'{"text": "a"} {"text": "b"}', "broken JSON"),
-        (b'{"body": "a"}', "there is no key text, only body"),
+        (b'{"body": "a"}', r"there is no key text among \[body\]"),
         (b'{"text": ["a"]}', "text holds a list, not text"),
         (b'"a"', "this is text, not an object"),
         (b'{"text": "\\ud83d"}', "half of a character"),
@@ -218,6 +218,9 @@ def test_a_broken_line_is_named_by_its_file_and_number(tmp_path, line, message):
         ("a.txt", "a\n" * 200_000 + "\0", "a.txt, line 200001"),
         ("a.jsonl.gz", gzip.compress(LINES.encode())[:-20], "Cannot read .*a.jsonl.gz"),
         ("a.jsonl", "", "is empty"),
+        ("a.txt", "", "has no text"),
+        ("a.jsonl", '{"text": "a", "label": [1, 3]}', "does not hold one number or name a row"),
+        ("a.parquet", [{"text": "a", "label": [1, 3]}], "does not hold one number or name a row"),
         ("a.jsonl", '{"title": "a", "body": "b"}', "Name one in data.text_column: title, body"),
         ("a.parquet", [{"text": 1}], "holds int64, not text"),
         ("a.parquet", b"PAR1", "Cannot read .*a.parquet"),

@@ -37,19 +37,19 @@ class JsonTable:
 
     has_header = True
     number_format = NumberFormat()
-    unusable = ()
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path = path
         self._reading = reading
-        first_records = islice(self._records(), _HEADER_RECORDS)
-        self.header = list(dict.fromkeys(key for record in first_records for key in record.values))
+        cells = [cell for record in islice(self._records(), _HEADER_RECORDS) for cell in record.values.items()]
+        self.header = list(dict.fromkeys(key for key, _ in cells))
+        self.unusable = {self.header.index(key) for key, value in cells if isinstance(value, list | dict)}
 
     def texts(self, key: str, on_read: plain_text.OnRead) -> Iterator[str | None]:
         """Yield the text that each object has under `key`, or None for null."""
         for record in self._records(on_read):
             if key not in record.values:
-                raise self._fault(record, f"there is no key {key}, only {list_columns(list(record.values)) or 'none'}")
+                raise self._fault(record, f"there is no key {key} among [{list_columns(list(record.values))}]")
             text = record.values[key]
             if text is not None and not isinstance(text, str):
                 raise self._fault(record, f"{key} holds {_noun_for(text)}, not text")

@@ -58,6 +58,7 @@ def convert(
     context = reading.config.context
     assert context is not None
     tables = {split: Shards(paths, reading) for split, paths in corpus.splits.items()}
+    _check_label_columns(tables["train"], label_names)
     _warn_of_unused_columns(tables["train"], [reader.column, *label_names], reading)
     first_path = corpus.splits["train"][0]
     names = class_names(schema_of(first_path), label_names, first_path) if corpus.format == "arrow" else None
@@ -209,6 +210,15 @@ def _with_classes(targets: Targets, classes: tuple[str, ...], reading: Reading) 
     renumbered = np.array([classes.index(name) for name in targets.names])
     values = {split: renumbered[numbers] for split, numbers in targets.values.items()}
     return replace(targets, names=classes, values=values)
+
+
+def _check_label_columns(table: Shards, label_names: Sequence[str]) -> None:
+    for name in label_names:
+        if table.header.index(name) in table.unusable:
+            raise InputError(
+                f"The column {name} of {table.path} does not hold one number or name a row. Give several labels a "
+                "column each, and name those in data.target_column."
+            )
 
 
 def _warn_of_unused_columns(table: Shards, used: Sequence[str | None], reading: Reading) -> None:

@@ -83,7 +83,7 @@ def text_column(table: Table, reading: Reading) -> str:
         raise InputError(
             f"{table.path} has no column named text. Name one in data.text_column: {list_columns(header)}."
         )
-    reading.note(f"The column {candidates[0]} is taken for the text. data.text_column names another.")
+    reading.warn(f"The column {candidates[0]!r} is taken for the text. data.text_column settles that.")
     return candidates[0]
 
 
