@@ -32,7 +32,8 @@ def test_every_variant_learns(tmp_path, name):
         assert scores["test/top1"] > 0.6  # chance is 0.1
 
 
-@pytest.mark.parametrize("recipe", recipes())
+# test_finetune_recipes.py runs those that fine-tune.
+@pytest.mark.parametrize("recipe", [name for name in recipes() if not name.startswith("finetune-")])
 def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
     data = on_tiny(tiny, moves=recipe == "moving-digits")
     if "resnet" in recipe:

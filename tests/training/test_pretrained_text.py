@@ -127,3 +127,26 @@ def test_a_folder_that_lacks_something_is_refused_by_name(tmp_path, words, monke
     for name, source in (("transformers", base), ("timm", "timm/resnet18.a1_in1k")):
         monkeypatch.setitem(sys.modules, name, None)
         assert f"pcn-dist[{name}]" in refusal(*arguments(tmp_path, source, words))
+
+
+@pytest.mark.parametrize("kind", ["bert", "gpt2"])
+def test_padded_sentences_score_as_the_library_scores_each_alone(tmp_path, kind):
+    """GPT-2 has no pad token of its own, and reads each sentence's last token."""
+    base = tmp_path / "base"
+    pretrained.save_tokenizer(base, as_bert=kind == "bert")
+    auto_class = transformers.AutoModelForSequenceClassification
+    pretrained.save_text_model(base, auto_class, kind, id2label={0: "GOOD", 1: "BAD"})
+    sentences = [" ".join(pretrained.WORDS[first : first + 1 + first % 5]) for first in range(12)]
+    rows = [{"text": text, "label": ("good", "bad")[number % 2]} for number, text in enumerate(sentences)]
+    (table := tmp_path / "reviews.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+    def pipeline_scores(folder):
+        answers = transformers.pipeline("text-classification", str(folder), top_k=None)(sentences)
+        by_name = [{entry["label"].lower(): entry["score"] for entry in answer} for answer in answers]
+        return torch.tensor([[scores["bad"], scores["good"]] for scores in by_name])
+
+    tune(tmp_path, base, table, "data.target_column=label")
+    assert_close(pcn_dist.load(tmp_path / "run").scores(sentences), pipeline_scores(base))
+    tune(tmp_path, base, table, "data.target_column=label", "train.max_batches=1")
+    succeed("export", tmp_path / "run", "-o", tmp_path / "tuned")
+    assert_close(pcn_dist.load(tmp_path / "run").scores(sentences), pipeline_scores(tmp_path / "tuned"))
