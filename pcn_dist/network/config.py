@@ -96,7 +96,7 @@ class ModelConfig(Settings):
     args: dict[str, Any] = setting(
         dict,
         "`module`: the keywords of the factory, or of the library that loads `pretrained`. If a factory has "
-        "`classes` or `context`, those default to the data's.",
+        "`classes`, `context`, `vocabulary` or `pad_token`, those default to the data's.",
     )
     at: tuple[str, ...] = setting((), "`module`: the modules that get a latent. Unset: the repeated blocks.")
     weights: str | None = setting(
