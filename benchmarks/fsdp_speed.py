@@ -2,8 +2,9 @@
 
 python -m benchmarks.fsdp_speed [--rounds 3] [--batches 8] [--width 256]
 
-Each is a whole run of a transformer of four blocks, on batches of 16 x 128 tokens. The runs take turns, and a run's time
-is the median of its batches after the first two. It fails if, with the weights kept gathered, the median ratio is above 1.3.
+Each is a whole run of a transformer of four blocks, on batches of 16 x 128 tokens. The runs take turns, and a run's
+time is the median of its batches after the first two. It fails if the median ratio is above 1.3 with the weights kept
+gathered.
 """
 
 import argparse

@@ -18,6 +18,7 @@ from pathlib import Path
 from benchmarks.large_runs import transformer_command
 
 TARGETS = {4: 2.5, 1: 8.0}  # by the number of ranks
+_FEW_PASSES = ["inference.steps=2", "learning.nudging=positive"]  # more would take longer, and hold no more
 _KIB = 1024
 
 
@@ -27,7 +28,7 @@ def peak_and_weights(ranks: int, blocks: int, width: int) -> tuple[int, int]:
         scratch = Path(name)
         sizes = {"blocks": blocks, "width": width, "context": 8, "batch": 4, "batches": 2}
         with (scratch / "log").open("w") as log:
-            process = subprocess.Popen(transformer_command(ranks, scratch, **sizes), stdout=log, stderr=log)
+            process = subprocess.Popen(transformer_command(ranks, scratch, *_FEW_PASSES, **sizes), stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)  # its usage covers the ranks that a launcher has waited for
         if status or "backprop_cosine" not in json.loads((scratch / "run/summary.json").read_text()):
             sys.exit(f"The run did not do all of its work:\n{(scratch / 'log').read_text()}")

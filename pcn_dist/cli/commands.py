@@ -135,7 +135,7 @@ def init(arguments: Namespace) -> None:
 def _run_job(arguments: Namespace, *, is_resume: bool) -> None:
     # The stopper turns a signal into a clean stop. It comes before the slow imports, to catch one during them too.
     with ProcessStopper() as stopper:
-        from pcn_dist.distributed.hardware import tune_process
+        from pcn_dist.distributed.hardware import return_freed_memory, tune_process
         from pcn_dist.training.experiment.config_files import config_for_resuming, config_for_training
 
         tune_process()
@@ -153,6 +153,8 @@ def _run_job(arguments: Namespace, *, is_resume: bool) -> None:
 
         ranks = Ranks(config.run.timeout, config.train.device)
         ranks.share_cores(config.train.threads)
+        if config.learning.sync == "fsdp" and not config.learning.keep_gathered and ranks.size > 1:
+            return_freed_memory()  # gathering and freeing blocks would otherwise leave the heap full of holes
         resume_request = Resume(arguments.checkpoint) if is_resume else None
         Job(config, ranks, stopper, resume_request).run()
         ranks.leave()

@@ -22,6 +22,7 @@ _AMPERE = 8
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _MALLOC_THRESHOLD_BYTES = 2**30
+_LEAN_MALLOC_THRESHOLD_BYTES = 2**19
 
 
 def tune_process() -> None:
@@ -34,6 +35,13 @@ def tune_process() -> None:
     if platform.libc_ver()[0] == "glibc":
         for parameter in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(parameter, _MALLOC_THRESHOLD_BYTES)
+
+
+def return_freed_memory() -> None:
+    """Undo the part of `tune_process` that keeps freed memory, for a run that is short of it. It costs page faults."""
+    if platform.libc_ver()[0] == "glibc":
+        for parameter in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(parameter, _LEAN_MALLOC_THRESHOLD_BYTES)
 
 
 def share_cores(threads: int | None, ranks_on_node: int, ranks_on_cpus: int) -> None:

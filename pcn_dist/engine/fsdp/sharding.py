@@ -5,6 +5,7 @@ torch's FSDP is slow to import, so this module is imported only for a run that u
 
 import contextlib
 import math
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -65,6 +66,8 @@ class Sharding:
             self._units.append(cast(FSDPModule, module))
         self._root = self._units[-1]
         self._configure()
+        # FSDP2 warns that a write to such a view would lose its hook. The engine never writes to the model's output.
+        warnings.filterwarnings("ignore", rf"FSDP2-wrapped module \({type(model).__name__}\) returned a view")
         _allocate_shards(model, device)
         self.weights = dict(model.named_parameters())
 
