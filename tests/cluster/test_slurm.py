@@ -117,6 +117,7 @@ def test_a_job_with_gpus_that_torch_cannot_use_fails_at_once(cluster, tmp_path):
 def test_doctor_under_sbatch(cluster):
     job = cluster.submit("--nodes=2", "train.sbatch", "doctor", "--no-compile")
     assert cluster.wait(job) == ["COMPLETED"] and "2 reached" in cluster.log(job), cluster.log(job)
+    assert "in shards over 2 ranks" in cluster.log(job)
     assert "GB/s" in cluster.log(job) and cluster.log(job).count("All checks passed") == 1
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from pcn_dist.cli.doctor import cluster_checks, engine_checks, loss_check
+from pcn_dist.cli.doctor import cluster_checks, engine_checks, loss_check, sharding_check
 from pcn_dist.cli.doctor.findings import Finding
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.precision import preferred_precision
@@ -57,7 +57,10 @@ def _checks(ranks: Ranks, config: Config, *, with_compiling: bool) -> dict[str, 
     for precision in engine_checks.TOLERANCES:
         checks[precision] = partial(engine_checks.check_precision, ranks.device, precision)
     checks["loss"] = partial(loss_check.check_loss, ranks.device, _chosen_precision(ranks, config))
-    checks["locking"] = partial(cluster_checks.check_locking, ranks, Path(config.run.dir or os.curdir))
+    run_dir = Path(config.run.dir or os.curdir)
+    checks["locking"] = partial(cluster_checks.check_locking, ranks, run_dir)
+    if ranks.size > 1:
+        checks["fsdp"] = partial(sharding_check.check_sharding, ranks, run_dir)
     checks["W&B"] = partial(cluster_checks.check_wandb, ranks, config.wandb.mode)
     if with_compiling:
         checks["compile"] = partial(_check_compiling_once_a_node, ranks)

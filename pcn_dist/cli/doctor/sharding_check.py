@@ -27,8 +27,6 @@ _TOLERANCE = 1e-4
 
 def check_sharding(ranks: Ranks, run_dir: Path) -> Finding:
     """Shard a small model, and compare its gradients and its checkpoint with the whole model's. Every rank calls it."""
-    if ranks.size == 1:
-        return Finding(_CHECK, passed=True, text="not needed on one rank")
     from pcn_dist.engine.fsdp.sharding import Sharding  # slow to import
 
     whole, inputs = _model_and_inputs(ranks)
