@@ -1,7 +1,7 @@
 """Arranges the ranks for FSDP2: those that share one copy of the weights, and those that hold the same shard."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
 
@@ -37,6 +37,5 @@ def mesh_of(ranks: Ranks, copies: Sequence[Sequence[int]]) -> "DeviceMesh":
     columns = [list(column) for column in zip(*copies, strict=True)]
     shard_group, _ = dist.new_subgroups_by_enumeration(rows, timeout=ranks.timeout)
     replica_group, _ = dist.new_subgroups_by_enumeration(columns, timeout=ranks.timeout)
-    return DeviceMesh.from_group(
-        [replica_group, shard_group], ranks.device.type, rows, mesh_dim_names=("replicate", "shard")
-    )
+    groups: list[Any] = [replica_group, shard_group]
+    return DeviceMesh.from_group(groups, ranks.device.type, rows, mesh_dim_names=("replicate", "shard"))

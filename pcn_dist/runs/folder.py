@@ -30,6 +30,7 @@ class RunFolder:
         metrics: A line of JSON for each batch.
         traces: The energy (the measure of the network's prediction errors) after each step of each batch.
         model: The weights with which a job ended.
+        early_model_mark: Exists while the run has written its model, but no checkpoint yet.
         exhibits: The images and counts that the report shows.
         report: The page of figures.
         summary: How the last job ended, and its scores.
@@ -44,6 +45,7 @@ class RunFolder:
         self.metrics = self.path / "metrics.jsonl"
         self.traces = self.path / "energies.bin"
         self.model = self.path / "model.safetensors"
+        self.early_model_mark = self.path / ".early-model"
         self.exhibits = self.path / "exhibits.safetensors"
         self.report = self.path / "report.html"
         self.summary = self.path / "summary.json"

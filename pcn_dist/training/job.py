@@ -122,7 +122,7 @@ class Job:
         clear_stop_files(folder.path)
 
         if checkpoint is None:
-            if folder.model.exists():
+            if folder.model.exists() and not folder.early_model_mark.exists():
                 raise InputError(f"{folder.path} has a trained model but no checkpoint. Choose another run.dir.")
             return Checkpoint(Position(), config.as_dict(), dataset.description, network.state_dict(), {}, layout)
 

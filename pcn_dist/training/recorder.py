@@ -134,6 +134,8 @@ class Recorder:
             self._save(self.snapshot)
             self._saved_batch = self.snapshot.position.batches
             self._saved_at = time.monotonic()
+            with writing(self._folder.early_model_mark):
+                self._folder.early_model_mark.unlink(missing_ok=True)
 
     def save_healthy(self) -> None:
         """Write the last healthy snapshot, unless it is on disk already. Once trouble begins, it is the way back."""
@@ -143,6 +145,9 @@ class Recorder:
     def write_model(self) -> None:
         """Write the network's weights, which must be the final ones, as the run's model."""
         self._folder.check_claim()
+        if self._saved_batch is None:  # a job that is killed now must be allowed to start again
+            with writing(self._folder.early_model_mark):
+                self._folder.early_model_mark.touch()
         self._snapshots.write_model(self.snapshot)
 
     def conclude(self, status: str, results: dict[str, Any], exhibits: dict[str, Tensor]) -> None:

@@ -1,6 +1,8 @@
 """No failure in describing a finished run costs its model, or fails it."""
 
 import os
+import shutil
+import signal
 from pathlib import Path
 from unittest import mock
 
@@ -8,9 +10,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from pcn_dist.engine.fsdp.sharding import Sharding
+from pcn_dist.training import loop
 from pcn_dist.training.evaluation import closing
-from tests.support.processes import train_on
-from tests.support.runs import on_tiny, summary, train, weights
+from tests.support.processes import Job, train_on
+from tests.support.runs import on_tiny, refusal, summary, train, weights
+from tests.training.test_fsdp import FSDP, on_text
 
 
 def out_of_memory(*arguments):
@@ -51,3 +56,47 @@ def test_a_failure_on_one_rank_leaves_no_other_waiting(tmp_path, tiny):
     output = train_on(2, tmp_path, *on_tiny(tiny), prepare=fail_on_the_second_rank)
     assert "it failed on 1 of the other ranks" in output
     assert summary(tmp_path)["status"] == "finished" and Path(tmp_path, "model.safetensors").exists()
+
+
+def die_while_measuring():
+    loop.measure_inference = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_job_that_is_killed_while_it_measures_has_left_its_model_and_can_be_run_again(tmp_path, tiny):
+    overrides = [*on_tiny(tiny), "train.evaluate_every=0"]
+    with Job(tmp_path, *overrides, ranks=1, prepare=die_while_measuring) as job:
+        assert job.wait() == [-signal.SIGKILL]
+    left = weights(tmp_path)
+    train(tmp_path, *overrides)
+    assert_close(weights(tmp_path), left, rtol=0, atol=0)
+
+    shutil.rmtree(tmp_path / "checkpoints")
+    (tmp_path / "checkpoints").mkdir()
+    assert "has a trained model but no checkpoint" in refusal("train", "digits", f"run.dir={tmp_path}", *overrides)
+
+
+def run_out_of_memory_in_the_first_measures_backward_pass():
+    measure = loop.measure_inference
+    before_summing = Sharding._before_summing
+    failures = []
+
+    def failing(sharding, name, gradient):
+        if failures and name.startswith("blocks.0"):  # the block above has left its gradients by now
+            raise failures.pop()
+        return before_summing(sharding, name, gradient)
+
+    def first_measure(*arguments):
+        loop.measure_inference = measure
+        failures.append(torch.OutOfMemoryError("no room"))
+        return measure(*arguments)
+
+    Sharding._before_summing = failing
+    loop.measure_inference = first_measure
+
+
+def test_a_measure_that_fails_halfway_leaves_no_trace_in_sharded_training(tmp_path):
+    overrides = [*on_text(tmp_path), "train={max_batches: 2, evaluate_batches: 1}"]
+    train(tmp_path / "alone", *overrides)
+    prepare = run_out_of_memory_in_the_first_measures_backward_pass
+    assert "no room" in train_on(2, tmp_path / "sharded", *overrides, FSDP, prepare=prepare)
+    assert_close(weights(tmp_path / "sharded"), weights(tmp_path / "alone"), rtol=1e-3, atol=2e-5)

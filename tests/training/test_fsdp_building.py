@@ -39,7 +39,7 @@ def test_a_paged_model_has_the_usual_weights_and_none_stays_in_memory(monkeypatc
         outputs = model(inputs)
     spans = [([int(end, 16) for end in part.addr.split("-")], part) for part in psutil.Process().memory_maps(False)]
     homes = {part for layer in model for (start, stop), part in spans if start <= layer.weight.data_ptr() < stop}
-    assert all("deleted" in home.path or os.path.isabs(home.path) for home in homes)
+    assert all(home.path.startswith("/") for home in homes)  # a file, and not the heap
     assert sum(home.rss for home in homes) < model[0].weight.nbytes
     plain = large_layers()
     assert_close([model.state_dict(), outputs], [plain.state_dict(), plain(inputs)], rtol=0, atol=0)
@@ -57,7 +57,7 @@ def note_each_reading(path):
     read = transformers.AutoModelForCausalLM.from_pretrained
 
     def noted(*arguments, **keywords):
-        with open(path, "a") as file:
+        with path.open("a") as file:
             file.write(os.environ["RANK"])
         return read(*arguments, **keywords)
 

@@ -50,7 +50,7 @@ class Sharding:
         self._factor: Scalar | None = None
         self._counts = True
         self._reached: set[str] = set()
-        self._hooked: dict[str, Tensor] = {}
+        self._hooked: dict[str, Tensor] = {}  # the gathered weights, by name
 
         # The weights are gathered in their own type, and autocast narrows them just as it does in one process.
         policy = MixedPrecisionPolicy(reduce_dtype=torch.bfloat16 if config.wire == "bf16" else None)
@@ -102,6 +102,16 @@ class Sharding:
         self.used = set()
         return gradients
 
+    def abandon_pass(self) -> None:
+        """Forget a pass that failed at the same point on every rank, so that training can go on."""
+        if hasattr(self._root, "reset_iter_state"):
+            self._root.reset_iter_state()
+        self.free_gathered()
+        for weight in (*self.weights.values(), *self._hooked.values()):
+            weight.grad = None
+        self.used = set()
+        self._reached.clear()
+
     def free_gathered(self) -> None:
         """Free all gathered weights. This must come before the shards change, or passes would see the old values."""
         for unit in self._units:
@@ -149,11 +159,11 @@ class Sharding:
     def _note_gathered(self, model: nn.Module, unit: str, weight_names: Sequence[str], *_: Any) -> None:
         """Hook the gradients of a unit's gathered weights, which exist only from its first pass on."""
         self._extend_course(unit)
-        if not weight_names or self._hooked.get(unit) is model.get_parameter(weight_names[0]):
+        if not weight_names or self._hooked.get(weight_names[0]) is model.get_parameter(weight_names[0]):
             return
-        self._hooked[unit] = model.get_parameter(weight_names[0])
         for name in weight_names:
-            model.get_parameter(name).register_hook(partial(self._before_summing, name))
+            self._hooked[name] = model.get_parameter(name)
+            self._hooked[name].register_hook(partial(self._before_summing, name))
 
     def _before_summing(self, name: str, gradient: Tensor | None) -> Tensor | None:
         if gradient is None:

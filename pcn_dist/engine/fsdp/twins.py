@@ -31,7 +31,7 @@ def weights_on_meta() -> Iterator[None]:
             replacements[parameter] = _on_meta(parameter)
         return replacements[parameter]
 
-    with register_module_parameter_registration_hook(replace):
+    with register_module_parameter_registration_hook(replace):  # type: ignore[arg-type]
         yield
 
 

@@ -86,6 +86,8 @@ def measure_inference(experiment: Experiment, dataset: Dataset) -> dict[str, flo
         return attempt(measure, experiment.group, experiment.device)
     except AttemptFailed as error:
         log.warning(f"This evaluation lacks the measures of what inference did: {error}")
+        if isinstance(experiment.network, ShardedNetwork):
+            experiment.network.sharding.abandon_pass()
         return {}
 
 
