@@ -28,7 +28,9 @@ def peak_and_weights(ranks: int, blocks: int, width: int) -> tuple[int, int]:
         scratch = Path(name)
         sizes = {"blocks": blocks, "width": width, "context": 8, "batch": 4, "batches": 2}
         with (scratch / "log").open("w") as log:
-            process = subprocess.Popen(transformer_command(ranks, scratch, *_FEW_PASSES, **sizes), stdout=log, stderr=log)
+            process = subprocess.Popen(
+                transformer_command(ranks, scratch, *_FEW_PASSES, **sizes), stdout=log, stderr=log
+            )
             _, status, usage = os.wait4(process.pid, 0)  # its usage covers the ranks that a launcher has waited for
         if status or "backprop_cosine" not in json.loads((scratch / "run/summary.json").read_text()):
             sys.exit(f"The run did not do all of its work:\n{(scratch / 'log').read_text()}")
