@@ -41,7 +41,7 @@ def check_initialised(model: nn.Module) -> None:
 
 
 def as_one_row(loss: Any) -> Tensor:
-    """Return what a closure returned as the loss of one row."""
+    """Check that a closure returned a scalar loss with a graph, and return it in the shape [1]."""
     if not isinstance(loss, Tensor):
         hint = " Return its `.loss`, and give the model its labels." if hasattr(loss, "loss") or loss is None else ""
         raise InputError(f"The closure must return a scalar tensor, the loss, not {type(loss).__name__}.{hint}")
@@ -87,10 +87,10 @@ def warn_of_weak_descent(runner: ForwardRunner, config: InferenceConfig) -> None
             "the lower layers' updates will be far off. Run the model in fp32, or use method='inversion'."
         )
     depth = runner.wiring.depth
-    latents_a_step = {"together": 1, "alternate": 2}.get(config.order, depth)
-    if config.steps * latents_a_step < depth:
+    latents_per_step = {"together": 1, "alternate": 2}.get(config.order, depth)
+    if config.steps * latents_per_step < depth:
         warn_caller(
-            f"In {config.steps} steps, method='state' carries the error down only {config.steps * latents_a_step} of "
+            f"In {config.steps} steps, method='state' carries the error down only {config.steps * latents_per_step} of "
             f"{depth} latents, so the layers below learn nothing. Raise steps, or use method='inversion'."
         )
 
@@ -112,6 +112,7 @@ def warn_of_rounded_loss(method: Method) -> None:
     if not (runner.last_pass.low_dtypes and method.config.relative and method.squared_gradients):
         return
     eps = max(torch.finfo(dtype).eps for dtype in runner.last_pass.low_dtypes)
+    # A uniform draw over a span of 1 has the variance 1 / 12.
     deviation = eps * (method.total(method.squared_gradients[0]) / 12).sqrt()
     share = float(deviation / runner.first_losses.sum().abs())
     if _LARGEST_ROUNDING < share < math.inf:

@@ -69,6 +69,7 @@ def no_blocks_error(model: nn.Module) -> InputError:
 
 
 def _entries(at: At) -> Sequence[str | nn.Module]:
+    """Return `at` as a list. A container, such as a `ModuleList`, stands for its children."""
     if isinstance(at, _CONTAINERS):
         return list(at.children())
     if isinstance(at, str | nn.Module):
@@ -77,6 +78,7 @@ def _entries(at: At) -> Sequence[str | nn.Module]:
 
 
 def _matching(model: nn.Module, names: list[str], pattern: str) -> list[str]:
+    """Return the names that fit a pattern part by part, or raise if none does."""
     wanted = pattern.split(".")
     matches = []
     for name in names:
@@ -131,6 +133,7 @@ def _class_of(module: nn.Module) -> type:
 
 
 def _is_block(module: nn.Module) -> bool:
+    """Whether a module is a *block*: no mere container, and with a child that has weights."""
     return _class_of(module) not in _CONTAINERS and any(map(_has_weights, module.children()))
 
 
@@ -139,6 +142,7 @@ def _has_weights(module: nn.Module) -> bool:
 
 
 def _callable_children(module: nn.Module) -> Iterator[nn.Module]:
+    """Yield the children that have weights. A `ModuleList` or `ModuleDict` is never called, so its own stand in."""
     for child in filter(_has_weights, module.children()):
         if isinstance(child, nn.ModuleList | nn.ModuleDict):
             yield from _callable_children(child)

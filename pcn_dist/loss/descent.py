@@ -5,6 +5,9 @@
 | the states | initial value + delta  | what the layers that read a latent feed back to it | yes |
 
 A *state* is a latent's own value. Either way the solver's variables are in units of each latent's size.
+
+A latent's *feedback* is the gradient that reaches it from above. Its *multiplier* λ, under `config.multipliers`, is a
+running sum of its errors that is added to the error, as in an augmented Lagrangian.
 """
 
 from collections.abc import Mapping
@@ -59,6 +62,7 @@ class Descent(Method):
         self._multipliers: dict[str, Tensor] = {}
         self._steps_done = 0
         self._first_feedbacks: Nodes | None = None
+        # The loss's gradient fixes β under a reach. For descent on the errors it serves the first step too.
         if not self._is_local:
             self._first_feedbacks = self._backprop()
         elif nudge.reach:
@@ -69,7 +73,7 @@ class Descent(Method):
         if self.config.multipliers:
             for latent, error in self.runner.last_pass.errors.items():
                 add_to(self._multipliers, latent, error, factor=self.config.multipliers)  # λ += α E
-        rate = 1.0 if isinstance(self.config.rate, str) else self.config.rate
+        rate = 1.0 if isinstance(self.config.rate, str) else self.config.rate  # under auto, the solver's own
         noise_for = partial(self._noise_for, self._steps_done)
         for latents in self._turns:
             rates = dict.fromkeys(latents, rate)
@@ -117,6 +121,7 @@ class Descent(Method):
         return iterate._replace(is_accepted=self._judge_step(self._memory["best"], iterate))
 
     def _with_energy(self, neg_grads: Nodes) -> Iterate:
+        """Return the present variables with their energy, by which a solver can judge the last step."""
         energy = self.energy.total(self.runner.last_pass.errors, self.runner.losses)
         return Iterate(self._variables, neg_grads, energy, rounding_of(energy.dtype))
 
@@ -130,6 +135,7 @@ class Descent(Method):
         return is_accepted(end, start) | (end_slope >= -_SLIGHT_REVERSAL * start_slope)
 
     def _move_to(self, variables: Nodes) -> None:
+        """Make a forward pass with the latents at these variables."""
         self._variables = variables
         sizes = self.energy.sizes
         deltas = variables if sizes is None else {latent: value * sizes[latent] for latent, value in variables.items()}

@@ -8,6 +8,9 @@ The weights' gradient is that of energy / β. So a latent sends down to its pred
 
 and the energy is at an equilibrium when each latent's signal equals its feedback from above. As β goes to zero, both
 become backprop's gradient.
+
+A latent's *feedback* is the gradient that reaches it from above, and its *size* is its root mean square, or 1. A *row*
+is one sample or, where the samples cannot be told apart, the whole batch.
 """
 
 import math
@@ -75,6 +78,7 @@ class Energy:
         squared_gradients = self.pooled(squared_gradients)
         if isinstance(nudge.beta, Tensor) or math.isfinite(nudge.beta):
             return Energy(self.sizes, within_reach(self.beta, nudge.reach, losses, squared_gradients))
+        # With no upper limit on β, solve β |∇loss|² = reach |loss| for it.
         strength = (nudge.reach * losses.abs() / squared_gradients).nan_to_num(1, posinf=1).clamp_min(1e-20)
         return Energy(self.sizes, strength * math.copysign(1, nudge.beta))
 
@@ -83,11 +87,12 @@ class Energy:
         return by_rows.sum(0, keepdim=True) if len(self.beta) < len(by_rows) else by_rows
 
     def _error_per_signal(self, latent: str, like: Tensor) -> Tensor:
+        """Return -β size², shaped to broadcast over `like`."""
         factor = -by_row(self.beta, like)
         return factor if self.sizes is None else factor * self.sizes[latent].square()
 
     def _squared_norm(self, latent: str, values: Tensor, size_power: int) -> Tensor:
-        """Return |values * size^power|² for each row, reading `values` only once."""
+        """Return |values * size^power|² for each row, reading `values` only once. The power is 1 or -1."""
         if self.sizes is None:
             return row_sums(values.square())
         size = self.sizes[latent]

@@ -89,7 +89,7 @@ class ForwardPass:
         self.has_hidden_latents = False  # placed with autograd off, as inside a reentrant checkpoint
         # Every latent depends on this leaf. So asking for its gradient reaches them all, and skips the weights.
         self.leaf = torch.zeros((), device=device, requires_grad=True)
-        # Its node is the pass's oldest, and so the last that a backward pass runs.
+        # The anchor marks the end of a backward pass: its node is the pass's oldest, and so the last to run.
         with torch.enable_grad():
             self.anchor = self.leaf.clone()
         self._keeps_predictions = keeps_predictions
@@ -177,6 +177,7 @@ class ForwardPass:
         self._note_precision(output)
         prediction = _to_rows(output.detach(), axis)
         delta = self.deltas.get(latent)
+        # A latent that `initial` lacks is new. The empty slice stands in for it, so that it fails the check.
         expected = delta if self.initial is None else self.initial.get(latent, prediction[:0])
         if expected is not None and expected.shape != prediction.shape:
             raise InputError(

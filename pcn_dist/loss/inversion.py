@@ -10,6 +10,9 @@ because the latents have moved.
 
 The dynamics are those of Meulemans et al., "The least-control principle for learning at equilibrium" (2022), who move
 all layers at once.
+
+A latent's *feedback* is the gradient that reaches it from above, and its *signal* is what it sends on down. A *top*
+latent is one that only the loss reads.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""Makes an ordinary `backward()` through a settled pass leave each weight its local gradient."""
+"""Makes an ordinary `backward()` through a settled pass leave each weight its local gradient.
+
+A *settled pass* is the last forward pass of inference. A weight's gradient is *local* if it comes from the error of
+the next latent alone. `forward_pass.py` defines rules and the anchor.
+"""
 
 import contextlib
 import weakref
@@ -68,6 +72,7 @@ class _Root(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, settled_loss: Tensor, anchor: Tensor, value: Tensor, learning: LearningPass) -> Tensor:
         ctx.learning = learning
+        # A gradient for the anchor makes its node run, which is how the end of this pass's graph is noticed.
         ctx.anchor_gradient = torch.zeros_like(anchor)
         return value.clone()
 

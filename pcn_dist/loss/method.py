@@ -30,9 +30,9 @@ class Method(ABC):
         self.runner = runner
         self.config = config
         self.nudge = nudge
-        self.moves = config.steps
+        self.moves = config.steps  # how often to call `step`; inversion may leave its last step to learning
         self.tracks_gradient = tracks_gradient
-        # Of the gradient of energy / β, as each backward pass so far has found it, by latent.
+        # For each backward pass so far, and each latent: the squared norm of the gradient of energy / β.
         self.squared_gradients: list[dict[str, Tensor]] = []
         ones = runner.losses.new_ones(1 if nudge.is_shared else runner.sites.rows)
         self.energy = Energy(self._sizes() if config.relative else None, ones * nudge.beta)
@@ -74,8 +74,8 @@ class Method(ABC):
         feedbacks = self.runner.backward()
         if self.nudge.reach:
             squares = self._squares(feedbacks, {})
-            absorbed = torch.stack(list(squares.values())).sum(0)
-            self.energy = self.energy.within_reach(self.nudge, self.runner.first_losses, absorbed)
+            squared_norm = torch.stack(list(squares.values())).sum(0)
+            self.energy = self.energy.within_reach(self.nudge, self.runner.first_losses, squared_norm)
         return feedbacks
 
     def _track_gradient(self, feedbacks: Nodes, errors: Nodes) -> None:
@@ -83,12 +83,14 @@ class Method(ABC):
             self.squared_gradients.append(self._squares(feedbacks, errors))
 
     def _squares(self, feedbacks: Nodes, errors: Nodes) -> dict[str, Tensor]:
+        """Return the squared norm of the gradient of energy / β at each latent, for each row."""
         return {
             latent: self.energy.squared_gradient(latent, feedback, errors.get(latent))
             for latent, feedback in feedbacks.items()
         }
 
     def _sizes(self) -> dict[str, Tensor]:
+        """Return the root mean square of each latent in the feed-forward pass, the unit of its relative error."""
         predictions = self.runner.last_pass.predictions
         if self.runner.sites.sample_axes is not None:
             return {latent: size_of(prediction) for latent, prediction in predictions.items()}
@@ -97,6 +99,7 @@ class Method(ABC):
 
 
 def _send_own_error(energy: Energy, errors: Nodes, latent: str, feedback: Tensor) -> Tensor:
+    """Return the signal of a latent's own error. The feedback gives only the shape, where the error is zero."""
     if latent not in errors:
         return torch.zeros_like(feedback)
     return energy.signal_of(latent, errors[latent])

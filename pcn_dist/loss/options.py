@@ -43,7 +43,7 @@ def is_nonzero(value: Any) -> bool:
 
 
 def check_module_inference(config: InferenceConfig) -> None:
-    """Refuse the `inference` keys that need an explicit network."""
+    """Refuse the `inference` keys that a *hooked* model, a user's own `nn.Module` with latents, cannot take."""
     if config.finds_rate:
         raise InputError("inference.rate auto knows no hooked model's curvature. Use inference.optimizer secant.")
     if config.tolerance:

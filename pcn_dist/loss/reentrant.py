@@ -23,7 +23,10 @@ def is_reentrant_checkpoint(node: Any) -> bool:
 
 
 def backward_to(roots: Sequence[Tensor], gradients: Sequence[Tensor], inputs: Sequence[Tensor], leaf: Tensor) -> Any:
-    """Return the gradients of `inputs`, running every node that leads to them, to `leaf` or to a checkpoint."""
+    """Return the gradients of `inputs`, running every node that leads to them, to `leaf` or to a checkpoint.
+
+    `leaf` is the tensor on which every latent depends, so the pass reaches all the latents.
+    """
     targets: list[Any] = [*inputs, leaf]
     for node in checkpoints_under(roots):
         torch_private.replace_backward(node, _SkipWeights)

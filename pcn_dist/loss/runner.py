@@ -135,6 +135,7 @@ class ForwardRunner:
         self._graph = None
 
     def _rewind(self) -> None:
+        """Free the last pass, and put the model and the generators back as they were before the first."""
         self._graph = None  # so that two passes' activations are never held at once
         self.last_pass.release()
         self._before.restore()
@@ -146,6 +147,7 @@ class ForwardRunner:
             yield
 
     def _run(self, deltas: Nodes, initial: Nodes | None, *, keeps_predictions: bool) -> Tensor:
+        """Call the closure as a new `last_pass`, and return its losses with their graph."""
         with torch.enable_grad():
             self.last_pass = ForwardPass(
                 self.sites, deltas, initial, self.device, keeps_predictions=keeps_predictions, skipped=self._skipped
