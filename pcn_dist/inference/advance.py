@@ -18,7 +18,7 @@ def advance(
     rates: Mapping[str, Scalar],
     memory: Mapping[str, Any],
     step: Scalar | None,
-    chance: Callable[[str], tuple[Tensor, Tensor]],
+    keys_and_units: Callable[[str], tuple[Tensor, Tensor]],
     like: Tensor,
 ) -> tuple[Nodes, Mapping[str, Any]]:
     """Move the latents by one step, with the noise of `inference.temperature` and the coin of `inference.order`.
@@ -29,7 +29,7 @@ def advance(
         rates: The step size of each node that is to move.
         memory: What the solver kept from its last step. It is empty at first.
         step: The number of this step, from 1. None unless the config `counts_steps`.
-        chance: Given a node, returns the keys and units from which `noise` draws for it.
+        keys_and_units: Given a node, returns the keys and units from which `noise` draws for it.
         like: A tensor of the dtype that the noise should have.
 
     Returns:
@@ -41,10 +41,11 @@ def advance(
         return moved, new_memory
 
     for node, rate in rates.items():
-        keys, units = chance(node)
+        keys, units = keys_and_units(node)
         if config.temperature:
             deviation = (2 * config.temperature * rate) ** 0.5  # as Langevin dynamics require
             moved[node] = stepped(moved.get(node), noise.normal(keys, units, like.dtype), deviation)
+        # Each sample tosses a coin for this node. Where it loses, the move and the new memory are undone.
         if config.order == "random" and node in moved:
             takes_part = noise.coin(keys, units).flatten()
             moved[node] = _where_rows(takes_part, moved[node], point.variables.get(node, 0.0))

@@ -2,6 +2,9 @@
 
 A *node* is a named tensor of a model: its input, its label or a latent. To *clamp* a node is to hold it at a given
 value while inference moves the others.
+
+A node that inference moves is *free*. A *hooked* model is a user's own `nn.Module`, in which forward hooks place the
+latents.
 """
 
 from collections.abc import Mapping

@@ -3,6 +3,8 @@
 A *key* is a random integer that belongs to one sample. A *unit* is one value of a node, and has a number that no other
 unit of the network has. There is no generator, so a sample gets the same noise on any rank, after a resume, in any
 layout of the layers, and in compiled code.
+
+`kept` changes no value. It only matters to the compiler.
 """
 
 import math

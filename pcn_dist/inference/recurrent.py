@@ -67,6 +67,8 @@ class _LayerByLayer(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         if func not in _KERNELS or kwargs:
             return func(*args, **(kwargs or {}))
+        # The kernel's arguments are (input, hidden, weights, has_biases, ...) or, for a packed sequence, (data,
+        # batch_sizes, hidden, weights, ...). So the fourth tells which it is.
         is_packed = not isinstance(args[3], bool)
         if is_packed:
             return _run_stack(func, [args[1]], [], args[0], *args[2:])

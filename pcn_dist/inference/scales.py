@@ -7,7 +7,8 @@ from torch import Tensor
 def size_of(latent: Tensor) -> Tensor:
     """Return the root mean square of each sample or, in [samples, tokens, width], of each token.
 
-    A *relative* error is measured in this unit. Or else a small latent before a normalisation takes the whole nudge.
+    A *relative* error is measured in this unit. Without it, a small latent before a normalisation would have a large
+    gradient, and so would absorb nearly all of the loss's pull.
     """
     squares = latent.square()
     if latent.dim() == 3:
@@ -22,6 +23,9 @@ def within_reach(beta: Tensor, reach: float, loss: Tensor, squared_gradient: Ten
     """Lower β until the errors absorb at most the share `reach` of the loss.
 
     To first order they absorb β |∇loss|², where `squared_gradient` is |∇loss|² over all latents.
+
+    β is the weight of the loss in the energy. The errors *absorb* as much of the loss as it falls by when they move
+    the latents.
     """
     factor = reach * loss.abs() / (beta.abs() * squared_gradient)
     return beta * factor.nan_to_num(1).clamp(1e-12, 1)

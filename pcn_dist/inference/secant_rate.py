@@ -1,4 +1,8 @@
-"""The one rate of dynamic inversion: that at which a top latent's error follows the loss's feedback."""
+"""The rate at which, under `inference.method: inversion`, a top latent's signal follows its feedback.
+
+A *top* latent is one that the loss reads. Its *feedback* is the loss's gradient there, and its *signal* is what it
+sends on down to the layers below. At an equilibrium the two are equal.
+"""
 
 from typing import NamedTuple
 

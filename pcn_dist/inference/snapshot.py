@@ -79,7 +79,7 @@ class TensorValues:
         torch_private.foreach_copy_(self._copies, self._tensors)
 
     def restore(self) -> None:
-        """Write through `.data`, or autograd would refuse a graph that has saved one of the tensors."""
+        """Write the copies back, through `.data`, or autograd would refuse a graph that has saved a tensor."""
         for tensor, copy in zip(self._tensors, self._copies, strict=True):
             if tensor.shape != copy.shape:  # as a quantisation observer's after its first batch
                 tensor.data = torch.empty_like(copy)

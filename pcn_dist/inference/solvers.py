@@ -3,6 +3,9 @@
 A solver steps *variables*: how far each latent is from where it began or, under `inference.method: error`, each
 latent's error. The *pull* on a variable is minus the energy's gradient there. Unlike an optimizer of `torch.optim`, a
 solver holds no tensors and writes to none. Its *memory*, such as a velocity, is passed in and returned.
+
+A *node* is a named tensor of the model, such as a latent. A solver *takes back* a step when it returns to the point
+before it, because the energy rose.
 """
 
 from collections.abc import Mapping

@@ -2,6 +2,9 @@
 
 On the device they are sums over the samples, so that those of micro-batches, frames and ranks simply add up. They
 become means when the host reads them.
+
+A *frame* is one time step of a sequence. A *hooked* model is a user's own `nn.Module`, in which forward hooks place
+the latents.
 """
 
 from collections.abc import Sequence
