@@ -76,6 +76,7 @@ def rows_of(clamps: Clamps, first: int, stop: int) -> Clamps:
     # The nudge and the keywords may hold tensors too, but those have no row for each sample.
     per_sample = clamps._replace(nudge=None, keywords=None)
     part = map_tensors(itemgetter(slice(first, stop)), per_sample)
+    # Each micro-batch gets a seed of its own, or all would have the same dropout masks.
     seed = None if clamps.seed is None else clamps.seed + first
     return part._replace(nudge=clamps.nudge, keywords=clamps.keywords, seed=seed)
 

@@ -132,11 +132,13 @@ class Engine:
             clamps: This rank's shard of the batch.
             sizes: The size of every rank's shard, less any samples that only pad it.
             rate: The learning rate.
-            signal: Called as the gradients leave. What it returns is summed over the ranks with them.
+            signal: Returns a number, such as a request to stop, that is summed over the ranks with the gradients. It
+                is called as they leave. The default returns 0.
             earlier: What `accumulate` returned for earlier parts of this batch.
             earlier_count: The samples times frames of those parts, over all ranks.
         """
         count = earlier_count + sum(sizes) * frames_in(self.network, clamps)
+        # `accumulate` left sums, and only now is the count known that makes them means.
         if earlier.gradients:
             earlier = earlier._replace(gradients=map_present(partial(foreach_div, divisor=count), earlier.gradients))
         # A lone rank's step may be one graph, which cannot call `signal`. It has no sum to catch, so it signals last.

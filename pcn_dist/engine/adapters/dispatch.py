@@ -1,4 +1,8 @@
-"""The one place that asks which kind a network is."""
+"""The one place that asks which kind a network is.
+
+An *explicit* network lists its predictions itself. A *hooked* model is a user's own `nn.Module`, in which forward
+hooks place the latents.
+"""
 
 from pcn_dist.engine.adapters.explicit import NetworkAdapter
 from pcn_dist.engine.adapters.module import ModuleAdapter

@@ -51,7 +51,10 @@ class FsdpOptimizer(Optimizer):
         optimize(self.config, self._shards(), scaled, self.moments, rate, idle)
 
     def weight_norm(self) -> Tensor:
-        """Return the weights' norm. The loop asks for it before it evaluates or saves them, so it checks them too."""
+        """Return the weights' norm, or raise if the ranks have not all run the same units.
+
+        The check is here because the training loop asks for the norm before it evaluates or saves the weights.
+        """
         self._check_ranks_kept_in_step()
         return self._norm(self._shards())
 

@@ -93,7 +93,7 @@ class WeightFile:
 
     def _new_pages(self, size: int) -> _Pages:
         """Return unused pages for so many bytes. Each mapping takes a file descriptor, so each doubles the file."""
-        length = size + -size % mmap.ALLOCATIONGRANULARITY
+        length = size + -size % mmap.ALLOCATIONGRANULARITY  # rounded up to a multiple of that
         if self._mapping is None or self._used + length > self._length:
             self._mapping_start = self._length
             self._used = self._length

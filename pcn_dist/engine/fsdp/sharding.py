@@ -48,9 +48,9 @@ class Sharding:
         self._keeps_gathered = config.keep_gathered
         self._can_defer_sums = config.wire == "fp32"  # a deferred sum is added up in the type that it is sent in
         self._factor: Scalar | None = None
-        self._counts = True
+        self._has_samples = True
         self._reached: set[str] = set()
-        self._hooked: dict[str, Tensor] = {}  # the gathered weights, by name
+        self._hooked_weights: dict[str, Tensor] = {}  # the gathered ones, by name
 
         # The weights are gathered in their own type, and autocast narrows them just as it does in one process.
         policy = MixedPrecisionPolicy(reduce_dtype=torch.bfloat16 if config.wire == "bf16" else None)
@@ -81,7 +81,7 @@ class Sharding:
             is_last: Whether `take_gradients` comes next. Until then, some of the summing may be put off.
         """
         self._factor = factor
-        self._counts = counts
+        self._has_samples = counts
         may_defer = self._can_defer_sums and not is_last
         self._root.set_requires_gradient_sync(not (may_defer and self._keeps_gathered))
         if may_defer and self.replicas > 1:
@@ -107,7 +107,7 @@ class Sharding:
         if hasattr(self._root, "reset_iter_state"):
             self._root.reset_iter_state()
         self.free_gathered()
-        for weight in (*self.weights.values(), *self._hooked.values()):
+        for weight in (*self.weights.values(), *self._hooked_weights.values()):
             weight.grad = None
         self.used = set()
         self._reached.clear()
@@ -159,22 +159,24 @@ class Sharding:
     def _note_gathered(self, model: nn.Module, unit: str, weight_names: Sequence[str], *_: Any) -> None:
         """Hook the gradients of a unit's gathered weights, which exist only from its first pass on."""
         self._extend_course(unit)
-        if not weight_names or self._hooked.get(weight_names[0]) is model.get_parameter(weight_names[0]):
+        if not weight_names or self._hooked_weights.get(weight_names[0]) is model.get_parameter(weight_names[0]):
             return
         for name in weight_names:
-            self._hooked[name] = model.get_parameter(name)
-            self._hooked[name].register_hook(partial(self._before_summing, name))
+            self._hooked_weights[name] = model.get_parameter(name)
+            self._hooked_weights[name].register_hook(partial(self._before_summing, name))
 
     def _before_summing(self, name: str, gradient: Tensor | None) -> Tensor | None:
+        """Note that a weight got a gradient, and return what this rank adds to the sum over the ranks."""
         if gradient is None:
             return None
         self._reached.add(name)
-        if not self._counts:
+        if not self._has_samples:
             return torch.zeros_like(gradient)
         self.used.add(self.weights[name])
         return gradient if self._factor is None else gradient * self._factor
 
     def _extend_course(self, event: str) -> None:
+        """Fold an event, such as the gathering of a unit, into the checksum `course`."""
         self.course = zlib.crc32(f"{event};".encode(), self.course)
 
 

@@ -1,4 +1,8 @@
-"""Chooses a hooked model's latents, by trying the candidates on its example."""
+"""Chooses a hooked model's latents, by trying the candidates on its example.
+
+A module *folds* the samples if it merges them with another axis, as in [samples * choices, ...]. Its samples cannot be
+told apart, so with a latent there the whole batch shares one β and one rate.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -48,7 +52,10 @@ def choose_latents(
 
 
 def _has_edge_list(example: Example) -> bool:
-    """Whether a keyword seems to hold numbers of rows. With fewer rows, they would be a fatal error on a GPU."""
+    """Whether a keyword seems to hold indices of the input's rows, as a graph's `edge_index` does.
+
+    Such a model must not be tried on fewer rows: an index out of range is a fatal error on a GPU.
+    """
     for key, value in example.keywords.items():
         if isinstance(value, Tensor) and value.numel() and not value.is_floating_point():
             looks_like_edges = "edge" in key or (value.dim() == 2 and 2 in value.shape)
@@ -58,6 +65,7 @@ def _has_edge_list(example: Example) -> bool:
 
 
 def _choose(model: nn.Module, describe_with: Describe, at: choice.At | None, guesses_folded: bool) -> ModuleInfo:
+    """Describe the model with latents at `at`, or else at the first guess that can have any."""
     if at is not None:
         return _named(describe_with, choice.named_by(model, at))
     passed_over = None
@@ -80,6 +88,7 @@ def _choose(model: nn.Module, describe_with: Describe, at: choice.At | None, gue
 
 
 def _named(describe_with: Describe, names: list[str]) -> ModuleInfo:
+    """Describe the model with latents at the modules that the user named, or raise if one can have none."""
     info = describe_with(names)
     if info.flaws:
         raise InputError(" ".join(f"at: the module {name} {flaw}." for name, flaw in info.flaws.items()))

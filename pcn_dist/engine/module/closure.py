@@ -68,7 +68,7 @@ class LabelLoss:
 
     def __call__(self) -> Tensor:
         scores = self.scores()
-        if not hasattr(self, "labels"):
+        if not hasattr(self, "labels"):  # the first pass: reading the labels takes the output's shape
             labels = read_labels(self.network, self.clamps.fixed[LABEL], self.output, self.clamps.counted)
             self.labels = replace(labels, smoothing=self._label_smoothing)
             self.clamped_labels = self.labels
@@ -85,7 +85,7 @@ class LabelLoss:
         return losses.sum(0, keepdim=True) if self.network.info.sample_axes is None else losses
 
     def scores(self) -> Tensor:
-        """Run the model, and return its scores."""
+        """Run the model, and return its *scores*: its output or, if that holds probabilities, their logits."""
         self._last_pass_learns = self.next_pass_learns
         if self.constants is not None:
             self.constants.begin_pass()
@@ -121,6 +121,7 @@ class LabelLoss:
             yield
 
     def _scores_behind(self, probabilities: Tensor, recorder: SquashingRecorder) -> Tensor:
+        """Return the logits of these probabilities: those that the model had, or else ones worked out from them."""
         scores = recorder.scores_of(probabilities, self.dtype)
         if scores is not None:
             return scores
@@ -155,7 +156,10 @@ class LabelLoss:
     def _run_compiled(
         self, name: str, module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any
     ) -> Any:
-        """Freeze a block's weights while it runs, or its compiled backward pass would work out their gradients."""
+        """Run a compiled block. Unless this pass learns, freeze its weights, so that they get no gradients.
+
+        A compiled backward pass works out every gradient that its forward pass could need, asked for or not.
+        """
         if self._last_pass_learns or name in self.network.info.constant:
             return forward(*args, **kwargs)
         weights = [weight for weight in module.parameters() if weight.requires_grad]
@@ -169,6 +173,6 @@ class LabelLoss:
 
 
 def _norm_of_one_sample(module: nn.Module, forward: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Let the running statistics stand in where each channel has one value, and so no variance."""
+    """Run a batch norm on one sample, by its running statistics if a channel has one value and so no variance."""
     with calling.in_mode(module, is_training=x.numel() > x.shape[1]):
         return forward(x)

@@ -62,7 +62,7 @@ class ConstantCache:
         key = (name, self._calls[name])
         if key in self._outputs:
             output, generators = self._outputs[key]
-            generators.restore()
+            generators.restore()  # so that later modules draw the numbers that they drew in the first pass
         else:
             output = forward(*args, **kwargs)
             tensors = [part for part in torch_private.tree_flatten(output)[0] if isinstance(part, Tensor)]

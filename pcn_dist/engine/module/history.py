@@ -10,7 +10,7 @@ from pcn_dist.numerics.rows import add_to, at_steps
 
 
 class History:
-    """Notes each step's point.
+    """Keeps a *point*, the energies and perhaps the latents, from before inference and after each step.
 
     Args:
         modules: The names of those that have latents. The latents of one module share a term of the energy.
@@ -52,6 +52,7 @@ class History:
         if self._records_latents:
             paths = {name: torch.stack([point[name] for point in self._latents]) for name in self._latents[-1]}
         if keeps_best:
+            # The table is [points, terms, rows]. Rows that share one β take a step back together.
             totals = table.sum(1) if len(energy.beta) > 1 else table.sum((1, 2))[:, None]
             best = totals.nan_to_num(torch.inf).cummin(0).indices.expand(-1, table.shape[2])
             table = table.take_along_dim(best[:, None], 0)

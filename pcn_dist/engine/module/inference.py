@@ -82,7 +82,7 @@ class ModuleInference:
 
         energies, paths = history.results(method.energy, keeps_best=self._takes_back(method))
         stats = InferenceStats(
-            energies=self._with_all_rows(energies),
+            energies=self._fit_to_table(energies),
             steps_used=energies.new_full((), self.config.steps * closure.samples),
             losses=torch.stack([first_loss, self._true_loss(closure, runner)]),
             squared_gradients=widened(torch.stack(squared_gradients)) if self.residual else None,
@@ -92,6 +92,7 @@ class ModuleInference:
         return SettledModule.after_inference(closure, Training.of(method), stats, paths)
 
     def _scale_for_fp16(self, closure: LabelLoss, runner: ForwardRunner) -> None:
+        """In fp16, set the factor on the loss that keeps the backward passes of inference in range."""
         if closure.output_gradient is None:
             return
         errors_follow_gradient = self.config.optimizer in ("sgd", "nesterov", "secant") and not self.config.temperature
@@ -100,6 +101,7 @@ class ModuleInference:
         runner.gradient_scale = closure.output_gradient.inference_scale()
 
     def _take_steps(self, method: Method, closure: LabelLoss, history: History) -> None:
+        """Run the method to its end, and note in `history` the points that will be needed."""
         notes_every_step = self.track_energy or self.record or self._takes_back(method)
         for step in range(1, method.moves + 1):
             closure.next_pass_learns = step == method.moves
@@ -113,7 +115,7 @@ class ModuleInference:
             history.append(method.runner, method.energy)
 
     def _predict(self, clamps: Clamps) -> SettledModule:
-        """With no label every error is zero, and the model is at rest in its forward pass, as at test time."""
+        """Make the plain forward pass, in eval mode. With no label every error is zero, so nothing has to settle."""
         closure = LabelLoss(self.network, clamps, self.precision)
         closure.output = torch.zeros(0, *self.network.shapes[LABEL], dtype=closure.dtype, device=closure.device)
         sites = self._sites(closure.samples, has_latents=self.residual)
@@ -124,7 +126,7 @@ class ModuleInference:
                 closure.scores()
         zero = closure.output.new_zeros(())
         stats = InferenceStats(
-            energies=zero.new_zeros(self._rows, len(self.network.energy_names)),
+            energies=zero.new_zeros(self._table_length, len(self.network.energy_names)),
             steps_used=zero,
             losses=zero.new_zeros(2),
             squared_gradients=widened(zero.new_zeros(2)) if self.residual else None,
@@ -168,18 +170,22 @@ class ModuleInference:
 
     @property
     def _moves(self) -> int:
+        """How many steps move the latents."""
         return self.config.steps - 1 if self._learns_on_last_sweep else self.config.steps
 
     @property
-    def _rows(self) -> int:
-        """Of the table of energies."""
+    def _table_length(self) -> int:
+        """How many rows the table of energies has: one before inference, and one for each step that is reported."""
         return 1 + (self.config.steps if self.track_energy else min(self.config.steps, 1))
 
-    def _with_all_rows(self, energies: Tensor) -> Tensor:
-        """Return `_rows` rows. Inversion's last step moves nothing if it learns, and so repeats the row before."""
+    def _fit_to_table(self, energies: Tensor) -> Tensor:
+        """Return the energies with `_table_length` rows. Unless they are tracked, those are the first and the last.
+
+        Inversion's last step moves nothing if it learns, and so repeats the row before.
+        """
         if not self.track_energy and len(energies) > 2:
             return energies[:: len(energies) - 1]
-        return energies if len(energies) == self._rows else torch.cat([energies, energies[-1:]])
+        return energies if len(energies) == self._table_length else torch.cat([energies, energies[-1:]])
 
     @staticmethod
     def _takes_back(method: Method) -> bool:

@@ -114,9 +114,11 @@ def _compare(model: nn.Module, two: Example, three: Example, names: Sequence[str
                 "Name a module around it"
             )
             continue
+        # The samples lie along the one axis that grew from 2 to 3.
         candidates = [axis for axis, pair in enumerate(zip(small_shape, large_shape, strict=False)) if pair == (2, 3)]
         axis = candidates[0] if len(candidates) == 1 else None
         info.axes.setdefault(name, {})[index] = axis
+        # A module's shape is that of its first output whose samples can be told apart, or else of its first.
         if axis is not None and all(other is None for key, other in info.axes[name].items() if key != index):
             info.shapes[name] = (*sides[:axis], *sides[axis + 1 :])
         info.shapes.setdefault(name, sides[1:])
@@ -126,7 +128,10 @@ def _compare(model: nn.Module, two: Example, three: Example, names: Sequence[str
 
 
 def _true_sides(small: torch.Size, large: torch.Size, length: int | None) -> Shape:
-    """Return the shape for two samples at the true length, from those of the two trial passes."""
+    """Return the shape for two samples at the true length, from those of the two trial passes.
+
+    A *side* is the length of one axis.
+    """
     if length is None:
         return tuple(small)
     sides = []

@@ -38,7 +38,9 @@ def warn_of_another_loss(network: HookedNetwork) -> None:
     with trial(network.model):
         result = calling.call(network.model, example.fixed, example.keywords)
     scores = calling.output_of(result).float()
-    if network.class_axis == 1 or labels.shape == scores.shape[:1] + scores.shape[2:] != scores.shape[:-1]:
+    fits_classes_second = labels.shape == scores.shape[:1] + scores.shape[2:]
+    fits_classes_last = labels.shape == scores.shape[:-1]
+    if network.class_axis == 1 or (fits_classes_second and not fits_classes_last):
         scores = scores.movedim(1, -1)
     if labels.is_floating_point() or labels.shape != scores.shape[:-1] or (labels >= scores.shape[-1]).any():
         return

@@ -149,7 +149,10 @@ def predicted(network: HookedNetwork, output: Tensor) -> Tensor:
 
 
 def class_axis(network: HookedNetwork) -> int:
-    """Return the output's axis of classes or channels. Until the user or class numbers tell it, the last layer does."""
+    """Return the output's axis of classes or channels, and remember it.
+
+    If neither the user nor class numbers have told it, it is guessed from the model's last layer.
+    """
     if network.class_axis is not None:
         return network.class_axis
     shape = network.shapes[LABEL]

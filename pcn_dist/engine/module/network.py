@@ -31,7 +31,8 @@ class HookedNetwork(Network):
         at: The modules whose outputs become latents. None takes the repeated blocks.
         label_error: What a mismatch at the label costs.
         class_axis: Of the output, if it is known.
-        guesses_folded: Whether the repeated blocks are taken even if they fold the samples into another axis.
+        guesses_folded: Whether the repeated blocks are taken even if they *fold* the samples: merge them with another
+            axis, as in [samples * choices, ...], so that no axis has one entry for each sample.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class HookedNetwork(Network):
         self._layout = _layout_of(self.model)
 
     def follow_model(self) -> None:
+        """Run the trial passes again if the model's modules or parameters have changed, as by pruning."""
         if _layout_of(self.model) != self._layout:
             self._study(self.example, self.latents, guesses_folded=True)
 

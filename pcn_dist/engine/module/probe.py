@@ -76,7 +76,7 @@ class ProbePass:
             if node is None or node in seen:
                 continue
             seen.add(node)
-            if hasattr(node, "variable"):
+            if hasattr(node, "variable"):  # the node that accumulates a leaf's gradient
                 leaves.add(node.variable)
             waiting += self._checkpoint_outputs.get(node) or [below for below, _ in node.next_functions]
         return leaves

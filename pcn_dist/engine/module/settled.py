@@ -61,8 +61,8 @@ class SettledModule:
 
     closure: LabelLoss
     output: Tensor
-    predictions: Nodes  # these two have a leading axis of rows
-    latent_errors: Nodes  # a missing one is zero
+    predictions: Nodes  # [rows, ...], with a row for each sample, or else one that holds them all
+    latent_errors: Nodes  # shaped as the predictions; a missing one is zero
     stats: InferenceStats
     training: Training | None = None  # None with no label, or no samples
     paths: Nodes | None = field(default=None, repr=False)  # each latent at each step
@@ -182,7 +182,7 @@ class SettledModule:
         return values.squeeze(axis) if self.network.info.sample_axes is None else values
 
     def _run_again(self, training: Training, deltas: Nodes, initial: Nodes | None) -> None:
-        """Make a pass that can learn, with the weights as they are now and the masks of the others."""
+        """Make a pass that can learn, with the weights as they are now and the dropout masks of the earlier passes."""
         self._clear_constants()
         self.closure.next_pass_learns = True
         with preserve_model_state(self.network.model, self.closure.device):

@@ -38,6 +38,7 @@ def sees_later_tokens(model: nn.Module, example: Example) -> bool:
     assert name is not None
     tokens = example.fixed[name]
     half = tokens.shape[1] // 2
+    # Token 0 becomes 1 and any other becomes 0, so each one changes and stays within the vocabulary.
     other_tokens = torch.cat([tokens[:, :half], (tokens[:, half:] == 0).to(tokens.dtype)], dim=1)
     changed = Example({**example.fixed, name: other_tokens}, example.keywords)
     return half > 0 and not is_close(_eval_output(model, example)[:, :half], _eval_output(model, changed)[:, :half])

@@ -2,6 +2,9 @@
 
 A weight's *rule* is the update that it gets, such as "adam". Its *moments* are the running averages that the rule
 keeps for it. `steps` defines both.
+
+A weight is *idle* in a batch that gave it no gradient on any rank. A *hooked* model is a user's own `nn.Module`, and
+only such a model can have idle weights.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -68,9 +71,9 @@ class Optimizer:
             is_used[sorted(idle)] = 0
         reduced = self._reduce(filled, lambda: torch.cat([is_used, get_metrics()]) if get_metrics else is_used.clone())
         assert reduced.metrics is not None
-        users = reduced.metrics[: len(filled)].tolist() if idle else []
+        user_counts = reduced.metrics[: len(filled)].tolist() if idle else []
         metrics = reduced.metrics[len(filled) :] if get_metrics else None
-        return Reduced(reduced.gradients, metrics, frozenset(index for index in idle if not users[index]))
+        return Reduced(reduced.gradients, metrics, frozenset(index for index in idle if not user_counts[index]))
 
     @as_graph
     def step(

@@ -115,8 +115,9 @@ def optimize(
         indices_by_decay: dict[float, list[int]] = {}
         for index, its_rule in enumerate(moments.rules):
             if its_rule == rule and index not in idle:
-                decays = config.decay_vectors or index not in moments.vectors
-                indices_by_decay.setdefault(config.weight_decay if decays else 0.0, []).append(index)
+                is_decayed = config.decay_vectors or index not in moments.vectors
+                decay = config.weight_decay if is_decayed else 0.0
+                indices_by_decay.setdefault(decay, []).append(index)
         for decay, indices in indices_by_decay.items():
             group = _RuleGroup(
                 indices,
