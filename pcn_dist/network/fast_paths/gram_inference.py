@@ -12,6 +12,9 @@ So a step need never touch the clamped node, which is often wide:
 
 `with_gram_forms` swaps such terms into a network. `enter` and `leave` convert a state to that network and back. In
 between, a term's `work.weights` are W and then its Gram matrix.
+
+The letters are those of `rules/term.py`: A is the preactivation, E the error, and H = E * f'(A). A₀ and E₀ are their
+initial values. A latent's *delta* is how far it has moved from its own.
 """
 
 from collections.abc import Sequence
@@ -118,6 +121,7 @@ def with_gram_forms(clamped: ClampedNetwork, samples: int, is_masked: bool, is_r
         if term.sources[0].node not in clamped.free:
             continue
         rows, width = layer.weight.shape
+        # Multiply-adds of all steps. A Gram form pays once for its matrix and the conversion, and then by step.
         plain_cost = 2 * samples * steps * rows * width
         target_side_cost = rows * width * (width + 2 * samples) + samples * steps * width**2
         source_side_cost = rows * width * (rows + samples) + samples * steps * rows**2

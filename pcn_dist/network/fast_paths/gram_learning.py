@@ -7,6 +7,8 @@ preactivation A = X Wᵀ by c K H, where K = X Xᵀ is the samples' Gram matrix.
     once:    W += c Sᵀ X
 
 For a large batch K is dear, and K H is computed as X (Xᵀ H).
+
+Here f is the activation, H the error times its slope, S the sum of H over the steps, and B the size of the batch.
 """
 
 import math

@@ -25,7 +25,7 @@ from pcn_dist.network.rules.clamped_network import ClampedNetwork
 from pcn_dist.network.rules.settled import SettledNetwork
 from pcn_dist.numerics.products import PRODUCT_DTYPES
 
-# Roughly the size of the graph of `gram_learning.step`, in terms of the energy.
+# Roughly the size of the graph of `gram_learning.step`, where that of one term of the energy is 1.
 _STEP_COST = 2
 
 
@@ -93,6 +93,7 @@ def _take_steps(problem: Problem, steps: int, *, track_energy: bool) -> list[Ten
 
 
 def _layers(clamped: ClampedNetwork) -> list[Dense]:
+    """Return the network's predictions, which `can_learn_by_rows` has found to be all dense."""
     return [prediction for prediction in clamped.network.predictions.values() if isinstance(prediction, Dense)]
 
 

@@ -24,7 +24,7 @@ from pcn_dist.numerics.rows import plus
 from pcn_dist.numerics.tracing import is_tracing
 from pcn_dist.numerics.workspace import Workspace
 
-# Fewer layers gain more from skipping the errors that are still zero.
+# The shortest run that is stacked. A shorter one is faster unstacked, where errors that are still zero cost no work.
 FEWEST_LAYERS = 3
 
 
@@ -205,6 +205,7 @@ def _signature(plain: ClampedNetwork, pair: tuple[str, str], terms: Sequence[Ter
 
 
 def _term_of_chain(stack: _Stack, chain: Sequence[Term], free: Sequence[str]) -> Term:
+    """Return one term that does the work of all in a chain."""
     # A `DenseStack` names the nodes of its first layer. Those two stand for all lower and all upper neighbours.
     slices = {
         stack.latents[0]: NodeSlice(stack.name, slice(0, -1)),

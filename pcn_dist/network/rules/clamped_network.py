@@ -2,6 +2,9 @@
 
 Each node is one of three kinds. A *clamped* node is held at a given value. An *output* is not, but simply takes what is
 predicted of it, as the label does at test time. The rest are *free*, and inference moves them.
+
+A *term* is one prediction's part of the energy. An *amortised* prediction only gives a latent its initial value: it
+learns, but inference ignores its error.
 """
 
 import math

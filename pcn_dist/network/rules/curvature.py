@@ -1,12 +1,12 @@
 """`inference.rate: auto`: the inverse of the energy's largest curvature in the latents.
 
-The curvature is that of the network with every activation at its steepest, so it holds however the gates move during
+The curvature is that of the network with every activation at its steepest, so it holds wherever the latents move during
 inference. It follows from the weights alone, and so needs no communication and no checkpoint. Only a user's own
 prediction, which may bend anywhere, is measured at each sample's initial values, and gives each sample its own rate.
 
 A few Lanczos steps reduce the Hessian to a tridiagonal matrix. Its largest row sum is at most 1.4 times the largest
 curvature, and descent stays stable down to half of it. A *vector* here has a tensor for each free node, with one row
-if the weights settle the curvature, and else a row for each sample.
+if the weights alone decide the curvature, and else a row for each sample.
 """
 
 from collections.abc import Mapping, Sequence
@@ -96,6 +96,7 @@ def rate_from(clamped: ClampedNetwork, search: Lanczos) -> Tensor:
 def _probe(
     clamped: ClampedNetwork, state: InferenceState, index: int, keys: Tensor, *, from_weights_alone: bool
 ) -> Probe:
+    """Return the point at which to make term number `index` linear."""
     term = clamped.terms[index]
     cache = state.caches[index]
     if term.is_plain_dense:  # its product is linear already

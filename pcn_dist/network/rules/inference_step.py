@@ -108,6 +108,7 @@ def _rounding(clamped: ClampedNetwork, state: InferenceState) -> float:
 
 
 def _times_sizes(values: Nodes, sizes: Nodes | None) -> Nodes:
+    """Multiply each node's values by its size, the unit of its error under `inference.relative`."""
     if sizes is None:
         return values
     return {node: value * sizes[node] for node, value in values.items()}

@@ -55,7 +55,7 @@ class NetworkInference:
 
     @property
     def cost(self) -> int:
-        """Roughly the size of one step's graph, in terms of the energy."""
+        """Roughly the size of one step's graph, as the number of terms that it visits."""
         return sum(len(turn.terms) for turn in self.clamped.turns) or 1
 
     def fits_one_graph(self, times: int = 1) -> bool:

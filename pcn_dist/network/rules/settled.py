@@ -50,7 +50,7 @@ class Settled(Protocol):
         """Return what learning descends: the energy over β, summed over the samples."""
 
     def detach(self) -> "Settled":
-        """Keep only the nodes, errors and statistics, so that the rest is neither stored nor, if compiled, written."""
+        """Return only the nodes, errors and statistics. The rest is freed or, if compiled, never written."""
 
     def value(self, node: str) -> Tensor:
         """Return the values of a node, as [samples, *shape]."""

@@ -97,5 +97,6 @@ def _feed_forward_sizes(clamped: ClampedNetwork, clamps: Clamps, initial: Nodes)
 
 
 def _with_initial_errors(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
+    """Return the state with each term's error measured at the nodes' initial values."""
     errors = [term.measure(cache, state.initial, {}) for term, cache in zip(clamped.terms, state.caches, strict=True)]
     return state._replace(errors=errors)

@@ -3,6 +3,9 @@
 A node is held as its *initial* value plus its *delta*, and only the delta goes through a matrix product again. That
 keeps errors that are far smaller than the rounding of the nodes themselves. None, or a missing node, stands for exact
 zeros, which cost no work.
+
+The letters A, E and f are those of `term.py`. A *skip* is a node that is added to a prediction, as in a residual
+block. The *precision* Π of a term is an inverse variance, and has nothing to do with dtypes.
 """
 
 from collections.abc import Mapping
@@ -41,7 +44,7 @@ class NodeSlice(NamedTuple):
 class ForwardCache(NamedTuple):
     """A prediction at the nodes' initial values. It holds until the weights change."""
 
-    work: Workspace
+    work: Workspace  # what the prediction keeps for its later products, such as its weights in their dtype
     inputs: list[Tensor]  # the sources, after any source activation
     preactivation: Tensor  # A
     mean: Tensor  # f(A)

@@ -4,6 +4,9 @@
 
 The *feedback* to the source X is H W, and the weights' Hebbian change is Hᵀ X. Both read this term's own nodes and
 nothing else, which is what makes predictive coding local. A `Prediction` supplies the three products.
+
+The *skip* is a node that is added to the prediction, as in a residual block. H is called the *signal*. A node's
+*delta* is how far it has moved from its initial value. The *precision* Π is a factor on a sample's energy.
 """
 
 from collections.abc import Collection, Mapping, Sequence
