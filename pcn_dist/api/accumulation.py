@@ -3,6 +3,8 @@
 Usually each call adds its gradients to a sum, and the last call applies it. That cannot work where a batch takes more
 than one gradient at its latents, as with several learning steps or L-BFGS. There each call's clamps are kept, and the
 last call settles them all again as one batch.
+
+*Clamps* are one call's samples as the engine takes them. To *settle* them is to run inference on them.
 """
 
 from typing import Any
@@ -44,6 +46,7 @@ class Accumulation:
         gradients = list(accumulated.gradients)
         self._stats = accumulated.stats
         if engine.compiler is not None:
+            # The next call overwrites the outputs of a CUDA graph, and the sums must outlive it.
             gradients, self._stats = engine.compiler.lasting((gradients, self._stats))
         self._gradients = dict(zip(engine.optimizer.weights, gradients, strict=True))
         if not engine.takes_one_gradient:

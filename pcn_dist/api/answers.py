@@ -1,6 +1,9 @@
 """What a stored run can be asked: to score, generate, reconstruct, complete and evaluate.
 
 `TrainedModel` and the command line share these. They take and return values in the data's own units.
+
+The network's *nodes* are the input, the label and the hidden activities, or *latents*. Inference lets those that are
+not held fixed *settle*. A recurrent network lists in `remembered` the nodes that it carries from frame to frame.
 """
 
 import logging
@@ -114,6 +117,7 @@ def class_numbers(run: StoredRun, names: Sequence[str]) -> list[int]:
 
 
 def _generate_classes(experiment: Experiment, numbers: list[int], samples: int, seed: int) -> Tensor:
+    """Hold the label at each of these class numbers, and return `samples` generated inputs for each."""
     noise = _generation_noise(experiment, numbers, samples, seed)
     labels = torch.tensor(numbers, dtype=torch.int64, device=experiment.device).repeat_interleave(samples)
     return experiment.tasks.generate(label_values(experiment.network, labels), noise)

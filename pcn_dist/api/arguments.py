@@ -1,6 +1,6 @@
 """Checks a caller's network and settings, and turns dicts of config keys into configs.
 
-The engine's adapters do the same for a caller's data.
+A caller's data are checked by `adapter_for(net)`, which knows what that kind of network takes.
 """
 
 from collections.abc import Mapping

@@ -82,7 +82,7 @@ def infer(
     net = arguments.unwrap(net)
     arguments.check_precision(precision)
     arguments.check_modules(net)
-    if net.remembered:
+    if net.remembered:  # the nodes that a recurrent network carries from frame to frame
         raise InputError("infer takes one batch, not a sequence. Train recurrent networks with Trainer or train.")
     config = _inference_config(net, steps, rate, inference)
     adapter = adapter_for(net)
@@ -107,7 +107,8 @@ def infer(
         fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)  # what was not observed may be NaN
 
     initial = {} if latents is None else adapter.read_latents(latents, samples)
-    samples = next(map(len, initial.values()), samples)
+    if initial:
+        samples = len(next(iter(initial.values())))
     if samples is None:
         raise InputError("With no x and no y, give samples= or latents=.")
     noise = _draw_noise(net, config, initial, samples, seed)
@@ -154,6 +155,7 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     learning = arguments.settings_from(LearningConfig, {"steps": steps, "rate": rate}, "learning")
     settled = state._settled
     inference = settled.clamped.config if isinstance(settled, SettledNetwork) else InferenceConfig()
+    # An engine that takes no steps of inference only learns, at the latents that it is given.
     no_inference = InferenceConfig(steps=0, multipliers=inference.multipliers)
     context = Engine(net, no_inference, learning, precision, track_energy=False).context
 
@@ -176,6 +178,7 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
 def _inference_config(
     net: Network, steps: int | None, rate: float | str | None, other_keys: Mapping[str, Any]
 ) -> InferenceConfig:
+    """Return the config that the arguments of `infer` give, with this network's defaults for the rest."""
     keys: dict[str, Any] = {}
     if steps is None:
         steps = adapter_for(net).steps_of_infer
@@ -227,6 +230,7 @@ def _measure_again(context: StepContext, state: State, settled: SettledNetwork) 
     current = context.plan(clamps).settle(clamps)
     assert isinstance(current, SettledNetwork)
 
+    # Under `inference.multipliers` each error has a Lagrange multiplier, which stays as inference left it.
     multipliers = [settled.of_prediction(name, settled.state.multipliers) for name in network.predictions]
     measured = current.state._replace(multipliers=multipliers)
     if settled.clamped.config.relative:  # errors are then measured against the latents' sizes in a forward pass

@@ -157,6 +157,7 @@ def _as_shape(shape: int | Sequence[int]) -> Shape:
 
 
 def _set_error_model(network: Network, node: str, error_model: ErrorModel, kind: str) -> None:
+    """Make every prediction of `node` measure its error with `error_model`. `kind` is only for the message."""
     predictions = [prediction for prediction in network.predictions.values() if prediction.target == node]
     if not predictions:
         raise InputError(f"model.kind {kind} never predicts the {node}, so it takes no {node}_error.")
@@ -165,6 +166,7 @@ def _set_error_model(network: Network, node: str, error_model: ErrorModel, kind:
 
 
 def _check_softmax(network: Network) -> None:
+    """Refuse a softmax over a single output, from which nothing could be learned."""
     has_softmax = any(prediction.activation.is_softmax for prediction in network.predictions.values())
     if has_softmax and network.shapes.get(LABEL) == (1,):
         raise InputError(

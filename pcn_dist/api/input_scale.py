@@ -64,7 +64,7 @@ class InputScale:
             )
 
     def white_of_image(self, pixels: np.ndarray, path: str) -> float:
-        """Return the white of an image file, of which the type of its pixels says more than an array's does."""
+        """Return the white of an image file. Its dtype counts for more than an array's does: uint8 suggests 255."""
         trained_on = self._trained_on
         has_8_bits = pixels.dtype == np.uint8
         # A `data.scale` that only repeats the white of the training arrays says nothing about image files.

@@ -96,6 +96,7 @@ def texts_of_next_tokens(run: StoredRun, prompts: Sequence[str], tokens: Sequenc
 
 
 def _added_text(tokenizer: Tokenizer, last_tokens: list[int], token: int) -> str:
+    """Return the text that `token` adds when it is decoded after `last_tokens`."""
     before = tokenizer.decode(last_tokens)
     after = tokenizer.decode([*last_tokens, token])
     added = after.removeprefix(before) if after.startswith(before) else tokenizer.decode([token])
@@ -106,6 +107,7 @@ def _added_text(tokenizer: Tokenizer, last_tokens: list[int], token: int) -> str
 
 
 def _tokenizer(run: StoredRun) -> Tokenizer:
+    """Return the run's tokenizer, after checking that it still has the tokens that the run was trained on."""
     name = run.experiment.config.data.tokenizer
     classes = run.experiment.description.classes
     tokenizer = find_tokenizer(name, classes)
@@ -141,7 +143,7 @@ def _probabilities_after_last(run: StoredRun, tokens: Tensor) -> Tensor:
 
 
 def _probabilities_after_each(run: StoredRun, tokens: Tensor) -> Tensor:
-    """Return [samples, tokens, classes]."""
+    """Return the probabilities of the token after each token, as [samples, tokens, classes]."""
     experiment = run.experiment
     probabilities = experiment.tasks.classify(tokens.to(experiment.device), Noise({}))
     vocabulary_size = len(experiment.description.classes)  # a model may have more outputs than there are tokens

@@ -94,6 +94,7 @@ class _Reader:
         return self._from_array(as_array(value), _UNNAMED)
 
     def _from_list(self, items: Sequence[Any]) -> NewInputs:
+        """Open a list of paths, of Pillow images, or of arrays, which may differ in shape."""
         if all(isinstance(item, str | os.PathLike) for item in items):
             return self._from_image_files([os.fspath(item) for item in items])
         if self._trained_on.transform and all(isinstance(item, Image.Image) for item in items):
@@ -107,6 +108,7 @@ class _Reader:
         return NewInputs(range(len(values)), lambda rows: values[rows])
 
     def _from_path(self, path: Path) -> NewInputs:
+        """Open a folder of images, a file of arrays, a table, or one image file."""
         if not path.exists():
             raise InputError(f"{path} does not exist.")
         if path.is_dir():
@@ -165,6 +167,7 @@ class _Reader:
         return tables.read_new_rows(arrow_tables.ArrowTable([path], reading), trained_on, reading)
 
     def _from_image_files(self, paths: list[str]) -> NewInputs:
+        """Open image files. Each is decoded only when its row is read."""
         trained_on = self._trained_on
         if trained_on.transform:
             return self._through_transform(paths, paths.__getitem__)
@@ -209,6 +212,7 @@ class _Reader:
         return NewInputs(names, lambda rows: np.stack([read_one(row) for row in range(rows.start, rows.stop)]))
 
     def _warn_of_hidden_preparation(self) -> None:
+        """Warn if the run's torch data set may have changed its images in a way that cannot be repeated here."""
         if self._trained_on.hides_preparation and self._trained_on.is_image:
             self._scale.warn(
                 "The run was trained on a torch data set with no `transform` that can be repeated, so new images are "
@@ -216,6 +220,7 @@ class _Reader:
             )
 
     def _from_array(self, array: Samples, origin: str) -> NewInputs:
+        """Open an array of one sample or many. Raw pictures first go through the run's transform, if it has one."""
         trained_on = self._trained_on
         # Bytes are pictures that still need their preparation, unless the data set gave bytes too.
         are_pictures = array.dtype == np.uint8 and trained_on.white != 255 and trained_on.is_image
@@ -224,7 +229,8 @@ class _Reader:
         if not are_pictures or not trained_on.transform:
             return self._from_prepared(array, origin)
         samples, layout = self._as_samples(array, origin)
-        pixels = Inputs(samples, False, layout, self._shape_to_read(samples, layout), 255, as_bytes=True)
+        shape = self._shape_to_read(samples, layout)
+        pixels = Inputs(samples, sequences=False, layout=layout, shape=shape, white=255, as_bytes=True)
         return self._through_transform(range(samples.shape[0]), lambda row: as_picture(pixels.read(np.array([row]))[0]))
 
     def _as_samples(self, array: Samples, origin: str) -> tuple[Samples, Layout]:
@@ -301,7 +307,7 @@ def _choose_array(listed: list[str], path: Path) -> str:
     candidates = [name for name in listed if names.role_of(name) == "inputs"]
     if not candidates:
         candidates = [name for name in listed if not names.role_of(name)]
-    held_out = [name for name in candidates if names.split_of(name) in ("test", "held out")]
+    held_out = [name for name in candidates if names.split_of(name) in ("test", names.HELD_OUT)]
     candidates = held_out or candidates
     if len(candidates) != 1:
         raise InputError(f"{path} should hold one input array, or x_test. It has: {', '.join(listed) or 'nothing'}.")
@@ -321,10 +327,10 @@ def _as_samples(
     # For a run on colour images, so is [3, height, width], sooner than it is three grey ones.
     if len(array.shape) - time_axes == 3 and array.shape[time_axes] == trained_on.shape[0] == 3:
         looks_like_colour_image = trained_on.is_image
-    readings = (True, False) if looks_like_colour_image else (False, True)
+    one_sample_guesses = (True, False) if looks_like_colour_image else (False, True)
 
     for may_convert in (False, True):
-        for is_one_sample in readings:
+        for is_one_sample in one_sample_guesses:
             sample_axes = 0 if is_one_sample else 1
             shape = array.shape[sample_axes + time_axes :]
             layout = inputs.layout_toward(shape, trained_on.shape, preferred, may_convert) if shape else None

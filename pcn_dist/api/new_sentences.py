@@ -66,13 +66,20 @@ def _sentences_in(path: Path, config: DataConfig) -> list[str]:
 
 
 def _checked_tokens(value: Any, trained_on: Description) -> np.ndarray:
+    """Return a caller's token numbers as int64 [inputs, context], or raise an `InputError` if they do not fit."""
     (context,) = trained_on.shape
-    kinds = len(trained_on.vocabulary)
-    refusal = InputError(f"The run takes sentences, or rows of {context} whole numbers from 0 to {kinds - 1}.")
+    vocabulary_size = len(trained_on.vocabulary)
+    refusal = InputError(
+        f"The run takes sentences, or rows of {context} whole numbers from 0 to {vocabulary_size - 1}."
+    )
     try:
         tokens = np.atleast_2d(as_array(value))
     except ValueError as error:  # rows of different lengths
         raise refusal from error
-    if tokens.dtype.kind not in "iu" or tokens.shape[1:] != (context,) or ((tokens < 0) | (tokens >= kinds)).any():
+    if (
+        tokens.dtype.kind not in "iu"
+        or tokens.shape[1:] != (context,)
+        or ((tokens < 0) | (tokens >= vocabulary_size)).any()
+    ):
         raise refusal
     return tokens.astype(np.int64)

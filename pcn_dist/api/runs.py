@@ -69,6 +69,7 @@ def train(
             Job(settings, ranks, stopper, data=data, network=network).run()
             ranks.from_main(lambda: None)  # a barrier: the others must not open the run before it is written
         finally:
+            # The caller's process lives on, and may train again.
             ranks.leave(for_good=False)
     return TrainedModel(open_run(settings.run.dir, data=data, network=network, device=ranks.device))
 
@@ -88,8 +89,9 @@ def load(
         overrides: Changes to its config, as `key=value` strings or a dict from key to value.
         data: The data, if the run was given them from Python. Only `evaluate` needs them.
         network: The network, if the run was given one from Python. It is filled with the stored weights.
-        checkpoint: Which weights to take: "best", "healthy", "newest" or a batch's number. Unset, it takes the
-            latest.
+        checkpoint: Which weights to take: "best", "healthy", "newest" or a batch's number. The healthy one is the
+            last from before any sign of divergence. Unset, it takes the model that a finished or stopped run wrote,
+            or else the newest checkpoint.
 
     Returns:
         The trained model.

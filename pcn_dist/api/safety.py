@@ -24,7 +24,7 @@ class NotFinite(InputError, RunError):
 
 
 class Backup:
-    """A copy of all that a step changes: the weights, a hooked model's running statistics, and the optimizer's state.
+    """A copy of all that a step changes: the weights, batch norm's running statistics, and the optimizer's state.
 
     It covers the state of a caller's torch optimizer too.
     """

@@ -46,6 +46,6 @@ class Sampling:
         if self.top_k is not None:
             ranked[:, int(self.top_k) :] = 0
         if self.top_p < 1:
-            likelier = ranked.cumsum(1) - ranked
-            ranked[likelier >= self.top_p * ranked.sum(1, keepdim=True)] = 0
+            mass_of_likelier = ranked.cumsum(1) - ranked
+            ranked[mass_of_likelier >= self.top_p * ranked.sum(1, keepdim=True)] = 0
         return weights.scatter(1, order, ranked)

@@ -17,7 +17,7 @@ class History:
     """The course of inference. Row 0 is from before the first step, and row t from after step t.
 
     Attributes:
-        names: The terms of the energy: each prediction, and then each prior.
+        names: The terms of the energy: each prediction, and then each prior, which is a penalty on a latent.
         energies: The batch's mean of each term, as [steps + 1, names]. A `Trainer` with `track_energy=False` keeps
             only the first and last rows.
         latents: Each latent, as [steps + 1, samples, ...]. None unless `infer` was given `record=True`.
@@ -157,5 +157,5 @@ class State:
         return self._last_micro_batch
 
     def _is_predicted(self, node: str) -> bool:
-        # A hooked model lists no predictors, but its forward pass predicts every node after the input.
+        # A network of `from_module` lists no predictors, but its forward pass predicts every node after the input.
         return bool(self.network.predictors(node)) or (self.network.is_discriminative and node != INPUT)

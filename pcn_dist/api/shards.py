@@ -68,6 +68,7 @@ def _samples_before_padding(loader: Any, batch_size: int) -> int:
 
 
 def _stream_samples_before_padding(stream: Any, batch_size: int) -> int:
+    """Return what `_samples_before_padding` does, for an iterable data set that Accelerate has sharded."""
     if stream.drop_last:
         return 0
     if not hasattr(stream.dataset, "__len__"):

@@ -1,6 +1,9 @@
 """Opens a run's folder for use: rebuilds its network, loads the weights, and prepares new inputs as it was trained to.
 
 `TrainedModel` and the command line both ask their questions of a `StoredRun`.
+
+A *run* is one training, with its config and checkpoints. Its *experiment* holds the network, the config, and the
+`Description` of the training data, such as their shape and classes.
 """
 
 import logging
@@ -88,7 +91,10 @@ class StoredRun:
 
     @without_tf32()
     def map(self, inputs: Any, task: Callable[[Tensor, Noise], Tensor]) -> Tensor:
-        """Call `task` on the preprocessed inputs and their noise, batch by batch, and join its results on the CPU."""
+        """Call `task` on the preprocessed inputs and their noise, batch by batch, and join its results on the CPU.
+
+        The noise is all that is random in inference. Every sample gets the same, so no result depends on the batching.
+        """
         inputs = self.read(inputs)
         loader = self.experiment.loader
         batch_size = loader.size_in_order
@@ -120,12 +126,13 @@ def open_run(
     folder = RunFolder.existing(run_dir)
     config = with_stored_tokenizer(read_config(folder.config, overrides))
     model = folder.read_model(checkpoint)
+    # A run has the kind `CALLERS` if its network was passed from Python, and so cannot be built from its config.
     if network is not None and config.model.kind != CALLERS:
         raise InputError(f"The run in {folder.path} builds its own network, and takes no other.")
 
     device = device or device_for_use(config.train.device)
-    ranks = 1
-    network = network_for(config, model.description, ranks, memory_of_rank(device, ranks), network)
+    memory = memory_of_rank(device, 1)  # this process is the only rank
+    network = network_for(config, model.description, samples=1, memory=memory, given=network)
     if _layout_words(layout_of(config, network)) != _layout_words(model.layout):
         raise InputError(f"The run in {folder.path} was trained with another network.\n{model.layout}")
     assign_weights(network, model.weights, str(folder.path))

@@ -65,6 +65,7 @@ class TrainedModel:
             return scores.argmax(-1)
         if targets == "values":
             return scores
+        # Several labels to a sample: each is decided on its own.
         return (scores > 0.5).long()
 
     @default_torch_modes()

@@ -2,6 +2,9 @@
 
 It checks each batch, and hands it to an `Engine`. An engine is built for one set of weights, so the trainer builds a
 new one whenever the network has changed between steps. A *shard* is one rank's part of a batch.
+
+*Clamps* are a batch as the engine takes it: the input and the label, which inference holds fixed, and the batch's
+noise. *Moments* are the optimizer's state for a weight, such as Adam's running means.
 """
 
 import copy
@@ -56,12 +59,12 @@ _OPTIMIZER_KEYS = (
 class _Fingerprint(NamedTuple):
     """All that an engine assumes of its network. When this changes, the trainer needs a new engine."""
 
-    weights: list[tuple[int, bool, int, torch.Size]]
+    weights: list[tuple[int, bool, int, torch.Size]]  # id, requires_grad, address and shape
     buffers: list[tuple[str, int]] | None  # only compiled graphs hold on to these
-    predictions: list[tuple[int, float]]
+    predictions: list[tuple[int, float]]  # id and precision weight
     priors: dict[str, Any]
     module_modes: list[bool]
-    hooked_layout: int | None
+    hooked_layout: int | None  # changes when a network of `from_module` has found its latents anew
 
 
 class Trainer:
@@ -197,6 +200,7 @@ class Trainer:
             accumulated, metrics = accumulation.end(self._engine, clamps, sizes, rate)
             if self._undo and not self._backup.is_finite(metrics.inference_energies()):
                 if LABEL in clamps.fixed:
+                    # Called only for its check: a wrong label explains the failure better than divergence does.
                     adapter_for(self.network).read_labels(y, len(clamps.example), check="refuse")
                 raise not_finite(self._inference, rate, metrics.inference_energies())
         except BaseException:
@@ -269,6 +273,7 @@ class Trainer:
         self._accumulation = Accumulation()
 
     def _fits_optimizer(self, optimizer_state: Mapping[str, Any]) -> bool:
+        """Whether a saved state comes from the kind of optimizer in use: torch's, or the same built-in one."""
         is_of_torch = "param_groups" in optimizer_state
         if self._optimizer is not None:
             return is_of_torch
@@ -372,6 +377,7 @@ class Trainer:
             if self._learning.nudging != "none" or self._learning.rule == "backprop":
                 raise InputError("Nudging and backprop take no latents=.")
 
+        # A prepared loader pads its last batch. `counted` is 1 for a real sample, and 0 for padding.
         counted = None
         if shard.is_padded:
             weight = next(net.parameters())
@@ -401,6 +407,7 @@ class Trainer:
         _, stats, last = accumulated
         assert stats is not None and last is not None
         if self._engine.compiler is not None:
+            # The next batch overwrites the outputs of a CUDA graph, and the caller may keep this state.
             last, stats = self._engine.compiler.lasting((last, stats))
         if last.samples == samples or self._micro_batch is None:
             return State(last)
