@@ -9,6 +9,9 @@ The *energy* is the sum of the prediction errors, which inference and learning s
 
 What has been seen so far is kept in a `Health`, which is stored with each checkpoint. A *phase* is `inference` or
 `learning`, which are also the config sections that hold the two rates.
+
+Under a *nudged loss* the energy holds the label's loss times a small β of either sign, so the loss is watched in its
+place from batch to batch.
 """
 
 import logging
@@ -105,6 +108,7 @@ class HealthCheck:
         health = replace(health, first_energy=first_level)
         self._watch_inference(health, batch, before, after, first_level)
         self._watch_learning(health, batch, level, first_level)
+        # `streak` counts the latest batches in a row that exploded. Here that is all of them.
         was_never_well = health.streak == batch
         if health.streak >= (_PATIENCE_IF_NEVER_WELL if was_never_well else _PATIENCE):
             raise self._streak_error(health, batch)
@@ -244,7 +248,7 @@ def _rate_of(config: Config, phase: str) -> Any:
 
 
 def _needs_no_rate(config: Config) -> bool:
-    """Whether inference takes secant rates. It is then β that says how far the latents move."""
+    """Whether inference chooses its own step sizes. `learning.beta` then says how far the latents move."""
     return config.inference.optimizer == "secant" or config.inference.method == "inversion"
 
 

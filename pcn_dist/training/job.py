@@ -81,6 +81,7 @@ class Job:
             folder.release()
 
     def _check_that_ranks_agree(self) -> None:
+        """Refuse ranks with different settings. They are probably separate runs that a launcher has joined."""
         settings = (self.config.run.seed, repr(self.config.inference), repr(self.config.learning))
         if len(set(self.ranks.from_all(settings))) > 1:
             raise InputError(
@@ -210,6 +211,7 @@ class Job:
 
     def _start_recording(self, loop: Loop, start: Checkpoint, folder: RunFolder) -> None:
         """Give rank 0's loop its recorder, and tell the stopper how to end the run."""
+        # A run that has not yet trained has no optimizer state to store.
         optimizer_state = loop.engine.optimizer.state() if start.moments else {}
         with self.stopper.writing:
             with loop.snapshots.session(optimizer_state):

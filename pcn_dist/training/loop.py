@@ -9,6 +9,8 @@ All ranks must catch up and stop at the same batch. They agree on that through a
 the ranks along with the gradients, and so costs no collective of its own.
 
 A batch's `index` counts from 0, and its `number` from 1.
+
+A *snapshot* is a checkpoint that is held in the host's memory, from which a sudden stop can still save the run.
 """
 
 import contextlib
@@ -156,6 +158,7 @@ class Loop:
         return True
 
     def _launch(self, batch: Batch) -> _LaunchedBatch:
+        """Queue a batch's training step, and the copy of its metrics to the host. It waits for neither."""
         scheduled_batches = self.config.train.epochs * self.batches_per_epoch
         rate = scheduled_rate(self.config.learning, batch.index, scheduled_batches)
         outcome = self.experiment.train_on(self.engine, batch, rate, self._signal_to_send)
@@ -170,6 +173,7 @@ class Loop:
     def _account(self, batch: _LaunchedBatch, *, is_current: bool) -> None:
         """Read a batch's metrics, check them and log them. After a current batch, also evaluate and save if due."""
         metrics = batch.metrics.read()
+        # `metrics.ranks` counts the ranks that took part in the batch. This raises if one was missing.
         self.ranks.confirm(metrics.ranks)
         self._receive_signal(round(metrics.signal))
         weight_norm = self.engine.optimizer.weight_norm().item() if is_current else 0.0
@@ -202,7 +206,7 @@ class Loop:
             self.ranks.clock.lap()  # these collectives are no part of the next batch
 
         # The stopper's thread must see either all of this batch or none of it.
-        may_save = optimizer_state is not None or not is_healthy(health, batch.number)
+        may_save = optimizer_state is not None or not is_healthy(health, batch.number)  # trouble saves a way back
         with self.stopper.writing, self.snapshots.session(optimizer_state) if may_save else contextlib.nullcontext():
             self.position.batches = batch.number
             self.position.samples += batch.size
@@ -227,6 +231,7 @@ class Loop:
     # When to catch up.
 
     def _signal_to_send(self) -> float:
+        """Return what this rank asks of the others, as a sum of `_STOP`, `_SNAPSHOT` and `_CATCH_UP`."""
         signal = 0
         if self.stopper.is_requested:
             signal += _STOP
@@ -242,6 +247,7 @@ class Loop:
         """Note what the ranks ask for. A request for a snapshot or a stop stands until it is met."""
         self._snapshot_requested |= bool(signal & _SNAPSHOT)
         self._catch_up_requested = bool(signal & _CATCH_UP)
+        # Several ranks' stops add up, so this part is no single bit.
         self._stop_requested |= signal >= _STOP
 
     def _must_catch_up(self, number: int) -> bool:
@@ -333,6 +339,7 @@ class Loop:
         return scores
 
     def _evaluate(self, dataset: Dataset, split: str) -> Evaluation:
+        """Score the network on a split, and raise `Diverged` if any score is not finite."""
         evaluation = evaluate(self.experiment, dataset, split)
         if not math.isfinite(sum(evaluation.metrics.values())):
             raise self._check_health.error(self.position.batches + 1, "inference")

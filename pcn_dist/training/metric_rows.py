@@ -54,6 +54,7 @@ def batch_row(
         row["train/energy_after_learning"] = float(metrics.learning[-1].sum())
 
     network = experiment.network
+    # An amortised prediction only gives a latent its starting value, and is no part of the energy.
     amortised = [name for name, prediction in network.predictions.items() if prediction.amortised]
     for name, energy in zip(network.energy_names, settled_energies, strict=True):
         if name not in amortised:

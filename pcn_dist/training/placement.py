@@ -15,7 +15,11 @@ from pcn_dist.training.snapshots import Snapshots
 
 
 class Placement:
-    """The steps of a job that `learning.sync: fsdp` takes differently. Every rank calls each, in this order."""
+    """Builds the network, finds its checkpoint, and puts both on each rank's device.
+
+    These are the steps that `ShardedPlacement` overrides for `learning.sync: fsdp`. Every rank calls each, in this
+    order.
+    """
 
     def __init__(self, config: Config, ranks: Ranks, folder: RunFolder) -> None:
         self.config = config

@@ -70,10 +70,11 @@ class Progress:
 
 
 def _describe_batch(row: Mapping[str, Any]) -> str:
-    """Return the epoch, the feed-forward loss if there is one, and an energy that does not follow the nudge's sign."""
+    """Return the epoch, the feed-forward loss if there is one, and the energy."""
     parts = [f"epoch {row['epoch']}"]
     if "train/loss" in row:
         parts.append(f"loss {row['train/loss']:.4g}")
+    # A nudged loss enters the energy times β, whose sign may flip between batches. Dividing by β undoes that.
     if ENERGY_OVER_BETA in row:
         parts.append(f"energy/beta {row[ENERGY_OVER_BETA]:.4g}")
     else:

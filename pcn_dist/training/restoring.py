@@ -1,4 +1,8 @@
-"""Brings the checkpoint that rank 0 has opened to every rank, one tensor at a time."""
+"""Brings the checkpoint that rank 0 has opened to every rank, one tensor at a time.
+
+At first the ranks get only an *outline*: each tensor's shape and dtype, on the meta device. The *moments* are the
+optimizer's state.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -48,6 +52,8 @@ def restore_weights(network: Network, checkpoint: Checkpoint, origin: str) -> No
 
 
 def _sent_from_main(ranks: Ranks, outline: Mapping[str, Tensor], on_main: Mapping[str, Tensor]) -> LazyTensors:
+    """Return tensors that are each broadcast from rank 0 when asked for. Only rank 0 fills `on_main`."""
+
     def receive(name: str) -> Tensor:
         if ranks.is_main:
             tensor = on_main[name].detach().cpu().contiguous()

@@ -60,6 +60,7 @@ def load_weights_alone(network: Network, model: ModelConfig) -> None:
 
 
 def _load(network: Network, model: ModelConfig) -> StoredWeights:
+    """Copy the weights that `model.weights` names into the network, and return all that their file holds."""
     assert model.weights is not None
     stored = read_weights(Path(model.weights))
     try:
@@ -100,6 +101,7 @@ def _differences_in_settings(stored: StoredWeights, settings: dict[str, Any]) ->
 def _differences_in_data(before: Description, now: Description, config: DataConfig) -> list[str]:
     """Describe how the inputs are now scaled differently, or the outputs stand for other classes."""
     differences = []
+    # `white` is the value that inputs are divided by, such as 255, or None if they are fed as they are.
     if config.scale is None and (before.white is None) != (now.white is None):
         differences.append(f"data.scale was {before.white or 'none'} and is now {now.white or 'none'}")
     if config.normalize and len(before.mean) == len(now.mean) and _have_statistics_moved(before, now):

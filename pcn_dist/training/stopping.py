@@ -158,6 +158,7 @@ class ProcessStopper(Stopper):
         return self._has_file(STOP_NOW) or has_launcher_died
 
     def _tell_other_ranks(self) -> None:
+        """Create the file `STOP_NOW`, since the signal may have reached only this rank."""
         with self.writing, contextlib.suppress(OSError):
             if self._folder is not None and not self._is_closed:
                 (self._folder / STOP_NOW).touch()

@@ -16,6 +16,8 @@ measured with its positive sign, and again with its negative one, as `negative_n
 Measuring changes no weight, running statistic or random generator. It holds one micro-batch and one update on the
 device at a time, as training does. Backprop's update waits in a temporary file. Under `learning.sync: fsdp` a rank
 holds only its shards of either.
+
+To *nudge* is to let the label pull only weakly, with a strength β. A *centred* nudge uses both signs of β in training.
 """
 
 import logging
@@ -97,6 +99,7 @@ def describe_inference(experiment: Experiment, dataset: Dataset) -> dict[str, fl
     network = experiment.network
     if experiment.config.learning.rule == "backprop":
         return {RESIDUAL: 1.0}
+    # With no label clamped, a forward pass leaves no error, so steps of inference would change nothing.
     answers_in_one_pass = network.is_discriminative and not network.latent_priors
     if LABEL not in network.shapes or answers_in_one_pass or network.remembered:
         return {}
@@ -240,17 +243,18 @@ def _inner_products(gradient: Tensor, backprop_gradient: Tensor) -> Tensor:
 
 def _cosine(products: Tensor) -> float:
     """Return the cosine. It is 1 for equal updates, even if both are zero, and 0 if only one is."""
-    local, backprop, difference, mixed = products
-    if difference == 0:
+    update_squared, backprop_squared, difference_squared, dot = products
+    if difference_squared == 0:
         return 1.0
-    return (mixed / (local.sqrt() * backprop.sqrt())).nan_to_num().clamp(-1, 1).item()
+    return (dot / (update_squared.sqrt() * backprop_squared.sqrt())).nan_to_num().clamp(-1, 1).item()
 
 
 def _distance(products: Tensor) -> float:
-    _, backprop, difference, _ = products
-    if difference == 0:
+    """Return |update - backprop's| / |backprop's|, from what `_inner_products` returns."""
+    _, backprop_squared, difference_squared, _ = products
+    if difference_squared == 0:
         return 0.0
-    return _as_json_number((difference / backprop).sqrt())
+    return _as_json_number((difference_squared / backprop_squared).sqrt())
 
 
 def _as_json_number(value: Tensor) -> float:

@@ -46,6 +46,7 @@ def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
     scorer = _BatchScorer(experiment, dataset.train)
     totals = _sum_over_split(experiment, dataset, name, scorer)
     count = int(totals.pop("count"))
+    # A network with no label node is scored by a linear probe, on only those samples that have a label.
     labelled_count = max(float(totals.pop("probed", count)), 1)
 
     scores: dict[str, float] = {"count": count}
@@ -106,7 +107,7 @@ class _BatchScorer:
         network = self._experiment.network
         noise = Noise(batch.initial, batch.keys)
         yield "count", len(batch.labels)
-        if network.remembered:
+        if network.remembered:  # a recurrent network is scored on its forecasts
             yield from self._forecast_sums(batch, noise)
             return
         settled = self._experiment.tasks.perceive(batch.inputs, noise)
@@ -129,6 +130,7 @@ class _BatchScorer:
         yield "repeat_frame_mse", _squared_error(frames[:, :-1], frames[:, 1:])
 
     def _label_sums(self, outputs: Tensor, batch: Batch, noise: Noise) -> _Sums:
+        """Yield the sums that score the label node's `outputs`, by the kind of targets."""
         experiment = self._experiment
         targets = experiment.description.targets
         if targets == "tokens":
@@ -156,6 +158,7 @@ class _BatchScorer:
 
 
 def _class_sums(scores: Tensor, labels: Tensor) -> _Sums:
+    """Yield the top-1 and top-3 hits and, unless the classes are too many, the confusion matrix."""
     yield from _top_hits("", scores, labels)
     classes = scores.shape[1]
     if classes <= _MAX_CONFUSION_CLASSES:
@@ -184,6 +187,7 @@ def _multi_label_sums(scores: Tensor, labels: Tensor) -> _Sums:
     false_negatives = (~predicted & true).sum(0)
     yield "outcomes", torch.stack([true_positives, false_positives, false_negatives])
     is_right = predicted == true
+    # A comparison hides NaN. This term brings it into the score, without waiting for the device.
     nan_unless_finite = 0 * scores.sum()
     yield "accuracy", widened(is_right).mean(1).sum() + nan_unless_finite
     yield "exact_match", is_right.all(1).sum()

@@ -72,7 +72,7 @@ def config_for_training(
     if network is not None:
         model = raw.get("model") or {}
         raw["model"] = {key: value for key, value in model.items() if key in _KEYS_OF_STARTING_WEIGHTS}
-        raw["model"]["kind"] = CALLERS
+        raw["model"]["kind"] = CALLERS  # the value that stands for something passed from Python
     if network is not None and adapter_for(network).wraps_model:
         _add_module_defaults(raw)
 

@@ -149,7 +149,11 @@ def noise_source(network: Network, inference: InferenceConfig, seed: int) -> Noi
 
 
 def nudge_of(learning: LearningConfig, seed: int, batch: int) -> float | None:
-    """Return the signed β with which this batch's output is nudged toward its label, or None with no nudging."""
+    """Return the signed β with which this batch's output is nudged toward its label, or None with no nudging.
+
+    To nudge is to let the label pull only weakly, with the strength β. A centred nudge uses both signs: in turn if it
+    scales the loss, and else at random.
+    """
     if learning.rule == "backprop" or learning.nudging == "none":
         return None
     if learning.nudging != "centred":
@@ -239,6 +243,7 @@ def _prepare_in_alphabet_of(weights: Path, config: DataConfig) -> Path:
 
 
 def _needs_labels(model: ModelConfig, network: Network | None) -> bool:
+    """Whether the model has a label node. Unless a caller gave the `network`, its config must tell."""
     if network is not None:
         return LABEL in network.shapes
     if model.kind == "graph":
@@ -247,6 +252,7 @@ def _needs_labels(model: ModelConfig, network: Network | None) -> bool:
 
 
 def _warn_of_large_inputs(config: DataConfig, data: Description) -> None:
+    """Warn if nothing scales the inputs, and their usual values are far above 1."""
     is_scaled = data.white is not None or config.scale is not None or config.normalize
     if is_scaled or data.token_names:
         return

@@ -48,7 +48,8 @@ def hooked_network(config: ModelConfig, data: Description, seed: int, stored_cop
     mask_padding(model, data)
     example = Example({INPUT: inputs}, {})
     label_error = config.label_error or "softmax"
-    # Stored runs must keep their latents and must open. So folded blocks need `model.at`, and nothing is refused.
+    # Stored runs must keep their latents and must open. So a block that folds the samples into another axis needs
+    # `model.at`, and a loss of the model's own that training drops draws only a warning.
     network = HookedNetwork(model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
     remark = dropped_losses(network)
     if remark:

@@ -47,6 +47,7 @@ def _keys_of_run(config: Config) -> Keys | None:
 
 
 def _keys_of_model(name: str, given: Collection[str]) -> Keys:
+    """Return the `data` keys that the model states. Where it states none, the user must have `given` them."""
     source = find_source(name)
     if source.is_timm:
         return image_keys.from_timm(source.record["pretrained_cfg"])

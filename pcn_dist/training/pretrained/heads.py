@@ -43,7 +43,7 @@ def transformers_outputs(source: Source) -> list[str]:
 
 
 def choose_rows(outputs: Sequence[str], data: Description) -> list[int] | None:
-    """Return the head's row for each of the data's classes, or None unless it knows them all. Log what follows."""
+    """Return the head's row for each of the data's classes, or None unless it knows them all. Log the choice."""
     spellings = [str(name).casefold() for name in outputs]
     wanted = [name.casefold() for name in data.classes]
     if len(set(wanted)) == len(wanted) and all(spellings.count(name) == 1 for name in wanted):

@@ -87,6 +87,7 @@ def _statistics(settings: Mapping[str, Any]) -> Keys:
 
 
 def _geometry(settings: Mapping[str, Any]) -> Keys:
+    """Return the keys that resize and crop as a processor with these settings does. It may do neither."""
     size = settings.get("size") or {}
     if not settings.get("do_resize") or not (size.get("height") or size.get("shortest_edge")):
         return {}

@@ -42,6 +42,7 @@ def _check_vocabulary(model: Any, kinds: int) -> None:
 
 
 def _check_context(model: Any, context: int) -> None:
+    """Refuse a `context` beyond the model's positions, or only warn if the model still runs on it."""
     positions = getattr(model.config, "max_position_embeddings", None)
     if not isinstance(positions, int) or positions < 1 or context <= positions - _RESERVED_POSITIONS:
         return
@@ -52,13 +53,14 @@ def _check_context(model: Any, context: int) -> None:
     if context <= positions:
         return
     # Rotary positions go on for ever, though the model has not seen the later ones. A table of positions ends.
-    if getattr(model.config, "rope_parameters", None) or _runs_on(model, context):
+    if getattr(model.config, "rope_parameters", None) or _accepts_length(model, context):
         log.warning(f"data.context is {context:,}, but the model was trained on at most {positions:,} tokens at once.")
     else:
         raise InputError(f"data.context is {context:,}, but the model has only {positions:,} positions. Lower it.")
 
 
-def _runs_on(model: Any, context: int) -> bool:
+def _accepts_length(model: Any, context: int) -> bool:
+    """Whether a forward pass on `context` tokens succeeds."""
     token = 1 if getattr(model.config, "pad_token_id", None) == 0 else 0
     try:
         with torch.no_grad(), in_mode(model, is_training=False):
@@ -71,6 +73,7 @@ def _runs_on(model: Any, context: int) -> bool:
 def _add_attention_mask(
     pad_token: int, model: nn.Module, args: tuple[Any, ...], keywords: dict[str, Any]
 ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
+    """Add a mask of the padding to a call's keywords. It is a forward pre-hook."""
     if len(args) != 1 or "attention_mask" in keywords:
         return None  # a caller of the trained model has said what to mask
     return args, {**keywords, "attention_mask": _attention_mask(args[0], pad_token)}

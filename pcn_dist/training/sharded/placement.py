@@ -3,6 +3,9 @@
 Rank 0 builds the model with its weights in a temporary file, and the other ranks build it on the meta device. Once it
 is sharded, rank 0 sends the weights one at a time, and each rank keeps its own rows. From a sharded checkpoint, each
 rank reads its rows itself.
+
+A *twin* is another rank's copy of rank 0's network, without the weights' values. A *unit* is a module whose weights
+FSDP2 gathers together. Under `paging`, rank 0's parameters lie in the temporary file, and not in memory.
 """
 
 import contextlib
@@ -87,7 +90,7 @@ class ShardedPlacement(Placement):
     def on_device(self, network: Network, start: Checkpoint) -> Network:
         assert isinstance(network, HookedNetwork)
         ranks = self.ranks
-        copies = [list(range(ranks.size))]
+        copies = [list(range(ranks.size))]  # for each whole copy of the model, the ranks that share it
         if self.config.learning.shard_over == "node":
             copies = copies_by_node(ranks.from_all(ranks.node))
         move_weights_to_meta(network.model)
@@ -150,6 +153,7 @@ class ShardedPlacement(Placement):
             )
 
     def _check_fit(self, state: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> None:
+        """Raise an `InputError` unless the model's tensors and the stored ones have the same names and shapes."""
         shapes = {(name, tensor.shape) for name, tensor in state.items()}
         stored_shapes = {(name, tensor.shape) for name, tensor in stored.items()}
         misfits = sorted({name for name, _ in shapes ^ stored_shapes})

@@ -3,6 +3,8 @@
 Rank 0 still decides. Within a *session* it tells the other ranks each time that it takes or saves a snapshot, and they
 do their part. Sessions have a process group of their own, on the host, and a rank enters one only while it holds
 `Stopper.writing`. So the stopper's thread can end the run while the main thread is still inside a batch.
+
+A *snapshot* is a checkpoint that is held in the host's memory.
 """
 
 import contextlib
@@ -57,18 +59,18 @@ class ShardedSnapshots(Snapshots):
         except RankLost:
             raise
         except (InputError, RunError) as error:
-            self._pass_on(error)
+            self._broadcast(error)
             raise
-        self._pass_on(_DONE)
+        self._broadcast(_DONE)
 
     def take(self, optimizer_state: Mapping[str, Tensor]) -> None:
-        self._pass_on(_TAKE)
+        self._broadcast(_TAKE)
         super().take(optimizer_state)
 
     def save(self, checkpoint: Checkpoint, keep: int) -> None:
         checkpoints = self._folder.checkpoints
         shards = checkpoints.new_shards_folder(checkpoint.position.batches)
-        self._pass_on(shards)
+        self._broadcast(shards)
         checksums = self._write(shards)
         checkpoints.save_sharded(checkpoint, shards, checksums, keep)
 
@@ -77,7 +79,7 @@ class ShardedSnapshots(Snapshots):
         state = self._network.state_dict()
 
         def gather(name: str) -> Tensor:
-            self._pass_on(_Gather(name))
+            self._broadcast(_Gather(name))
             return _whole(state[name])
 
         self._folder.write_model(replace(checkpoint, weights=LazyTensors(outline_of(state), gather)))
@@ -101,7 +103,7 @@ class ShardedSnapshots(Snapshots):
             if not ends_run:
                 raise StopUnderWay
 
-    def _pass_on(self, order: object) -> object:
+    def _broadcast(self, order: object) -> object:
         """Return rank 0's order on every rank."""
         orders = [order]
         with self._ranks.reporting_lost_ranks():
@@ -111,12 +113,12 @@ class ShardedSnapshots(Snapshots):
     def _follow(self, optimizer_state: Mapping[str, Tensor] | None) -> None:
         """Do as rank 0 says until it is done."""
         state: Mapping[str, Tensor] = {}
-        while (order := self._pass_on(None)) != _DONE:
+        while (order := self._broadcast(None)) != _DONE:
             if isinstance(order, Exception):
                 raise order
             if isinstance(order, _Gather):
                 state = state or self._network.state_dict()
-                _whole(state[order.name])
+                _whole(state[order.name])  # a collective, whose result only rank 0 needs
             elif isinstance(order, Path):
                 self._write_for_main(order)
             else:
@@ -132,6 +134,7 @@ class ShardedSnapshots(Snapshots):
             return  # rank 0 has the same error, and passes it on
 
     def _write(self, shards: Path) -> dict[str, str]:
+        """Write this rank's shards of the snapshot into a folder, and return the checksums. Every rank calls it."""
         try:
             return write_shards(shards, self._weights | self._moments, self._group)
         except RunError:
