@@ -45,10 +45,10 @@ def check_ranks(ranks: Ranks) -> Finding:
     if ranks.device.type == "cuda":
         device_id = str(torch.cuda.get_device_properties(ranks.device).uuid)
     device_count = len(set(ranks.from_all(device_id)))
-    answers = ranks.sum(torch.ones(1, device=ranks.device)).item()
-    if answers != ranks.size or device_count < ranks.size:
+    ranks_reached = ranks.sum(torch.ones(1, device=ranks.device)).item()
+    if ranks_reached != ranks.size or device_count < ranks.size:
         problem = (
-            f"{answers:g} of {ranks.size} answered, on {device_count} devices. "
+            f"{ranks_reached:g} of {ranks.size} answered, on {device_count} devices. "
             "Start one rank for each GPU, as slurm/train.sbatch does."
         )
         return Finding("ranks", passed=False, text=problem)

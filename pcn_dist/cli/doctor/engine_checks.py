@@ -56,6 +56,7 @@ class _Trial:
         return self._weights() - before
 
     def seconds_per_batch(self) -> float:
+        """Train on the batch many times, and return the mean time of one."""
         started = time.perf_counter()
         for _ in range(_TIMED_BATCHES):
             self._train(rate=0.01)

@@ -13,7 +13,7 @@ from pcn_dist.errors import InputError, RunError
 from pcn_dist.numerics.products import Precision
 from pcn_dist.training.experiment.config import Config
 
-_LARGE_MODEL = 10**9  # multiply-adds a sample
+_LARGE_MODEL_MULTIPLY_ADDS = 10**9  # for each sample
 
 
 def examine(config: Config, *, with_compiling: bool) -> bool:
@@ -42,6 +42,7 @@ def examine(config: Config, *, with_compiling: bool) -> bool:
 
     if ranks.is_main:
         print(f"{failures} of the checks failed." if failures else "All checks passed.", flush=True)
+    # No rank leaves before all have come this far.
     ranks.roll_call()
     ranks.leave()
     return failures == 0
@@ -71,7 +72,7 @@ def _chosen_precision(ranks: Ranks, config: Config) -> Precision:
     """Return the precision in which a new run of a large model would train."""
     if config.train.precision != "auto":
         return config.train.precision
-    return preferred_precision(ranks, _LARGE_MODEL)
+    return preferred_precision(ranks, _LARGE_MODEL_MULTIPLY_ADDS)
 
 
 def _check_compiling_once_a_node(ranks: Ranks) -> Finding:

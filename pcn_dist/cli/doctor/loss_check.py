@@ -1,4 +1,7 @@
-"""A check of `PredictiveCodingLoss` on this device: a small transformer's gradient, against fp32 on the CPU."""
+"""A check of `PredictiveCodingLoss` on this device: a small transformer's gradient, against fp32 on the CPU.
+
+β is the strength with which the loss pulls on the hidden activities. Its sign alternates from call to call.
+"""
 
 import copy
 
@@ -52,7 +55,7 @@ def _gradients(model: GPT, tokens: Tensor, precision: Precision) -> list[Tensor]
     criterion = PredictiveCodingLoss(model)
     scale = _FP16_SCALE if precision == "fp16" else 1.0
     gradients = []
-    for _ in range(2):
+    for _ in range(2):  # the criterion flips the sign of β at each call
         with torch.autocast(tokens.device.type, PRODUCT_DTYPES[precision], enabled=precision != "fp32"):
             loss = criterion(lambda: F.cross_entropy(model(tokens[:, :-1]).flatten(0, 1), tokens[:, 1:].flatten()))
         (loss * scale).backward()

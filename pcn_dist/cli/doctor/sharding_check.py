@@ -32,9 +32,10 @@ def check_sharding(ranks: Ranks, run_dir: Path) -> Finding:
     whole, inputs = _model_and_inputs(ranks)
     model = copy.deepcopy(whole)
     move_weights_to_meta(model)
-    copies = copies_by_node(ranks.from_all(ranks.node))
+    copies = copies_by_node(ranks.from_all(ranks.node))  # for each whole copy of the model, the ranks that share it
+    linear_layers = ["0", "2"]  # by their names in the `nn.Sequential`. FSDP2 gathers each on its own.
     with without_tf32(), ranks.reporting_lost_ranks():
-        sharding = Sharding(model, ["0", "2"], mesh_of(ranks, copies), ranks.device, LearningConfig())
+        sharding = Sharding(model, linear_layers, mesh_of(ranks, copies), ranks.device, LearningConfig())
         for name, weight in whole.named_parameters():
             sharding.fill(sharding.weights[name], weight)
         with sharding.summing_gradients(None, counts=True, is_last=True):

@@ -56,10 +56,10 @@ class Comparison:
     def write_page(self, path: Path) -> None:
         """Write a page with the table, and a figure for each metric. The legends refer to the table's row numbers."""
         # The scores come before the settings, which may be too many for the screen.
-        seeds = self.header.index("seeds")
-        table = _html_row(["row", *self.header[seeds:], *self.header[:seeds]], tag="th")
+        seeds_column = self.header.index("seeds")
+        table = _html_row(["row", *self.header[seeds_column:], *self.header[:seeds_column]], tag="th")
         for number, cells in enumerate(self.rows, start=1):
-            table += _html_row([str(number), *cells[seeds:], *cells[:seeds]], tag="td")
+            table += _html_row([str(number), *cells[seeds_column:], *cells[:seeds_column]], tag="td")
         pictures = "".join(html.figure(caption, html.png(figure)) for caption, figure in self._captioned_figures())
         body = f'<div class="grid"><table>{table}</table></div>\n<main>{pictures}</main>'
         write_text(path, html.page("Comparison", body))
@@ -134,7 +134,7 @@ def _read_curves(folder: RunFolder) -> Curves:
         for key, value in row.items():
             if key in _TRAINING_METRICS or key in INFERENCE_MEASURES or (is_score(key) and not key.endswith("top3")):
                 points_by_key.setdefault(key, []).append((row["batch"], value))
-    # Under a centred nudge the energy takes each sign in turn, and its curve would show nothing else.
+    # Under `learning.nudging: centred` the energy may flip its sign at every batch. Its curve would show nothing else.
     first_energies = [energy for _, energy in points_by_key.get(_ENERGIES[0], [])[:2]]
     if math.prod(first_energies) < 0:
         for key in _ENERGIES:

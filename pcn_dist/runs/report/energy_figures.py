@@ -1,5 +1,8 @@
 """Draws the report's figures of the energy. A function that may return None does so where there is nothing to show.
 
+The *energy* is the cost of all layers' prediction errors. In each batch inference lowers it by moving the hidden
+activities, and learning then by moving the weights.
+
 `traces` is an array of [batches, steps, predictions]: the energy of each prediction after each step of inference and
 then of learning, as `layout` describes.
 

@@ -2,6 +2,9 @@
 
 A function that may return None does so where the run has nothing to show. `rows` are the lines of the run's
 `metrics.jsonl`.
+
+The *residual* is the share of the energy's gradient that inference leaves. The *cosine* and the *distance* compare the
+weights' update with backprop's. A *prediction*, in a figure by layer, is one layer of the network.
 """
 
 from collections.abc import Callable, Mapping, Sequence

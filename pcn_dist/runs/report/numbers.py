@@ -1,4 +1,8 @@
-"""Tells from a metric's key, such as `test/top1`, what kind of number it is and so how to show it."""
+"""Tells from a metric's key, such as `test/top1`, what kind of number it is and so how to show it.
+
+To *nudge* is to let the label pull on the network only weakly, with a strength β. A *centred* nudge uses both signs of
+β. The *settled* energy is the sum of the prediction errors after inference.
+"""
 
 # What inference did. `training.evaluation.inference_effect` defines and measures these.
 RESIDUAL = "inference_residual"

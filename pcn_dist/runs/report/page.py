@@ -81,8 +81,8 @@ def write_report(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, byt
     with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
         plots = _plot_metrics(rows, summary) | _plot_energies(folder, rows)
         pictures = {name: html.png(figure) for name, figure in plots.items() if figure is not None}
-        exhibits, classes = _draw_exhibits(folder)
-    pictures |= exhibits
+        exhibit_pictures, classes = _draw_exhibits(folder)
+    pictures |= exhibit_pictures
 
     headline = {key: value for key, value in summary.items() if _is_headline(key)}
     job = {key: value for key, value in summary.items() if key not in headline}
@@ -109,6 +109,7 @@ def _read_rows(folder: RunFolder) -> list[dict[str, Any]]:
 
 
 def _plot_metrics(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -> dict[str, Figure | None]:
+    """Return the figures of the losses, scores, inference and time, by their names in `_CAPTIONS`."""
     evaluations = [row for row in rows if "test/count" in row or "validation/count" in row]
     return {
         "losses": figures.losses(rows),
@@ -125,6 +126,7 @@ def _plot_metrics(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any])
 
 
 def _plot_energies(folder: RunFolder, rows: Sequence[Mapping[str, Any]]) -> dict[str, Figure | None]:
+    """Return the figures of the trace file, which holds each batch's energies step by step."""
     stored = read_traces(folder.traces)
     if stored is None:
         return {}
