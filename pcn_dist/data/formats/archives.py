@@ -95,6 +95,7 @@ def _zip_name(member: zipfile.ZipInfo) -> str:
     if member.flag_bits & _ZIP_UTF8_FLAG:
         return member.filename
     try:
+        # Without the flag, `zipfile` has decoded the name as cp437. This undoes that.
         return member.filename.encode("cp437").decode()
     except UnicodeError:
         return member.filename

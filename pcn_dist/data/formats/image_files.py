@@ -42,6 +42,7 @@ class ImageForm:
             raise InputError(f"{name} has {channels} channels or pages, but the other images have {self.shape[0]}.")
 
     def _in_common_depth(self, pixels: np.ndarray, file: ImageFile) -> np.ndarray:
+        """Check the channels, and return bytes as they are. A deep image becomes float32, in 0..255 if `is_8_bit`."""
         self.check_channels(len(pixels), file)
         if pixels.dtype == np.uint8:
             return pixels

@@ -30,7 +30,7 @@ class SplitImages(NamedTuple):
     kept: np.ndarray  # which of the split's files each image is
 
     def with_labels(self, origin: str, labels: np.ndarray | None, is_labelled: np.ndarray | None) -> SourceSplit:
-        """Return the split. The labels are those of all its files, and the corrupt ones' are dropped here."""
+        """Return the split with its labels. `labels` has one for every file, and those of corrupt files are dropped."""
         if labels is not None:
             labels = labels[self.kept]
         if is_labelled is not None:
@@ -110,6 +110,7 @@ def decode_files(files: ImageFiles, title: str, reading: Reading, rows: np.ndarr
     if rows is not None:
         files = replace(files, kept=files.kept[rows])
 
+    # `decode` takes each chunk's inputs and labels. Image files bring no labels.
     def read_rows(part: slice) -> tuple[np.ndarray, None]:
         try:
             return files[range(part.start, part.stop)], None

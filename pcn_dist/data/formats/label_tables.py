@@ -77,6 +77,7 @@ def label_files(splits: Mapping[str, FolderSamples], root: Path, others: Sequenc
     rows: dict[str, _Row] = {}
     for table in tables:
         rows |= table.rows
+    # The splits of which a table names at least one file.
     listed = {split: paths for split, paths in unlabelled.items() if any(path in rows for path in paths)}
     is_one_folder = list(splits) == ["train"] and "train" in listed
     if is_one_folder and any(row.split for row in rows.values()):
@@ -246,6 +247,7 @@ def _find_target_columns(header: Sequence[str], taken: Sequence[int | None], pat
 
 
 def _split_of_line(line: Sequence[str], split_column: int | None) -> str | None:
+    """Return the split that a line of the table names, if any. `holdout` and the like mean `test`."""
     if split_column is None:
         return None
     split = names.split_of(line[split_column])

@@ -91,6 +91,7 @@ def _array_by_split(roles: Mapping[str, str | None], role: str, origin: str) -> 
 
 
 def _how_to_choose(name: str, rival: str) -> str:
+    """Return advice for two arrays that claim one place, with a word of `name` that tells them apart."""
     telling_words = set(names.words_of(name)) - set(names.words_of(rival))
     if not telling_words:
         return "Keep one."

@@ -96,10 +96,13 @@ def preparation_of(objects: Any, target_keys: Sequence[str]) -> Preparation:
     except InputError:  # they are named arrays, or else reading them will say what is wrong
         return Preparation()
 
-    layers = list(_layers_of(items.dataset))
-    holder = next((layer for layer in layers if callable(getattr(layer, "transform", None))), None)
+    nested = list(_nested_datasets(items.dataset))
+    holder = next((dataset for dataset in nested if callable(getattr(dataset, "transform", None))), None)
     if holder is None:
-        is_users_own = any(_package_of(layer) not in _LIBRARIES or isinstance(layer, ConcatDataset) for layer in layers)
+        is_users_own = any(
+            _package_of(dataset) not in _LIBRARIES or isinstance(dataset, ConcatDataset) for dataset in nested
+        )
+        # Floats from the user's own class have probably been scaled or standardised in its `__getitem__`.
         return Preparation(is_hidden=is_users_own and items.dtype.kind == "f")
     transform = _proven_transform(holder, items)
     if transform is None:
@@ -143,7 +146,7 @@ def _proven_transform(holder: Any, items: Items) -> OwnTransform | None:
     return None
 
 
-def _layers_of(dataset: Any) -> Iterator[Any]:
+def _nested_datasets(dataset: Any) -> Iterator[Any]:
     """Yield a data set, and then each that it wraps, as a `Subset` does."""
     while dataset is not None:
         yield dataset

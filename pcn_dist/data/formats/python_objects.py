@@ -138,6 +138,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _is_pair_or_dataset(value: Any) -> bool:
+    """Whether `value` is a whole split: (inputs, labels), or a data set."""
     if isinstance(value, tuple | list) and len(value) == 2:
         inputs = value[0]
         return _is_array(inputs) or isinstance(inputs, list)
@@ -145,6 +146,7 @@ def _is_pair_or_dataset(value: Any) -> bool:
 
 
 def _is_dataset(value: Any) -> bool:
+    """Whether `value` is read item by item, as a torch data set is, and not converted to one array."""
     if isinstance(value, DataLoader):
         return True
     if isinstance(value, tuple | list):  # of items, and not of numbers

@@ -60,6 +60,7 @@ def arrays_in(path: Path, reading: Reading) -> dict[str, Callable[[], Any]]:
 
 
 def _read_folder(folder: Path, reading: Reading) -> SourceData:
+    # The order matters, since a folder may fit several formats, and the first that fits is taken.
     attempts = (
         _try_idx,
         _try_cifar,

@@ -65,7 +65,7 @@ class Items:
             self._keys = _input_and_label_keys(first, target_keys, origin)
             self.unused = [key for key in first if key not in self._keys]
         elif _has_entries(first):
-            self._keys = [0, 1][: len(first)]
+            self._keys = list(range(min(len(first), 2)))
             self.unused = [f"entry {number}" for number in range(2, len(first))]
 
         first_input = self._arrays_of(first)[0]
@@ -206,6 +206,7 @@ def _join_labels(chunks: Sequence[np.ndarray | None]) -> np.ndarray | None:
 def _check_randomness(items: Items, split: str, reading: Reading) -> bool:
     """Return whether a data set's inputs differ between draws, and warn where the user would not expect the result."""
     first, *others = [items.probe(seed) for seed in _PROBE_SEEDS]
+    # Each later draw is compared with the first. The last one repeats the first one's seed.
     has_same_inputs = [np.array_equal(first.inputs, other.inputs, equal_nan=True) for other in others]
     has_same_labels = [all(map(np.array_equal, first.labels, other.labels)) for other in others]
     if reading.needs_labels and not all(has_same_labels):

@@ -96,7 +96,7 @@ def read_arrow_tables(files: _FilesBySplit, reading: Reading) -> SourceData:
         return _read_as_images(files, with_images[0], schema, reading)
 
     targets = _named_targets(schema, origin, reading)
-    if reading.run:  # it is read as when the run began
+    if reading.run:  # `run` describes an existing run's data, which must be read as they were then
         is_ordinary = bool(reading.run.table)
     else:
         is_ordinary = not any(pa.types.is_nested(field.type) and _holds_numbers(field.type) for field in schema)
@@ -107,6 +107,7 @@ def read_arrow_tables(files: _FilesBySplit, reading: Reading) -> SourceData:
 
 
 def _read_as_images(files: _FilesBySplit, image_column: str, schema: Any, reading: Reading) -> SourceData:
+    """Read a table whose inputs are the image files in one column."""
     origin = files["train"][0]
     targets = _named_targets(schema, origin, reading) or _likely_targets(schema, origin)
     if not targets and reading.needs_labels:
@@ -133,6 +134,7 @@ def _read_as_images(files: _FilesBySplit, image_column: str, schema: Any, readin
 
 
 def _read_as_arrays(files: _FilesBySplit, targets: list[str], schema: Any, reading: Reading) -> SourceData:
+    """Read a table whose columns of numbers, or of lists of them, are the inputs just as they are stored."""
     origin = files["train"][0]
     if not targets and reading.needs_labels:
         raise no_target(schema.names, origin)

@@ -112,7 +112,9 @@ def is_data(header: list[str], below: Sequence[list[str]], target_names: set[str
             words_fit.append(top in filled)
 
     if not numbers_fit:
+        # With no column of numbers to go by, the majority of the columns of words decides.
         return 2 * sum(words_fit) > len(words_fit)
+    # Numbers over numbers may still be a header, as in `country, 2020, 2021`.
     if words_fit and not any(words_fit) and _numbers_rise(header):
         return False
     return all(numbers_fit)

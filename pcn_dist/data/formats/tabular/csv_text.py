@@ -76,7 +76,7 @@ class TextTable:
     @cached_property
     def number_format(self) -> NumberFormat:
         """How the file spells its numbers. Finding out may take a pass over all of it."""
-        cells = chain.from_iterable(self.rows()) if self._may_have_odd_marks() else ()
+        cells = chain.from_iterable(self.rows()) if self._may_have_ambiguous_marks() else ()
         return find_number_format(cells, self._separator.character, self.path, self._reading)
 
     def rows(self) -> Iterator[list[str]]:
@@ -93,6 +93,7 @@ class TextTable:
             rows = self._data_rows(block, cells)
             if len(rows) == 0:
                 continue
+            # `cells` runs column after column, so one `take` picks the wanted rows of all wanted columns.
             column_starts = np.array(columns)[:, None] * len(block.lines)
             chosen = cells.take((column_starts + rows).ravel())
             chosen_columns = [chosen.slice(index * len(rows), len(rows)) for index in range(len(columns))]
@@ -115,7 +116,7 @@ class TextTable:
                     is_data[row] = False
         return np.flatnonzero(is_data)
 
-    def _may_have_odd_marks(self) -> bool:
+    def _may_have_ambiguous_marks(self) -> bool:
         """Whether a comma or a point could be misread. Looking at each cell of a plain file would be slow."""
         if self._separator.character == ",":  # then only a cell in quotes can have a comma
             return any('"' in line for line in self._lines())

@@ -182,11 +182,13 @@ def _as_number(column: _Column, reading: Reading) -> Feature:
 
 def _is_mistyped(column: _Column, table: Table) -> bool:
     """Whether a column with words is one of numbers with a few wrong cells, which are later refused by their line."""
+    # A column that is mostly words is no column of numbers.
     if 2 * column.number_count < column.filled_count:
         return False
     if column.has_fractions:
         return True
     word_counts = [count for text, count in column.cell_counts.items() if table.number_format.parse(text) is None]
+    # Few different cells, in which every word recurs, are a category such as 2, 3, 4, more.
     are_codes = len(column.cell_counts) <= _MOST_CODES and 1 not in word_counts
     return len(word_counts) <= _MOST_STRAY_WORDS and not are_codes
 

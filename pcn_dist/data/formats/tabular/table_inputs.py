@@ -109,6 +109,7 @@ class _Encoder:
         return row_units == np.arange(len(categories))[:, None]
 
     def _no_number(self, part: Part, index: int, row: int, *, is_gap: bool) -> InputError:
+        """Return the error for a cell of a numeric column that is no number, or is a gap that may not be filled."""
         if is_gap:
             problem = "has no value"
         else:

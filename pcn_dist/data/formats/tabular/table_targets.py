@@ -15,7 +15,7 @@ from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat
 from pcn_dist.data.formats.tabular.table_spellings import RARE_SHARE, USUAL_GAPS, find_misspellings, gap_spellings, tidy
 from pcn_dist.data.source_data import LabelError, Reading
 
-# The gaps among numbers that earlier runs knew. To them, `None` in such a column was a class.
+# The spellings of a gap in a column of numbers that runs of earlier releases knew. To those, `None` was a class.
 _FIRST_GAPS = USUAL_GAPS - {"none", "<na>", "."}
 _LEAST_QUANTITIES = 20  # fewer different whole numbers are always classes
 _UNBROKEN_SHARE = 0.9  # of the whole numbers in their range
@@ -70,7 +70,10 @@ def read_targets(
 
 
 def gaps_among_numbers(reading: Reading) -> frozenset[str]:
-    """Return the gaps for `parse_targets`, where no corrections come first. A run's own classes stay classes."""
+    """Return the spellings of a gap, for a caller that uses `parse_targets` without `read_targets`.
+
+    They are the fewer of earlier releases if `data.missing` is set, or if the run has a class such as `None`.
+    """
     if reading.config.missing or has_gap_for_class(reading.run_classes):
         return _FIRST_GAPS
     return USUAL_GAPS

@@ -80,6 +80,7 @@ def read_new_rows(table: Table, run: Description, reading: Reading) -> np.ndarra
 
 
 def _had_header(run: Description) -> bool:
+    """Whether the run's training table had a header. Only the rules of one without have the key `numbers`."""
     return run.table is None or "numbers" not in run.table
 
 
@@ -160,7 +161,7 @@ def _targets_from_cells(
 def _are_values(targets: TableTargets, reading: Reading) -> bool:
     """Whether the targets are numbers to regress on."""
     are_real = "train" in targets.labels and targets.labels["train"].values.dtype.kind == "f"
-    are_whole = bool(targets.spellings)
+    are_whole = bool(targets.spellings)  # only a single column of whole numbers has spellings
     return are_real or targets.are_quantities or (are_whole and reading.config.targets == "values")
 
 
@@ -205,6 +206,7 @@ def _ends_in_totals(last_part: Part, target_cells: np.ndarray) -> bool:
 
 def _is_training_row(data: SourceData, reading: Reading) -> np.ndarray:
     """Mark the training table's rows that are neither held out of training nor dropped for want of a target."""
+    # The splits are made again later, and give their messages then. These go to lists that are thrown away.
     quiet = replace(reading, notes=[], warnings=[])
     all_rows = np.arange(data.splits["train"].inputs.shape[0])
     training_rows = all_rows
