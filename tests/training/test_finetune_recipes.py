@@ -28,7 +28,7 @@ def test_distilgpt2_begins_at_the_librarys_loss(tmp_path):
     held_out = ["The tide turns.", "Every boat swings round."]
     corpus = write_documents(tmp_path / "corpus", train=held_out * 5, test=held_out)
     tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
-    tokens = torch.tensor([tokenizer.encode("".join(text + tokenizer.eos_token for text in held_out))])
+    tokens = torch.tensor([tokenizer.encode(tokenizer.eos_token.join(held_out))])
     options = [f"data.source={corpus}", f"data.context={tokens.shape[1] - 1}", "train.precision=fp32"]
     train(tmp_path / "run", *options, "train.max_batches=0", config="finetune-distilgpt2")
 

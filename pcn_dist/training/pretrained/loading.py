@@ -68,7 +68,7 @@ def _timm_model(source: Source, args: dict[str, Any], data: Description, *, with
     return model
 
 
-def _transformers_model(source: Source, args: dict[str, Any], data: Description) -> nn.Module:
+def _transformers_model(source: Source, args: dict[str, Any], data: Description) -> Any:
     auto_class = _auto_class(source, data)
     keywords = {**args, "dtype": torch.float32, "trust_remote_code": False}
     if data.targets == "tokens":
@@ -90,7 +90,7 @@ def _transformers_model(source: Source, args: dict[str, Any], data: Description)
 
 def _transformers_model_without_weights(
     source: Source, args: dict[str, Any], data: Description, *, is_stored: bool
-) -> nn.Module:
+) -> Any:
     transformers = library("transformers")
     keywords: dict[str, Any] = {}
     if not is_stored:  # a stored config has all of these in it

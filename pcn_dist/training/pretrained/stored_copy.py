@@ -8,8 +8,6 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
 from pcn_dist.data.config import DataConfig
 from pcn_dist.files import PARTIAL, writing
 from pcn_dist.runs.folder import RunFolder
@@ -29,7 +27,7 @@ def stored_copy(config: Config) -> Path | None:
     return None
 
 
-def store_copy(model: nn.Module, config: Config) -> None:
+def store_copy(model: Any, config: Config) -> None:
     """Write the copy of a new run of `model.pretrained`, wholly or not at all. Any other run is left as it is."""
     if config.model.pretrained is None or config.run.dir is None:
         return
