@@ -135,6 +135,15 @@ def hugging_face_saved_to_disk(root):
 
 
 @layout
+def arrow_files_in_capitals(root):
+    for name, split in SPLITS.items():
+        table = hugging_face_table(*split)
+        with pa.ipc.new_stream(root / f"{name}.ARROW", table.schema) as file:
+            file.write_table(table)
+    return root
+
+
+@layout
 def hugging_face_hub(root):
     (root / "data").mkdir()
     for name, (x, y) in SPLITS.items():

@@ -34,13 +34,13 @@ class Batch(NamedTuple):
 def schema_of(path: Path) -> Any:
     """Return pyarrow's schema of a file: the names and types of its columns."""
     with _opened(path) as reader:
-        return reader.schema if path.suffix == ".arrow" else reader.schema_arrow
+        return reader.schema if path.suffix.lower() == ".arrow" else reader.schema_arrow
 
 
 def row_count(path: Path) -> int:
     """Return the number of a file's rows, without decoding any."""
     with _opened(path) as reader:
-        if path.suffix == ".arrow":
+        if path.suffix.lower() == ".arrow":
             return sum(len(batch) for batch in _arrow_batches(reader))
         return reader.metadata.num_rows
 
@@ -52,7 +52,7 @@ def batches_of(paths: Sequence[Path], column_names: Sequence[str], reading: Read
         names = [header[column] for column in match_columns(column_names, header, path)]  # as this file spells them
         batch_rows = min(max(_BATCH_CELLS // len(names), _LEAST_BATCH_ROWS), _MOST_BATCH_ROWS)
         with _opened(path) as reader:
-            if path.suffix == ".arrow":
+            if path.suffix.lower() == ".arrow":
                 stored_batches = _arrow_batches(reader)
             else:
                 Budget(path, reading.scratch).spend(_decoded_bytes(reader, len(names)))
@@ -89,7 +89,7 @@ def _opened(path: Path) -> Iterator[Any]:
     """Yield pyarrow's reader of a file. A failure to read it, inside the block too, becomes an `InputError`."""
     try:
         with pa.memory_map(str(path)) as file:
-            if path.suffix == ".arrow":
+            if path.suffix.lower() == ".arrow":
                 is_file_format = file.read(len(_ARROW_FILE_MAGIC)) == _ARROW_FILE_MAGIC
                 file.seek(0)
                 yield pa.ipc.open_file(file) if is_file_format else pa.ipc.open_stream(file)
