@@ -99,11 +99,11 @@ class GPT(nn.Module):
 class Stage(nn.Module):
     """A stage of the ResNet. It halves the image's sides, and then adds a residual branch."""
 
-    def __init__(self, inputs: int, outputs: int, gelu: bool = False) -> None:
+    def __init__(self, inputs: int, outputs: int, *, average_pool: bool = False, gelu: bool = False) -> None:
         super().__init__()
         self.down = nn.Sequential(
             _conv3x3(inputs, outputs),
-            nn.MaxPool2d(2),
+            nn.AvgPool2d(2) if average_pool else nn.MaxPool2d(2),
             nn.BatchNorm2d(outputs),
             nn.GELU() if gelu else nn.ReLU(inplace=True),
         )
@@ -125,8 +125,8 @@ class ResNet(nn.Module):
         widths: The number of channels of each stage.
         channels: The number of channels of the images.
         classes: The number of classes.
-        average_pool: Whether the head reads each channel's mean over the image, and not its maximum. A maximum jumps
-            from place to place as the last latent moves, which keeps inference from settling.
+        average_pool: Whether the stages and the head pool by the mean, and not the maximum. A maximum jumps from
+            place to place as the latents move, which keeps inference from settling.
         gelu: Whether the activation is GELU. ReLU's kink, too, puts a floor under what inference leaves.
     """
 
@@ -141,7 +141,10 @@ class ResNet(nn.Module):
         super().__init__()
         self.average_pool = average_pool
         self.stages = nn.Sequential(
-            *(Stage(inputs, outputs, gelu) for inputs, outputs in pairwise([channels, *widths]))
+            *(
+                Stage(inputs, outputs, average_pool=average_pool, gelu=gelu)
+                for inputs, outputs in pairwise([channels, *widths])
+            )
         )
         self.head = nn.Linear(widths[-1], classes)
 
