@@ -10,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import pcn_dist
+from pcn_dist.training.experiment.config_files import config_for_training
 from tests.network.rules.test_rules import assert_step_matches_autograd
 from tests.support.compiling import graphs_as_traced
 from tests.support.corpora import LONG_TEXT
@@ -78,3 +79,11 @@ def test_a_released_run_keeps_the_stray_token_that_its_long_text_got(tmp_path, m
     with without_report():
         assert "Resuming from batch 2" in succeed("resume", "run", "train.max_batches=4").err
     assert summary("run")["test/loss"] == pytest.approx(expected["loss_after_resuming"], 1e-4)
+
+
+def test_a_dict_of_settings_names_the_folder_that_it_did_and_so_resumes():
+    """The names are those that commit a60c129 gives."""
+    digits = {"data": {"source": "digits"}}
+    module = digits | {"model": {"kind": "module", "factory": "pcn_dist.zoo:ResNet"}, "train": {"epochs": 2}}
+    assert [config_for_training(raw).run.dir for raw in (digits, module)] == ["runs/run-583da64c", "runs/run-cef74436"]
+    assert config_for_training(digits | {"learning": {"beta2": 0.95}}).run.dir != "runs/run-583da64c"

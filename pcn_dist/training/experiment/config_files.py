@@ -8,6 +8,7 @@ import copy
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,17 @@ from pcn_dist.training.pretrained.data_keys import with_pretrained_keys
 
 # The keys of `model` that still apply when the caller passes a network.
 _KEYS_OF_STARTING_WEIGHTS = ("weights", "partial_weights")
+
+# The keys that were added after runs had been named by their settings. Every new key belongs here.
+_LATE_KEYS = {
+    "data": (
+        *("test_share", "text_column", "skip_corrupt", "mean", "std"),
+        *("crop", "crop_share", "crop_rounding", "resize", "interpolation"),
+    ),
+    "model": ("pretrained",),
+    "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered"),
+    "train": ("evaluate_batches", "evaluate_samples"),
+}
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
@@ -165,11 +177,25 @@ def _add_module_defaults(raw: dict[str, Any]) -> None:
         raw["inference"], raw["learning"] = with_defaults(inference, learning)
 
 
+def _naming_text(config: Config) -> str:
+    """Return the config's `repr`, less the late keys that have their defaults. So a new key renames no run's folder."""
+    sections = []
+    for section in fields(config):
+        settings = getattr(config, section.name)
+        shown = []
+        for key in fields(settings):
+            value = getattr(settings, key.name)
+            if key.name not in _LATE_KEYS.get(section.name, ()) or value != key.default:
+                shown.append(f"{key.name}={value!r}")
+        sections.append(f"{section.name}={type(settings).__name__}({', '.join(shown)})")
+    return f"Config({', '.join(sections)})"
+
+
 def _default_run_dir(config: Config, name: str | None) -> str:
     """Return `runs/` and the config's name, followed by the id of a W&B sweep's run or of a Slurm job."""
     if not name:
         # A dict has no name, so its settings name it. The same settings then resume the same run.
-        digest = hashlib.sha256(repr(config).encode()).hexdigest()
+        digest = hashlib.sha256(_naming_text(config).encode()).hexdigest()
         name = f"run-{digest[:8]}"
     if "WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID"):
         return f"runs/{name}-{os.environ['WANDB_RUN_ID']}"
