@@ -57,7 +57,7 @@ class ModelSnapshot:
         self._containers.append((attributes, attributes.copy()))
         tensors = list(attributes[torch_private.BUFFERS_ATTRIBUTE].values())
         for name, value in attributes.items():
-            kind = _kind_of(type(value))
+            kind = _kind_of(type(value))  # type: ignore[arg-type]
             if kind == "container":
                 if not value:
                     self._empty_containers.append(value)

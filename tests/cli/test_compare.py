@@ -21,7 +21,7 @@ def test_runs_are_grouped_by_the_settings_that_differ_with_their_scores_over_see
     ]
     scores = [summary(tmp_path / f"sweep/0.1/{seed}")["test/top1"] for seed in range(3)]
     assert rows[1][3] == f"{statistics.mean(scores):.2%} ({min(scores):.2%} to {max(scores):.2%})"
-    assert (tmp_path / "page.html").read_text().count("<img") == 4
+    assert (tmp_path / "page.html").read_text().count("<img") == 4 + 3  # with the residual, cosine and distance
     assert "is no run" in refusal("compare", tmp_path / "nothing")
 
 
