@@ -41,11 +41,11 @@ def test_every_recipe_loads_and_steps(tmp_path, tiny, recipe):
         data.append(f"data.source={save_arrays(tmp_path.with_suffix('.npz'), arrays)}")
     if recipe == "imagenet-resnet50":
         data += ["data.image_size=32", "data.workers=0", "model.args.num_classes=10"]
-    if "gpt" in recipe:  # seven windows of test text, and a width that a test can afford
+    if recipe.startswith(("shakespeare", "text")):  # seven windows of test text, and a width that a test can afford
         (text := tmp_path.with_suffix(".txt")).write_text(
-            "a b c d " * 75 if recipe == "shakespeare-gpt" else " to be or not" * 150
+            "a b c d " * 75 if recipe.startswith("shakespeare") else " to be or not" * 150
         )
-        data = [f"data.source={text}", "data.context=8", "train.batch_size=11", "model.args.width=24"]
+        data = [f"data.source={text}", "data.context=8", "train.batch_size=11", "model.args.width=48"]
     train(tmp_path, *data, "train.max_batches=2", "train.precision=fp32", "train.compile=false", config=recipe)
     assert summary(tmp_path)["status"] == "finished" and summary(tmp_path)["test/count"] == 7
     assert [row["batch"] for row in metrics(tmp_path)] == [1, 2]
