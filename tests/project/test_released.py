@@ -86,4 +86,4 @@ def test_a_dict_of_settings_names_the_folder_that_it_did_and_so_resumes():
     digits = {"data": {"source": "digits"}}
     module = digits | {"model": {"kind": "module", "factory": "pcn_dist.zoo:ResNet"}, "train": {"epochs": 2}}
     assert [config_for_training(raw).run.dir for raw in (digits, module)] == ["runs/run-583da64c", "runs/run-cef74436"]
-    assert config_for_training(digits | {"learning": {"beta2": 0.95}}).run.dir != "runs/run-583da64c"
+    assert config_for_training(digits | {"train": {"evaluate_batches": 9}}).run.dir != "runs/run-583da64c"
