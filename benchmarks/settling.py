@@ -97,6 +97,7 @@ def main() -> None:
     parser.add_argument("--peer-folder", type=Path, help="keep JAX's environment here, for the next time")
     arguments = parser.parse_args()
     tune_process()
+    torch.set_num_threads(1)  # tensors this small take longer to share out than to compute
     run = open_run(arguments.run)
     experiment = run.experiment
     batch = next(iter(experiment.loader.in_order(run.dataset().train.sample(_SAMPLES))))
