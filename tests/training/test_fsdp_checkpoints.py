@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -181,4 +182,6 @@ def test_metadata_that_holds_other_objects_is_never_unpickled(tmp_path):
 def test_kills_at_random_moments_and_inside_a_save_change_no_bit():
     arguments = [sys.executable, "-m", "benchmarks.faults", "--kills", "2", "--fsdp"]
     result = subprocess.run(arguments, cwd=REPOSITORY, capture_output=True, text=True, timeout=900)
-    assert result.returncode == 0 and "2 kills, 1 inside" in result.stdout, result.stdout + result.stderr
+    assert result.returncode == 0, result.stdout + result.stderr
+    # The first kill waits for a write. The second comes at a random moment, which may fall inside one too.
+    assert re.search("2 kills, [12] inside", result.stdout), result.stdout
