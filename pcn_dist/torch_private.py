@@ -160,6 +160,18 @@ def is_in_checkpoint() -> bool:
     return top_hooks is None or top_hooks(False) is not None
 
 
+def sequence_number(node: Any) -> int | None:
+    """Return a number that orders the nodes of autograd's graph as they were made. None if torch cannot tell."""
+    return node._sequence_nr() if hasattr(node, "_sequence_nr") else None
+
+
+def check_saved_tensors(node: Any) -> None:
+    """Raise autograd's own error if a tensor that a node has saved for the backward pass was written to since."""
+    for name in dir(node):
+        if name.startswith("_saved_"):
+            getattr(node, name)
+
+
 def softmax_axis(node: Any) -> int | None:
     """Return the axis of a softmax, from its node in autograd's graph. None if torch cannot tell."""
     axis = getattr(node, "_saved_dim", None)

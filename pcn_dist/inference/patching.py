@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
+import torch
 from torch import nn
+
+from pcn_dist import torch_private
 
 
 @contextlib.contextmanager
@@ -21,6 +24,13 @@ def attribute_set(module: nn.Module, name: str, value: Any) -> Iterator[None]:
             del attributes[name]
         else:
             attributes[name] = earlier
+
+
+def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that runs eagerly, even when compiled code calls it."""
+    if torch_private.is_compiler_loaded():  # `disable` would load it, which is slow
+        return torch.compiler.disable(function)
+    return function
 
 
 def forward_replaced(module: nn.Module, forward: Callable[..., Any]) -> AbstractContextManager[None]:

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pcn_dist import torch_private
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.solvers import sensitivity_to_rounding
+from pcn_dist.loss.graph import nodes_under
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
 
@@ -59,8 +61,12 @@ def as_one_row(loss: Any) -> Tensor:
 
 
 def check_repeatable(runner: ForwardRunner) -> None:
-    """Make the feed-forward pass again, and refuse a closure that gives another result. This waits for the device."""
+    """Make the feed-forward pass again, and refuse a closure that gives another result. This waits for the device.
+
+    It also leaves in `runner.skippable` only the first block, and that only if a pass without it comes out the same.
+    """
     first = {**runner.copy_predictions(), "The loss": runner.losses}
+    runner.skippable = _try_skipping(runner)
     try:
         runner.feed_forward()
     except torch.OutOfMemoryError:
@@ -75,6 +81,21 @@ def check_repeatable(runner: ForwardRunner) -> None:
         if name not in first or name not in second or _differ(first[name], second[name], tolerance):
             subject = name if name == "The loss" else f"The output of {name}"
             raise InputError(f"The closure is not repeatable. {subject} changed on its second call. {_HOW_TO_REPEAT}")
+
+
+def _try_skipping(runner: ForwardRunner) -> list[nn.Module]:
+    """Return the first block in a list, if skipping it changes no bit of the loss and spoils nothing in its graph."""
+    try:
+        runner.forward({})  # even with no block to skip, since all ranks must make the same passes
+        if runner.first_block is None or not torch.equal(runner.losses, runner.first_losses):
+            return []
+        for node in nodes_under(runner.first_block.output.grad_fn):
+            torch_private.check_saved_tensors(node)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception:  # if the closure is to blame, the next pass will say so
+        return []
+    return [runner.first_block.module]
 
 
 def warn_of_weak_descent(runner: ForwardRunner, config: InferenceConfig) -> None:

@@ -1,7 +1,7 @@
 """`PredictiveCodingLoss`, which turns any loss of any model into one whose gradient is predictive coding's."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
 
 import torch
@@ -84,6 +84,7 @@ class PredictiveCodingLoss:
         self._sites = LatentSites({name: self._model.get_submodule(name) for name in names})
         self._calls = 0
         self._is_checked = False
+        self._skippable: Collection[nn.Module] = list(self._sites.modules.values())  # until the first call has tried
         self._fp16_scale: Tensor | None = None
         self._open_hooks = contextlib.ExitStack()
 
@@ -113,7 +114,10 @@ class PredictiveCodingLoss:
         """Run inference, and return the loss whose backward pass learns."""
         if not self._is_checked:
             checks.check_initialised(self._model)
-        with self._precision(), ForwardRunner(self._model, self._sites, lambda: checks.as_one_row(closure())) as runner:
+        runner = ForwardRunner(
+            self._model, self._sites, lambda: checks.as_one_row(closure()), skippable=self._skippable
+        )
+        with self._precision(), runner:
             # Every latent starts at its prediction, so this is the model's plain forward pass.
             runner.feed_forward()
             self._prepare(runner)
@@ -148,6 +152,7 @@ class PredictiveCodingLoss:
         """Check the closure on the first call, and keep the gradients of inference within fp16's range."""
         if not self._is_checked:
             checks.check_repeatable(runner)
+            self._skippable = runner.skippable
             checks.warn_of_weak_descent(runner, self._config)
             checks.warn_of_sensitive_solver(runner, self._config)
         if torch.float16 in runner.last_pass.low_dtypes:

@@ -22,7 +22,9 @@ from torch.utils.hooks import RemovableHandle
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.patching import never_compiled
 from pcn_dist.inference.recurrent import ready_for_inference
+from pcn_dist.loss.first_block import FirstBlock, may_be_skipped
 from pcn_dist.loss.rounding import add_error
 
 # From a latent's name and its feedback, to its signal.
@@ -63,6 +65,7 @@ class ForwardPass:
         initial: What the deltas are added to. With None that is the prediction, and each delta is an error.
         device: The model's.
         keeps_predictions: Whether to fill `predictions`.
+        keeps_first_block: Whether to fill `first_block`, which lies below all latents and so makes no such cycle.
         skipped: Latents to leave out.
     """
 
@@ -74,6 +77,7 @@ class ForwardPass:
         device: torch.device,
         *,
         keeps_predictions: bool,
+        keeps_first_block: bool = False,
         skipped: Collection[str] = (),
     ) -> None:
         self.sites = sites
@@ -82,6 +86,7 @@ class ForwardPass:
         self.module_of: dict[str, str] = {}  # of each latent, in the order of the calls
         self.predictions: dict[str, Tensor] = {}
         self.errors: dict[str, Tensor] = {}  # a missing one is zero
+        self.first_block: FirstBlock | None = None  # None if later passes may not skip it
         self.rule: Rule | None = None
         self.gradient_scale: Tensor | None = None  # what the loss was multiplied by, which rules do not see
         self.low_dtypes: set[torch.dtype] = set()  # the 16-bit types that the latents or their blocks computed in
@@ -93,15 +98,14 @@ class ForwardPass:
         with torch.enable_grad():
             self.anchor = self.leaf.clone()
         self._keeps_predictions = keeps_predictions
+        self._keeps_first_block = keeps_first_block
         self._skipped = skipped
         self._calls: Counter[str] = Counter()
 
     @contextlib.contextmanager
     def hooks(self) -> Iterator[None]:
         """Keep the hooks on the model. Backward passes need them too, since checkpoints then run blocks again."""
-        hook = self._hook
-        if torch_private.is_compiler_loaded():  # `disable` would load it, which is slow
-            hook = torch.compiler.disable(hook)
+        hook = never_compiled(self._hook)
         with contextlib.ExitStack() as stack:
             stack.enter_context(ready_for_inference(self.sites.recurrent_layers))
             for name, module in self.sites.modules.items():
@@ -133,6 +137,7 @@ class ForwardPass:
         self.initial = None
         self.predictions = {}
         self.errors = {}
+        self.first_block = None
         self.rule = None
 
     def _hook(self, name: str, module: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
@@ -140,6 +145,8 @@ class ForwardPass:
         if self.is_running:
             _refuse_static_graph()
             self._calls[name] += 1
+            if self._keeps_first_block:
+                self._note_first_block(module, (*args, *kwargs.values()), output)
         elif self._calls[name] > 1:
             raise InputError(
                 f"The module {name} is called several times and is also checkpointed, so its latents cannot be told "
@@ -155,6 +162,12 @@ class ForwardPass:
             anchor = self.anchor if self.is_running else self.leaf
             parts[index] = _Latent.apply(parts[index], anchor, self, latent, axis)
         return parts[0] if structure is None else torch_private.tree_unflatten(parts, structure)
+
+    def _note_first_block(self, module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
+        if self._calls.total() == 1 and may_be_skipped(module, inputs, output):
+            self.first_block = FirstBlock(module, output)
+        elif self.first_block is not None and module is self.first_block.module:  # a later call reads latents
+            self.first_block = None
 
     def _axes(self, name: str, parts: list[Any], inputs: list[Any]) -> Mapping[int, int | None]:
         """Return the axis of the samples, or None, for each part of a module's output that gets a latent."""

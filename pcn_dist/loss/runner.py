@@ -8,13 +8,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.recurrent import recurrent_layers
 from pcn_dist.inference.snapshot import ModelSnapshot
 from pcn_dist.loss import reentrant
+from pcn_dist.loss.first_block import FirstBlock
 from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, Rule
-from pcn_dist.loss.graph import Wiring, read_wiring
+from pcn_dist.loss.graph import Wiring, can_reuse_graph_below, read_wiring
 
 
 class ForwardRunner:
@@ -28,6 +30,7 @@ class ForwardRunner:
         sites: Where its latents lie.
         closure: Returns the loss of each row, with its graph.
         keeps_predictions: Whether every pass keeps its predictions, and not only the first.
+        skippable: Blocks that the later passes may skip, if one of them comes first. See `first_block.py`.
         around_passes: Makes a context for each forward and backward pass.
     """
 
@@ -44,11 +47,14 @@ class ForwardRunner:
         closure: Callable[[], Tensor],
         *,
         keeps_predictions: bool = False,
+        skippable: Collection[nn.Module] = (),
         around_passes: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
         self.sites = replace(sites, recurrent_layers=recurrent_layers(model))
         self.device = next(model.parameters(), torch.empty(0)).device
         self.gradient_scale: Tensor | None = None  # of the backward passes, which keeps fp16 gradients in range
+        self.skippable = skippable
+        self.first_block: FirstBlock | None = None  # of the feed-forward pass, if the later ones skip it
         self._model = model
         self._closure = closure
         self._keeps_predictions = keeps_predictions
@@ -75,17 +81,21 @@ class ForwardRunner:
         """Make a pass in which every latent equals its prediction, and find out how the latents are connected."""
         if self._after is not None:
             self._rewind()
-        graph = self._run({}, None, keeps_predictions=True)
+        self.first_block = None
+        graph = self._run({}, None, is_feed_forward=True)
         if self._after is None:
             self._after = ModelSnapshot(self._model, self.device)
         self.first_losses = self.losses
         self.wiring = read_wiring(graph, self.last_pass)
         self._check_some_latent_is_reached()
+        if self._can_skip_first_block(graph):
+            self.first_block = self.last_pass.first_block
 
     def forward(self, deltas: Nodes, initial: Nodes | None = None) -> None:
         """Make another pass, in which each latent is its delta plus its `initial` value, or else its prediction."""
         self._rewind()
-        self._run(deltas, initial, keeps_predictions=self._keeps_predictions)
+        with contextlib.nullcontext() if self.first_block is None else self.first_block.skipped():
+            self._run(deltas, initial, is_feed_forward=False)
 
     def backward(self, rule: Rule | None = None) -> dict[str, Tensor]:
         """Make a backward pass that skips the weights, and return each latent's feedback.
@@ -146,11 +156,17 @@ class ForwardRunner:
         with self._around_passes(), self.last_pass.hooks():
             yield
 
-    def _run(self, deltas: Nodes, initial: Nodes | None, *, keeps_predictions: bool) -> Tensor:
+    def _run(self, deltas: Nodes, initial: Nodes | None, *, is_feed_forward: bool) -> Tensor:
         """Call the closure as a new `last_pass`, and return its losses with their graph."""
         with torch.enable_grad():
             self.last_pass = ForwardPass(
-                self.sites, deltas, initial, self.device, keeps_predictions=keeps_predictions, skipped=self._skipped
+                self.sites,
+                deltas,
+                initial,
+                self.device,
+                keeps_predictions=is_feed_forward or self._keeps_predictions,
+                keeps_first_block=is_feed_forward and bool(self.skippable),
+                skipped=self._skipped,
             )
             with self._hooks(), self.last_pass.running():
                 self._graph = self._closure()
@@ -158,6 +174,15 @@ class ForwardRunner:
             self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))
         self.losses = self._graph.detach().clone()  # a CUDA graph's output would lapse in the next pass
         return self._graph
+
+    def _can_skip_first_block(self, graph: Tensor) -> bool:
+        """Whether the feed-forward pass, whose losses are `graph`, shows no side effect of its first block."""
+        first_block = self.last_pass.first_block
+        if first_block is None or first_block.module not in self.skippable:
+            return False
+        if torch_private.has_forward_hooks(first_block.module) or self.wiring.has_reentrant_checkpoints:
+            return False
+        return self._before.has_same_attributes() and can_reuse_graph_below(graph, self.last_pass)
 
     def _keep_only(self, reached: Collection[str]) -> None:
         """Forget the latents that got no feedback, such as attention maps that nothing reads."""

@@ -17,13 +17,14 @@ from torch.nn.parallel import DistributedDataParallel
 from pcn_dist import InputError, PredictiveCodingLoss
 from tests.loss.support import METHODS, Net, batch, closure_of
 
-WRAPPERS = ["ddp", "ddp, unused", "ddp, given the inner model", "fsdp", "fsdp, kept gathered"]
+WRAPPERS = ["ddp", "ddp, unused", "ddp, given the inner model", "fsdp", "fsdp, kept gathered", "fsdp, one unit"]
 CHECKPOINTS = [None, (False, 2), (True, 2)]
 # A wrapper, a method, a kind of checkpoint, and how many calls are accumulated.
 CASES = [
     *itertools.product(["ddp", "fsdp"], ["inversion"], [None], [1]),
     *itertools.product(["ddp", "fsdp"], METHODS, CHECKPOINTS, [2]),
     *itertools.product(["ddp, given the inner model", "fsdp, kept gathered"], ["inversion"], CHECKPOINTS, [2]),
+    *itertools.product(["fsdp, one unit"], ["inversion"], [None], [1, 2]),  # the first block can then be skipped
     *itertools.product(["ddp, unused"], METHODS, CHECKPOINTS[:2], [2]),  # DDP itself refuses the reentrant kind
 ]
 STEPS = 2
@@ -49,7 +50,7 @@ def wrapped(model, wrapper, device):
     if wrapper.startswith("ddp"):
         return DistributedDataParallel(model, find_unused_parameters="unused" in wrapper, gradient_as_bucket_view=True)
     mesh = init_device_mesh(device, (2,))
-    for module in (*model.blocks, model):
+    for module in [model] if "one unit" in wrapper else [*model.blocks, model]:
         fully_shard(module, mesh=mesh, reshard_after_forward="kept" not in wrapper)
     return model
 
@@ -81,12 +82,25 @@ def static_graph_message(device):
         return str(error)
 
 
+def batch_norm_gradients(device, wraps):
+    """DDP sends the buffers in every pass that follows a synced one. Both ranks take the same batches."""
+    inner = new_model("ddp", None)
+    inner.stem = torch.nn.Sequential(inner.stem, torch.nn.BatchNorm1d(6)).double()
+    model = DistributedDataParallel(inner.to(device)) if wraps else inner.to(device)
+    criterion = new_criterion(model, "inversion")
+    for call in range(3):
+        with model.no_sync() if wraps and call == 0 else contextlib.nullcontext():
+            criterion(closure_of(model, *(part.to(device) for part in batch(call)))).backward()
+    return [weight.grad for weight in inner.parameters()]
+
+
 if __name__ == "__main__":
     path, device = sys.argv[1:]
     if device == "cuda":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     dist.init_process_group("nccl" if device == "cuda" else "gloo")
     results = {str(case): train(device, *case) for case in CASES} | {"static graph": static_graph_message(device)}
+    results["batch norm"] = [batch_norm_gradients(device, wraps) for wraps in (True, False)]
     if dist.get_rank() == 0:
         torch.save(results, path)
     dist.destroy_process_group()

@@ -47,3 +47,7 @@ def test_two_ranks_give_the_mean_taken_by_hand(results, wrapper):
 
 def test_a_static_graph_is_refused_by_name(results):
     assert "Leave static_graph off" in results["static graph"]
+
+
+def test_ddps_broadcast_of_buffers_does_not_spoil_the_graph(results):
+    assert_close(*results["batch norm"])
