@@ -60,6 +60,9 @@ class ModelConfig(Settings):
     hidden: tuple[int, ...] = setting((), "Widths of the dense latents, from the input side.", at_least=1)
     channels: tuple[int, ...] = setting((), "Channels of convolutional latents, before `hidden`.", at_least=1)
     pool: tuple[int, ...] = setting((2,), "Pooling factor of each convolution, or one for all.", at_least=1)
+    pool_temperature: float = setting(
+        0.0, "Above 0, convolutions pool by a smooth maximum, under which inference settles further.", at_least=0
+    )
     kernel: int = setting(3, "Side of the convolution kernels. Odd.", at_least=1)
     activation: ActivationName = setting("relu", "Activation of the predictions of latents.")
     activate: Literal["prediction", "source"] = setting(
@@ -125,6 +128,8 @@ class ModelConfig(Settings):
         layers = len(self.hidden) + len(self.channels) + len(self.nodes) + len(self.predictions)
         if layers > MAX_LAYERS:
             raise InputError(f"The model has more than {MAX_LAYERS} layers, the limit.")
+        if self.pool_temperature and not self.channels and not is_import_path(self.kind):
+            raise InputError("model.pool_temperature is for model.channels. In a graph, put it in a prediction's args.")
         if self.kernel % 2 == 0:
             raise InputError(f"model.kernel must be odd, not {self.kernel}.")
         if self.channels and len(self.pool) not in (1, len(self.channels)):

@@ -16,20 +16,13 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Shape
+from pcn_dist.network import pooling
 from pcn_dist.network.initialisation import MuScale, new_weight, times
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Operand, operand, widen
 from pcn_dist.numerics.workspace import Workspace
 
 aten = torch.ops.aten
-
-
-def pooled_size(size: Sequence[int], pool: int) -> Shape:
-    """Return an image's height and width after pooling.
-
-    Windows may hang over the edge, so no pixel is dropped and no side reaches zero.
-    """
-    return tuple(math.ceil(side / pool) for side in size)
 
 
 class Conv(BuiltInPrediction):
@@ -44,6 +37,8 @@ class Conv(BuiltInPrediction):
         target: The name of the node that it predicts.
         kernel: The side of the kernel. It must be odd.
         pool: The factor between the two sizes. The smaller node's sides are the larger's over `pool`, rounded up.
+        pool_temperature: Above 0, the maximum is smooth: `T log mean exp(x / T)`. Inference cannot fully settle across
+            the kinks of a hard one.
         bias: Whether to learn a bias for each channel, which starts at zero.
         gain: A factor on the initial weights, which are Xavier-uniform.
         mu_scale: What `model.scaling: mupc` sets, as for `Dense`.
@@ -65,6 +60,7 @@ class Conv(BuiltInPrediction):
         *,
         kernel: int = 3,
         pool: int = 1,
+        pool_temperature: float = 0.0,
         bias: bool = False,
         gain: float = 1.0,
         mu_scale: MuScale | None = None,
@@ -73,8 +69,11 @@ class Conv(BuiltInPrediction):
         super().__init__(sources, target, **options)
         if kernel % 2 == 0:
             raise InputError(f"The convolution into {target} needs an odd kernel, not {kernel}.")
+        if not 0 <= pool_temperature < math.inf:
+            raise InputError(f"The convolution into {target} needs a pool_temperature of 0 or more.")
         self.kernel = kernel
         self.pool = pool
+        self.pool_temperature = pool_temperature
         self.has_bias = bias
         self.gain = gain
         self.mu_scale = mu_scale
@@ -89,7 +88,7 @@ class Conv(BuiltInPrediction):
         target_size = target_shape[1:]
         # Tuples compare by height first. Sides that disagree on which node is larger fail the check below.
         self.size = max(source_size, target_size)  # the convolution runs at the larger size
-        if pooled_size(self.size, self.pool) != min(source_size, target_size):
+        if pooling.pooled_size(self.size, self.pool) != min(source_size, target_size):
             raise InputError(
                 f"A convolution with pool {self.pool} cannot take {self.sources[0]}, of size {source_size}, "
                 f"to {self.target}, of size {target_size}."
@@ -127,7 +126,7 @@ class Conv(BuiltInPrediction):
         gradient = self._convolution_gradient(h.tensor, placeholder, weight.tensor, of="source")
         gradient = widen(gradient, h, weight)
         if self.grows:  # each pixel gets the sum over its repeats
-            gradient = F.avg_pool2d(gradient, self.pool, ceil_mode=True, divisor_override=1)
+            gradient = pooling.window_sums(gradient, self.pool)
         return [gradient]
 
     def weight_gradients(self, work: Workspace, sources: Sequence[Tensor], signal: Tensor) -> Sequence[Tensor]:
@@ -151,8 +150,7 @@ class Conv(BuiltInPrediction):
     def _upsample(self, work: Workspace, source: Tensor) -> Operand:
         """Return the source as the convolution takes it: at the larger size, and rounded to the product's dtype."""
         if self.grows:
-            height, width = self.size
-            source = F.interpolate(source, scale_factor=self.pool)[:, :, :height, :width]
+            source = pooling.repeat_pixels(source, self.pool, self.size)
         return operand(_channels_last(source), work.dtype)
 
     def _convolve(self, work: Workspace, source: Tensor) -> Tensor:
@@ -167,32 +165,27 @@ class Conv(BuiltInPrediction):
     def _pool_and_add_bias(self, work: Workspace, convolved: Tensor, dtype: torch.dtype) -> Tensor:
         """Return the preactivation, in `dtype`.
 
-        The bias comes last because it commutes with the maximum, and is cheaper to add to the smaller image.
+        The bias comes last because it commutes with the pooling, and is cheaper to add to the smaller image.
         """
-        if self.shrinks:
-            convolved, indices = F.max_pool2d(convolved, self.pool, ceil_mode=True, return_indices=True)
-            work.saved["winners"] = indices
+        if self.shrinks and self.pool_temperature == 0:
+            convolved, work.saved["winners"] = pooling.max_pool(convolved, self.pool)
+        elif self.shrinks:
+            convolved, work.saved["shares"] = pooling.smooth_max_pool(
+                convolved.to(dtype), self.pool, self.pool_temperature
+            )
         if self.bias is None:
             return convolved.to(dtype)
         return convolved + self.bias[:, None, None]
 
     def _unpool(self, work: Workspace, signal: Tensor) -> Operand:
-        """Round the signal, and route each of its values to the pixel that won its pooling window."""
+        """Round the signal, and carry it back through the pooling."""
         h = operand(_channels_last(signal), work.dtype)
         if not self.shrinks:
             return h
-        window = [self.pool, self.pool]
-        placeholder = work.saved["start"].to(h.tensor.dtype)  # only its shape is read
-        routed = aten.max_pool2d_with_indices_backward(
-            h.tensor,
-            placeholder,
-            kernel_size=window,
-            stride=window,
-            padding=[0, 0],
-            dilation=[1, 1],
-            ceil_mode=True,
-            indices=work.saved["winners"],
-        )
+        if self.pool_temperature == 0:
+            routed = pooling.max_pool_backward(h.tensor, work.saved["winners"], self.pool, like=work.saved["start"])
+        else:
+            routed = pooling.smooth_max_pool_backward(h.tensor, work.saved["shares"], self.pool)
         return h._replace(tensor=routed)
 
     def _convolution_gradient(

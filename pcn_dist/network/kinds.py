@@ -16,11 +16,12 @@ from typing import Any
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.config import ModelConfig
-from pcn_dist.network.conv import Conv, pooled_size
+from pcn_dist.network.conv import Conv
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.graph import graph
 from pcn_dist.network.network import PREVIOUS, Network
 from pcn_dist.network.options import activation_options, weight_options
+from pcn_dist.network.pooling import pooled_size
 from pcn_dist.network.prediction import Prediction
 
 Builder = Callable[[ModelConfig, Shape, int], Network]
@@ -139,7 +140,9 @@ class _Chain:
             options["gain"] = 1 / math.sqrt(depth)  # keeps the sum of many branches near the size of one latent
 
         if level < len(config.channels):
-            return Conv([source], target, kernel=config.kernel, pool=self.pools[level], **options)
+            options["pool"] = self.pools[level]
+            options["pool_temperature"] = config.pool_temperature
+            return Conv([source], target, kernel=config.kernel, **options)
         return Dense([source], target, **options)
 
     def _has_skip(self, source: str, target: str) -> bool:

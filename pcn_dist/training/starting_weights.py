@@ -32,6 +32,7 @@ _KEYS_OF_MEANING = {
         "input_error",
         "skips",
         "pool",
+        "pool_temperature",
         "predictions",
     ),
     "data": ("normalize", "scale"),

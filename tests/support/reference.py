@@ -1,5 +1,6 @@
 """Training by autograd on the written-out energy. It reads a network's layout, and none of its rules."""
 
+import math
 from functools import partial
 
 import torch
@@ -20,6 +21,15 @@ FUNCTIONS = {
 }
 
 
+def smooth_maxima(images, pool, temperature):
+    def of(window):
+        pixels = window.flatten(2)
+        return temperature * ((pixels / temperature).logsumexp(2) - math.log(pixels.shape[2]))
+
+    rows = [torch.stack([of(window) for window in strip.split(pool, 3)], 2) for strip in images.split(pool, 2)]
+    return torch.stack(rows, 2)
+
+
 def predicted(network, p, values):
     sources = [FUNCTIONS[f.name](values[node]) for node, f in zip(p.sources, p.source_activations, strict=True)]
     shape = network.shapes[p.target]
@@ -30,7 +40,9 @@ def predicted(network, p, values):
         if x.shape[2] < shape[1]:
             x = x.repeat_interleave(p.pool, 2).repeat_interleave(p.pool, 3)[:, :, : shape[1], : shape[2]]
         drive = F.conv2d(x, p.weight * p.weight_factor, p.bias, padding="same")
-        if drive.shape[2] > shape[1]:
+        if drive.shape[2] > shape[1] and p.pool_temperature:
+            drive = smooth_maxima(drive, p.pool, p.pool_temperature)
+        elif drive.shape[2] > shape[1]:
             drive = F.max_pool2d(drive, p.pool, ceil_mode=True)
     else:
         drive = p.module(*sources) if hasattr(p, "module") else p.predict(None, sources)

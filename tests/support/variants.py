@@ -81,6 +81,7 @@ VARIANTS = {
     "bidirectional": Variant("model.kind=bidirectional model.top_down_weight=0.01"),
     "temporal": Variant("model.kind=temporal model.hidden=[64] data.source=moving-digits"),
     "conv": Variant("model.channels=[8,16] model.pool=[2,3] model.hidden=[]"),
+    "smooth-conv": Variant("model.channels=[8,16] model.pool=[2,3] model.hidden=[] model.pool_temperature=0.1"),
     "conv-both-ways": Variant(
         "model.kind=bidirectional model.top_down_weight=0.01 model.channels=[8,8] model.pool=[3,1] model.hidden=[24]"
     ),

@@ -55,7 +55,7 @@ def begin_search(clamped: ClampedNetwork, state: InferenceState) -> tuple[Mappin
         for index in clamped.active
         if not clamped.terms[index].nodes.isdisjoint(clamped.free)
     }
-    from_weights_alone = all(term.is_plain_dense or type(term.prediction) is Conv for term in terms.values())
+    from_weights_alone = all(term.is_plain_dense or _is_piecewise_linear_conv(term) for term in terms.values())
     rows = 1 if from_weights_alone else state.samples
     keys = state.example.new_ones(rows, dtype=torch.int64)  # the same noise for every sample, on every rank
     probes = {index: _probe(clamped, state, index, keys, from_weights_alone=from_weights_alone) for index in terms}
@@ -91,6 +91,11 @@ def rate_from(clamped: ClampedNetwork, search: Lanczos) -> Tensor:
     # Multipliers at the rate α are stable while rate * curvature * (2 + α) < 4.
     margin = min(1, 3 / (2 + clamped.config.multipliers))
     return margin / search.bound.clamp_min(_LEAST_CURVATURE)
+
+
+def _is_piecewise_linear_conv(term: Term) -> bool:
+    """Whether a term is a convolution whose gain hardly depends on its input, as that of a smooth maximum does."""
+    return type(term.prediction) is Conv and term.prediction.pool_temperature == 0
 
 
 def _probe(

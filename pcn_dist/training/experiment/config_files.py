@@ -37,7 +37,7 @@ _LATE_KEYS = {
         *("test_share", "text_column", "skip_corrupt", "mean", "std"),
         *("crop", "crop_share", "crop_rounding", "resize", "interpolation"),
     ),
-    "model": ("pretrained",),
+    "model": ("pretrained", "pool_temperature"),
     "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered"),
     "train": ("evaluate_batches", "evaluate_samples"),
 }

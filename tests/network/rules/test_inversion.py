@@ -31,6 +31,7 @@ BRANCHES = """nodes: {a: [8], b: [8], c: [6], idle: [3]}, predictions: {
 MODELS = {
     "residual": Variant(f"{DEEP} model.activate=source model.precision_weights.up2=3 model.precision_weights.up6=2"),
     "conv": Variant("model.channels=[3,4] model.pool=[2,1] model.hidden=[6]"),
+    "smooth-conv": Variant("model.channels=[3,4] model.pool=[2,1] model.pool_temperature=0.1 model.hidden=[6]"),
     "branches": Variant("", BRANCHES),
 }
 

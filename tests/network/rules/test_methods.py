@@ -142,6 +142,7 @@ def test_mupc_has_the_published_factors():
         {"hidden": [20, 6], "kind": "readout", "priors": {"x2": {"l2": 9}}},
         {"hidden": [6] * 5, "kind": "bidirectional"},
         {"hidden": [3], "channels": [3, 2], "pool": [1]},
+        {"hidden": [3], "channels": [3, 2], "pool": [1, 2], "pool_temperature": 1},
     ],
     ids=str,
 )

@@ -80,6 +80,8 @@ def test_every_activation(activation, bias, steps):
         f"{DEEP} learning.steps=3 learning.nudging=positive",
         f"{DEEP} inference.method=error inference.tolerance=0.05 inference.steps=20",
         "model.channels=[4] learning.rule=backprop model.precision_weights.up0=3 model.precision_weights.up2=2",
+        "model.channels=[3,4] model.pool=[3,2] model.pool_temperature=0.0001 learning.rule=backprop",
+        "model.channels=[3,4] model.pool=[3,2] model.pool_temperature=2 learning.steps=2",
         "inference.start=noise",
         "learning.nudged=loss learning.nudging=negative model.label_error=squared learning.beta=0.05",
         "learning.nudged=loss learning.nudging=positive model.label_error=bernoulli learning.steps=2 model.hidden=[9]",
