@@ -123,6 +123,11 @@ class InversionInference(NetworkInference):
                 "use inference.method state or error."
             )
 
+    @property
+    def cost(self) -> int:
+        """The size of one step's graph, understated so that graphs hold more steps."""
+        return math.ceil(super().cost / _LONGER_GRAPHS)
+
     def _settle(self, clamps: Clamps) -> SettledNetwork:
         steps = self.clamped.config.steps
         if steps == 0:
@@ -130,8 +135,7 @@ class InversionInference(NetworkInference):
         start, first = self.start(clamps)
         # The errors alone determine the latents, so only they pass from step to step. A whole state has so many tensors
         # that handing it from one compiled graph to the next would take longer than the step.
-        cost = math.ceil(self.cost / _LONGER_GRAPHS)
-        swept, columns = repeat(InversionInference._sweep_up_and_down, (self, start), None, steps - 1, cost)
+        swept, columns = repeat(InversionInference._sweep_up_and_down, (self, start), None, steps - 1, self.cost)
         return self._take_last_step(start, swept, first, columns)
 
     def _sweep_up_and_down(
