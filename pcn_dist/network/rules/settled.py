@@ -16,7 +16,7 @@ from pcn_dist.network.rules.clamped_network import ClampedNetwork
 from pcn_dist.network.rules.energy import batch_energies, energy_table
 from pcn_dist.network.rules.start import begin_again
 from pcn_dist.network.rules.state import InferenceState, Measurement
-from pcn_dist.numerics.rows import plus
+from pcn_dist.numerics.rows import plus, row_sums
 
 _compiled_gradients = as_graph(learning.gradients)
 _compiled_begin_again = as_graph(begin_again)
@@ -99,13 +99,11 @@ class SettledNetwork(NamedTuple):
 
     def objective(self) -> Tensor:
         state = _with_multipliers_in_errors(self.learning_state or self.state)
-        samples_count_alike = state.counted is None and not isinstance(state.nudge, Tensor)
-        if samples_count_alike:
-            return self._replace(state=state).energies().sum() / (state.nudge or 1)
+        # Amortised terms count, since their weights learn. Priors do not depend on the weights.
         by_term = []
         for index, term in enumerate(self.clamped.terms):
             energies = term.weighted_energies(state, index) * term.energy_factor
-            by_term.append(self.clamped.sum_each_sample(term.target.node, energies))
+            by_term.append(energies.sum((0, 2)) if term.is_stack else row_sums(energies))
         by_sample = torch.stack(by_term).sum(0)
         if state.counted is not None:
             by_sample = by_sample * state.counted

@@ -216,3 +216,19 @@ def test_settled_samples_cost_no_more_compute(monkeypatch):
     state = Tasks(network, InferenceConfig(steps=500, tolerance=0.01), "fp32").settle(experiment.clamps(batch)).stats
     assert rows[0] == 32 and len(set(rows)) > 5 and len(rows) < 500
     assert sum(rows) == state.steps_used
+
+
+@pytest.mark.parametrize("options", ["model.kind=hybrid", "model.kind=generative model.priors.x1.l2=0.5", DEEP])
+def test_a_line_search_reads_the_objective_of_every_weight_that_learns(options):
+    net = experiment_of(["model.hidden=[12,6]", *options.split(), "model.activation=tanh"]).network
+    fixed = {"input": torch.rand(4, 1, 8, 8).double(), "label": torch.eye(10).double()[:4]}
+    settled = Tasks(net, InferenceConfig(steps=20), "fp32").settle(Clamps(fixed, {}))
+    with torch.no_grad():
+        gradients = list(settled.gradients(1.0))
+        objectives = []
+        for step in (1e-6, -2e-6):
+            for weight, gradient in zip(net.learned_weights(), gradients, strict=True):
+                weight.add_(gradient, alpha=step)
+            objectives.append(settled.recompute().objective())
+    slope = sum(gradient.square().sum() for gradient in gradients)
+    assert_close((objectives[0] - objectives[1]) / 2e-6, slope, rtol=1e-6, atol=0)
