@@ -51,11 +51,12 @@ def settle_and_accumulate(context: StepContext, clamps: Clamps, scale: float, ea
             last = None
         with context.timed("inference"):
             frames = context.settle(micro_batch)
-        # Only sums that were made here may be written to. Those of `earlier` must outlive a failure.
-        if number > 0 and not earlier.gradients and isinstance(frames[0], SettledModule):
-            gradients = frames[0].added_to(gradients, scale)
-        else:
-            gradients = _add_lazily(gradients, total_gradients(frames, scale))
+        with context.timed("learning"):  # a hooked model makes its whole backward pass here
+            # Only sums that were made here may be written to. Those of `earlier` must outlive a failure.
+            if number > 0 and not earlier.gradients and isinstance(frames[0], SettledModule):
+                gradients = frames[0].added_to(gradients, scale)
+            else:
+                gradients = _add_lazily(gradients, total_gradients(frames, scale))
         stats = add_stats(stats, total_stats(frames))
         last = frames[-1].detach()
     return Accumulated(gradients, stats, last)
