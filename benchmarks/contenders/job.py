@@ -1,6 +1,7 @@
-"""A whole `pcn-dist train` job, timed by its own summary. Options are config overrides."""
+"""A whole `pcn-dist train` job, timed by its own log of each batch. Options are config overrides."""
 
 import json
+import statistics
 import subprocess
 import tempfile
 from pathlib import Path
@@ -12,11 +13,12 @@ from benchmarks.launching import train_command
 from benchmarks.workloads import CLASSES, Workload
 
 _MORE_BATCHES = 5  # than a step's timing has, since a job takes seconds to start
+_WARM_UP_BATCHES = 2  # are not timed, as for the other contenders
 
 
 def prepare(workload: Workload, overrides: list[str]) -> Run:
     def run(batches: int) -> tuple[float, list[np.ndarray]]:
-        count = batches * _MORE_BATCHES if batches > 1 else 1
+        count = _WARM_UP_BATCHES + (batches * _MORE_BATCHES if batches > 1 else 1)
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch, "run")
             data = write_data(workload, count, Path(scratch))
@@ -24,8 +26,9 @@ def prepare(workload: Workload, overrides: list[str]) -> Run:
             length = ["train.epochs=1", f"train.max_batches={count}", "train.evaluate_every=0"]
             command = train_command(1, *workload.arguments(), *places, *length, *overrides)
             subprocess.run(command, check=True, capture_output=True)
-            seconds = json.loads((folder / "summary.json").read_text())["train_seconds"]
-        return seconds * batches / count, []
+            rows = [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
+        seconds = [workload.batch / row["time/samples_per_second"] for row in rows[_WARM_UP_BATCHES:]]
+        return statistics.mean(seconds) * batches, []
 
     return run
 
