@@ -12,9 +12,9 @@ from pcn_dist import torch_private
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.solvers import sensitivity_to_rounding
-from pcn_dist.loss.graph import nodes_under
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.loss.walking import nodes_under
 
 # How far two passes may differ, relative to their size. A GPU's atomic sums do not come out the same twice.
 _TOLERANCE = 1e-3

@@ -1,6 +1,6 @@
 """Reads, from autograd's graph of a forward pass, how the latents are connected."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from torch.autograd.function import BackwardCFunction
 from pcn_dist import torch_private
 from pcn_dist.loss.forward_pass import ForwardPass, latent_of_node
 from pcn_dist.loss.reentrant import is_reentrant_checkpoint
+from pcn_dist.loss.walking import nodes_under
 
 
 class Wiring(NamedTuple):
@@ -85,20 +86,6 @@ def can_reuse_graph_below(loss: Tensor, forward_pass: ForwardPass) -> bool:
     # Compiled code, FSDP and reentrant checkpoints are such functions, and each keeps state from pass to pass.
     assert latent_node is not None
     return not any(isinstance(node, BackwardCFunction) for node in nodes_under(latent_node.next_functions[0][0]))
-
-
-def nodes_under(root: Any, stop_at: Callable[[Any], bool] = lambda node: False) -> Iterator[Any]:
-    """Yield a node of autograd's graph and all below it, once each. It does not go below a node that it stops at."""
-    seen = set()
-    waiting = [root]
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        yield node
-        if not stop_at(node):
-            waiting += [below for below, _ in node.next_functions]
 
 
 def _latents_under(root: Any, forward_pass: ForwardPass) -> tuple[dict[str, Any], bool]:

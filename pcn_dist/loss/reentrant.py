@@ -15,6 +15,7 @@ from torch.autograd.graph import GradientEdge
 from torch.utils import checkpoint
 
 from pcn_dist import torch_private
+from pcn_dist.loss.walking import nodes_under
 
 
 def is_reentrant_checkpoint(node: Any) -> bool:
@@ -38,14 +39,8 @@ def backward_to(roots: Sequence[Tensor], gradients: Sequence[Tensor], inputs: Se
 
 def checkpoints_under(roots: Sequence[Tensor]) -> list[Any]:
     """Return the nodes of the reentrant checkpoints that these tensors depend on."""
-    seen = set()
-    waiting: list[Any] = [root.grad_fn for root in roots]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [below for below, _ in node.next_functions]
-    return [node for node in seen if is_reentrant_checkpoint(node)]
+    nodes = nodes_under(*(root.grad_fn for root in roots))
+    return [node for node in nodes if is_reentrant_checkpoint(node)]
 
 
 def run_again(node: Any, tensors: Sequence[Tensor]) -> Sequence[Any]:
