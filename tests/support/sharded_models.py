@@ -62,3 +62,41 @@ def with_a_scalar(classes):
     model = Mixture(classes)
     model.temperature = nn.Parameter(torch.tensor(1.0))
     return model
+
+
+class Plain(nn.Module):
+    def __init__(self, classes):
+        super().__init__()
+        self.stem = nn.Linear(64, 5)
+        self.blocks = nn.Sequential(*(nn.Sequential(nn.Linear(5, 5), nn.Tanh()) for _ in range(2)))
+        self.head = nn.Linear(5, classes)
+
+    def forward(self, images):
+        return self.head(self.blocks(self.stem(images.flatten(1))))
+
+
+class Anchored(Plain):
+    """It has a buffer that is computed from a weight, and a weight with fewer rows than there are ranks."""
+
+    def __init__(self, classes):
+        super().__init__(classes)
+        self.register_buffer("first_bias", self.head.bias.detach().clone())
+        self.gain = nn.Parameter(torch.ones(1))
+
+    def forward(self, images):
+        return self.gain * super().forward(images) - self.first_bias
+
+
+class Shuffled(Plain):
+    """It draws constants as it is built, and keeps them in plain containers and numbers."""
+
+    def __init__(self, classes):
+        super().__init__(classes)
+        self.orders = [torch.randperm(8), torch.randperm(8).tolist()]
+        self.noise = {"pixels": torch.randn(8).numpy()}
+        self.contrast = 1 + torch.rand(()).item()
+
+    def forward(self, images):
+        rows, columns = self.orders
+        shuffled = images.view(-1, 8, 8)[:, rows][:, :, columns]
+        return super().forward(self.contrast * shuffled + torch.from_numpy(self.noise["pixels"]))

@@ -134,6 +134,14 @@ def test_weights_that_a_rank_leaves_unused_match_and_those_that_none_uses_stay(t
         assert torch.equal(weights(tmp_path / "sharded")[name], weights(tmp_path / "start")[name])
 
 
+@pytest.mark.parametrize("model", ["Anchored", "Shuffled"])
+def test_constants_that_a_model_computes_as_it_is_built_are_those_of_one_process(tmp_path, tiny, model):
+    overrides = [*module(f"sharded_models:{model}"), *on_tiny(tiny), "train={micro_batch: 4, max_batches: 2}"]
+    train(tmp_path / "alone", *overrides)
+    train_on(2, tmp_path / "sharded", *overrides, FSDP)
+    assert_same_run(tmp_path / "sharded", tmp_path / "alone")
+
+
 def test_ranks_that_run_different_blocks_never_reach_a_checkpoint(tmp_path, tiny):
     with Job(tmp_path, *module("sharded_models:Swapped"), *on_tiny(tiny), FSDP) as job:
         assert job.wait() == [1, 1] and "ran different parts of the model" in job.output

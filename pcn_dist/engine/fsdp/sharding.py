@@ -181,10 +181,15 @@ class Sharding:
 
 
 def _allocate_shards(model: nn.Module, device: torch.device) -> None:
-    """Give the shards memory on the device. The buffers move there too, and keep their values."""
+    """Give the shards memory on the device. The buffers move there too, and keep any values that they have."""
     buffers = dict(model.named_buffers(remove_duplicate=False))
     model.to_empty(device=device)
-    on_device = {buffer: buffer.to(device) for buffer in buffers.values()}
+    on_device = {}
+    for buffer in buffers.values():
+        if buffer.is_meta:  # it was computed from a weight, and gets its values when the weights do
+            on_device[buffer] = torch.empty_like(buffer, device=device)
+        else:
+            on_device[buffer] = buffer.to(device)
     for name, buffer in buffers.items():
         owner, _, attribute = name.rpartition(".")
         setattr(model.get_submodule(owner), attribute, on_device[buffer])

@@ -10,6 +10,7 @@ import pickle
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
@@ -47,7 +48,7 @@ def describe_for_twins(network: HookedNetwork) -> bytes:
     """Return all of a network but its model's modules and state dict, for `twin_around`."""
     file = io.BytesIO()
     pickle.dump(_outline(network.model), file)
-    _PicklerWithoutModel(file, network.model).dump((network, _tensors_outside_state(network.model)))
+    _PicklerWithoutModel(file, network.model).dump((network, _constants_outside_state(network.model)))
     return file.getvalue()
 
 
@@ -60,9 +61,9 @@ def twin_around(model: nn.Module, description: bytes) -> HookedNetwork:
             "learning.sync fsdp needs a model that can be built with its weights on the meta device, but this one then "
             f"differs in {differences[0][0]}. Lazy modules are one cause."
         )
-    network, tensors = _UnpicklerAroundModel(file, model).load()
-    for (module, attribute), tensor in tensors.items():
-        setattr(model.get_submodule(module), attribute, tensor)
+    network, constants = _UnpicklerAroundModel(file, model).load()
+    for (module, attribute), constant in constants.items():
+        setattr(model.get_submodule(module), attribute, constant)
     return network
 
 
@@ -100,12 +101,28 @@ def _outline(model: nn.Module) -> dict[str, str]:
     return outline
 
 
-def _tensors_outside_state(model: nn.Module) -> dict[tuple[str, str], Tensor]:
-    """Return the constants that no checkpoint holds, by module and attribute. They may have been drawn at random."""
+def _constants_outside_state(model: nn.Module) -> dict[tuple[str, str], Any]:
+    """Return each constant that no checkpoint holds, by module and attribute.
+
+    A twin cannot compute them itself. They may follow from the weights, or have been drawn at random, and weights on
+    the meta device take no numbers from the generator.
+    """
     in_state = set(model.state_dict(keep_vars=True).values())
-    tensors = {}
+    torchs_attributes = vars(nn.Module())
+
+    def is_constant(value: Any) -> bool:
+        if isinstance(value, Tensor):
+            return not value.requires_grad and value not in in_state
+        # An empty container holds no constant, and a hook may be about to fill this very one.
+        if type(value) in (list, tuple):
+            return bool(value) and all(map(is_constant, value))
+        if type(value) is dict:
+            return bool(value) and all(map(is_constant, value.items()))
+        return value is None or type(value) in (bool, int, float, str) or isinstance(value, np.ndarray | np.generic)
+
+    constants = {}
     for name, module in model.named_modules():
-        for attribute, value in [*vars(module).items(), *module.named_buffers(recurse=False)]:
-            if isinstance(value, Tensor) and not value.requires_grad and value not in in_state:
-                tensors[name, attribute] = value.clone()
-    return tensors
+        for attribute, value in [*vars(module).items(), *module.named_buffers(recurse=False, remove_duplicate=False)]:
+            if attribute not in torchs_attributes and is_constant(value):
+                constants[name, attribute] = value
+    return constants
