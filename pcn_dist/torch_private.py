@@ -184,7 +184,15 @@ def replace_backward(node: Any, function: type[torch.autograd.Function]) -> None
     node._forward_cls = function
 
 
-# Sharded checkpoints.
+# FSDP2 and its checkpoints.
+
+
+def default_fsdp_collectives() -> tuple[Any, Any]:
+    """Return the all-gather and the reduce-scatter that FSDP2 uses unless it is given others."""
+    module = "torch.distributed.fsdp._fully_shard._fsdp_collectives"
+    purpose = "measuring inference under learning.sync fsdp"
+    return _require(module, "DefaultAllGather", purpose)(), _require(module, "DefaultReduceScatter", purpose)()
+
 
 # The classes and functions that the pickled metadata of `torch.distributed.checkpoint` refers to.
 CHECKPOINT_METADATA_NAMES = {

@@ -1,5 +1,6 @@
 """Lets all ranks give up a piece of work together, when it fails on any of them."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -8,24 +9,35 @@ from torch import Tensor
 
 from pcn_dist.distributed.collectives import summary_of
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.errors import RankLost
 
 T = TypeVar("T")
+Guard = Callable[[Callable[[], None]], contextlib.AbstractContextManager[None]]
 
 
 class AttemptFailed(Exception):
     """The work failed on this rank or another. The ranks are still in step."""
 
 
-def attempt(work: Callable[[Communicator], T], group: Communicator, device: torch.device) -> T:
+def attempt(
+    work: Callable[[Communicator], T], group: Communicator, device: torch.device, guard: Guard | None = None
+) -> T:
     """Return what `work` returns, or raise `AttemptFailed` on every rank if it raises on any.
 
-    `work` is given the communicator to use. That asks before each collective whether a rank has failed, since one that
-    has would leave the others waiting in it.
+    A rank that has failed would leave the others waiting in their next collective. So before each, the ranks *check*
+    whether one has.
+
+    Args:
+        work: It is given the communicator to use, which makes that check.
+        group: The ranks, all of which must call this.
+        device: This rank's.
+        guard: For work that has other collectives too. Given the check, it returns a context within which they make it.
     """
     guarded = _Guarded(group, device)
     try:
-        result = work(guarded)
-    except AttemptFailed:
+        with guard(guarded.check) if guard else contextlib.nullcontext():
+            result = work(guarded)
+    except (AttemptFailed, RankLost):
         raise
     except Exception as error:
         cause = f"{type(error).__name__}: {summary_of(error)}"

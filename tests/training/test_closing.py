@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -99,4 +100,41 @@ def test_a_measure_that_fails_halfway_leaves_no_trace_in_sharded_training(tmp_pa
     train(tmp_path / "alone", *overrides)
     prepare = run_out_of_memory_in_the_first_measures_backward_pass
     assert "no room" in train_on(2, tmp_path / "sharded", *overrides, FSDP, prepare=prepare)
+    assert_close(weights(tmp_path / "sharded"), weights(tmp_path / "alone"), rtol=1e-3, atol=2e-5)
+
+
+def fail_in_each_measure(rank, place):
+    """Make one rank run out of memory whenever inference is measured, while the others wait in FSDP2's collectives."""
+    if os.environ["RANK"] != str(rank):
+        return
+    measure = loop.measure_inference
+
+    def failing(*arguments):
+        with mock.patch(place, out_of_memory):
+            return measure(*arguments)
+
+    def before_summing(sharding, name, gradient):
+        return Sharding.hook(sharding, name, gradient)
+
+    # The hooks on the gradients are bound once, so they must look up what is patched at each call.
+    Sharding.hook = Sharding._before_summing
+    Sharding._before_summing = before_summing
+    loop.measure_inference = failing
+
+
+@pytest.mark.parametrize(
+    ("rank", "place", "options"),
+    [
+        (1, "torch.nn.LayerNorm.forward", []),
+        (0, "pcn_dist.engine.fsdp.sharding.Sharding.hook", []),
+        (1, "pcn_dist.training.evaluation.inference_effect.SetAside", ["learning.keep_gathered=true"]),
+    ],
+    ids=["forward", "backward", "between passes"],
+)
+def test_measures_that_fail_on_one_sharded_rank_cost_nothing_else(tmp_path, rank, place, options):
+    overrides = [*on_text(tmp_path), "train={max_batches: 2, evaluate_batches: 1}", "run.timeout=20", *options]
+    train(tmp_path / "alone", *overrides)
+    output = train_on(2, tmp_path / "sharded", *overrides, FSDP, prepare=partial(fail_in_each_measure, rank, place))
+    assert "lacks the measures" in output and "backprop_cosine" not in summary(tmp_path / "sharded")
+    assert summary(tmp_path / "sharded")["test/loss"] == pytest.approx(summary(tmp_path / "alone")["test/loss"], 1e-4)
     assert_close(weights(tmp_path / "sharded"), weights(tmp_path / "alone"), rtol=1e-3, atol=2e-5)

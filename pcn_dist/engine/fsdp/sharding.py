@@ -7,7 +7,7 @@ import contextlib
 import math
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -17,6 +17,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 
+from pcn_dist.engine.fsdp.checked import checking_collectives
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 
@@ -102,8 +103,18 @@ class Sharding:
         self.used = set()
         return gradients
 
+    @contextlib.contextmanager
+    def guarded_by(self, check: Callable[[], None]) -> Iterator[None]:
+        """Within this, FSDP2 calls `check` before each collective. If anything raises, call `abandon_pass` next."""
+        course = self.course
+        try:
+            with checking_collectives(self._units, check):
+                yield
+        finally:
+            self.course = course  # a rank that fails has not come as far as the others
+
     def abandon_pass(self) -> None:
-        """Forget a pass that failed at the same point on every rank, so that training can go on."""
+        """Forget a pass that all ranks have given up after the same collective, so that training can go on."""
         if hasattr(self._root, "reset_iter_state"):
             self._root.reset_iter_state()
         self.free_gathered()

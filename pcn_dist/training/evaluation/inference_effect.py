@@ -84,12 +84,13 @@ def measure_inference(experiment: Experiment, dataset: Dataset) -> dict[str, flo
     def measure(group: Communicator) -> dict[str, float]:
         return _measure_under_each_nudge(replace(experiment, group=group), dataset)
 
+    sharding = experiment.network.sharding if isinstance(experiment.network, ShardedNetwork) else None
     try:
-        return attempt(measure, experiment.group, experiment.device)
+        return attempt(measure, experiment.group, experiment.device, sharding.guarded_by if sharding else None)
     except AttemptFailed as error:
         log.warning(f"This evaluation lacks the measures of what inference did: {error}")
-        if isinstance(experiment.network, ShardedNetwork):
-            experiment.network.sharding.abandon_pass()
+        if sharding:
+            sharding.abandon_pass()
         return {}
 
 
