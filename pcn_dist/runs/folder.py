@@ -31,6 +31,7 @@ class RunFolder:
         traces: The energy (the measure of the network's prediction errors) after each step of each batch.
         model: The weights with which a job ended.
         early_model_mark: Exists while the run has written its model, but no checkpoint yet.
+        unfinished_measures: Exists while inference is measured, and after a job has died doing so.
         exhibits: The images and counts that the report shows.
         report: The page of figures.
         summary: How the last job ended, and its scores.
@@ -46,6 +47,7 @@ class RunFolder:
         self.traces = self.path / "energies.bin"
         self.model = self.path / "model.safetensors"
         self.early_model_mark = self.path / ".early-model"
+        self.unfinished_measures = self.path / ".unfinished-measures"
         self.exhibits = self.path / "exhibits.safetensors"
         self.report = self.path / "report.html"
         self.summary = self.path / "summary.json"

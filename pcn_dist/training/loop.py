@@ -21,6 +21,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from pcn_dist.data.dataset import Dataset
@@ -198,7 +199,7 @@ class Loop:
             if batch.number == self.last_batch:
                 self._write_model()
             if has_scores(row):
-                self._inference_measures = measure_inference(self.experiment, self.dataset)
+                self._inference_measures = self._measure_inference(batch.number)
                 row |= self._inference_measures
             if self._needs_snapshot(batch.number):
                 optimizer_state = self.engine.optimizer.state()
@@ -345,6 +346,20 @@ class Loop:
             raise self._check_health.error(self.position.batches + 1, "inference")
         return evaluation
 
+    def _measure_inference(self, number: int) -> dict[str, float]:
+        """Return the measures of inference after this batch, or none if taking them has killed earlier jobs."""
+        goes_ahead = False
+        if self.recorder:
+            with self.stopper.writing:
+                goes_ahead = self.recorder.unfinished_measures.begin(number, is_last=number == self.last_batch)
+        if not self.ranks.sum(torch.full((1,), float(goes_ahead), device=self.ranks.device)).item():
+            return {}
+        measures = measure_inference(self.experiment, self.dataset)
+        if self.recorder:
+            with self.stopper.writing:
+                self.recorder.unfinished_measures.end(number)
+        return measures
+
     # Ending.
 
     def _finish(self) -> None:
@@ -359,7 +374,7 @@ class Loop:
             return
         results: dict[str, Any] = self._final_scores(self.position.health, self.position.batches)
         if self._inference_measures is None:  # an earlier job trained the last batch
-            self._inference_measures = measure_inference(self.experiment, self.dataset)
+            self._inference_measures = self._measure_inference(self.position.batches)
         results |= self._inference_measures | closing_measures(self.experiment, self.dataset)
         if "test/label_fed_top1" in results:
             results["note"] = LABEL_FED_NOTE

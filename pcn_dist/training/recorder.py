@@ -23,6 +23,7 @@ from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import AppendLog, TraceLayout, open_traces
 from pcn_dist.runs.tensor_file import write_tensors
+from pcn_dist.runs.unfinished_measures import UnfinishedMeasures
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import is_healthy
 from pcn_dist.training.progress import Progress
@@ -73,6 +74,7 @@ class Recorder:
         self._checkpoint_config = experiment.config.checkpoint
         self._position = position
         self._job = job
+        self.unfinished_measures = UnfinishedMeasures(folder.unfinished_measures)
 
         with writing(folder.path):
             for outdated in (folder.summary, folder.exhibits, folder.report):
@@ -174,6 +176,7 @@ class Recorder:
                 log.warning(
                     f"The run has no report, since writing it failed: {error!r}. `pcn-dist report` tries again."
                 )
+        self.unfinished_measures.close(is_run_finished=status == "finished")
         self._folder.write_summary(summary)
 
         if status != "diverged":

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import threading
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -15,7 +16,7 @@ from pcn_dist.engine.fsdp.sharding import Sharding
 from pcn_dist.training import loop
 from pcn_dist.training.evaluation import closing
 from tests.support.processes import Job, train_on
-from tests.support.runs import on_tiny, refusal, summary, train, weights
+from tests.support.runs import history, on_tiny, refusal, summary, train, weights
 from tests.training.test_fsdp import FSDP, on_text
 
 
@@ -74,6 +75,56 @@ def test_a_job_that_is_killed_while_it_measures_has_left_its_model_and_can_be_ru
     shutil.rmtree(tmp_path / "checkpoints")
     (tmp_path / "checkpoints").mkdir()
     assert "has a trained model but no checkpoint" in refusal("train", "digits", f"run.dir={tmp_path}", *overrides)
+
+
+def die_while_measuring_on_the_second_rank():
+    if os.environ["RANK"] == "1":
+        die_while_measuring()
+
+
+def test_a_sharded_run_whose_last_measure_kills_a_rank_finishes_when_it_is_started_again(tmp_path):
+    overrides = [*on_text(tmp_path), "train.max_batches=2"]
+    train(tmp_path / "alone", *overrides)
+    run = tmp_path / "sharded"
+    with Job(run, *overrides, FSDP, prepare=die_while_measuring_on_the_second_rank) as job:
+        assert job.wait() == [1, -signal.SIGKILL]
+    left = weights(run)
+    output = train_on(2, run, *overrides, FSDP, prepare=die_while_measuring_on_the_second_rank)
+    assert "died while it measured inference after batch 2" in output
+    assert_close(weights(run), left, rtol=0, atol=0)
+    assert summary(run)["test/loss"] == pytest.approx(summary(tmp_path / "alone")["test/loss"], 1e-4)
+    assert not (run / ".unfinished-measures").exists()
+
+
+def test_measures_during_training_are_given_up_after_two_deaths(tmp_path, tiny):
+    for status in (-signal.SIGKILL, -signal.SIGKILL, 0):
+        with Job(tmp_path, *on_tiny(tiny), ranks=1, prepare=die_while_measuring) as job:
+            assert job.wait() == [status]
+    assert summary(tmp_path)["status"] == "finished"
+
+
+def test_one_death_in_a_measure_that_later_succeeds_changes_no_history(tmp_path, tiny):
+    train(tmp_path / "whole", *on_tiny(tiny))
+    with Job(tmp_path / "run", *on_tiny(tiny), ranks=1, prepare=die_while_measuring) as job:
+        assert job.wait() == [-signal.SIGKILL]
+    train(tmp_path / "run", *on_tiny(tiny))
+    assert history(tmp_path / "run") == history(tmp_path / "whole")
+
+
+def stop_while_measuring():
+    def measure(*arguments):
+        os.kill(os.getpid(), signal.SIGTERM)
+        threading.Event().wait()
+
+    loop.measure_inference = measure
+
+
+def test_a_stop_during_the_last_measure_is_no_death(tmp_path, tiny):
+    overrides = [*on_tiny(tiny), "train.evaluate_every=0"]
+    train_on(1, tmp_path, *overrides, prepare=stop_while_measuring)
+    assert summary(tmp_path)["status"] == "stopped"
+    train(tmp_path, *overrides)
+    assert "inference_residual" in summary(tmp_path)
 
 
 def run_out_of_memory_in_the_first_measures_backward_pass():
