@@ -10,7 +10,7 @@ import pickle
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import torch
@@ -122,10 +122,14 @@ class _Reader(dcp.FileSystemReader):
 
 
 class _MetadataUnpickler(pickle.Unpickler):
+    """Refuses every class that a checkpoint's metadata has no need of."""
+
     def find_class(self, module: str, name: str) -> Any:
+        if module.partition(".")[0] == "pathlib" and name.endswith("Path"):
+            # It is the path that the folder was written to, and is never used. This Python may lack its class.
+            return PurePath
         is_dtype = module == "torch" and isinstance(vars(torch).get(name), torch.dtype)
-        is_path = module.partition(".")[0] == "pathlib" and name.isidentifier() and name.endswith("Path")
-        if is_dtype or is_path or f"{module}.{name}" in torch_private.CHECKPOINT_METADATA_NAMES:
+        if is_dtype or f"{module}.{name}" in torch_private.CHECKPOINT_METADATA_NAMES:
             return super().find_class(module, name)
         raise InputError(f"The checkpoint's metadata holds a {module}.{name}, which is never unpickled.")
 

@@ -185,3 +185,15 @@ def test_kills_at_random_moments_and_inside_a_save_change_no_bit():
     assert result.returncode == 0, result.stdout + result.stderr
     # The first kill waits for a write. The second comes at a random moment, which may fall inside one too.
     assert re.search("2 kills, [12] inside", result.stdout), result.stdout
+
+
+def test_metadata_from_a_later_python_opens(tmp_path, stopped):
+    """Python 3.13 pickles a path as a class of `pathlib._local`, which earlier ones lack."""
+    (stored,) = stopped.glob("checkpoints/batch-000000003.*.shards")
+    shards = shutil.copytree(stored, tmp_path / "shards")
+    # Protocol 2 names each class in plain text.
+    metadata = pickle.dumps(pickle.loads((stored / ".metadata").read_bytes()), protocol=2)
+    metadata, paths = re.subn(rb"cpathlib[._a-z]*\n", b"cpathlib._local\n", metadata)
+    (shards / ".metadata").write_bytes(metadata)
+    assert paths == 1
+    assert_close(dict(open_shards(shards)), dict(open_shards(stored)), rtol=0, atol=0)
