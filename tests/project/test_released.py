@@ -14,6 +14,7 @@ from pcn_dist.training.experiment.config_files import config_for_training
 from tests.network.rules.test_rules import assert_step_matches_autograd
 from tests.support.compiling import graphs_as_traced
 from tests.support.corpora import LONG_TEXT
+from tests.support.processes import train_on
 from tests.support.runs import REPOSITORY, succeed, summary, train, weights, without_report
 
 FIXTURES = REPOSITORY / "tests/fixtures"
@@ -79,6 +80,23 @@ def test_a_released_run_keeps_the_stray_token_that_its_long_text_got(tmp_path, m
     with without_report():
         assert "Resuming from batch 2" in succeed("resume", "run", "train.max_batches=4").err
     assert summary("run")["test/loss"] == pytest.approx(expected["loss_after_resuming"], 1e-4)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_sharded_run_opens_and_resumes(tmp_path, monkeypatch, ranks):
+    """Two ranks under torch 2.14 stored it, in format version 2. The expected weights are those of a lone process."""
+    stored = shutil.copytree(FIXTURES / "sharded-v2", tmp_path / "stored")
+    monkeypatch.chdir(stored)
+    monkeypatch.syspath_prepend(stored)
+    shutil.copy("model.txt", "stored_model.py")
+    expected = {
+        moment: {name: torch.tensor(values) for name, values in state.items()}
+        for moment, state in json.loads((stored / "expected.json").read_text()).items()
+    }
+    assert_close(pcn_dist.load("run").network.state_dict(), expected["after_2"], rtol=1e-4, atol=1e-5)
+    output = train_on(ranks, stored / "run", "train.max_batches=4", config=stored / "run/config.yaml")
+    assert "Resuming from batch 2" in output
+    assert_close(weights("run"), expected["after_4"], rtol=1e-4, atol=1e-5)
 
 
 def test_a_dict_of_settings_names_the_folder_that_it_did_and_so_resumes():

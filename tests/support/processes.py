@@ -54,12 +54,12 @@ def launch(*arguments, ranks=2, config="cpu", program=("-m", "pcn_dist"), **opti
 class Job:
     """`pcn-dist train` on `ranks` processes. Each first calls `prepare`, which must be picklable."""
 
-    def __init__(self, folder, *overrides, ranks=2, prepare=None):
+    def __init__(self, folder, *overrides, ranks=2, prepare=None, config="digits"):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             port = free.getsockname()[1]
         self._log = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
-        arguments = ["train", "digits", f"run.dir={folder}", *map(str, overrides)]
+        arguments = ["train", str(config), f"run.dir={folder}", *map(str, overrides)]
         shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": ranks, "LOCAL_WORLD_SIZE": ranks}
         self.ranks = []
         for rank in range(ranks):
@@ -88,9 +88,9 @@ class Job:
         return [rank.exitcode for rank in self.ranks]
 
 
-def train_on(ranks, folder, *overrides, prepare=None):
+def train_on(ranks, folder, *overrides, prepare=None, config="digits"):
     """Returns the job's output."""
-    with Job(folder, *overrides, ranks=ranks, prepare=prepare) as job:
+    with Job(folder, *overrides, ranks=ranks, prepare=prepare, config=config) as job:
         assert job.wait() == [0] * ranks, job.output
         return job.output
 
