@@ -100,3 +100,21 @@ class Shuffled(Plain):
         rows, columns = self.orders
         shuffled = images.view(-1, 8, 8)[:, rows][:, :, columns]
         return super().forward(self.contrast * shuffled + torch.from_numpy(self.noise["pixels"]))
+
+
+class Borrowing(Plain):
+    """It uses a weight of its first block before that block runs."""
+
+    def forward(self, images):
+        return self.head(self.blocks(self.stem(images.flatten(1)) + self.blocks[0][0].bias))
+
+
+class Hoarding(Plain):
+    """It computes with a frozen parameter that it has put in a plain list."""
+
+    def __init__(self, classes):
+        super().__init__(classes)
+        self.kept = [self.stem.weight.requires_grad_(False)]
+
+    def forward(self, images):
+        return self.head(self.blocks(images.flatten(1) @ self.kept[0].T + self.stem.bias))

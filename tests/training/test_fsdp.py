@@ -142,6 +142,13 @@ def test_constants_that_a_model_computes_as_it_is_built_are_those_of_one_process
     assert_same_run(tmp_path / "sharded", tmp_path / "alone")
 
 
+def test_a_block_whose_weight_is_used_outside_it_stays_gathered_through_the_pass(tmp_path, tiny):
+    overrides = [*module("sharded_models:Borrowing"), *on_tiny(tiny), "train={micro_batch: 4, max_batches: 2}"]
+    train(tmp_path / "alone", *overrides)
+    assert "gathered in 2 parts" in train_on(2, tmp_path / "sharded", *overrides, FSDP)
+    assert_same_run(tmp_path / "sharded", tmp_path / "alone")
+
+
 def test_ranks_that_run_different_blocks_never_reach_a_checkpoint(tmp_path, tiny):
     with Job(tmp_path, *module("sharded_models:Swapped"), *on_tiny(tiny), FSDP) as job:
         assert job.wait() == [1, 1] and "ran different parts of the model" in job.output
@@ -175,10 +182,13 @@ def test_what_cannot_be_combined_is_refused_by_name(tmp_path, options, message):
     assert message in refusal("train", "digits", *arguments)
 
 
-def test_a_scalar_weight_is_refused_by_name(tmp_path, tiny):
-    with Job(tmp_path, *module("sharded_models:with_a_scalar"), *on_tiny(tiny), FSDP) as job:
+@pytest.mark.parametrize(
+    ("model", "message"), [("with_a_scalar", "temperature is a scalar"), ("Hoarding", "keeps stem.weight somewhere")]
+)
+def test_a_weight_that_cannot_be_sharded_is_refused_by_name(tmp_path, tiny, model, message):
+    with Job(tmp_path, *module(f"sharded_models:{model}"), *on_tiny(tiny), FSDP) as job:
         job.ranks[0].join(120)
-        assert job.ranks[0].exitcode == 2 and "temperature is a scalar" in job.output
+        assert job.ranks[0].exitcode == 2 and message in job.output, job.output
 
 
 def test_an_accelerate_config_for_fsdp_is_refused_with_the_key_or_honoured(tmp_path, tiny, monkeypatch):

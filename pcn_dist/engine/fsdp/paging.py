@@ -49,7 +49,7 @@ class WeightFile:
     @contextlib.contextmanager
     def paging(self) -> Iterator[None]:
         """Within this, each parameter that a module is given moves into the file, and none stays in memory."""
-        with register_module_parameter_registration_hook(self._move_parameter), _AfterEachCall(self._page_out):
+        with register_module_parameter_registration_hook(self._move_parameter), AfterEachCall(self._page_out):
             yield
 
     def _move_parameter(self, module: nn.Module, name: str, parameter: nn.Parameter) -> None:
@@ -105,8 +105,8 @@ class WeightFile:
         return pages
 
 
-class _AfterEachCall(TorchFunctionMode):
-    """Passes every function of torch, with its flattened arguments and its result, to a callback for the result."""
+class AfterEachCall(TorchFunctionMode):
+    """Within this, each torch call returns `callback(function, flattened_arguments, result)` in place of its result."""
 
     def __init__(self, callback: Callable[[Callable[..., Any], Sequence[Any], Any], Any]) -> None:
         super().__init__()

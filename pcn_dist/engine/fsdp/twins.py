@@ -7,7 +7,7 @@ the model without values, and get the rest of the network from rank 0.
 import contextlib
 import io
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,11 @@ def weights_on_meta() -> Iterator[None]:
 
 def move_weights_to_meta(model: nn.Module) -> None:
     """Replace each of a model's parameters by a contiguous one on the meta device. Ties are kept."""
-    replacements = {parameter: _on_meta(parameter) for parameter in model.parameters()}
+    replace_weights(model, {parameter: _on_meta(parameter) for parameter in model.parameters()})
+
+
+def replace_weights(model: nn.Module, replacements: Mapping[nn.Parameter, nn.Parameter]) -> None:
+    """Give each module the replacement of each of its parameters."""
     for module in model.modules():
         for name, parameter in list(module.named_parameters(recurse=False, remove_duplicate=False)):
             setattr(module, name, replacements[parameter])

@@ -5,11 +5,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from pcn_dist import torch_private
+from pcn_dist.engine.fsdp.paging import AfterEachCall
+from pcn_dist.engine.fsdp.twins import replace_weights
 from pcn_dist.engine.module import calling
 from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.module.probe import trial
@@ -22,6 +25,13 @@ _TRIAL_PASSES = 4
 log = logging.getLogger(__name__)
 
 
+class _Trial(NamedTuple):
+    """What a trial pass shows of some modules."""
+
+    calls: list[str]  # those that it called, in order
+    used_from_outside: set[str]  # those with a weight that was used while they were not running
+
+
 def choose_units(network: HookedNetwork) -> list[str]:
     """Return the names of the units, inner ones first: the modules with latents, and the repeated blocks."""
     model = network.model
@@ -30,19 +40,23 @@ def choose_units(network: HookedNetwork) -> list[str]:
             raise InputError(
                 f"learning.sync fsdp splits each weight by its rows, and {name} is a scalar. Give it the shape [1]."
             )
+    _check_weights_can_be_replaced(network)
     candidates = list(network.latents)
     with contextlib.suppress(InputError):  # the model has no blocks
         candidates += default_blocks(model)
     candidates = [name for name in dict.fromkeys(candidates) if _keeps_its_weights_to_itself(network, name)]
 
-    calls, *other_calls = [_calls_in_a_pass(network, candidates, seed) for seed in range(_TRIAL_PASSES)]
-    if any(others != calls for others in other_calls):
+    trials = [_trial_pass(network, candidates, seed) for seed in range(_TRIAL_PASSES)]
+    calls = trials[0].calls
+    if any(other.calls != calls for other in trials):
         log.warning(
             "The model skips blocks at random, as LayerDrop does, so the ranks cannot gather them one by one. "
             "Each pass gathers all weights at once, and holds all their gradients."
         )
         return []
-    units = [name for name in candidates if name in calls]
+    # A unit's weights are whole only while it runs.
+    used_from_outside = {name for findings in trials for name in findings.used_from_outside}
+    units = [name for name in candidates if name in calls and name not in used_from_outside]
     return sorted(units, key=lambda name: -name.count("."))
 
 
@@ -60,20 +74,68 @@ def _keeps_its_weights_to_itself(network: HookedNetwork, module: str) -> bool:
     return len(users_outside) <= 1
 
 
-@torch.no_grad()
-def _calls_in_a_pass(network: HookedNetwork, modules: Sequence[str], seed: int) -> list[str]:
-    """Return which of the modules a pass in training mode calls, in order."""
-    calls: list[str] = []
-
-    def note(name: str, module: nn.Module, inputs: Any) -> None:
-        calls.append(name)
-
+def _check_weights_can_be_replaced(network: HookedNetwork) -> None:
+    """Raise an `InputError` if the model still computes with a parameter after it is replaced, as FSDP2 will do."""
     model = network.model
+    old_names: dict[Tensor, str] = {weight: name for name, weight in model.named_parameters()}
+    replacements = {weight: nn.Parameter(weight.detach(), weight.requires_grad) for weight in model.parameters()}
+    stale: list[str] = []
+
+    def note_stale(function: Any, arguments: Sequence[Any], result: Any) -> Any:
+        stale.extend(old_names[weight] for weight in _weights_used(arguments, result) if weight in old_names)
+        return result
+
+    replace_weights(model, replacements)
+    try:
+        with AfterEachCall(note_stale):
+            _trial_pass(network, modules=[], seed=0)
+    finally:
+        replace_weights(model, {new: old for old, new in replacements.items()})
+    if stale:
+        raise InputError(
+            f"learning.sync fsdp replaces the model's parameters, but the model keeps {stale[0]} somewhere else too, "
+            "such as in a list or a closure, and computes with that. Read it from its module in each pass."
+        )
+
+
+@torch.no_grad()
+def _trial_pass(network: HookedNetwork, modules: Sequence[str], seed: int) -> _Trial:
+    """Make a pass in training mode, and return what it shows of these modules."""
+    model = network.model
+    findings = _Trial(calls=[], used_from_outside=set())
+    running: list[str] = []
+    owners: defaultdict[Tensor, list[str]] = defaultdict(list)
+    for name in modules:
+        for weight in model.get_submodule(name).parameters():
+            owners[weight].append(name)
+
+    def enter(name: str, *_: Any) -> None:
+        findings.calls.append(name)
+        running.append(name)
+
+    def leave(name: str, *_: Any) -> None:
+        running.remove(name)
+
+    def note_uses(function: Any, arguments: Sequence[Any], result: Any) -> Any:
+        for weight in _weights_used(arguments, result):
+            findings.used_from_outside.update(owner for owner in owners[weight] if owner not in running)
+        return result
+
     device = next(model.parameters()).device
     example = network.info.short_example.to(device)
     with trial(model), contextlib.ExitStack() as hooks:
         seed_generators(seed, device)
         for name in modules:
-            hooks.enter_context(model.get_submodule(name).register_forward_pre_hook(partial(note, name)))
-        calling.call(model, example.fixed, example.keywords)
-    return calls
+            module = model.get_submodule(name)
+            hooks.enter_context(module.register_forward_pre_hook(partial(enter, name), prepend=True))
+            hooks.enter_context(module.register_forward_hook(partial(leave, name)))
+        with AfterEachCall(note_uses):
+            calling.call(model, example.fixed, example.keywords)
+    return findings
+
+
+def _weights_used(arguments: Sequence[Any], result: Any) -> list[nn.Parameter]:
+    """Return the parameters that a call of torch computed with. Asking for a shape or a dtype is no use of one."""
+    if not any(isinstance(value, Tensor) for value in torch_private.tree_flatten(result)[0]):
+        return []
+    return [argument for argument in arguments if isinstance(argument, nn.Parameter)]
