@@ -27,8 +27,10 @@ class SettledShards(SettledModule):
         assert isinstance(network, ShardedNetwork)
         settled = self.stand_in or self
         backward_scale = settled.backward_scale(scale)
-        factor = None if backward_scale is scale else scale / backward_scale
-        with network.sharding.summing_gradients(factor, counts=self.stand_in is None, is_last=is_last):
+        factor = None
+        if backward_scale is not scale:  # in fp16 each rank scales its loss by its own factor, undone before the sum
+            factor = scale / backward_scale
+        with network.sharding.summing_gradients(factor, has_samples=self.stand_in is None, is_last=is_last):
             settled.backward(backward_scale)
 
     def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
@@ -52,9 +54,9 @@ class SettledShards(SettledModule):
 
 
 class ShardedInference(ModuleInference):
-    """The plan of inference for a sharded model."""
+    """Settles a micro-batch of a sharded model, and a stand-in too if the micro-batch is empty."""
 
-    may_save_passes = False
+    may_save_passes = False  # every rank must make the same number of passes
 
     def settle(self, clamps: Clamps) -> SettledShards:
         stand_in = None

@@ -60,8 +60,8 @@ class FsdpOptimizer(Optimizer):
 
     def _check_ranks_kept_in_step(self) -> None:
         """Raise if the ranks ran different units. Their shards were then mixed up, which no checkpoint may keep."""
-        courses = self.group.gather_equal(torch.tensor([self._sharding.course], device=self.moments.steps.device))
-        if len(courses.unique()) > 1:
+        checksum = torch.tensor([self._sharding.order_checksum], device=self.moments.steps.device)
+        if len(self.group.gather_equal(checksum).unique()) > 1:
             raise RunError(
                 "The ranks ran different parts of the model, which learning.sync fsdp cannot follow. Make the model "
                 "call the same blocks for any input, or use learning.sync allreduce."

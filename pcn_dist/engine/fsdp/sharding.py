@@ -26,17 +26,17 @@ class Sharding:
     """Shards a model in place. Its weights must be on the meta device, and are left without values.
 
     Args:
-        model: The user's.
+        model: The model to shard.
         units: The names of the modules that are gathered on their own, inner ones first.
         mesh: The ranks, as [shards] or as [replicas, shards].
-        device: This rank's.
+        device: Where this rank's shards are kept.
         config: The `learning` keys.
 
     Attributes:
         weights: The sharded parameters, by name. While a unit is gathered, the model itself shows other tensors.
         replicas: How many ranks hold each shard.
         used: The weights to which this rank's samples have given a gradient since `take_gradients`.
-        course: A checksum of all that this rank has asked of the others so far, which must be the same on every rank.
+        order_checksum: A checksum of the units that this rank has run so far, in order. All ranks must have the same.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Sharding:
     ) -> None:
         self.replicas = mesh.size(0) if mesh.ndim == 2 else 1
         self.used: set[Tensor] = set()
-        self.course = 0
+        self.order_checksum = 0
         self._mesh = mesh
         self._keeps_gathered = config.keep_gathered
         self._can_defer_sums = config.wire == "fp32"  # a deferred sum is added up in the type that it is sent in
@@ -57,11 +57,13 @@ class Sharding:
         policy = MixedPrecisionPolicy(reduce_dtype=torch.bfloat16 if config.wire == "bf16" else None)
         self._units: list[FSDPModule] = []
         unassigned = dict(model.named_parameters())
-        for name in [*units, ""]:
+        for name in [*units, ""]:  # the root comes last, and takes the weights that are left
             module = model.get_submodule(name)
             prefix = f"{name}." if name else ""
             weight_names = [key for key in unassigned if key.startswith(prefix)]
-            learned_names = [key for key in weight_names if unassigned.pop(key).requires_grad]
+            learned_names = [key for key in weight_names if unassigned[key].requires_grad]
+            for key in weight_names:
+                del unassigned[key]
             fully_shard(module, mesh=mesh, mp_policy=policy)
             module.register_forward_pre_hook(partial(self._note_gathered, model, name, learned_names))
             self._units.append(cast(FSDPModule, module))
@@ -73,16 +75,16 @@ class Sharding:
         self.weights = dict(model.named_parameters())
 
     @contextlib.contextmanager
-    def summing_gradients(self, factor: Scalar | None, *, counts: bool, is_last: bool) -> Iterator[None]:
+    def summing_gradients(self, factor: Scalar | None, *, has_samples: bool, is_last: bool) -> Iterator[None]:
         """Within this, a backward pass adds its gradients, summed over the ranks, to each shard's `.grad`.
 
         Args:
             factor: Multiplies this rank's gradients before they are summed.
-            counts: False if this rank only keeps the others company, and is to add zeros.
+            has_samples: False if this rank has no samples left, and is to add zeros to the sum.
             is_last: Whether `take_gradients` comes next. Until then, some of the summing may be put off.
         """
         self._factor = factor
-        self._has_samples = counts
+        self._has_samples = has_samples
         may_defer = self._can_defer_sums and not is_last
         self._root.set_requires_gradient_sync(not (may_defer and self._keeps_gathered))
         if may_defer and self.replicas > 1:
@@ -92,11 +94,11 @@ class Sharding:
         finally:
             self._root.set_requires_gradient_sync(False)
         if not self._sends_zeros_for_unused:
-            self._extend_course(" ".join(sorted(self._reached)))
+            self._note_event(" ".join(sorted(self._reached)))
         self._reached.clear()
 
     def take_gradients(self, weights: Sequence[Tensor]) -> list[Tensor | None]:
-        """Return this rank's shard of each weight's gradient, and begin anew."""
+        """Return this rank's shard of each weight's gradient, and clear the gradients."""
         gradients = [None if weight.grad is None else self.shard_of(weight.grad) for weight in weights]
         for weight in weights:
             weight.grad = None
@@ -106,12 +108,12 @@ class Sharding:
     @contextlib.contextmanager
     def guarded_by(self, check: Callable[[], None]) -> Iterator[None]:
         """Within this, FSDP2 calls `check` before each collective. If anything raises, call `abandon_pass` next."""
-        course = self.course
+        checksum_before = self.order_checksum
         try:
             with checking_collectives(self._units, check):
                 yield
         finally:
-            self.course = course  # a rank that fails has not come as far as the others
+            self.order_checksum = checksum_before  # a rank that fails has not come as far as the others
 
     def abandon_pass(self) -> None:
         """Forget a pass that all ranks have given up after the same collective, so that training can go on."""
@@ -154,6 +156,7 @@ class Sharding:
         )
 
     def _configure(self) -> None:
+        """Set how FSDP2 sums the gradients, and when it frees the gathered weights."""
         for unit in self._units:
             # A sum, since shards of a batch may be uneven. Not every backend can average, either.
             unit.set_gradient_divide_factor(1.0)
@@ -169,7 +172,7 @@ class Sharding:
 
     def _note_gathered(self, model: nn.Module, unit: str, weight_names: Sequence[str], *_: Any) -> None:
         """Hook the gradients of a unit's gathered weights, which exist only from its first pass on."""
-        self._extend_course(unit)
+        self._note_event(unit)
         if not weight_names or self._hooked_weights.get(weight_names[0]) is model.get_parameter(weight_names[0]):
             return
         for name in weight_names:
@@ -186,9 +189,9 @@ class Sharding:
         self.used.add(self.weights[name])
         return gradient if self._factor is None else gradient * self._factor
 
-    def _extend_course(self, event: str) -> None:
-        """Fold an event, such as the gathering of a unit, into the checksum `course`."""
-        self.course = zlib.crc32(f"{event};".encode(), self.course)
+    def _note_event(self, event: str) -> None:
+        """Fold an event, such as the gathering of a unit, into `order_checksum`."""
+        self.order_checksum = zlib.crc32(f"{event};".encode(), self.order_checksum)
 
 
 def _allocate_shards(model: nn.Module, device: torch.device) -> None:

@@ -26,7 +26,7 @@ def check_sharding(config: Config) -> None:
 
 
 def _check_accelerate_config(config: Config) -> None:
-    """Do not pass in silence over an Accelerate config that asks for FSDP."""
+    """Refuse an Accelerate config that asks for FSDP if the run cannot honour it, and else warn that it is unread."""
     if not _is_true("ACCELERATE_USE_FSDP"):
         return
     if config.learning.sync != "fsdp":

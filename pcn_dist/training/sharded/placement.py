@@ -100,8 +100,10 @@ class ShardedPlacement(Placement):
 
         state = network.state_dict(keep_vars=True)
         self._check_fit(state, outline_of(start.weights))
-        first_names = {tensor: name for name, tensor in reversed(state.items())}  # a tied weight is read once
-        wanted = {name: tensor.detach() for name, tensor in state.items() if first_names[tensor] == name}
+        first_names: dict[Tensor, str] = {}  # a tied weight has several names, and is read once
+        for name, tensor in state.items():
+            first_names.setdefault(tensor, name)
+        wanted = {name: tensor.detach() for tensor, name in first_names.items()}
         if start.shards is None:
             for name, tensor in wanted.items():
                 sharding.fill(tensor, start.weights[name])
