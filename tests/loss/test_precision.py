@@ -66,10 +66,16 @@ def test_a_loss_scaler_skips_what_overflows_and_then_trains():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("dtype", "weights"), [(None, None), (torch.float16, None), (None, torch.bfloat16)])
+@pytest.mark.parametrize(
+    ("device", "dtype", "weights"),
+    [("meta", None, None), ("cpu", None, None), ("cpu", torch.float16, None), ("cpu", None, torch.bfloat16)],
+)
 @pytest.mark.filterwarnings("ignore:method='state'", "ignore:The secant")
-def test_after_the_first_call_no_value_is_read(method, dtype, weights):
-    """Reading a fake tensor raises. They lie on the CPU, since autograd wants a driver even for fake CUDA tensors."""
+def test_after_the_first_call_no_value_is_read(method, device, dtype, weights):
+    """Reading a fake tensor raises. Autograd wants a driver even for fake CUDA tensors, so `meta` stands for a GPU.
+
+    There a tensor that was made on the host raises too. That device has no autocast and no generators.
+    """
     model = GPT(11, blocks=3, width=32, dropout=0.1).to(weights)
     criterion = PredictiveCodingLoss(model, method=method)
 
@@ -82,7 +88,7 @@ def test_after_the_first_call_no_value_is_read(method, dtype, weights):
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         for module in model.modules():
             for name, weight in module.named_parameters(recurse=False):
-                setattr(module, name, torch.nn.Parameter(torch.empty(weight.shape, dtype=weight.dtype)))
-        step(mode.from_tensor(TOKENS))
-        with pytest.raises(Exception, match="local_scalar_dense"):
+                setattr(module, name, torch.nn.Parameter(torch.empty(weight.shape, dtype=weight.dtype, device=device)))
+        step(mode.from_tensor(TOKENS).to(device))
+        with pytest.raises(Exception, match=r"local_scalar_dense|meta tensors"):
             criterion.metrics["residual"].item()
