@@ -8,6 +8,7 @@ model:
   kind: discriminative
   channels: [32, 64, 128, 192]
   pool: [2, 2, 2, 4]
+  pool_temperature: 0.1  # the kinks of a hard maximum would put a floor under the residual
   activation: gelu
   bias: true
 inference:
@@ -17,7 +18,7 @@ inference:
 learning:
   nudged: loss
   nudging: centred
-  beta: 0.1  # the kinks of max pooling put a floor under the residual, which rises with β
+  beta: 0.1
   optimizer: muon
   rate: 0.006
   weight_decay: 0.25
