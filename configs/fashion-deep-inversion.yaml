@@ -17,7 +17,7 @@ inference:
 learning:
   nudging: centred
   nudged: loss
-  beta: 0.005  # every latent adds to the gain, and at 0.01 the negative nudge does not settle
+  beta: 0.007  # every latent adds to the gain, and at 0.01 ten steps do not settle
   optimizer: adamw
   rate: 0.002
   weight_decay: 0.2
