@@ -1,6 +1,8 @@
 """Documents as people have them. The expected tokens are the tokenizer's own, of each whole document."""
 
+import csv
 import gzip
+import io
 import json
 import os
 import pickle
@@ -70,6 +72,38 @@ def test_every_layout_gives_the_same_documents(tmp_path, layout):
     assert can_only_be_text(tmp_path, has_targets=False) == (layout != "csv")
     if len(files) == 1:
         assert stored_texts(tmp_path / next(iter(files))) == {"train": "\n".join(DOCUMENTS)}
+
+
+AWKWARD_CELLS = ["a; b\n" * 300, "    indented \n", '"all in quotes"', '"Hi," he said', "word, " * 30_000, "x | y"]
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.csv.zst"])
+@pytest.mark.parametrize("header", [["text"], ["text", "id"]], ids=len)
+def test_cells_of_text_are_kept_as_they_were_written(tmp_path, name, header):
+    file = io.StringIO()
+    writer = csv.DictWriter(file, header, restval="1", delimiter="\t" if name == "a.tsv" else ",")
+    writer.writeheader()
+    writer.writerows({"text": cell} for cell in AWKWARD_CELLS)
+    content = file.getvalue().encode()
+    if name.endswith(".zst"):
+        content = pa.compress(content, "zstd", asbytes=True)
+    assert stored_texts(save_files(tmp_path, {name: content})) == {"train": "\n".join(AWKWARD_CELLS)}
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "documents"),
+    [
+        ("a.tsv", 'id\ttext\n1\t"Hi," he said\n2\t"all"\n', ['"Hi," he said', '"all"']),
+        ("a.tsv", 'id\ttext\n1\t"open\n2\tnext\n', ['"open', "next"]),
+        ("a.tsv", "text\nYes, sir\nNo, madam\n", ["Yes, sir", "No, madam"]),
+        ("a.tsv", "id,text\n1,a\n", ["a"]),
+        ("a.csv", "text\nint a; b\nint c; d\n", ["int a; b", "int c; d"]),
+        ("a.csv", 'id, text\n1, "a, b"\n\nid, text\n2, c,\n', ["a, b", "c"]),
+        ("a.csv", "sep=;\nid;text\n1;a, b\n", ["a, b"]),
+    ],
+)
+def test_the_header_alone_tells_the_separator_and_a_tsv_need_not_quote(tmp_path, name, content, documents):
+    assert stored_texts(save_files(tmp_path, {name: content})) == {"train": "\n".join(documents)}
 
 
 def test_what_datasets_saves_to_disk(tmp_path):
@@ -225,6 +259,8 @@ def test_a_broken_line_is_named_by_its_file_and_number(tmp_path, line, message):
         ("a.parquet", [{"text": 1}], "holds int64, not text"),
         ("a.parquet", b"PAR1", "Cannot read .*a.parquet"),
         ("a.tsv", 'text\tid\nfine\t1\n"open\t2\nshut"\t3\nfine\t4\nfine\t5\n', "line 3: a quote is left open"),
+        ("a.csv", 'id,text\n1,"two\nlines"\n2,"Hi," he said\n', "line 4: broken quotes"),
+        ("a.csv", "text\nfine\nYes, sir\n", "line 3: 2 cells, where the first row has 1"),
         ("a.pdf", "x", "for a data.source that is text"),
     ],
     ids=lambda value: str(value)[:12],

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from pcn_dist.data.corpora.csv_table import CsvTable
 from pcn_dist.data.corpora.files import format_of
 from pcn_dist.data.corpora.json_lines import JsonTable
 from pcn_dist.data.corpora.plain_text import OnRead
 from pcn_dist.data.formats.tabular.arrow_files import row_count, schema_of
 from pcn_dist.data.formats.tabular.arrow_tables import ArrowTable
-from pcn_dist.data.formats.tabular.csv_text import TextTable
 from pcn_dist.data.formats.tabular.table_columns import (
     ROW_NUMBER_NAMES,
     find_columns,
@@ -47,14 +47,14 @@ class Shards:
             yield from table.parts([column_by_name[self.header[column]] for column in columns])
 
 
-def open_table(path: Path, reading: Reading) -> Table:
+def open_table(path: Path, reading: Reading) -> JsonTable | ArrowTable | CsvTable:
     """Open a file of JSON Lines, Parquet, Arrow or CSV."""
     file_format = format_of(path.name)
     if file_format == "json":
         return JsonTable(path, reading)
     if file_format == "arrow":
         return ArrowTable([path], reading)
-    return TextTable(path, reading, has_header=reading.config.header is not False)
+    return CsvTable(path, reading)
 
 
 def label_columns(table: Table, reading: Reading) -> list[str]:
@@ -97,7 +97,7 @@ def texts_in(path: Path, column_name: str, reading: Reading, on_read: OnRead = i
         return table.texts(table.header[column], on_read)
     if isinstance(table, ArrowTable):
         return _arrow_texts(table, column, on_read)
-    return _csv_texts(table, column, on_read)
+    return table.texts(column, on_read)
 
 
 def _arrow_texts(table: ArrowTable, column: int, on_read: OnRead) -> Iterator[str | None]:
@@ -117,18 +117,3 @@ def _arrow_texts(table: ArrowTable, column: int, on_read: OnRead) -> Iterator[st
             except UnicodeDecodeError as error:
                 raise InputError(f"{table.path}, row {row}: {table.header[column]} is not UTF-8.") from error
         on_read(int(part.lines[-1] * bytes_a_row))
-
-
-def _csv_texts(table: Table, column: int, on_read: OnRead) -> Iterator[str]:
-    characters = 0  # which stand in for the file's bytes
-    is_tab_separated = ".tsv" in str(table.path).lower()
-    for part in table.parts([column]):
-        for line, text in zip(part.lines, part.columns[0].to_pylist(), strict=True):
-            if is_tab_separated and "\n" in text and "\t" in text:
-                raise InputError(
-                    f"{table.path}, line {line}: a quote is left open, and takes in the next rows. "
-                    "Quote such cells as CSV does, or save the table as JSON Lines."
-                )
-            characters += len(text)
-            yield text
-        on_read(characters)
