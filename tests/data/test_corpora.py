@@ -137,6 +137,20 @@ def test_two_sets_in_a_folder_need_a_choice(tmp_path):
     assert stored_texts(tmp_path, subset="german") == {"train": "ja"}
 
 
+@pytest.mark.parametrize(
+    ("chosen", "others"),
+    [
+        ("en/a.txt", ["french/a.txt", "de/documents.txt", "de/en route.txt", "en.noclean/a.txt"]),
+        ("news_EN.txt", ["news_french.txt", "documents.txt"]),
+    ],
+)
+def test_a_subset_is_chosen_by_a_whole_word(tmp_path, chosen, others):
+    save_files(tmp_path, {chosen: "yes", **dict.fromkeys(others, "no")})
+    assert stored_texts(tmp_path, subset="en") == {"train": "yes"}
+    with pytest.raises(InputError, match="subset fr is a word in the path of no file"):
+        stored_texts(tmp_path, subset="fr")
+
+
 def test_the_test_share_of_a_text_is_its_end(tmp_path):
     save_files(tmp_path, {"a.md": "a" * 75 + "b" * 25})
     data = open_source(tmp_path / "a.md", context=4, test_share=0.25)

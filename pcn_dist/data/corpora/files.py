@@ -75,15 +75,17 @@ def _no_corpus(reading: Reading) -> InputError:
 
 def _files_of_main_format(folder: Path, reading: Reading) -> tuple[Format, list[Path]]:
     """Return a folder's files of tokens if it has any, and else those of the format that has the most bytes."""
-    subset = (reading.config.subset or "").lower()
-    if token_files := [path for path in token_files_in(folder) if subset in path.name.lower()]:
+    subset = reading.config.subset
+    if token_files := _in_subset(token_files_in(folder), folder, subset):
         return "tokens", token_files  # any text beside them is what they were made from
 
+    paths = _in_subset([Path(entry.path) for entry in walk(folder)], folder, subset)
+    if subset and not paths:
+        raise InputError(f"data.subset {subset} is a word in the path of no file below {folder}.")
     paths_by_format: dict[Format, list[Path]] = {}
     others = []
-    for entry in walk(folder):
-        path = Path(entry.path)
-        if subset not in str(path.relative_to(folder)).lower() or _HUGGING_FACE_RECORD.fullmatch(path.name):
+    for path in paths:
+        if _HUGGING_FACE_RECORD.fullmatch(path.name):
             continue
         file_format = format_of(path.name)
         is_notice = path.parent == folder and _NOTICE.fullmatch(path.name)
@@ -100,6 +102,24 @@ def _files_of_main_format(folder: Path, reading: Reading) -> tuple[Format, list[
     others += [path for paths in paths_by_format.values() for path in paths]
     reading.leave_out((path.relative_to(folder) for path in others), f"of {folder}")
     return main_format, main_paths
+
+
+def _in_subset(paths: list[Path], folder: Path, subset: str | None) -> list[Path]:
+    """Return the files in a folder that is named `subset`, or else those whose paths have it as whole words.
+
+    A part of a word does not count, or `en` would also choose `french` and `documents.txt`.
+    """
+    if not subset:
+        return paths
+    in_named_folder = [path for path in paths if subset in path.relative_to(folder).parent.parts]
+    if in_named_folder:
+        return in_named_folder
+    return [path for path in paths if _spaced_words(subset) in _spaced_words(str(path.relative_to(folder)))]
+
+
+def _spaced_words(name: str) -> str:
+    """Return a name's words in lower case, with a space on both sides of each."""
+    return f" {' '.join(names.words_of(name))} "
 
 
 def _sort_into_splits(paths: Sequence[Path], folder: Path, reading: Reading) -> dict[str, list[Path]]:
