@@ -123,6 +123,7 @@ def test_what_datasets_saves_to_disk(tmp_path):
         (["train/a.txt", "train/test.txt", "val/a.txt"], {"train": "0\n1", "test": "2"}),
         (["a.txt", "b.txt", "test.txt"], {"train": "0\n1", "test": "2"}),
         (["a.txt", "b.txt", "driving test.txt"], {"train": "0\n1\n2"}),
+        (["a.txt", "b.txt", "c.txt", "dog training.txt", "test.txt"], {"train": "0\n1\n2\n3", "test": "4"}),
         (["train.txt", "test.txt", "vocabulary.txt"], {"train": "0", "test": "1"}),
     ],
 )

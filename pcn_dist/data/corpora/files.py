@@ -134,13 +134,19 @@ def _sort_into_splits(paths: Sequence[Path], folder: Path, reading: Reading) -> 
 
     # Among many documents, `driving test.txt` is just one more, whereas `test.txt` is a split.
     has_plain_held_out = any(names.is_just_a_split(name) and names.split_of(name) != "train" for name in paths_by_name)
-    if 2 * len(unnamed) > len(paths) and not has_plain_held_out:
+    are_most_unnamed = 2 * len(unnamed) > len(paths)
+    if are_most_unnamed and not has_plain_held_out:
         if paths_by_name:
             reading.warn(
                 f"{some_of(list(paths_by_name))} in {folder} may be named for a split, but is read as the other files "
                 "are. Folders named train and test settle that."
             )
         return {"train": list(paths)}
+
+    if are_most_unnamed:  # then `dog training.txt` is just one more too, and must not displace the others
+        paths_by_name = {name: group for name, group in paths_by_name.items() if names.is_just_a_split(name)}
+        named = {path for group in paths_by_name.values() for path in group}
+        unnamed = [path for path in paths if path not in named]
 
     splits, left_over = names.by_split(paths_by_name.items(), folder)
     if unnamed and "train" in splits:
