@@ -21,7 +21,7 @@ from pcn_dist.data.corpora import sentences, token_files, token_store
 from pcn_dist.data.corpora.documents import DocumentReader
 from pcn_dist.data.corpora.files import Corpus, find_corpus, format_of, token_files_in
 from pcn_dist.data.corpora.plain_text import blocks
-from pcn_dist.data.corpora.text_tables import USUAL_TEXT_COLUMN, label_columns, open_table, text_column
+from pcn_dist.data.corpora.text_tables import USUAL_TEXT_COLUMN, first_table, label_columns, text_column
 from pcn_dist.data.description import READING, Description
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.tabular.arrow_files import schema_of
@@ -93,7 +93,7 @@ def convert(source: Path | None, reading: Reading, folder: Path, run: Descriptio
             raise InputError(f"{source} is no table, so it has no labels. A classifier needs sentences with labels.")
         return _convert_for_windows(corpus, DocumentReader(reading), folder, run)
 
-    table = open_table(corpus.splits["train"][0], reading)
+    table = first_table(corpus.splits["train"], reading)
     reader = DocumentReader(reading, text_column(table, reading))
     if run is not None and run.targets == "tokens":
         return _convert_for_windows(corpus, reader, folder, run)

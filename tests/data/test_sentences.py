@@ -56,7 +56,9 @@ def test_the_rows_are_those_that_the_tokenizer_pads_and_cuts(tmp_path, name, sai
 def test_sentences_keep_their_labels_where_some_are_held_out_or_left_out(tmp_path):
     rows = [{"text": f"{number % 3}:{number}", "label": number % 3} for number in range(30)]
     rows[4:4] = [{"text": " ", "label": 1}, {"text": None, "label": 1}, {"text": "no label", "label": None}]
-    save_files(tmp_path, {"0.jsonl": json_lines(rows[:9]), "1.jsonl": json_lines(rows[9:])})
+    save_files(
+        tmp_path, {"0.jsonl": "", "1.jsonl": json_lines(rows[:9]), "2.jsonl": "", "3.jsonl": json_lines(rows[9:])}
+    )
     data = open_source(tmp_path, context=8, test_share=0.1)
     train, test = (texts_of(split, data.description) for split in (data.train, data.test))
     assert sorted(train + test) == sorted(f"{number % 3}:{number}" for number in range(30))

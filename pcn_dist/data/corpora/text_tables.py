@@ -26,13 +26,13 @@ USUAL_TEXT_COLUMN = "text"
 
 
 class Shards:
-    """Several files with the same columns, as one `Table`. The first gives the header."""
+    """Several files with the same columns, as one `Table`. The first that is not empty gives the header."""
 
     def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
         self._paths = paths
         self._reading = reading
-        first = open_table(paths[0], reading)
-        self.path = paths[0]
+        first = first_table(paths, reading)
+        self.path = first.path
         self.header = first.header
         self.has_header = first.has_header
         self.number_format = first.number_format
@@ -43,6 +43,8 @@ class Shards:
         column_names = list(dict.fromkeys(self.header[column] for column in columns))
         for path in self._paths:
             table = open_table(path, self._reading)
+            if not table.header:  # an empty shard
+                continue
             column_by_name = dict(zip(column_names, match_columns(column_names, table.header, path), strict=True))
             yield from table.parts([column_by_name[self.header[column]] for column in columns])
 
@@ -55,6 +57,15 @@ def open_table(path: Path, reading: Reading) -> JsonTable | ArrowTable | CsvTabl
     if file_format == "arrow":
         return ArrowTable([path], reading)
     return CsvTable(path, reading)
+
+
+def first_table(paths: Sequence[Path], reading: Reading) -> Table:
+    """Open the first of these files that is not empty, or the last if all are."""
+    for path in paths:
+        table = open_table(path, reading)
+        if table.header:
+            break
+    return table
 
 
 def label_columns(table: Table, reading: Reading) -> list[str]:
