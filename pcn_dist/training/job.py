@@ -25,6 +25,7 @@ from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.training.loop import Loop
 from pcn_dist.training.placement import Placement
+from pcn_dist.training.pretrained.stored_copy import store_copy
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.restoring import checkpoint_from_main, restore_weights
 from pcn_dist.training.resuming import Resume, changed_settings, check_same_inputs, choose_checkpoint, note_changes
@@ -196,6 +197,8 @@ class Job:
         engine = experiment.new_engine(ranks.clock)
         placement.restore_moments(engine.optimizer, start)
         announce(experiment, dataset, ranks)
+        if config.model.pretrained:  # before the first checkpoint, which cannot be opened without it
+            ranks.from_main(lambda: store_copy(network.model, config))
         loop = Loop(
             experiment=experiment,
             dataset=dataset,

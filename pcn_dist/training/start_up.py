@@ -16,7 +16,6 @@ from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.training.experiment.config import TrainConfig
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.pretrained.mismatches import warn_of_mismatches
-from pcn_dist.training.pretrained.stored_copy import store_copy
 
 # From this many learning steps in a batch, two gathers beat an all-reduce at each step by a wide margin.
 _STEPS_FOR_SHARDING = 10
@@ -44,8 +43,6 @@ def announce(experiment: Experiment, dataset: Dataset, ranks: Ranks) -> None:
         log.warning(f"This machine has a GPU that torch cannot use. {devices.torch_advice()}")
     if adapter_for(network).wraps_model:
         log.info(repr(network))
-    if config.model.pretrained:
-        ranks.from_main(lambda: store_copy(network.model, config))
     if config.model.kind == "module" and ranks.is_main:
         warn_of_mismatches(network, config, dataset.description)
     _warn_of_problems(experiment, dataset, ranks)
