@@ -108,6 +108,11 @@ def open_dataset(
         splits = {name: Split(samples.inputs, samples.labels) for name, samples in text_splits.items()}
 
     if config.validation:
+        if "validation" in splits:
+            log.warning(
+                "The data's own validation split is not used, since data.validation takes one from the training "
+                "samples. Set data.validation=0 to use it."
+            )
         splits["train"], splits["validation"] = _carve_validation(splits["train"], config.validation)
     return Dataset(description, splits["train"], splits["test"], splits.get("validation"))
 
@@ -215,9 +220,8 @@ def _as_cropped(description: Description, cached: Description, config: DataConfi
 
 
 def _open_split(folder: Path, name: str, crops: Crops | None) -> Split:
-    labels = np.asarray(
-        np.load(folder / f"{name}-labels.npy", mmap_mode="r")
-    )  # plain views index faster than np.memmap
+    # Plain views index faster than np.memmap.
+    labels = np.asarray(np.load(folder / f"{name}-labels.npy", mmap_mode="r"))
     if crops and ImageList.exists(folder, name):
         return Split(CropStream(images=ImageList(folder, name), crops=crops), labels)
     cached_inputs = np.asarray(np.load(folder / f"{name}-inputs.npy", mmap_mode="r"))

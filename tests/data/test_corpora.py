@@ -131,6 +131,14 @@ def test_names_tell_the_splits(tmp_path, names, expected):
     assert stored_texts(save_files(tmp_path, {name: str(number) for number, name in enumerate(names)})) == expected
 
 
+def test_a_validation_split_that_gives_way_to_the_key_is_named(tmp_path, said):
+    save_files(tmp_path, {"train.txt": "a" * 41, "val.txt": "b" * 41, "test.txt": "c" * 41})
+    assert len(open_source(tmp_path, context=4).validation) == 10
+    assert "not used" not in said.text
+    assert len(open_source(tmp_path, context=4, validation=2).validation) == 2
+    assert "own validation split is not used" in said.text
+
+
 def test_two_sets_in_a_folder_need_a_choice(tmp_path):
     save_files(tmp_path, {"english/train.txt": "yes", "german/train.txt": "ja"})
     with pytest.raises(InputError, match=r"data\.subset"):
