@@ -5,6 +5,7 @@ Options that cannot work raise an error. Options that merely do nothing get a re
 """
 
 from dataclasses import fields
+from fnmatch import fnmatchcase
 
 from pcn_dist.engine.adapters.checks import has_squared_latent_errors, require_forward_pass
 from pcn_dist.engine.adapters.dispatch import adapter_for
@@ -51,8 +52,8 @@ def idle_options(network: Network, inference: InferenceConfig, learning: Learnin
     """Return remarks on the keys that differ from their defaults, but have no effect because of another setting."""
     changed = _changed_keys(inference, learning)
     remarks = []
-    for setting, prefixes in _keys_made_idle(network, inference, learning).items():
-        idle = [key for key in changed if key.startswith(prefixes)]
+    for setting, patterns in _keys_made_idle(network, inference, learning).items():
+        idle = [key for key in changed if any(fnmatchcase(key, pattern) for pattern in patterns)]
         if idle:
             verb = "has" if len(idle) == 1 else "have"
             remarks.append(f"{', '.join(idle)} {verb} no effect under {setting}.")
@@ -104,10 +105,10 @@ def _changed_keys(inference: InferenceConfig, learning: LearningConfig) -> list[
 def _keys_made_idle(
     network: Network, inference: InferenceConfig, learning: LearningConfig
 ) -> dict[str, tuple[str, ...]]:
-    """Map each setting in force to the keys, or beginnings of keys, that it leaves without effect."""
+    """Map each setting in force to the keys that it leaves without effect. A `*` stands for any ending."""
     idle: dict[str, tuple[str, ...]] = {}
     if learning.rule == "backprop":
-        idle["learning.rule backprop"] = ("inference.", "learning.nudging", *_NUDGING_KEYS)
+        idle["learning.rule backprop"] = ("inference.*", "learning.nudging", *_NUDGING_KEYS)
     if not inference.starts_from_noise(network.starts_from_noise):
         idle["inference.start forward"] = ("inference.noise",)
     if not inference.tolerance:

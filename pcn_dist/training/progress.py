@@ -64,9 +64,9 @@ class Progress:
         self._last_line_at = now
         seconds_per_batch = (now - self._started_at) / batches_in_job
         time_left = tqdm.format_interval(seconds_per_batch * (self._total - batch))
-        log.info(
-            f"batch {batch}/{self._total}, {status}, {row['time/samples_per_second']:,.0f} samples/s, {time_left} left"
-        )
+        speed = row["time/samples_per_second"]
+        shown_speed = f"{speed:,.0f}" if speed >= 10 else f"{speed:.2g}"
+        log.info(f"batch {batch}/{self._total}, {status}, {shown_speed} samples/s, {time_left} left")
 
 
 def _describe_batch(row: Mapping[str, Any]) -> str:

@@ -37,3 +37,10 @@ def test_a_warning_points_at_the_caller(call, message):
     with pytest.warns(UserWarning, match=message) as caught:
         call()
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_an_idle_key_does_not_take_a_longer_one_with_it():
+    learning = {"optimizer": "adam", "beta": 0.3, "beta2": 0.95}
+    with pytest.warns(UserWarning, match="no effect") as caught:
+        pcn_dist.Trainer(softmax_network(), learning=learning)
+    assert [str(warning.message) for warning in caught] == ["learning.beta has no effect under learning.nudging none."]
