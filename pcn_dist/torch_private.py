@@ -118,6 +118,12 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(getattr(module, "_forward_hooks", True) or getattr(module, "_forward_pre_hooks", True))
 
 
+def has_global_forward_hooks() -> bool:
+    """Whether a hook runs before or after every module's `forward`. True if torch cannot tell."""
+    names = ("_global_forward_hooks", "_global_forward_pre_hooks")
+    return any(getattr(nn.modules.module, name, True) for name in names)
+
+
 def running_ddp() -> nn.parallel.DistributedDataParallel | None:
     """Return the DDP wrapper whose forward pass is under way. None if there is none, or torch cannot tell."""
     return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None)
@@ -155,7 +161,7 @@ def backward_retains_graph() -> bool:
 
 
 def is_in_checkpoint() -> bool:
-    """Whether a non-reentrant activation checkpoint may be running its forward pass. True if torch cannot tell."""
+    """Whether hooks take autograd's saved tensors, as in a non-reentrant checkpoint. True if torch cannot tell."""
     top_hooks = _find("torch", "_C._autograd._top_saved_tensors_default_hooks")
     return top_hooks is None or top_hooks(False) is not None
 

@@ -9,7 +9,7 @@ import functools
 import operator
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -26,18 +26,26 @@ class ModelSnapshot:
     """
 
     def __init__(self, model: nn.Module, device: torch.device) -> None:
-        self._generators = GeneratorStates(device)
+        self._device = device
+        self._own_generators: list[Generator] = []
         self._empty_containers: list[Any] = []
         self._containers: list[tuple[Any, Any]] = []  # each with a shallow copy
         tensors: list[Tensor | None] = []
         for module in model.modules():
             if not isinstance(module, nn.parallel.DistributedDataParallel):  # its attributes follow the other ranks
                 tensors += self._save_attributes(module)
-        self._values = TensorValues(tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor))
+        self._tensors = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
+        self._values = self.save_values_again()
+
+    def save_values_again(self) -> "SavedValues":
+        """Return the present values of the tensors and generators that this snapshot covers."""
+        generators = GeneratorStates(self._device)
+        for generator in self._own_generators:
+            generators.add(generator)
+        return SavedValues(generators, TensorValues(self._tensors))
 
     def restore(self) -> None:
         """Put everything back as it was. A snapshot may be restored any number of times."""
-        self._generators.restore()
         for container in filter(None, self._empty_containers):  # those that have been filled since
             container.clear()
         for container, saved in self._containers:
@@ -66,7 +74,7 @@ class ModelSnapshot:
             elif kind == "tensor":
                 tensors.append(value)
             elif kind == "generator":
-                self._generators.add(value)
+                self._own_generators.append(value)
         return tensors
 
 
@@ -84,6 +92,18 @@ class TensorValues:
             if tensor.shape != copy.shape:  # as a quantisation observer's after its first batch
                 tensor.data = torch.empty_like(copy)
         torch_private.foreach_copy_([tensor.data for tensor in self._tensors], self._copies)
+
+
+class SavedValues(NamedTuple):
+    """The part of a model's state that changes in place."""
+
+    generators: GeneratorStates
+    tensors: TensorValues
+
+    def restore(self) -> None:
+        """Put the generators back, and write the saved values over the tensors."""
+        self.generators.restore()
+        self.tensors.restore()
 
 
 @contextlib.contextmanager

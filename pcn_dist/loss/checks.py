@@ -1,20 +1,21 @@
 """Checks of a user's model and closure, for the mistakes that would otherwise give a wrong gradient in silence."""
 
+import contextlib
 import itertools
 import math
 import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
 
-from pcn_dist import torch_private
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.solvers import sensitivity_to_rounding
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
-from pcn_dist.loss.walking import nodes_under
 
 # How far two passes may differ, relative to their size. A GPU's atomic sums do not come out the same twice.
 _TOLERANCE = 1e-3
@@ -60,13 +61,19 @@ def as_one_row(loss: Any) -> Tensor:
     return loss.reshape(1)
 
 
-def check_repeatable(runner: ForwardRunner) -> None:
-    """Make the feed-forward pass again, and refuse a closure that gives another result. This waits for the device.
+def check_closure(runner: ForwardRunner, model: nn.Module) -> None:
+    """Make two more passes, to see whether the closure is repeatable, and whether its first block can be skipped.
 
-    It also leaves in `runner.skippable` only the first block, and that only if a pass without it comes out the same.
+    It waits for the device, and leaves the runner after a feed-forward pass.
     """
     first = {**runner.copy_predictions(), "The loss": runner.losses}
     runner.skippable = _try_skipping(runner)
+    with _warning_of_outside_state(model):
+        _check_repeatable(runner, first)
+
+
+def _check_repeatable(runner: ForwardRunner, first: Mapping[str, Tensor]) -> None:
+    """Make the feed-forward pass again, and refuse a closure whose predictions or loss then differ from `first`."""
     try:
         runner.feed_forward()
     except torch.OutOfMemoryError:
@@ -77,7 +84,7 @@ def check_repeatable(runner: ForwardRunner) -> None:
         ) from error
     second = {**runner.last_pass.predictions, "The loss": runner.losses}
     tolerance = _TOLERANCE_IN_16_BITS if runner.last_pass.low_dtypes else _TOLERANCE
-    for name in first | second:
+    for name in {**first, **second}:
         if name not in first or name not in second or _differ(first[name], second[name], tolerance):
             subject = name if name == "The loss" else f"The output of {name}"
             raise InputError(f"The closure is not repeatable. {subject} changed on its second call. {_HOW_TO_REPEAT}")
@@ -89,13 +96,44 @@ def _try_skipping(runner: ForwardRunner) -> list[nn.Module]:
         runner.forward({})  # even with no block to skip, since all ranks must make the same passes
         if runner.first_block is None or not torch.equal(runner.losses, runner.first_losses):
             return []
-        for node in nodes_under(runner.first_block.output.grad_fn):
-            torch_private.check_saved_tensors(node)
+        runner.first_block.check_graph()
     except torch.OutOfMemoryError:
         raise
     except Exception:  # if the closure is to blame, the next pass will say so
         return []
+    assert runner.first_block.module is not None
     return [runner.first_block.module]
+
+
+@contextlib.contextmanager
+def _warning_of_outside_state(model: nn.Module) -> Iterator[None]:
+    """Warn if the block changes a buffer of a module that is no part of the model, and so is never rewound."""
+    inside = set(model.modules())
+    buffers_before: dict[nn.Module, list[Tensor]] = {}
+
+    def note(module: nn.Module, inputs: Any) -> None:
+        if torch.compiler.is_compiling():  # the lines below would break its graph
+            return
+        if module not in inside and module not in buffers_before:
+            buffers_before[module] = [buffer.detach().clone() for buffer in module.buffers(recurse=False)]
+
+    try:
+        with register_module_forward_pre_hook(note), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global hooks")
+            yield
+    finally:
+        moved = [type(module).__name__ for module, before in buffers_before.items() if _has_moved(module, before)]
+        if moved:
+            warn_caller(
+                f"The closure calls a {moved[0]} outside the model, whose buffers advance in every pass of inference. "
+                "Put that network in eval mode, or make the criterion from nn.ModuleList([model, other]), and name "
+                "the model's blocks in at=."
+            )
+
+
+def _has_moved(module: nn.Module, buffers_before: list[Tensor]) -> bool:
+    pairs = zip(buffers_before, module.buffers(recurse=False), strict=False)
+    return any(not torch.equal(before.nan_to_num(), now.nan_to_num()) for before, now in pairs)
 
 
 def warn_of_weak_descent(runner: ForwardRunner, config: InferenceConfig) -> None:

@@ -151,7 +151,7 @@ class PredictiveCodingLoss:
     def _prepare(self, runner: ForwardRunner) -> None:
         """Check the closure on the first call, and keep the gradients of inference within fp16's range."""
         if not self._is_checked:
-            checks.check_repeatable(runner)
+            checks.check_closure(runner, self._model)
             self._skippable = runner.skippable
             checks.warn_of_weak_descent(runner, self._config)
             checks.warn_of_sensitive_solver(runner, self._config)

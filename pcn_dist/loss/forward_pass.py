@@ -24,11 +24,12 @@ from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.patching import never_compiled
 from pcn_dist.inference.recurrent import ready_for_inference
-from pcn_dist.loss.first_block import FirstBlock, may_be_skipped
 from pcn_dist.loss.rounding import add_error
 
 # From a latent's name and its feedback, to its signal.
 Rule = Callable[[str, Tensor], Tensor]
+# Is told of a module that has a latent, its inputs and its output.
+OnCall = Callable[[nn.Module, tuple[Any, ...], Any], None]
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,7 @@ class ForwardPass:
         initial: What the deltas are added to. With None that is the prediction, and each delta is an error.
         device: The model's.
         keeps_predictions: Whether to fill `predictions`.
-        keeps_first_block: Whether to fill `first_block`, which lies below all latents and so makes no such cycle.
-        skipped: Latents to leave out.
+        left_out: Latents to leave out.
     """
 
     def __init__(
@@ -77,8 +77,7 @@ class ForwardPass:
         device: torch.device,
         *,
         keeps_predictions: bool,
-        keeps_first_block: bool = False,
-        skipped: Collection[str] = (),
+        left_out: Collection[str] = (),
     ) -> None:
         self.sites = sites
         self.deltas = deltas
@@ -86,20 +85,20 @@ class ForwardPass:
         self.module_of: dict[str, str] = {}  # of each latent, in the order of the calls
         self.predictions: dict[str, Tensor] = {}
         self.errors: dict[str, Tensor] = {}  # a missing one is zero
-        self.first_block: FirstBlock | None = None  # None if later passes may not skip it
         self.rule: Rule | None = None
         self.gradient_scale: Tensor | None = None  # what the loss was multiplied by, which rules do not see
         self.low_dtypes: set[torch.dtype] = set()  # the 16-bit types that the latents or their blocks computed in
         self.is_running = False  # also False while an activation checkpoint computes again
         self.has_hidden_latents = False  # placed with autograd off, as inside a reentrant checkpoint
+        self.has_inner_backward = False  # the closure took a gradient through a latent, as for a gradient penalty
         # Every latent depends on this leaf. So asking for its gradient reaches them all, and skips the weights.
         self.leaf = torch.zeros((), device=device, requires_grad=True)
         # The anchor marks the end of a backward pass: its node is the pass's oldest, and so the last to run.
         with torch.enable_grad():
             self.anchor = self.leaf.clone()
         self._keeps_predictions = keeps_predictions
-        self._keeps_first_block = keeps_first_block
-        self._skipped = skipped
+        self._on_call: OnCall | None = None
+        self._left_out = left_out
         self._calls: Counter[str] = Counter()
 
     @contextlib.contextmanager
@@ -117,14 +116,16 @@ class ForwardPass:
             yield
 
     @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Mark the forward pass itself, as against a checkpoint's computing again."""
+    def running(self, on_call: OnCall | None = None) -> Iterator[None]:
+        """Mark the forward pass itself, as against a checkpoint's computing again, and tell `on_call` of its calls."""
         self.is_running = True
+        self._on_call = on_call
         try:
             with self.when_backward_ends(_refuse_backward):
                 yield
         finally:
             self.is_running = False
+            self._on_call = None
 
     def when_backward_ends(self, callback: Callable[[], None]) -> RemovableHandle:
         """Call `callback` when a `backward()` has run all the nodes of this pass. `autograd.grad` does not."""
@@ -137,7 +138,6 @@ class ForwardPass:
         self.initial = None
         self.predictions = {}
         self.errors = {}
-        self.first_block = None
         self.rule = None
 
     def _hook(self, name: str, module: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
@@ -145,8 +145,8 @@ class ForwardPass:
         if self.is_running:
             _refuse_static_graph()
             self._calls[name] += 1
-            if self._keeps_first_block:
-                self._note_first_block(module, (*args, *kwargs.values()), output)
+            if self._on_call is not None:
+                self._on_call(module, (*args, *kwargs.values()), output)
         elif self._calls[name] > 1:
             raise InputError(
                 f"The module {name} is called several times and is also checkpointed, so its latents cannot be told "
@@ -155,19 +155,13 @@ class ForwardPass:
         parts, structure = ([output], None) if isinstance(output, Tensor) else torch_private.tree_flatten(output)
         for index, axis in self._axes(name, parts, [*args, *kwargs.values()]).items():
             latent = latent_name(name, self._calls[name], index)
-            if latent in self._skipped:
+            if latent in self._left_out:
                 continue
             if self.is_running:
                 self._record(latent, name, parts[index], axis)
             anchor = self.anchor if self.is_running else self.leaf
             parts[index] = _Latent.apply(parts[index], anchor, self, latent, axis)
         return parts[0] if structure is None else torch_private.tree_unflatten(parts, structure)
-
-    def _note_first_block(self, module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-        if self._calls.total() == 1 and may_be_skipped(module, inputs, output):
-            self.first_block = FirstBlock(module, output)
-        elif self.first_block is not None and module is self.first_block.module:  # a later call reads latents
-            self.first_block = None
 
     def _axes(self, name: str, parts: list[Any], inputs: list[Any]) -> Mapping[int, int | None]:
         """Return the axis of the samples, or None, for each part of a module's output that gets a latent."""
@@ -221,6 +215,7 @@ class ForwardPass:
 
     def signal_for(self, latent: str, gradient: Tensor, axis: int | None) -> Tensor:
         """Return what a latent sends down to its prediction, when `gradient` arrives from above."""
+        self.has_inner_backward |= self.is_running
         if self.rule is None:
             return gradient
         feedback = _widened(_to_rows(gradient, axis))

@@ -5,9 +5,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
-from pcn_dist import torch_private
 from pcn_dist.loss.forward_pass import ForwardPass, latent_of_node
 from pcn_dist.loss.reentrant import is_reentrant_checkpoint
 from pcn_dist.loss.walking import nodes_under
@@ -64,28 +62,6 @@ def read_wiring(loss: Tensor, forward_pass: ForwardPass) -> Wiring:
     if has_checkpoints and forward_pass.has_hidden_latents:
         return _chain_of(list(forward_pass.module_of))
     return Wiring(sources, loss_sources, has_reentrant_checkpoints=has_checkpoints)
-
-
-def can_reuse_graph_below(loss: Tensor, forward_pass: ForwardPass) -> bool:
-    """Whether the graph below a pass's first latent can serve a later pass.
-
-    The loss must reach all that the pass computed before that latent through the latent alone. Anything else, such as
-    an auxiliary loss that a block has stashed, would be missing from a pass that skips the block.
-    """
-    first_latent = next(iter(forward_pass.module_of))
-    start = torch_private.sequence_number(forward_pass.anchor.grad_fn)
-    latent_node = None
-    numbers = []
-    for node in nodes_under(loss.grad_fn, stop_at=lambda node: latent_of_node(node, forward_pass) == first_latent):
-        numbers.append(torch_private.sequence_number(node))
-        if latent_of_node(node, forward_pass) == first_latent:
-            latent_node = node
-    end = torch_private.sequence_number(latent_node)
-    if start is None or end is None or any(number is None or start < number < end for number in numbers):
-        return False
-    # Compiled code, FSDP and reentrant checkpoints are such functions, and each keeps state from pass to pass.
-    assert latent_node is not None
-    return not any(isinstance(node, BackwardCFunction) for node in nodes_under(latent_node.next_functions[0][0]))
 
 
 def _latents_under(root: Any, forward_pass: ForwardPass) -> tuple[dict[str, Any], bool]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist import torch_private
+from pcn_dist.errors import InputError
 from pcn_dist.loss.forward_pass import ForwardPass, Rule
 
 
@@ -80,6 +81,11 @@ class _Root(torch.autograd.Function):
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         if ctx.learning is None:
             raise RuntimeError("This loss's graph has been freed. To go backward twice, pass retain_graph=True first.")
+        if torch.is_grad_enabled():
+            raise InputError(
+                "The local gradient cannot be differentiated again, so leave create_graph off. "
+                "Compute a gradient penalty inside the closure, as a part of its loss."
+            )
         ctx.learning.begin(scale)
         if not torch_private.backward_retains_graph():
             ctx.learning = None

@@ -8,15 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.recurrent import recurrent_layers
 from pcn_dist.inference.snapshot import ModelSnapshot
 from pcn_dist.loss import reentrant
 from pcn_dist.loss.first_block import FirstBlock
-from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, Rule
-from pcn_dist.loss.graph import Wiring, can_reuse_graph_below, read_wiring
+from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, OnCall, Rule
+from pcn_dist.loss.graph import Wiring, read_wiring
 
 
 class ForwardRunner:
@@ -61,7 +60,7 @@ class ForwardRunner:
         self._around_passes = around_passes
         self._graph: Tensor | None = None  # the last pass's losses, until a backward pass has used them up
         self._has_run_backward = False
-        self._skipped: set[str] = set()
+        self._left_out: set[str] = set()
         self._before = ModelSnapshot(model, self.device)
         self._after: ModelSnapshot | None = None
 
@@ -82,20 +81,21 @@ class ForwardRunner:
         if self._after is not None:
             self._rewind()
         self.first_block = None
-        graph = self._run({}, None, is_feed_forward=True)
+        first_block = FirstBlock(self.skippable, self._before)
+        graph = self._run({}, None, keeps_predictions=True, on_call=first_block.note_call)
         if self._after is None:
             self._after = ModelSnapshot(self._model, self.device)
         self.first_losses = self.losses
         self.wiring = read_wiring(graph, self.last_pass)
         self._check_some_latent_is_reached()
-        if self._can_skip_first_block(graph):
-            self.first_block = self.last_pass.first_block
+        if not self.wiring.has_reentrant_checkpoints and first_block.can_be_skipped(graph, self.last_pass):
+            self.first_block = first_block
 
     def forward(self, deltas: Nodes, initial: Nodes | None = None) -> None:
         """Make another pass, in which each latent is its delta plus its `initial` value, or else its prediction."""
         self._rewind()
         with contextlib.nullcontext() if self.first_block is None else self.first_block.skipped():
-            self._run(deltas, initial, is_feed_forward=False)
+            self._run(deltas, initial, keeps_predictions=self._keeps_predictions)
 
     def backward(self, rule: Rule | None = None) -> dict[str, Tensor]:
         """Make a backward pass that skips the weights, and return each latent's feedback.
@@ -156,40 +156,27 @@ class ForwardRunner:
         with self._around_passes(), self.last_pass.hooks():
             yield
 
-    def _run(self, deltas: Nodes, initial: Nodes | None, *, is_feed_forward: bool) -> Tensor:
+    def _run(
+        self, deltas: Nodes, initial: Nodes | None, *, keeps_predictions: bool, on_call: OnCall | None = None
+    ) -> Tensor:
         """Call the closure as a new `last_pass`, and return its losses with their graph."""
         with torch.enable_grad():
             self.last_pass = ForwardPass(
-                self.sites,
-                deltas,
-                initial,
-                self.device,
-                keeps_predictions=is_feed_forward or self._keeps_predictions,
-                keeps_first_block=is_feed_forward and bool(self.skippable),
-                skipped=self._skipped,
+                self.sites, deltas, initial, self.device, keeps_predictions=keeps_predictions, left_out=self._left_out
             )
-            with self._hooks(), self.last_pass.running():
+            with self._hooks(), self.last_pass.running(on_call):
                 self._graph = self._closure()
             self.loss_dtype = self._graph.dtype
             self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))
         self.losses = self._graph.detach().clone()  # a CUDA graph's output would lapse in the next pass
         return self._graph
 
-    def _can_skip_first_block(self, graph: Tensor) -> bool:
-        """Whether the feed-forward pass, whose losses are `graph`, shows no side effect of its first block."""
-        first_block = self.last_pass.first_block
-        if first_block is None or first_block.module not in self.skippable:
-            return False
-        if torch_private.has_forward_hooks(first_block.module) or self.wiring.has_reentrant_checkpoints:
-            return False
-        return self._before.has_same_attributes() and can_reuse_graph_below(graph, self.last_pass)
-
     def _keep_only(self, reached: Collection[str]) -> None:
         """Forget the latents that got no feedback, such as attention maps that nothing reads."""
         self.wiring = self.wiring.restricted_to(reached)
         self._check_some_latent_is_reached()
         if self.sites.sample_axes is None:
-            self._skipped = self.last_pass.module_of.keys() - reached
+            self._left_out = self.last_pass.module_of.keys() - reached
 
     def _check_some_latent_is_reached(self) -> None:
         if self.sites.modules and not self.wiring.sources:

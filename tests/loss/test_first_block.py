@@ -1,5 +1,7 @@
 """Later passes skip the first block, unless that could change anything."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -59,8 +61,23 @@ def with_batch_norm():
     return model, lambda call: closure_of(model, *batch(call))
 
 
+def with_a_buffer_that_the_loss_reads_after_a_warm_up():
+    model = net_with(CountedBlock(lambda block, x, output: block.size.copy_(output.detach().norm())))
+    model.blocks[0].register_buffer("size", torch.zeros(()).double())
+    return model, lambda call: lambda: closure_of(model, *batch(call))() * (model.blocks[0].size if call else 1)
+
+
+def with_a_generator_that_the_loss_shares():
+    model = net_with(CountedBlock(lambda block, x, output: torch.rand((), generator=block.generator)))
+    generator = model.blocks[0].generator = torch.Generator().manual_seed(0)
+    return model, lambda call: lambda: closure_of(model, *batch(call))() * torch.rand((), generator=generator) ** call
+
+
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("build", [plain, with_batch_norm])
+@pytest.mark.parametrize(
+    "build",
+    [plain, with_batch_norm, with_a_buffer_that_the_loss_reads_after_a_warm_up, with_a_generator_that_the_loss_shares],
+)
 def test_the_first_block_runs_once_and_no_bit_changes(build, method):
     skipping, runs = train(build, skips=True, method=method)
     running, all_runs = train(build, skips=False, method=method)
@@ -126,9 +143,46 @@ def features_from_a_hook_of_the_closures_own():
     return model, lambda call: lambda: closure(call)
 
 
+def object_of_the_blocks_own_after_a_warm_up():
+    model = net_with(CountedBlock(lambda block, x, output: block.notes.sizes.append(output.detach().norm())))
+    notes = model.blocks[0].notes = SimpleNamespace(sizes=[])
+
+    def closure(call):
+        notes.sizes.clear()
+        return closure_of(model, *batch(call))() * (1 + call * sum(notes.sizes))
+
+    return model, lambda call: lambda: closure(call)
+
+
+def input_that_the_block_writes_to_and_the_loss_reads_after_a_warm_up():
+    model = net_with(nn.Sequential(nn.ReLU(inplace=True), CountedBlock()))
+    model.stem.requires_grad_(False)
+
+    def closure(call):
+        x, y = batch(call)
+        features = model.stem(x)
+        return F.cross_entropy(model.head(model.blocks(features) + call * features), y)
+
+    return model, lambda call: lambda: closure(call)
+
+
+def gradient_penalty_after_a_warm_up():
+    model = net_with(nn.Linear(6, 6))
+
+    def closure(call):
+        x, y = batch(call)
+        loss = F.cross_entropy(model(x.requires_grad_()), y)
+        return loss + torch.autograd.grad(loss, x, create_graph=True)[0].norm() if call else loss
+
+    return model, lambda call: lambda: closure(call)
+
+
 @pytest.mark.parametrize(
     "build",
     [
+        object_of_the_blocks_own_after_a_warm_up,
+        input_that_the_block_writes_to_and_the_loss_reads_after_a_warm_up,
+        gradient_penalty_after_a_warm_up,
         auxiliary_loss_after_a_warm_up,
         stashed_number,
         attribute_after_a_warm_up,

@@ -121,3 +121,26 @@ def test_printing_shows_the_latents():
         "  blocks.0 (Block)",
         "  blocks.2 (Block)",
     ]
+
+
+def test_a_second_derivative_of_the_local_gradient_is_refused():
+    model = Net().double()
+    loss = PredictiveCodingLoss(model)(closure_of(model, *batch()))
+    with pytest.raises(InputError, match="leave create_graph off"):
+        torch.autograd.grad(loss, list(model.parameters()), create_graph=True)
+
+
+def test_a_second_network_whose_statistics_advance_is_warned_of_and_the_advice_works():
+    model, critic, (x, y) = Net().double(), nn.BatchNorm1d(3).double(), batch()
+    weighted = nn.CrossEntropyLoss(torch.ones(3).double())  # has a buffer too, which stays
+
+    def closure():
+        return weighted(critic(model(x)), y)
+
+    with pytest.warns(UserWarning, match="calls a BatchNorm1d outside the model"):
+        PredictiveCodingLoss(model)(closure)
+    critic.reset_running_stats()
+    with warnings.catch_warnings(action="error"):
+        PredictiveCodingLoss(nn.ModuleList([model, critic]), at=list(model.blocks))(closure).backward()
+        PredictiveCodingLoss(model)(lambda: weighted(critic.eval()(model(x)), y))
+    assert critic.num_batches_tracked == 1
