@@ -128,8 +128,6 @@ class ModelConfig(Settings):
         layers = len(self.hidden) + len(self.channels) + len(self.nodes) + len(self.predictions)
         if layers > MAX_LAYERS:
             raise InputError(f"The model has more than {MAX_LAYERS} layers, the limit.")
-        if self.pool_temperature and not self.channels and not is_import_path(self.kind):
-            raise InputError("model.pool_temperature is for model.channels. In a graph, put it in a prediction's args.")
         if self.kernel % 2 == 0:
             raise InputError(f"model.kernel must be odd, not {self.kernel}.")
         if self.channels and len(self.pool) not in (1, len(self.channels)):
@@ -163,6 +161,12 @@ class ModelConfig(Settings):
 
         if self.kind in ("readout", "unsupervised", "temporal") and not (self.hidden or self.channels):
             raise InputError(f"model.kind {self.kind} needs at least one latent in model.hidden.")
+        pools = self.channels and self.kind in ("discriminative", "hybrid", "bidirectional")
+        if self.pool_temperature and not pools:
+            raise InputError(
+                "model.pool_temperature is for the model.channels of a discriminative, hybrid or bidirectional "
+                "network, since only predictions that go up pool. In a graph, put it in a prediction's args."
+            )
         if self.kind != "bidirectional" and self.top_down_weight != 1:
             raise InputError(f"model.top_down_weight is for model.kind bidirectional, not {self.kind}.")
 

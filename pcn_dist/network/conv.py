@@ -24,6 +24,10 @@ from pcn_dist.numerics.workspace import Workspace
 
 aten = torch.ops.aten
 
+# Beyond these a smooth maximum is the hard one or the mean, and fp32's rounding soon spoils it.
+_LOWEST_TEMPERATURE = 1e-6
+_HIGHEST_TEMPERATURE = 100.0
+
 
 class Conv(BuiltInPrediction):
     """A convolutional prediction between two nodes of [channels, height, width], either of which may be the larger.
@@ -69,8 +73,11 @@ class Conv(BuiltInPrediction):
         super().__init__(sources, target, **options)
         if kernel % 2 == 0:
             raise InputError(f"The convolution into {target} needs an odd kernel, not {kernel}.")
-        if not 0 <= pool_temperature < math.inf:
-            raise InputError(f"The convolution into {target} needs a pool_temperature of 0 or more.")
+        if pool_temperature != 0 and not _LOWEST_TEMPERATURE <= pool_temperature <= _HIGHEST_TEMPERATURE:
+            raise InputError(
+                f"The convolution into {target} needs a pool_temperature of 0, or from {_LOWEST_TEMPERATURE:g} to "
+                f"{_HIGHEST_TEMPERATURE:g}, not {pool_temperature:g}."
+            )
         self.kernel = kernel
         self.pool = pool
         self.pool_temperature = pool_temperature
