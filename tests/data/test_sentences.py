@@ -134,3 +134,9 @@ def test_a_classifier_learns_resumes_and_scores_all_of_another_table(tmp_path):
     for wrong, message in ((["bad", " "], "Sentence 2 is empty"), ([[0.5] * 12], "rows of 12 whole numbers")):
         with pytest.raises(InputError, match=message):
             model.scores(wrong)
+
+
+def test_a_title_above_the_header_is_not_taken_for_it(tmp_path):
+    titled = "Reviews;\n" + TABLES["csv"]
+    with pytest.raises(InputError, match="remove any title"):
+        open_source(save_files(tmp_path, {"train.csv": titled, "test.csv": titled}), context=5)

@@ -91,6 +91,7 @@ class CsvTable:
     def _data_rows(self, on_read: plain_text.OnRead = int) -> Iterator[Row]:
         """Yield all rows but the header, which a file that was joined from several has more than once."""
         width = len(self.header)
+        unnamed = [column for column in range(1, width) if not self.header[column]]  # the first may number the rows
         for row in self._rows(on_read, has_quoting=self._has_quoting):
             if self.has_header and [cell.strip() for cell in row.cells] == self.header:
                 continue
@@ -98,6 +99,11 @@ class CsvTable:
                 raise InputError(
                     f"{self.path}, line {row.line}: {len(row.cells)} cells, where the first row has {width}. "
                     f"Does a cell hold {self._separator!r} or a line break? {_QUOTING_ADVICE}"
+                )
+            if any(row.cells[column].strip() for column in unnamed):
+                raise InputError(
+                    f"{self.path}, line {row.line}: a cell lies in a column that the first row does not name. "
+                    "That row must be the header, so remove any title above it, or set data.header=false."
                 )
             if self._separator == "\t" and any("\t" in cell and "\n" in cell for cell in row.cells):
                 raise InputError(
