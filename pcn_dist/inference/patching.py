@@ -1,6 +1,7 @@
 """Changes to a user's module that last for one pass."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -26,10 +27,13 @@ def attribute_set(module: nn.Module, name: str, value: Any) -> Iterator[None]:
             attributes[name] = earlier
 
 
+_disabled = functools.cache(torch.compiler.disable)
+
+
 def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that runs eagerly, even when compiled code calls it."""
+    """Return a function that runs eagerly, even when compiled code calls it. Pass no bound method: it is cached."""
     if torch_private.is_compiler_loaded():  # `disable` would load it, which is slow
-        return torch.compiler.disable(function)
+        return _disabled(function)
     return function
 
 

@@ -5,6 +5,7 @@ numbers, moves buffers such as batch norm's statistics, and may set attributes s
 """
 
 import contextlib
+import copy
 import functools
 import operator
 from collections import deque
@@ -26,6 +27,7 @@ class ModelSnapshot:
     """
 
     def __init__(self, model: nn.Module, device: torch.device) -> None:
+        self._model = model
         self._device = device
         self._own_generators: list[Generator] = []
         self._empty_containers: list[Any] = []
@@ -36,6 +38,14 @@ class ModelSnapshot:
                 tensors += self._save_attributes(module)
         self._tensors = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
         self._values = self.save_values_again()
+
+    def retaken(self) -> "ModelSnapshot":
+        """Return a snapshot of the same model as it is now. That is quick if no attribute has been set since."""
+        if not self.has_same_attributes():
+            return ModelSnapshot(self._model, self._device)
+        snapshot = copy.copy(self)
+        snapshot._values = self.save_values_again()
+        return snapshot
 
     def save_values_again(self) -> "SavedValues":
         """Return the present values of the tensors and generators that this snapshot covers."""
@@ -88,9 +98,9 @@ class TensorValues:
 
     def restore(self) -> None:
         """Write the copies back, through `.data`, or autograd would refuse a graph that has saved a tensor."""
-        for tensor, copy in zip(self._tensors, self._copies, strict=True):
-            if tensor.shape != copy.shape:  # as a quantisation observer's after its first batch
-                tensor.data = torch.empty_like(copy)
+        for tensor, saved in zip(self._tensors, self._copies, strict=True):
+            if tensor.shape != saved.shape:  # as a quantisation observer's after its first batch
+                tensor.data = torch.empty_like(saved)
         torch_private.foreach_copy_([tensor.data for tensor in self._tensors], self._copies)
 
 

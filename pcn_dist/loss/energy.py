@@ -14,7 +14,7 @@ is one sample or, where the samples cannot be told apart, the whole batch.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -39,6 +39,7 @@ class Energy:
 
     sizes: Nodes | None  # of each latent, if errors are relative
     beta: Tensor  # for each row, or one for all
+    _factors: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)  # see `_error_per_signal`
 
     def error_for(self, latent: str, signal: Tensor) -> Tensor:
         """Return the error with which a latent sends this signal."""
@@ -87,9 +88,11 @@ class Energy:
         return by_rows.sum(0, keepdim=True) if len(self.beta) < len(by_rows) else by_rows
 
     def _error_per_signal(self, latent: str, like: Tensor) -> Tensor:
-        """Return -β size², shaped to broadcast over `like`."""
-        factor = -by_row(self.beta, like)
-        return factor if self.sizes is None else factor * self.sizes[latent].square()
+        """Return -β size², shaped to broadcast over `like`. Every sweep asks for it, so it is kept."""
+        if latent not in self._factors:
+            factor = -by_row(self.beta, like)
+            self._factors[latent] = factor if self.sizes is None else factor * self.sizes[latent].square()
+        return self._factors[latent]
 
     def _squared_norm(self, latent: str, values: Tensor, size_power: int) -> Tensor:
         """Return |values * size^power|² for each row, reading `values` only once. The power is 1 or -1."""

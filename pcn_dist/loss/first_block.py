@@ -11,6 +11,7 @@ runs again.
 
 from collections.abc import Collection
 from contextlib import AbstractContextManager
+from functools import partial
 from types import BuiltinFunctionType, FunctionType, NoneType
 from typing import Any
 
@@ -74,7 +75,7 @@ class FirstBlock:
     def skipped(self) -> AbstractContextManager[None]:
         """Return a context in which the block gives the same output again, without running."""
         assert self.module is not None
-        return forward_replaced(self.module, never_compiled(self._repeat))
+        return forward_replaced(self.module, partial(never_compiled(FirstBlock._repeat), self))
 
     def check_graph(self) -> None:
         """Raise if a later pass has written to a tensor that the block's graph needs for its backward pass."""

@@ -86,7 +86,6 @@ class ForwardPass:
         self.predictions: dict[str, Tensor] = {}
         self.errors: dict[str, Tensor] = {}  # a missing one is zero
         self.rule: Rule | None = None
-        self.gradient_scale: Tensor | None = None  # what the loss was multiplied by, which rules do not see
         self.low_dtypes: set[torch.dtype] = set()  # the 16-bit types that the latents or their blocks computed in
         self.is_running = False  # also False while an activation checkpoint computes again
         self.has_hidden_latents = False  # placed with autograd off, as inside a reentrant checkpoint
@@ -99,16 +98,17 @@ class ForwardPass:
         self._keeps_predictions = keeps_predictions
         self._on_call: OnCall | None = None
         self._left_out = left_out
+        self._gradient_scale: Tensor | None = None
         self._calls: Counter[str] = Counter()
 
     @contextlib.contextmanager
     def hooks(self) -> Iterator[None]:
         """Keep the hooks on the model. Backward passes need them too, since checkpoints then run blocks again."""
-        hook = never_compiled(self._hook)
+        hook = never_compiled(ForwardPass._hook)
         with contextlib.ExitStack() as stack:
             stack.enter_context(ready_for_inference(self.sites.recurrent_layers))
             for name, module in self.sites.modules.items():
-                stack.enter_context(module.register_forward_hook(partial(hook, name), with_kwargs=True))
+                stack.enter_context(module.register_forward_hook(partial(hook, self, name), with_kwargs=True))
                 if "forward" not in vars(module):
                     # Code that `torch.compile` made earlier would skip a new hook, but it does notice this.
                     vars(module)["forward"] = module.forward
@@ -126,6 +126,13 @@ class ForwardPass:
         finally:
             self.is_running = False
             self._on_call = None
+
+    def begin_backward(self, rule: Rule, gradient_scale: Tensor | None) -> None:
+        """Set the rule of the next backward pass, and what its loss was multiplied by, which the rule does not see."""
+        self.rule = rule
+        self._gradient_scale = gradient_scale
+        if gradient_scale is not None:
+            self._nonzero_scale = torch.where(gradient_scale == 0, 1, gradient_scale)
 
     def when_backward_ends(self, callback: Callable[[], None]) -> RemovableHandle:
         """Call `callback` when a `backward()` has run all the nodes of this pass. `autograd.grad` does not."""
@@ -219,13 +226,13 @@ class ForwardPass:
         if self.rule is None:
             return gradient
         feedback = _widened(_to_rows(gradient, axis))
-        if self.gradient_scale is not None:
-            feedback = feedback / torch.where(self.gradient_scale == 0, 1, self.gradient_scale)
+        if self._gradient_scale is not None:
+            feedback = feedback / self._nonzero_scale
         signal = self.rule(latent, feedback)
         if signal is feedback:
             return gradient
-        if self.gradient_scale is not None:
-            signal = signal * self.gradient_scale
+        if self._gradient_scale is not None:
+            signal = signal * self._gradient_scale
         return _from_rows(signal, axis).to(gradient.dtype)
 
 

@@ -67,12 +67,12 @@ class Inversion(Method):
         moved_tops: dict[str, TopSignal] = {}
         if self._tops:
             feedbacks = self.runner.backward(partial(_send_on, self._tops, moved_tops, self.nudge.is_shared))
+            self._track_gradient(feedbacks, self.acting_errors())
         else:
-            feedbacks = self._backprop()
+            feedbacks = self._backprop(is_tracked=self.tracks_gradient)
             for latent in self.runner.wiring.top_latents:
                 kept = feedbacks[latent].clone()  # a CUDA graph's output would lapse in the next pass
                 moved_tops[latent] = follow_feedback(None, kept, shares_rate=self.nudge.is_shared)
-        self._track_gradient(feedbacks, self.acting_errors())
         self._tops = moved_tops
         return feedbacks | {latent: top.signal for latent, top in moved_tops.items()}
 

@@ -47,8 +47,7 @@ class LearningPass:
     def begin(self, scale: Tensor) -> None:
         """Set the latents up for a backward pass that has just reached the root with the gradient `scale`."""
         forward_pass = self.forward_pass
-        forward_pass.rule = self.rule
-        forward_pass.gradient_scale = scale.detach()
+        forward_pass.begin_backward(self.rule, scale.detach())
         self.open_hooks.close()
         hooks = self.open_hooks.enter_context(contextlib.ExitStack())
         hooks.enter_context(forward_pass.hooks())  # an activation checkpoint will run its blocks again

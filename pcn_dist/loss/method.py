@@ -69,11 +69,17 @@ class Method(ABC):
         """Sum over the latents and the rows."""
         return torch.stack([self.runner.losses.new_zeros(self.runner.sites.rows), *by_latent.values()]).sum()
 
-    def _backprop(self) -> dict[str, Tensor]:
-        """Return the loss's gradient at each latent of the feed-forward pass. Under a reach, that also fixes β."""
+    def _backprop(self, *, is_tracked: bool = False) -> dict[str, Tensor]:
+        """Return the loss's gradient at each latent of the feed-forward pass. Under a reach, that also fixes β.
+
+        Args:
+            is_tracked: Whether this gradient is the first of `squared_gradients`.
+        """
         feedbacks = self.runner.backward()
+        squares = self._squares(feedbacks, {}) if is_tracked or self.nudge.reach else {}
+        if is_tracked:
+            self.squared_gradients.append(squares)
         if self.nudge.reach:
-            squares = self._squares(feedbacks, {})
             squared_norm = torch.stack(list(squares.values())).sum(0)
             self.energy = self.energy.within_reach(self.nudge, self.runner.first_losses, squared_norm)
         return feedbacks

@@ -54,7 +54,6 @@ class ForwardRunner:
         self.gradient_scale: Tensor | None = None  # of the backward passes, which keeps fp16 gradients in range
         self.skippable = skippable
         self.first_block: FirstBlock | None = None  # of the feed-forward pass, if the later ones skip it
-        self._model = model
         self._closure = closure
         self._keeps_predictions = keeps_predictions
         self._around_passes = around_passes
@@ -84,7 +83,7 @@ class ForwardRunner:
         first_block = FirstBlock(self.skippable, self._before)
         graph = self._run({}, None, keeps_predictions=True, on_call=first_block.note_call)
         if self._after is None:
-            self._after = ModelSnapshot(self._model, self.device)
+            self._after = self._before.retaken()
         self.first_losses = self.losses
         self.wiring = read_wiring(graph, self.last_pass)
         self._check_some_latent_is_reached()
@@ -111,8 +110,7 @@ class ForwardRunner:
             feedbacks[latent] = feedback
             return feedback if rule is None else rule(latent, feedback)
 
-        forward_pass.rule = record_and_send
-        forward_pass.gradient_scale = self.gradient_scale
+        forward_pass.begin_backward(record_and_send, self.gradient_scale)
         seed = torch.ones_like(graph) if self.gradient_scale is None else self.gradient_scale.expand_as(graph)
         try:
             with self._hooks(), without_autocast():
