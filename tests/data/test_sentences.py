@@ -136,7 +136,8 @@ def test_a_classifier_learns_resumes_and_scores_all_of_another_table(tmp_path):
             model.scores(wrong)
 
 
-def test_a_title_above_the_header_is_not_taken_for_it(tmp_path):
-    titled = "Reviews;\n" + TABLES["csv"]
+@pytest.mark.parametrize("title", ["Reviews;\n", "# Exported today\n"])
+def test_a_title_above_the_header_is_not_taken_for_it(tmp_path, title):
+    titled = title + TABLES["csv"]
     with pytest.raises(InputError, match="remove any title"):
         open_source(save_files(tmp_path, {"train.csv": titled, "test.csv": titled}), context=5)

@@ -24,6 +24,7 @@ from pcn_dist.errors import InputError
 
 _LAYOUT_LINES = 200  # how many the separator is told from, where there is no header
 _PART_ROWS = 1024
+_HEADER_ADVICE = "The header must come first, so remove any title above it, or set data.header=false."
 _QUOTING_ADVICE = "Quote such cells as CSV does, or save the table as JSON Lines."
 
 
@@ -55,6 +56,8 @@ class CsvTable:
 
         first_row = next(self._rows(has_quoting=self._has_quoting), Row(1, []))
         check_width(len(first_row.cells), path)
+        if self.has_header and len(first_row.cells) == 1 and first_row.cells[0].startswith("# "):
+            raise InputError(f"{path} begins with a comment. {_HEADER_ADVICE}")
         if self.has_header:
             self.header = [cell.strip() for cell in first_row.cells]
         else:
@@ -103,7 +106,7 @@ class CsvTable:
             if any(row.cells[column].strip() for column in unnamed):
                 raise InputError(
                     f"{self.path}, line {row.line}: a cell lies in a column that the first row does not name. "
-                    "That row must be the header, so remove any title above it, or set data.header=false."
+                    + _HEADER_ADVICE
                 )
             if self._separator == "\t" and any("\t" in cell and "\n" in cell for cell in row.cells):
                 raise InputError(
