@@ -1,7 +1,8 @@
 """Sums the gradients over the ranks, in buckets, as DistributedDataParallel does.
 
 The gradients of all weights lie end to end in one flat buffer. A *bucket* is a stretch of it that is all-reduced as
-soon as it is full, while the later gradients are still being computed.
+soon as it is full, while the later gradients are still being computed. Gradients that are all there from the
+start, as those of a backward pass are, travel in one.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.torch_private import foreach_copy_
 
 # The values that fill a bucket. Below this many a collective costs mostly latency, so small weights travel together.
 BUCKET = 256 * 1024
@@ -82,6 +84,9 @@ class GradReducer:
 
         Returns a function that waits for each bucket, and the number of values that were sent.
         """
+        if isinstance(gradients, list):  # all are computed, so buckets would only add collectives
+            foreach_copy_(self.views, gradients)
+            return [], 0
         waits = []
         sent = 0
         filled = 0
