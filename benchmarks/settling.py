@@ -31,6 +31,7 @@ from pcn_dist.training.experiment.experiment import Experiment
 
 _SAMPLES = 64
 _MOST_STEPS = 100
+_TIMINGS = 500  # a few dozen take so short a time that one slow moment of the machine decides their median
 
 
 def plan_of(experiment: Experiment, clamps: Clamps, steps: int, *, residual: bool = False):
@@ -54,7 +55,7 @@ def seconds_of(experiment: Experiment, clamps: Clamps, steps: int, *, compile: b
     plan = plan_of(experiment, clamps, steps + 1)
     compiler = Compiler(experiment.network) if compile else None
     seconds = []
-    for _ in range(43):
+    for _ in range(3 + _TIMINGS):
         started = time.perf_counter()
         with compiling(compiler):
             plan.settle(clamps).stats.energies.cpu()

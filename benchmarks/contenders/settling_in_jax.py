@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _MOST_STEPS = 600
+_TIMINGS = 500
 _RATES = {
     "states": (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2),
     "errors": (0.1, 0.2, 0.35, 0.5, 0.7, 1.0),
@@ -104,7 +105,7 @@ def main() -> None:
     for variables in ("states", "errors"):
         best = tuned(problem, variables, residual)
         seconds = []
-        for _ in range(41):
+        for _ in range(1 + _TIMINGS):
             started = time.perf_counter()
             jax.block_until_ready(
                 settle(problem, best["rate"], best["momentum"], variables, best["steps"], measures=False)
