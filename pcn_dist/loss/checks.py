@@ -107,7 +107,7 @@ def _try_skipping(runner: ForwardRunner) -> list[nn.Module]:
 
 @contextlib.contextmanager
 def _warning_of_outside_state(model: nn.Module) -> Iterator[None]:
-    """Warn if the block changes a buffer of a module that is no part of the model, and so is never rewound."""
+    """Warn if a pass within this changes a buffer of a module outside the model, which is never rewound."""
     inside = set(model.modules())
     buffers_before: dict[nn.Module, list[Tensor]] = {}
 
