@@ -171,11 +171,22 @@ def sequence_number(node: Any) -> int | None:
     return node._sequence_nr() if hasattr(node, "_sequence_nr") else None
 
 
-def check_saved_tensors(node: Any) -> None:
-    """Raise autograd's own error if a tensor that a node has saved for the backward pass was written to since."""
-    for name in dir(node):
-        if name.startswith("_saved_"):
+def has_intact_saved_tensors(node: Any) -> bool:
+    """Whether a node holds all that it saved for the backward pass, unchanged. False if torch cannot tell.
+
+    It does not hold what a hook has taken. Reading that would make an activation checkpoint run again.
+    """
+    names = [name.removeprefix("_raw") for name in dir(node) if name.startswith("_raw_saved_")]
+    for name in names:
+        raw = getattr(node, f"_raw{name}")
+        slots = raw if isinstance(raw, tuple) else (raw,)
+        if any(getattr(slot, "unpack_hook", True) is not None for slot in slots):
+            return False
+        try:
             getattr(node, name)
+        except RuntimeError:  # autograd's own error for a tensor that was written to
+            return False
+    return True
 
 
 def softmax_axis(node: Any) -> int | None:

@@ -94,15 +94,15 @@ def _try_skipping(runner: ForwardRunner) -> list[nn.Module]:
     """Return the first block in a list, if skipping it changes no bit of the loss and spoils nothing in its graph."""
     try:
         runner.forward({})  # even with no block to skip, since all ranks must make the same passes
-        if runner.first_block is None or not torch.equal(runner.losses, runner.first_losses):
-            return []
-        runner.first_block.check_graph()
     except torch.OutOfMemoryError:
         raise
     except Exception:  # if the closure is to blame, the next pass will say so
         return []
-    assert runner.first_block.module is not None
-    return [runner.first_block.module]
+    block = runner.first_block
+    if block is None or not (torch.equal(runner.losses, runner.first_losses) and block.has_intact_graph()):
+        return []
+    assert block.module is not None
+    return [block.module]
 
 
 @contextlib.contextmanager

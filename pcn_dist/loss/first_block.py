@@ -77,10 +77,9 @@ class FirstBlock:
         assert self.module is not None
         return forward_replaced(self.module, partial(never_compiled(FirstBlock._repeat), self))
 
-    def check_graph(self) -> None:
-        """Raise if a later pass has written to a tensor that the block's graph needs for its backward pass."""
-        for node in nodes_under(self._output.grad_fn):
-            torch_private.check_saved_tensors(node)
+    def has_intact_graph(self) -> bool:
+        """Whether the block's graph still has, after a later pass, all that its backward pass needs."""
+        return all(map(torch_private.has_intact_saved_tensors, nodes_under(self._output.grad_fn)))
 
     def _repeat(self, *args: Any, **kwargs: Any) -> Tensor:
         self._values.restore()
