@@ -7,6 +7,8 @@ saves a quarter of each later forward pass.
 A skipped block leaves the generators and the buffers as it did when it ran. Any other side effect would be lost. So
 every call of the loss looks for signs of one, and the first call also tries the skip out. On any doubt, the block just
 runs again.
+
+`forward_pass.py` defines the anchor, and `checks.py` makes the first call's trial.
 """
 
 from collections.abc import Collection

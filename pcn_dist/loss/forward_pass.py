@@ -69,6 +69,8 @@ class ForwardPass:
         left_out: Latents to leave out.
     """
 
+    _nonzero_scale: Tensor  # the gradient's scale as a divisor: 1 where the scale is 0
+
     def __init__(
         self,
         sites: LatentSites,

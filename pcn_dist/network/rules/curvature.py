@@ -94,7 +94,7 @@ def rate_from(clamped: ClampedNetwork, search: Lanczos) -> Tensor:
 
 
 def _is_piecewise_linear_conv(term: Term) -> bool:
-    """Whether a term is a convolution whose gain hardly depends on its input, as that of a smooth maximum does."""
+    """Whether a term is a convolution with no smooth maximum. Its gain then hardly depends on its input."""
     return type(term.prediction) is Conv and term.prediction.pool_temperature == 0
 
 
