@@ -15,7 +15,6 @@ from pcn_dist.engine import learning_steps
 from pcn_dist.engine.adapters import tensors
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.precision import obstacle_to, precision_remarks
 from pcn_dist.engine.step import StepContext
@@ -24,6 +23,7 @@ from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
 from pcn_dist.inference.scales import size_of
+from pcn_dist.module.settled import SettledModule
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled, SettledNetwork
 from pcn_dist.network.rules.start import with_sizes

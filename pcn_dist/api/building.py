@@ -9,12 +9,12 @@ from torch import nn
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.engine.adapters.examples import as_example
-from pcn_dist.engine.module import intent
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.loss.choice import At, unwrap_model
+from pcn_dist.module import intent
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.network.build import build_network
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.network import Network

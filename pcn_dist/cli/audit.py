@@ -15,9 +15,9 @@ from torch import Tensor
 from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.data.description import Description
 from pcn_dist.data.randomness import Purpose, generator
-from pcn_dist.engine.module.calling import in_mode
 from pcn_dist.engine.tasks import Noise, label_values
 from pcn_dist.inference.nodes import LABEL
+from pcn_dist.module.calling import in_mode
 from pcn_dist.training.evaluation.scores import hits
 from pcn_dist.training.experiment.experiment import Experiment
 

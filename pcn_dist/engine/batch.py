@@ -11,10 +11,10 @@ from operator import itemgetter
 from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
-from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.engine.step import Accumulated, StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
+from pcn_dist.module.settled import SettledModule
 from pcn_dist.network.rules.settled import total_gradients, total_stats
 from pcn_dist.numerics.rows import plus
 

@@ -18,11 +18,10 @@ from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.batch import settle_and_accumulate, train_batch
-from pcn_dist.engine.fsdp.batch import train_sharded_batch
-from pcn_dist.engine.fsdp.network import ShardedNetwork
-from pcn_dist.engine.fsdp.optimizer import FsdpOptimizer
+from pcn_dist.engine.fsdp_batch import train_sharded_batch
 from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
+from pcn_dist.engine.optim.fsdp import FsdpOptimizer
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.optim.sharded import ShardedOptimizer
 from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
@@ -33,6 +32,7 @@ from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import AsyncMetrics
+from pcn_dist.module.fsdp.network import ShardedNetwork
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision

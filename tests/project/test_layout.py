@@ -13,6 +13,7 @@ LOWEST_FIRST = [
     "inference",
     "network",
     "loss",
+    "module",
     "engine",
     "data",
     "runs",

@@ -12,7 +12,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pcn_dist.engine.fsdp.sharding import Sharding
+from pcn_dist.module.fsdp.sharding import Sharding
 from pcn_dist.training import loop
 from pcn_dist.training.evaluation import closing
 from tests.support.processes import Job, train_on
@@ -177,7 +177,7 @@ def fail_in_each_measure(rank, place):
     ("rank", "place", "options"),
     [
         (1, "torch.nn.LayerNorm.forward", []),
-        (0, "pcn_dist.engine.fsdp.sharding.Sharding.hook", []),
+        (0, "pcn_dist.module.fsdp.sharding.Sharding.hook", []),
         (1, "pcn_dist.training.evaluation.inference_effect.SetAside", ["learning.keep_gathered=true"]),
     ],
     ids=["forward", "backward", "between passes"],

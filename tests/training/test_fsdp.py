@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from pcn_dist.distributed.mesh import copies_by_node
-from pcn_dist.engine.fsdp import paging
+from pcn_dist.module.fsdp import paging
 from tests.support import hooks
 from tests.support.gpus import needs_gpus, train_on_gpus
 from tests.support.processes import Job, train_on

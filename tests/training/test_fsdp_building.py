@@ -11,8 +11,8 @@ import transformers
 from torch import nn
 from torch.testing import assert_close
 
-from pcn_dist.engine.fsdp import paging
-from pcn_dist.engine.fsdp.twins import weights_on_meta
+from pcn_dist.module.fsdp import paging
+from pcn_dist.module.fsdp.twins import weights_on_meta
 from tests.support import pretrained
 from tests.support.processes import train_on
 from tests.support.runs import train, weights

@@ -16,9 +16,9 @@ from pcn_dist.distributed.collectives import summary_of
 from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.distributed.mesh import copies_by_node, mesh_of
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.engine.fsdp.twins import move_weights_to_meta
 from pcn_dist.errors import InputError, RankLost, RunError
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.module.fsdp.twins import move_weights_to_meta
 
 _CHECK = "fsdp"
 _WIDTH = 37  # so that the shards are uneven
@@ -27,7 +27,7 @@ _TOLERANCE = 1e-4
 
 def check_sharding(ranks: Ranks, run_dir: Path) -> Finding:
     """Shard a small model, and compare its gradients and its checkpoint with the whole model's. Every rank calls it."""
-    from pcn_dist.engine.fsdp.sharding import Sharding  # slow to import
+    from pcn_dist.module.fsdp.sharding import Sharding  # slow to import
 
     whole, inputs = _model_and_inputs(ranks)
     model = copy.deepcopy(whole)

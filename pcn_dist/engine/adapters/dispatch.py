@@ -6,7 +6,7 @@ hooks place the latents.
 
 from pcn_dist.engine.adapters.explicit import NetworkAdapter
 from pcn_dist.engine.adapters.module import ModuleAdapter
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.network.network import Network
 
 

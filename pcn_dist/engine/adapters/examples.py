@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from pcn_dist.engine.adapters.tensors import as_tensor
-from pcn_dist.engine.module.calling import KEYWORD, Example
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT
+from pcn_dist.module.calling import KEYWORD, Example
 
 
 def as_example(x: Any, weight: Tensor, example: Example | None = None) -> Example:

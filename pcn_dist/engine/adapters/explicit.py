@@ -9,9 +9,9 @@ from torch import Tensor
 from pcn_dist.engine.adapters import tensors
 from pcn_dist.engine.adapters.checks import check_explicit_inference
 from pcn_dist.engine.adapters.labels import Check, as_label
-from pcn_dist.engine.module.inference import ModuleInference
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
+from pcn_dist.module.inference import ModuleInference
 from pcn_dist.network.fast_paths.gram_inference import with_gram_forms
 from pcn_dist.network.fast_paths.stacking import stacked
 from pcn_dist.network.network import Network

@@ -10,18 +10,18 @@ from pcn_dist.engine.adapters.examples import as_example
 from pcn_dist.engine.adapters.explicit import Keys, NetworkAdapter, Plan, PlanOptions
 from pcn_dist.engine.adapters.labels import Check
 from pcn_dist.engine.adapters.tensors import as_tensor
-from pcn_dist.engine.fsdp.inference import ShardedInference
-from pcn_dist.engine.fsdp.network import ShardedNetwork
-from pcn_dist.engine.module.constants import can_reuse_constants
-from pcn_dist.engine.module.defaults import with_defaults
-from pcn_dist.engine.module.inference import ModuleInference
-from pcn_dist.engine.module.intent import check_labels_are_shifted
-from pcn_dist.engine.module.labels import check_values
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.loss.options import check_module_inference
+from pcn_dist.module.constants import can_reuse_constants
+from pcn_dist.module.defaults import with_defaults
+from pcn_dist.module.fsdp.inference import ShardedInference
+from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.module.inference import ModuleInference
+from pcn_dist.module.intent import check_labels_are_shifted
+from pcn_dist.module.labels import check_values
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.numerics.products import Precision
 
 

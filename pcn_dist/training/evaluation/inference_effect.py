@@ -32,12 +32,12 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.attempt import AttemptFailed, attempt
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.fsdp.network import ShardedNetwork
-from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.engine.tasks import Tasks
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.inference.stats import residual_of
+from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.module.settled import SettledModule
 from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import widest
 from pcn_dist.runs.report.numbers import COSINE, DISTANCE, NEGATIVE_NUDGE, RESIDUAL

@@ -19,8 +19,8 @@ from pcn_dist.data.config import CALLERS, USUAL_CONTEXT
 from pcn_dist.data.sources import resolve_source
 from pcn_dist.data.text import can_only_be_text
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.module.defaults import with_defaults
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.module.defaults import with_defaults
 from pcn_dist.network.build import find_builder
 from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder

@@ -10,9 +10,9 @@ from typing import cast
 from pcn_dist.data.description import Description
 from pcn_dist.data.targets import UNLABELLED
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.network.network import Network
 from pcn_dist.training.experiment.own_model import check_language_model
 

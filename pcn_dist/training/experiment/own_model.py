@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.data.description import Description
-from pcn_dist.engine.module.calling import Example
-from pcn_dist.engine.module.intent import dropped_losses
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.trials import sees_later_tokens
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.module.calling import Example
+from pcn_dist.module.intent import dropped_losses
+from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.trials import sees_later_tokens
 from pcn_dist.network.config import ModelConfig
 from pcn_dist.training.pretrained.loading import load_pretrained
 from pcn_dist.training.pretrained.text_inputs import check_text_fits, mask_padding

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.data.description import Description
-from pcn_dist.engine.module.calling import in_mode
 from pcn_dist.errors import InputError
+from pcn_dist.module.calling import in_mode
 from pcn_dist.training.pretrained.source import is_transformers_model
 
 _RESERVED_POSITIONS = 2  # RoBERTa counts its positions from 2, so 514 of them hold 512 tokens

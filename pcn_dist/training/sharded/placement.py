@@ -20,15 +20,15 @@ from torch import Tensor
 
 from pcn_dist.data.description import Description
 from pcn_dist.distributed.mesh import copies_by_node, mesh_of
-from pcn_dist.engine.fsdp.network import ShardedNetwork
-from pcn_dist.engine.fsdp.paging import WeightFile
-from pcn_dist.engine.fsdp.sharding import Sharding
-from pcn_dist.engine.fsdp.twins import describe_for_twins, move_weights_to_meta, twin_around, weights_on_meta
-from pcn_dist.engine.fsdp.units import choose_units
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.files import PARTIAL, writing
+from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.module.fsdp.paging import WeightFile
+from pcn_dist.module.fsdp.sharding import Sharding
+from pcn_dist.module.fsdp.twins import describe_for_twins, move_weights_to_meta, twin_around, weights_on_meta
+from pcn_dist.module.fsdp.units import choose_units
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.network.network import Network
 from pcn_dist.runs.checkpoints import Checkpoint
 from pcn_dist.runs.lazy_tensors import LazyTensors, outline_of

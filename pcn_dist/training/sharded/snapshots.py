@@ -18,9 +18,9 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.engine.fsdp.network import ShardedNetwork
 from pcn_dist.errors import InputError, RankLost, RunError
 from pcn_dist.files import writing
+from pcn_dist.module.fsdp.network import ShardedNetwork
 from pcn_dist.runs.checkpoints import Checkpoint
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.lazy_tensors import LazyTensors, outline_of

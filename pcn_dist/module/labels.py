@@ -12,10 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, check_energy
 from pcn_dist.inference.nodes import LABEL, Scalar
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.numerics.rows import by_row, row_sums
 
 NO_LABEL = -100

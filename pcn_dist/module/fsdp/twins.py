@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
+from pcn_dist.module.network import HookedNetwork
 
 
 @contextlib.contextmanager

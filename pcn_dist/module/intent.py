@@ -6,13 +6,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pcn_dist.engine.module import calling, trials
-from pcn_dist.engine.module.calling import KEYWORD, USE_THE_LOSS
-from pcn_dist.engine.module.labels import NO_LABEL
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.probe import trial
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps
+from pcn_dist.module import calling, trials
+from pcn_dist.module.calling import KEYWORD, USE_THE_LOSS
+from pcn_dist.module.labels import NO_LABEL
+from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.probe import trial
 
 _LABELS_KEYWORD = f"{KEYWORD}labels"
 

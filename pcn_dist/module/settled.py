@@ -9,10 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist import torch_private
-from pcn_dist.engine.module import labels
-from pcn_dist.engine.module.closure import LabelLoss
-from pcn_dist.engine.module.history import error_energies
-from pcn_dist.engine.module.network import HookedNetwork
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
 from pcn_dist.inference.snapshot import preserve_model_state
@@ -22,6 +18,10 @@ from pcn_dist.loss.forward_pass import ForwardPass, Rule
 from pcn_dist.loss.local_gradient import LearningPass
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.module import labels
+from pcn_dist.module.closure import LabelLoss
+from pcn_dist.module.history import error_energies
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.numerics.rows import map_present, plus, share_memory
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from pcn_dist.engine.fsdp.network import ShardedNetwork
-from pcn_dist.engine.module.inference import ModuleInference
-from pcn_dist.engine.module.settled import SettledModule
 from pcn_dist.inference.nodes import INPUT, Clamps, Scalar
+from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.module.inference import ModuleInference
+from pcn_dist.module.settled import SettledModule
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist import torch_private
-from pcn_dist.engine.module import calling
-from pcn_dist.engine.module.calling import Example
 from pcn_dist.inference.generators import seed_generators
 from pcn_dist.inference.snapshot import ModelSnapshot, preserve_model_state
 from pcn_dist.loss import reentrant
 from pcn_dist.loss.forward_pass import is_prediction
+from pcn_dist.module import calling
+from pcn_dist.module.calling import Example
 
 # A module's name, and which tensor of its output.
 Output = tuple[str, int]

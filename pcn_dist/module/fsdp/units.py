@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist import torch_private
-from pcn_dist.engine.fsdp.paging import AfterEachCall
-from pcn_dist.engine.fsdp.twins import replace_weights
-from pcn_dist.engine.module import calling
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.probe import trial
 from pcn_dist.errors import InputError
 from pcn_dist.inference.generators import seed_generators
 from pcn_dist.loss.choice import default_blocks
+from pcn_dist.module import calling
+from pcn_dist.module.fsdp.paging import AfterEachCall
+from pcn_dist.module.fsdp.twins import replace_weights
+from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.probe import trial
 
 _TRIAL_PASSES = 4
 

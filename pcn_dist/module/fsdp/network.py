@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, cast
 
 from torch import nn
 
-from pcn_dist.engine.module.network import HookedNetwork
+from pcn_dist.module.network import HookedNetwork
 
 if TYPE_CHECKING:
-    from pcn_dist.engine.fsdp.sharding import Sharding
+    from pcn_dist.module.fsdp.sharding import Sharding
 
 
 class ShardedNetwork(HookedNetwork):

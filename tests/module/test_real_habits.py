@@ -15,9 +15,9 @@ from torch.testing import assert_close
 
 import pcn_dist
 from pcn_dist.zoo import GPT
-from tests.engine.module.test_wrapping import Wrapping, linears
 from tests.loss.real_models import TEXT
 from tests.loss.support import Block, Net, batch, distance, take_gradients
+from tests.module.test_wrapping import Wrapping, linears
 
 TOKENS = torch.randint(3, 30, (4, 9), generator=torch.Generator().manual_seed(0))
 TINY_NUDGE = {"beta": 1e-7, "reach": 0}

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 from torch import nn
 
-from pcn_dist.engine.module.info import ModuleInfo
 from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.module.info import ModuleInfo
 from pcn_dist.text_table import aligned
 
 

@@ -12,15 +12,15 @@ from torch import Tensor, nn
 from pcn_dist import torch_private
 from pcn_dist.compiler.graphs import active_compiler
 from pcn_dist.compiler.regions import compiled_forward, region_settings
-from pcn_dist.engine.module import calling
-from pcn_dist.engine.module.constants import ConstantCache
-from pcn_dist.engine.module.fp16_scale import OutputGradient
-from pcn_dist.engine.module.labels import Labels, as_scores, read_labels, returns_probabilities
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.squashing import SquashingRecorder
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps, Scalar
 from pcn_dist.inference.patching import forward_replaced
+from pcn_dist.module import calling
+from pcn_dist.module.constants import ConstantCache
+from pcn_dist.module.fp16_scale import OutputGradient
+from pcn_dist.module.labels import Labels, as_scores, read_labels, returns_probabilities
+from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.squashing import SquashingRecorder
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
 
 

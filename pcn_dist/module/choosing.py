@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn
 
-from pcn_dist.engine.module.calling import USE_THE_LOSS, Example
-from pcn_dist.engine.module.info import MODEL_ERRORS, ModuleInfo, describe, describe_whole
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.loss import choice
+from pcn_dist.module.calling import USE_THE_LOSS, Example
+from pcn_dist.module.info import MODEL_ERRORS, ModuleInfo, describe, describe_whole
 
 Describe = Callable[[Sequence[str]], ModuleInfo]
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from pcn_dist.engine.module import calling
-from pcn_dist.engine.module.calling import KEYWORD, Example
-from pcn_dist.engine.module.probe import trial
 from pcn_dist.inference.nodes import INPUT
+from pcn_dist.module import calling
+from pcn_dist.module.calling import KEYWORD, Example
+from pcn_dist.module.probe import trial
 
 
 @torch.no_grad()

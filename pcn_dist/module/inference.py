@@ -8,11 +8,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.module import calling
-from pcn_dist.engine.module.closure import LabelLoss
-from pcn_dist.engine.module.history import History
-from pcn_dist.engine.module.network import HookedNetwork
-from pcn_dist.engine.module.settled import SettledModule, Training
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.generators import GeneratorStates, seed_generators
 from pcn_dist.inference.nodes import LABEL, Clamps
@@ -23,6 +18,11 @@ from pcn_dist.loss.forward_pass import ForwardPass, LatentSites
 from pcn_dist.loss.inversion import Inversion
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.module import calling
+from pcn_dist.module.closure import LabelLoss
+from pcn_dist.module.history import History
+from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.settled import SettledModule, Training
 from pcn_dist.numerics.products import Precision, widened
 
 

@@ -17,9 +17,9 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor
 
-from pcn_dist.engine.fsdp.checked import checking_collectives
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
+from pcn_dist.module.fsdp.checked import checking_collectives
 
 
 class Sharding:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist import torch_private
-from pcn_dist.engine.module import calling
-from pcn_dist.engine.module.info import ModuleInfo
-from pcn_dist.engine.module.probe import trial
-from pcn_dist.engine.module.trials import is_close
 from pcn_dist.inference.generators import GeneratorStates
 from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.loss.reentrant import checkpoints_under
+from pcn_dist.module import calling
+from pcn_dist.module.info import ModuleInfo
+from pcn_dist.module.probe import trial
+from pcn_dist.module.trials import is_close
 
 
 class ConstantCache:

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 from pcn_dist import torch_private
-from pcn_dist.engine.module.calling import USE_THE_LOSS, Example
-from pcn_dist.engine.module.probe import ProbePass
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import LABEL, Shape
+from pcn_dist.module.calling import USE_THE_LOSS, Example
+from pcn_dist.module.probe import ProbePass
 
 # What a model raises when its inputs do not suit it.
 MODEL_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, AssertionError)

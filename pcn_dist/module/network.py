@@ -6,15 +6,15 @@ import torch
 from torch import nn
 
 from pcn_dist import torch_private
-from pcn_dist.engine.module import calling, trials
-from pcn_dist.engine.module.calling import USE_THE_LOSS, Example
-from pcn_dist.engine.module.choosing import choose_latents
-from pcn_dist.engine.module.statistics import RunningStatistics
-from pcn_dist.engine.module.table import as_table
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.loss.choice import At
+from pcn_dist.module import calling, trials
+from pcn_dist.module.calling import USE_THE_LOSS, Example
+from pcn_dist.module.choosing import choose_latents
+from pcn_dist.module.statistics import RunningStatistics
+from pcn_dist.module.table import as_table
 from pcn_dist.network.network import Network
 
 _PREFIX = "model."

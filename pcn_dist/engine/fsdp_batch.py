@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 from pcn_dist.engine.batch import micro_batches, rows_of
-from pcn_dist.engine.fsdp.inference import SettledShards
-from pcn_dist.engine.fsdp.optimizer import FsdpOptimizer
+from pcn_dist.engine.optim.fsdp import FsdpOptimizer
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
+from pcn_dist.module.fsdp.inference import SettledShards
 
 
 def train_sharded_batch(context: StepContext, inputs: StepInputs) -> StepResult:
