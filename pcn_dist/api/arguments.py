@@ -1,6 +1,6 @@
 """Checks a caller's network and settings, and turns dicts of config keys into configs.
 
-A caller's data are checked by `adapter_for(net)`, which knows what that kind of network takes.
+A caller's data are checked in `reading.py`.
 """
 
 from collections.abc import Mapping

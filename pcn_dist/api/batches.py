@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pcn_dist.api import arguments
+from pcn_dist.api import arguments, tensors
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.reading import read_inputs, read_labels, read_latents
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.engine import learning_steps
-from pcn_dist.engine.adapters import tensors
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.engine import Engine
 from pcn_dist.engine.options import check_inference
@@ -92,11 +92,11 @@ def infer(
 
     inputs = Clamps({}, {})
     if x is not None:
-        inputs = adapter.read_inputs(x, samples)
+        inputs = read_inputs(net, x, samples)
         samples = len(inputs.example)
     fixed = dict(inputs.fixed)
     if y is not None:
-        fixed[LABEL] = adapter.read_labels(y, samples)
+        fixed[LABEL] = read_labels(net, y, samples)
         samples = len(fixed[LABEL])
     if y is not None or not adapter.wraps_model:
         for remark in precision_remarks(precision, net, config, LearningConfig()):
@@ -106,7 +106,7 @@ def infer(
         mask = tensors.input_mask(net, known, fixed.get(INPUT))
         fixed[INPUT] = torch.where(mask > 0, fixed[INPUT], 0)  # what was not observed may be NaN
 
-    initial = {} if latents is None else adapter.read_latents(latents, samples)
+    initial = {} if latents is None else read_latents(net, latents, samples)
     if initial:
         samples = len(next(iter(initial.values())))
     if samples is None:

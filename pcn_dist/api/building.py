@@ -7,8 +7,8 @@ from typing import Any
 from torch import nn
 
 from pcn_dist.api.arguments import settings_from
+from pcn_dist.api.examples import as_example
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.engine.adapters.examples import as_example
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel
 from pcn_dist.inference.nodes import INPUT, LABEL, Shape

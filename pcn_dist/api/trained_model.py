@@ -11,11 +11,11 @@ from torch import Tensor
 from pcn_dist.api import answers, language
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.reading import read_labels
 from pcn_dist.api.sampling import Sampling
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
-from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.adapters.tensors import as_tensor, input_mask
+from pcn_dist.api.tensors import as_tensor, input_mask
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
@@ -189,7 +189,7 @@ class TrainedModel:
         samples = len(inputs)
         fixed = {INPUT: run.to_network(inputs, slice(0, samples))}
         if labels is not None:
-            values = adapter_for(net).read_labels(self._as_numbers(labels), samples)
+            values = read_labels(net, self._as_numbers(labels), samples)
             fixed[LABEL] = experiment.scaling.targets_to_network(values)
         mask = None
         if known is not None:

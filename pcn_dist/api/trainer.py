@@ -20,6 +20,7 @@ from torch.optim import Optimizer
 from pcn_dist.api import arguments
 from pcn_dist.api.accumulation import Accumulation
 from pcn_dist.api.isolation import default_torch_modes
+from pcn_dist.api.reading import read_inputs, read_labels, read_latents
 from pcn_dist.api.safety import Backup, not_finite
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.shards import Shard, Shards
@@ -201,7 +202,7 @@ class Trainer:
             if self._undo and not self._backup.is_finite(metrics.inference_energies()):
                 if LABEL in clamps.fixed:
                     # Called only for its check: a wrong label explains the failure better than divergence does.
-                    adapter_for(self.network).read_labels(y, len(clamps.example), check="refuse")
+                    read_labels(self.network, y, len(clamps.example), check="refuse")
                 raise not_finite(self._inference, rate, metrics.inference_energies())
         except BaseException:
             if self._undo:
@@ -226,7 +227,7 @@ class Trainer:
         self._follow_network()
         if not self.network.classifies:
             raise InputError("predict needs a network with a label node. For others, use pcn_dist.infer.")
-        clamps = adapter_for(self.network).read_inputs(x)
+        clamps = read_inputs(self.network, x)
         initial, keys = self._noise.for_testing(len(clamps.example))
         clamps = clamps._replace(initial=initial, keys=keys)
         tasks = Tasks(self.network, self._inference.for_testing(), self._precision)
@@ -360,7 +361,7 @@ class Trainer:
         """Return the arguments of `step` as the engine takes them, and the size of every rank's shard."""
         net = self.network
         adapter = adapter_for(net)
-        inputs = adapter.read_inputs(x, has_frames=bool(net.remembered))
+        inputs = read_inputs(net, x, has_frames=bool(net.remembered))
         samples = len(inputs.example)
         fixed = dict(inputs.fixed)
         if LABEL in net.shapes:
@@ -373,7 +374,7 @@ class Trainer:
         first = self._accumulation.samples + shard.first
         initial, keys = self._noise.draw(slice(first, first + samples), Purpose.TRAINING_NOISE, self._batches_done)
         if latents is not None:
-            initial |= adapter.read_latents(latents, samples)
+            initial |= read_latents(net, latents, samples)
             if self._learning.nudging != "none" or self._learning.rule == "backprop":
                 raise InputError("Nudging and backprop take no latents=.")
 
@@ -400,7 +401,7 @@ class Trainer:
         if y is None:
             raise InputError("This network has a label node, so step needs y.")
         is_on_host = not isinstance(y, Tensor) or y.is_cpu
-        return adapter_for(self.network).read_labels(y, samples, check="refuse" if check and is_on_host else "later")
+        return read_labels(self.network, y, samples, check="refuse" if check and is_on_host else "later")
 
     def _as_state(self, accumulated: Accumulated, samples: int) -> State:
         """Return what `step` shows of the `samples` that this rank has settled in this batch."""

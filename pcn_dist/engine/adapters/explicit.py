@@ -1,16 +1,14 @@
 """How the engine, and the code above it, deals with an explicit network: one whose predictions are listed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.adapters import tensors
 from pcn_dist.engine.adapters.checks import check_explicit_inference
-from pcn_dist.engine.adapters.labels import Check, as_label
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
-from pcn_dist.inference.nodes import INPUT, LABEL, Clamps
+from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.module.inference import ModuleInference
 from pcn_dist.network.fast_paths.gram_inference import with_gram_forms
 from pcn_dist.network.fast_paths.stacking import stacked
@@ -91,18 +89,6 @@ class NetworkAdapter:
             is_masked = clamps.known is not None
             loop = with_gram_forms(clamped, len(clamps.example), is_masked, options.record)
         return NetworkInference(clamped, loop, **measured)
-
-    def read_inputs(self, x: Any, samples: int | None = None, *, has_frames: bool = False) -> Clamps:
-        """Return the clamps that hold the input at a caller's `x`. `as_node` describes the other arguments."""
-        return Clamps({INPUT: tensors.as_node(self.network, INPUT, x, samples, has_frames=has_frames)}, {})
-
-    def read_labels(self, y: Any, samples: int | None, check: Check = "warn") -> Tensor:
-        """Return what the label is clamped to, for a caller's `y`. `as_label` describes the arguments."""
-        return as_label(self.network, y, samples, check)
-
-    def read_latents(self, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
-        """Return the values at which a caller wants the latents to start."""
-        return tensors.as_latents(self.network, latents, samples)
 
     def label_values(self, targets: Tensor) -> Tensor:
         """Return what the label is clamped to, for a loader's targets: class numbers become one-hot rows."""

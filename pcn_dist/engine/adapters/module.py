@@ -1,15 +1,9 @@
 """How the engine, and the code above it, deals with a hooked model. `NetworkAdapter` describes each method."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
 from torch import Tensor
 
 from pcn_dist import torch_private
-from pcn_dist.engine.adapters.examples import as_example
 from pcn_dist.engine.adapters.explicit import Keys, NetworkAdapter, Plan, PlanOptions
-from pcn_dist.engine.adapters.labels import Check
-from pcn_dist.engine.adapters.tensors import as_tensor
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
@@ -20,7 +14,6 @@ from pcn_dist.module.fsdp.inference import ShardedInference
 from pcn_dist.module.fsdp.network import ShardedNetwork
 from pcn_dist.module.inference import ModuleInference
 from pcn_dist.module.intent import check_labels_are_shifted
-from pcn_dist.module.labels import check_values
 from pcn_dist.module.network import HookedNetwork
 from pcn_dist.numerics.products import Precision
 
@@ -68,21 +61,6 @@ class ModuleAdapter(NetworkAdapter):
     ) -> Plan:
         kind = ShardedInference if isinstance(self.network, ShardedNetwork) else ModuleInference
         return kind(self.network, inference, learning, precision, **options._asdict())
-
-    def read_inputs(self, x: Any, samples: int | None = None, *, has_frames: bool = False) -> Clamps:
-        batch = as_example(x, next(self.network.parameters()), self.network.example)
-        return Clamps(batch.fixed, {}, keywords=batch.keywords)
-
-    def read_labels(self, y: Any, samples: int | None, check: Check = "warn") -> Tensor:
-        labels = as_tensor(y, "y")
-        if labels.shape[:1] != (samples,):
-            raise InputError(f"x has {samples} samples, but y has the shape {list(labels.shape)}.")
-        if check != "later":
-            check_values(self.network, labels)
-        return labels.to(next(self.network.parameters()).device)
-
-    def read_latents(self, latents: Sequence[Any] | Mapping[str, Any], samples: int | None) -> dict[str, Tensor]:
-        raise InputError("A hooked model starts from its forward pass, so it takes no latents=.")
 
     def label_values(self, targets: Tensor) -> Tensor:
         return targets  # they are read against the model's output

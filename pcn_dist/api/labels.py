@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.adapters.tensors import as_node, as_tensor
+from pcn_dist.api.tensors import as_node, as_tensor
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Shape
 from pcn_dist.module.labels import NO_PROBABILITIES

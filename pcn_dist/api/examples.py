@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pcn_dist.engine.adapters.tensors import as_tensor
+from pcn_dist.api.tensors import as_tensor
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT
 from pcn_dist.module.calling import KEYWORD, Example
