@@ -1,4 +1,4 @@
-# Fine-tunes DistilGPT2 on JSON Lines, with a document in each line's "text". It needs pcn-dist[transformers].
+# Fine-tunes DistilGPT2 on JSON Lines, with a document in each line's "text". It needs `pip install transformers`.
 data: {source: corpus.jsonl, context: 256, validation: 0.02}
 model:
   pretrained: distilbert/distilgpt2

@@ -1,4 +1,4 @@
-# Fine-tunes timm's ResNet-18 on folders of images, laid out as [split/]class/image. It needs pcn-dist[timm].
+# Fine-tunes timm's ResNet-18 on folders of images, laid out as [split/]class/image. It needs `pip install timm`.
 data: {source: images, flip: true}
 model:
   pretrained: timm/resnet18.a1_in1k

@@ -1,5 +1,5 @@
 # A transformer of a billion weights, spread over the GPUs by FSDP2. It has never been trained, so it claims no loss.
-# Give data.source the path of a large text. The tokenizer needs the extra pcn-dist[transformers].
+# Give data.source the path of a large text. The tokenizer needs `pip install transformers`.
 data:
   source: corpus.txt
   context: 1024

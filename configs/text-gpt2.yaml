@@ -1,5 +1,5 @@
 # A transformer of GPT-2's size, for GPUs. Only a few batches of it have been run, so it claims no loss.
-# Give data.source the path of a large text. The tokenizer needs the extra pcn-dist[transformers].
+# Give data.source the path of a large text. The tokenizer needs `pip install transformers`.
 data:
   source: corpus.txt
   context: 1024

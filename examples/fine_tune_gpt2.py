@@ -1,4 +1,4 @@
-"""Fine-tune the pretrained distilgpt2 by predictive coding, as it is. It needs the extra pcn-dist[transformers]."""
+"""Fine-tune the pretrained distilgpt2 by predictive coding, as it is. It needs `pip install transformers`."""
 
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer

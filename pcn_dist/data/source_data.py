@@ -142,12 +142,9 @@ def chunks(count: int, sample_shape: Sequence[int], most_rows: int = _VALUES_A_C
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def import_extra(module: str, extra: str, origin: object) -> Any:
-    """Import an optional dependency that reading `origin` needs, or say which `extra` of pcn-dist installs it."""
+def import_extra(library: str, origin: object) -> Any:
+    """Import an optional dependency that reading `origin` needs, or say how to install it."""
     try:
-        return importlib.import_module(module)
+        return importlib.import_module(library)
     except ImportError as error:
-        library = module.partition(".")[0]
-        raise InputError(
-            f"Reading {origin} needs {library}. Install the extra pcn-dist[{extra}], or just: pip install {library}"
-        ) from error
+        raise InputError(f"Reading {origin} needs {library}. Install it with: pip install {library}") from error

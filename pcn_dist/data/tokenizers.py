@@ -66,7 +66,7 @@ class HuggingFaceTokenizer:
     """A pretrained tokenizer, given by a model's name or folder, or by a `tokenizer.json`."""
 
     def __init__(self, name: str) -> None:
-        transformers = import_extra("transformers", "transformers", f"data.tokenizer {name}")
+        transformers = import_extra("transformers", f"data.tokenizer {name}")
         try:
             if Path(name).is_file():
                 self._tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_file=name)

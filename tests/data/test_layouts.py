@@ -269,7 +269,7 @@ def test_an_archive_is_refused_past_its_limits_or_its_folder(tmp_path, monkeypat
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     source = LAYOUTS["hdf5"](tmp_path)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match=r"pcn-dist\[hdf5\]"):
+    with pytest.raises(InputError, match="pip install h5py"):
         open_source(source)
 
 

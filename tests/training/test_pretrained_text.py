@@ -126,7 +126,7 @@ def test_a_folder_that_lacks_something_is_refused_by_name(tmp_path, words, monke
     assert "has no config.json" in refusal(*arguments(tmp_path, tmp_path, words))
     for name, source in (("transformers", base), ("timm", "timm/resnet18.a1_in1k")):
         monkeypatch.setitem(sys.modules, name, None)
-        assert f"pcn-dist[{name}]" in refusal(*arguments(tmp_path, source, words))
+        assert f"pip install {name}" in refusal(*arguments(tmp_path, source, words))
 
 
 @pytest.mark.parametrize("kind", ["bert", "gpt2"])

@@ -42,7 +42,7 @@ class Hdf5Array:
 
 def arrays_in(path: Path) -> dict[str, Hdf5Array]:
     """Return a file's arrays, by their paths in it. The file stays open for as long as they live."""
-    h5py = import_extra("h5py", "hdf5", path)
+    h5py = import_extra("h5py", path)
     arrays = {}
 
     def add_array(name: str, item: Any) -> None:

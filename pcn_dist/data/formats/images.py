@@ -276,8 +276,7 @@ def _read_tiff(file: ImageFile) -> np.ndarray | None:
         if pixels.shape == shape and not has_lost_depth:
             return pixels.astype(dtype)
     raise InputError(
-        f"{file} is a valid TIFF, whose compression needs imagecodecs. Install the extra pcn-dist[tiff], "
-        "or just: pip install imagecodecs"
+        f"{file} is a valid TIFF, whose compression needs imagecodecs. Install it with: pip install imagecodecs"
     )
 
 

@@ -74,9 +74,7 @@ def library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise InputError(
-            f"This pretrained model needs {name}. Install the extra pcn-dist[{name}], or just: pip install {name}"
-        ) from error
+        raise InputError(f"This pretrained model needs {name}. Install it with: pip install {name}") from error
 
 
 @contextlib.contextmanager
