@@ -86,6 +86,13 @@ class _FirstOfMany(Communicator):
         self._count(self.size * tensor.nbytes)
         return tensor.new_empty(self.size, *tensor.shape)
 
+    def sum_own_part(self, flat: Tensor, lengths: Sequence[int]) -> Tensor:
+        self._count(flat.nbytes)
+        return flat.new_empty(lengths[0])
+
+    def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
+        self._count(flat.nbytes)
+
     def _count(self, size: int) -> None:
         self.counts.collectives += self.size > 1
         self.counts.sent_bytes += size * (1 - 1 / self.size)
