@@ -75,6 +75,19 @@ def test_it_gives_the_command_lines_weights_on_the_same_batches(tmp_path, tiny, 
     assert_close(net.state_dict(), weights(tmp_path), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("name", ["module", "module-inversion", "module-state", "module-muon"])
+def test_it_gives_the_command_lines_weights_of_a_module_on_the_same_batches(tmp_path, tiny, name):
+    overrides = [*VARIANTS[name].overrides, *on_tiny(tiny)]
+    train(tmp_path, *overrides)
+    experiment = experiment_of(overrides, torch.float32)
+    keys = experiment.config.as_dict()
+    net = pcn_dist.from_module(experiment.network.model, torch.rand(2, 1, 8, 8))
+    trainer = pcn_dist.Trainer(net, inference=keys["inference"], learning=keys["learning"], batches=6)
+    for batch in experiment.loader.training(dataset_for(experiment.config).train, 0, 6):
+        trainer.step(batch.inputs, batch.labels)
+    assert_close(net.state_dict(), weights(tmp_path), rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("own", [False, True], ids=["ours", "the user's"])
 def test_a_saved_trainer_goes_on_exactly(own):
     def new(seed):

@@ -9,9 +9,9 @@ from torch.testing import assert_close
 
 import pcn_dist
 from pcn_dist.numerics import products
-from tests.support.compiling import graphs_as_traced
+from tests.support.compiling import blocks_as_traced, graphs_as_traced
 from tests.support.runs import on_tiny, train, weights
-from tests.support.variants import DEEP, VARIANTS, experiment_of, random_batch
+from tests.support.variants import DEEP, EXPLICIT_VARIANTS, MODULE_VARIANTS, VARIANTS, experiment_of, random_batch
 
 needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 
@@ -24,8 +24,11 @@ def onednn(monkeypatch):
     monkeypatch.setattr(products, "_ONEDNN_MIN_MULTIPLY_ADDS", 0)
 
 
-def assert_compiled_equals_eager(overrides, dtype=torch.float64, **tolerance):
-    """Returns the compiler, which later batches at other rates must have given no more work."""
+def assert_compiled_equals_eager(overrides, dtype=torch.float64, graphs=None, **tolerance):
+    """Returns the compiler, which later batches at other rates must have given no more work.
+
+    `graphs` is where to count that work, if not in the compiler's own graphs.
+    """
     eager, compiled = (experiment_of([*overrides, f"train.compile={flag}"], dtype) for flag in (False, True))
     eager_engine = eager.new_engine()
     compiled_engine = compiled.new_engine()
@@ -36,16 +39,22 @@ def assert_compiled_equals_eager(overrides, dtype=torch.float64, **tolerance):
         eager_metrics = eager.train_on(eager_engine, batch, rate).metrics.read()
         compiled_metrics = compiled.train_on(compiled_engine, batch, rate).metrics.read()
         assert_close(compiled_metrics, eager_metrics, **tolerance)
-        counts.append(len(compiler.graphs))
+        counts.append(len(compiler.graphs if graphs is None else graphs))
     assert_close(compiled.network.state_dict(), eager.network.state_dict(), **tolerance)
     assert not compiler.failure and 0 < counts[0] == counts[-1]
     return compiler
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", EXPLICIT_VARIANTS)
 def test_every_variants_graphs_equal_the_eager_batch(name):
     with graphs_as_traced():
         assert_compiled_equals_eager([*VARIANTS[name].overrides, *VARIANTS[name].briefly], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", MODULE_VARIANTS)
+def test_every_modules_compiled_blocks_equal_the_eager_batch(name):
+    with blocks_as_traced() as graphs:
+        assert_compiled_equals_eager(VARIANTS[name].overrides, graphs=graphs, rtol=1e-7, atol=1e-9)
 
 
 @needs_compiler

@@ -8,15 +8,15 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from benchmarks.counting import count_batch
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import WORKLOADS, of_recipe
 from pcn_dist.compiler.trees import map_tensors
 from tests.support.compiling import graphs_as_traced
 from tests.support.gpus import needs_gpus, train_on_gpus
 from tests.support.runs import summary, weights
-from tests.support.variants import VARIANTS, experiment_of, random_batch, step_once
+from tests.support.variants import EXPLICIT_VARIANTS, MODULE_VARIANTS, VARIANTS, experiment_of, random_batch, step_once
 
 # Anytime inference must read back who has settled. Autograd, inside a module or an error model, needs a real device.
-WITHOUT_SYNCS = [name for name in VARIANTS if name not in ("anytime", "module", "own-error")]
+WITHOUT_SYNCS = [name for name in EXPLICIT_VARIANTS if name not in ("anytime", "own-prediction", "own-error")]
 
 
 @pytest.mark.parametrize(
@@ -55,15 +55,26 @@ def test_a_hooked_batch_never_reads_the_device_and_costs_only_its_passes(recipe)
     assert flops["secant"] / flops["backprop"] <= (2 * 3 + 4) / 3  # its last step may have been taken back
 
 
+@pytest.mark.parametrize("name", MODULE_VARIANTS)
+def test_every_modules_batch_on_one_of_two_ranks_sends_its_gradient_and_never_reads_the_device(name):
+    """Reading a fake tensor raises. On a ring of two ranks, a sum sends as many bytes as it has."""
+    overrides = VARIANTS[name].overrides
+    workload = replace(of_recipe("digits", 3, 8), image=(1, 8, 8), overrides=tuple(overrides))
+    weights = experiment_of(overrides, torch.float32).network.parameters()
+    assert count_batch(workload, ["train.precision=bf16"], 2, 8).sent_bytes >= sum(weight.nbytes for weight in weights)
+
+
 def test_a_hooked_batch_in_fp16_finds_its_scales_without_reading_the_device():
     assert count_batch(replace(WORKLOADS["shakespeare-gpt"], batch=4), ["train.precision=fp16"], 1, 4).flops
 
 
 @pytest.mark.parametrize("rule", [[], ["learning.rule=backprop"]], ids=["local", "backprop"])
-def test_buckets_cost_a_rank_no_more_products_than_one_process_has(rule, monkeypatch):
-    monkeypatch.setattr("pcn_dist.engine.optim.grad_reducer.BUCKET", 50)
-    alone, of_two = (count_batch(WORKLOADS["shakespeare-gpt"], rule, ranks, 4 * ranks).flops for ranks in (1, 2))
-    assert of_two == alone
+@pytest.mark.parametrize("workload", ["large", "shakespeare-gpt"])
+def test_buckets_cost_a_rank_no_more_products_than_one_process_has(workload, rule):
+    alone, of_two = (count_batch(WORKLOADS[workload], rule, ranks, 4 * ranks) for ranks in (1, 2))
+    assert of_two.flops == alone.flops and alone.collectives == 0
+    if workload == "large":  # whose first layer alone fills a bucket
+        assert of_two.collectives > 1
 
 
 def changed(batch, change):

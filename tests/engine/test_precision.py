@@ -37,7 +37,7 @@ def test_every_layer_of_a_deep_net_keeps_its_update_however_small(precision, tol
         "conv",
         "conv-both-ways",
         "graph",
-        "module",
+        "own-prediction",
         "error",
         "multipliers",
         "auto",

@@ -26,6 +26,28 @@ class NormedLinear(nn.Module):
         return self.layers(x)
 
 
+class Block(nn.Module):
+    def __init__(self, width, dropout):
+        super().__init__()
+        self.branch = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), nn.Dropout(dropout))
+
+    def forward(self, x):
+        return x + self.branch(x)
+
+
+class ResidualMLP(nn.Module):
+    """The plain model of the variants with `model.kind: module`. It gets a latent after each block."""
+
+    def __init__(self, classes, dropout=0.0):
+        super().__init__()
+        self.stem = nn.Linear(64, 24)
+        self.blocks = nn.Sequential(*(Block(24, dropout) for _ in range(3)))
+        self.head = nn.Linear(24, classes)
+
+    def forward(self, images):
+        return self.head(self.blocks(self.stem(images.flatten(1))))
+
+
 class Cauchy(ErrorModel):
     def energy(self, prediction, target):
         return (target - prediction).square().log1p() / 2
@@ -43,9 +65,17 @@ class Damped(Solver):
 class Variant:
     text: str
     graph: str = ""
+    module_args: str | None = None  # those of `ResidualMLP`
+
+    @property
+    def is_module(self):
+        return self.module_args is not None
 
     @property
     def overrides(self):
+        if self.is_module:
+            model = f"model={{kind: module, factory: '{__name__}:ResidualMLP', args: {self.module_args}}}"
+            return ["model=null", model, "inference=null", "inference.steps=3", *self.text.split()]
         graph = ["model.kind=graph", "model.hidden=[]", f"model={{{self.graph}}}"] if self.graph else []
         return ["model.hidden=[32,24]", "inference.steps=4", *graph, *self.text.split()]
 
@@ -93,7 +123,7 @@ VARIANTS = {
             back: {sources: [b], target: a, activation: tanh},
             out: {sources: [b, input], target: label}}""",
     ),
-    "module": Variant(
+    "own-prediction": Variant(
         "",
         """nodes: {a: [24]}, predictions: {
             first: {sources: input, target: a, type: "tests.support.variants:NormedLinear",
@@ -131,7 +161,18 @@ VARIANTS = {
     "own-solver": Variant("inference.optimizer=tests.support.variants:Damped"),
     "micro-batches": Variant("train.micro_batch=3"),
     "shared-optimizer": Variant("model.channels=[8] learning.optimizer=muon learning.sync=sharded"),
+    "module": Variant("", module_args="{}"),
+    "module-inversion": Variant(INVERSION, module_args="{}"),
+    "module-state": Variant(
+        "inference.method=state inference.optimizer=sgd inference.rate=0.2 learning.nudging=none", module_args="{}"
+    ),
+    "module-backprop": Variant("learning.rule=backprop learning.clip=0.5", module_args="{}"),
+    "module-muon": Variant(f"{INVERSION} learning.optimizer=muon learning.sync=sharded", module_args="{}"),
+    "module-learning-steps": Variant("learning.steps=2 learning.nudging=positive", module_args="{}"),
+    "module-dropout": Variant(f"{INVERSION} train.micro_batch=6", module_args="{dropout: 0.1}"),
 }
+MODULE_VARIANTS = [name for name, variant in VARIANTS.items() if variant.is_module]
+EXPLICIT_VARIANTS = [name for name in VARIANTS if name not in MODULE_VARIANTS]
 
 
 def experiment_of(overrides, dtype=torch.float64, device="cpu"):

@@ -17,7 +17,16 @@ from pcn_dist.network.activations import ACTIVATIONS
 from pcn_dist.network.rules.clamped_network import clamp_network
 from pcn_dist.training.experiment.experiment import nudge_of
 from tests.support import reference
-from tests.support.variants import DEEP, NUDGED, VARIANTS, experiment_of, gradients_of, random_batch, step_once
+from tests.support.variants import (
+    DEEP,
+    EXPLICIT_VARIANTS,
+    NUDGED,
+    VARIANTS,
+    experiment_of,
+    gradients_of,
+    random_batch,
+    step_once,
+)
 
 PLAIN_SGD = ["learning.optimizer=sgd", "learning.momentum=0", "learning.weight_decay=0", "learning.rate=0.05"]
 EXACT = {"rtol": 1e-9, "atol": 1e-12}
@@ -53,7 +62,7 @@ def assert_step_matches_autograd(overrides):
         assert (weight - before[name] - update).norm() <= 1e-8 * update.norm() + 1e-15, name
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", EXPLICIT_VARIANTS)
 def test_a_training_step_descends_the_energy_as_autograd_does(name):
     assert_step_matches_autograd(VARIANTS[name].overrides)
 
@@ -152,7 +161,9 @@ def test_the_energy_trace_is_the_energy_and_falls_at_every_small_step(name):
     assert (stats.diff() < 0).all()
 
 
-@pytest.mark.parametrize("name", ["readout", "bidirectional", "hybrid", "graph", "module", "conv-both-ways", "skips"])
+@pytest.mark.parametrize(
+    "name", ["readout", "bidirectional", "hybrid", "graph", "own-prediction", "conv-both-ways", "skips"]
+)
 @torch.no_grad()
 def test_an_update_depends_only_on_the_predictions_own_nodes(name):
     network = experiment_of(VARIANTS[name].overrides).network
