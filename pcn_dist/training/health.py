@@ -3,6 +3,7 @@
 The *energy* is the sum of the prediction errors, which inference and learning should both lower. These are the signs:
 
 - Inference *raises* the energy within a batch, or *explodes*, raising it a hundredfold. Its steps are too long.
+  Under a negative β the energy has no floor, so inference can also *run away* downward. That counts the same.
 - Learning raises the energy from batch to batch. In a *relapse*, its running mean stands far above its lowest.
 - Learning *collapses*: inference absorbs the loss, so the weights get no signal and the feed-forward loss stays high.
 - A language model ends with a loss far above that of *guessing*, which gives every token the same probability.
@@ -78,6 +79,8 @@ class HealthCheck:
         self._heat = inference.temperature * latent_units
         is_descent = not inference.multipliers and inference.optimizer != "adam"
         self._raised_factor = _RAISED if is_descent else _RAISED_IF_NOT_DESCENT
+        # For messages about many batches, in some of which the energy may have run away downward.
+        self._enlarged = "raised the energy's size" if self._config.learning.nudges_loss else "raised the energy"
         self._warned_of: set[str] = set()
 
     def __call__(self, health: Health, batch: int, metrics: StepMetrics, weight_norm: float) -> Health:
@@ -95,14 +98,12 @@ class HealthCheck:
         level = before
         if self._config.learning.nudges_loss:
             level = metrics.losses[0]  # a nudged energy has β's size and sign
-            before = abs(before)  # under a negative β, inference runs away downward
-            after = abs(after)
         first_level = health.first_energy or level
 
         if not math.isfinite(metrics.inference.sum() + metrics.learning.sum() + weight_norm):
             # `not x <= y` also holds for NaN.
             weights_exploded = batch > 1 and not level <= _EXPLODED * abs(first_level)
-            inference_exploded = not weights_exploded and not after <= _EXPLODED * abs(before)
+            inference_exploded = not weights_exploded and not self._size(after) <= _EXPLODED * abs(before)
             raise self.error(batch, "inference" if inference_exploded or health.streak else "learning")
 
         health = replace(health, first_energy=first_level)
@@ -123,7 +124,7 @@ class HealthCheck:
         # An explosion can also leave a network that is calm, but dead.
         if health.raised and health.relapsed >= _FINAL_RELAPSE:
             symptom = (
-                f"it raised the energy, which for the last {health.relapsed} batches has stayed far above its lowest"
+                f"it {self._enlarged}, which for the last {health.relapsed} batches has stayed far above its lowest"
             )
             raise self.error(batch, "inference", symptom)
         if self._has_exploded(health.mean_energy or 0, health.first_energy or 0):
@@ -163,19 +164,30 @@ class HealthCheck:
         )
 
     def _watch_inference(self, health: Health, batch: int, before: float, after: float, first_level: float) -> None:
-        """Count, in `health`, a batch in which inference raised the energy or exploded."""
+        """Count, in `health`, a batch in which inference raised the energy, ran away or exploded."""
         scale = abs(before) + self._heat + _RISE_FLOOR * abs(first_level)
-        rise = after - before
+        rise = self._size(after) - self._size(before)
         if rise > (self._raised_factor - 1) * scale:
             health.raised += 1
             health.last_raised = batch
-            self._warn_once(
-                "inference",
-                f"Inference raised the energy from {before:.3g} to {after:.3g} at batch {batch}, so its steps are "
-                f"too long. {_advice(self._config, 'inference', batch)}.",
-            )
+            self._warn_once("inference", self._describe_bad_inference(batch, before, after))
         has_exploded = rise > (_EXPLODED - 1) * scale
         health.streak = health.streak + 1 if has_exploded else 0
+
+    def _size(self, energy: float) -> float:
+        """Return the energy without the sign that a nudged loss takes from β."""
+        return abs(energy) if self._config.learning.nudges_loss else energy
+
+    def _describe_bad_inference(self, batch: int, before: float, after: float) -> str:
+        change = f"from {before:.3g} to {after:.3g} at batch {batch}"
+        if after < before:
+            key = "learning.reach" if self._config.learning.reach else "learning.beta"
+            return (
+                f"Inference ran away under the negative nudge: the energy fell {change}, as the latents moved to "
+                f"raise the loss. The nudge is too strong, so lower {key}."
+            )
+        advice = _advice(self._config, "inference", batch)
+        return f"Inference raised the energy {change}, so its steps are too long. {advice}."
 
     def _watch_learning(self, health: Health, batch: int, level: float, first_level: float) -> None:
         """Update, in `health`, the energy's running mean, its lowest, and the count of batches in relapse."""
@@ -219,7 +231,7 @@ class HealthCheck:
         return mean > _EXPLODED * (abs(first_level) + self._heat) > 0
 
     def _streak_error(self, health: Health, batch: int) -> Diverged:
-        symptom = f"it has raised the energy a hundredfold in {health.streak} batches in a row"
+        symptom = f"it has {self._enlarged} a hundredfold in {health.streak} batches in a row"
         return self.error(batch, "inference", symptom)
 
     def _warn_once(self, trouble: str, message: str) -> None:
