@@ -55,8 +55,7 @@ def share_cores(threads: int | None, ranks_on_node: int, ranks_on_cpus: int) -> 
     if threads is None:
         threads = _threads_from_environment(ranks_on_node)
     if not threads:
-        cores = min(cpus(), psutil.cpu_count(logical=False) or cpus())
-        share_of_node = cores // ranks_on_node
+        share_of_node = cores() // ranks_on_node
         share_of_own_cpus = len(own_cpus()) // ranks_on_cpus
         threads = max(min(share_of_node, share_of_own_cpus), 1)
     torch.set_num_threads(threads)
@@ -127,6 +126,11 @@ def cpus() -> int:
     else:
         count = len(own_cpus())
     return max(int(min(count, cgroups.cpu_quota())), 1)
+
+
+def cores() -> int:
+    """Return how many threads can compute at full speed on this node: `cpus`, less those that share a core."""
+    return min(cpus(), psutil.cpu_count(logical=False) or cpus())
 
 
 def own_cpus() -> set[int]:

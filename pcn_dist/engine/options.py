@@ -52,7 +52,8 @@ def idle_options(network: Network, inference: InferenceConfig, learning: Learnin
     """Return remarks on the keys that differ from their defaults, but have no effect because of another setting."""
     changed = _changed_keys(inference, learning)
     remarks = []
-    for setting, patterns in _keys_made_idle(network, inference, learning).items():
+    starts_from_noise = inference.starts_from_noise(network.starts_from_noise)
+    for setting, patterns in keys_made_idle(inference, learning, starts_from_noise=starts_from_noise).items():
         idle = [key for key in changed if any(fnmatchcase(key, pattern) for pattern in patterns)]
         if idle:
             verb = "has" if len(idle) == 1 else "have"
@@ -102,14 +103,14 @@ def _changed_keys(inference: InferenceConfig, learning: LearningConfig) -> list[
     return changed
 
 
-def _keys_made_idle(
-    network: Network, inference: InferenceConfig, learning: LearningConfig
+def keys_made_idle(
+    inference: InferenceConfig, learning: LearningConfig, *, starts_from_noise: bool
 ) -> dict[str, tuple[str, ...]]:
     """Map each setting in force to the keys that it leaves without effect. A `*` stands for any ending."""
     idle: dict[str, tuple[str, ...]] = {}
     if learning.rule == "backprop":
         idle["learning.rule backprop"] = ("inference.*", "learning.nudging", *_NUDGING_KEYS)
-    if not inference.starts_from_noise(network.starts_from_noise):
+    if not starts_from_noise:
         idle["inference.start forward"] = ("inference.noise",)
     if not inference.tolerance:
         idle["inference.tolerance 0"] = ("inference.patience",)
