@@ -1,11 +1,11 @@
 """The tokenizers that `data.tokenizer` names. Each turns text into tokens, numbered from 0, and back."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
+from pcn_dist import hub
 from pcn_dist.data.source_data import import_extra
 from pcn_dist.errors import InputError
 
@@ -66,16 +66,13 @@ class HuggingFaceTokenizer:
     """A pretrained tokenizer, given by a model's name or folder, or by a `tokenizer.json`."""
 
     def __init__(self, name: str) -> None:
-        transformers = import_extra("transformers", f"data.tokenizer {name}")
+        import_extra("transformers", f"data.tokenizer {name}")
         try:
-            if Path(name).is_file():
-                self._tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_file=name)
-            else:
-                self._tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+            self._tokenizer = hub.load_tokenizer(name)
         except Exception as error:  # its parser raises the base class
             raise InputError(
                 f"data.tokenizer is characters, bytes, or a Hugging Face name or file, but {name} does not load: "
-                f"{str(error).splitlines()[0]}"
+                f"{hub.reason(error)}"
             ) from error
         token_names = self._tokenizer.convert_ids_to_tokens(range(len(self._tokenizer)))
         self.names: Sequence[str] = [str(token_name) for token_name in token_names]

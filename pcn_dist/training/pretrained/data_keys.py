@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from pcn_dist import hub
 from pcn_dist.config.coerce import build
 from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.data.config import USUAL_CONTEXT
@@ -62,7 +63,7 @@ def _keys_of_model(name: str, given: Collection[str]) -> Keys:
     with loading(name):
         if transformers.CONFIG_MAPPING[kind] in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING:
             return _keys_for_images(name, source.location, given)
-        model_config = transformers.AutoConfig.from_pretrained(source.location, trust_remote_code=False)
+        model_config = hub.from_pretrained(transformers.AutoConfig, source.location, hub.CONFIG)
         return _keys_for_text(name, source.location, model_config, given)
 
 

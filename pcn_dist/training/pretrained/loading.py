@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from pcn_dist import hub
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.network.config import ModelConfig
@@ -54,13 +55,14 @@ def _timm_model(source: Source, args: dict[str, Any], data: Description, *, with
         keywords["img_size"] = data.shape[1:]  # timm resamples its table of positions to fit
     keywords |= args
     if not with_weights:
-        return timm.create_model(source.timm_name, pretrained=False, **keywords)
+        return hub.load(lambda: timm.create_model(source.timm_name, **keywords), source.location, hub.CONFIG)
 
     outputs = heads.timm_outputs(source)
     rows = heads.choose_rows(outputs, data)
     if rows is not None:
         keywords["num_classes"] = len(outputs)
-    model = timm.create_model(source.timm_name, pretrained=True, **keywords).float()
+    keywords["pretrained"] = True
+    model = hub.load(lambda: timm.create_model(source.timm_name, **keywords), source.location, hub.WEIGHTS).float()
     if rows is not None:
         classifiers = model.get_classifier()  # a distilled model has two
         heads.keep_rows(classifiers if isinstance(classifiers, tuple) else [classifiers], rows)
@@ -70,16 +72,16 @@ def _timm_model(source: Source, args: dict[str, Any], data: Description, *, with
 
 def _transformers_model(source: Source, args: dict[str, Any], data: Description) -> Any:
     auto_class = _auto_class(source, data)
-    keywords = {**args, "dtype": torch.float32, "trust_remote_code": False}
+    keywords = {**args, "dtype": torch.float32}
     if data.targets == "tokens":
-        return auto_class.from_pretrained(source.location, **keywords)
+        return hub.from_pretrained(auto_class, source.location, hub.WEIGHTS, **keywords)
 
     outputs = heads.transformers_outputs(source)
     rows = heads.choose_rows(outputs, data)
     if rows is None:
         keywords |= _label_keys(data)
-        return auto_class.from_pretrained(source.location, ignore_mismatched_sizes=True, **keywords)
-    model = auto_class.from_pretrained(source.location, **keywords)
+        return hub.from_pretrained(auto_class, source.location, hub.WEIGHTS, ignore_mismatched_sizes=True, **keywords)
+    model = hub.from_pretrained(auto_class, source.location, hub.WEIGHTS, **keywords)
     body = set(model.base_model.modules())
     layers = [module for module in model.modules() if isinstance(module, nn.Linear) and module not in body]
     heads.keep_rows([layer for layer in layers if layer.out_features == len(outputs)], rows)
@@ -95,9 +97,9 @@ def _transformers_model_without_weights(
     keywords: dict[str, Any] = {}
     if not is_stored:  # a stored config has all of these in it
         keywords = args if data.targets == "tokens" else args | _label_keys(data)
-    model_config = transformers.AutoConfig.from_pretrained(source.location, trust_remote_code=False, **keywords)
+    model_config = hub.from_pretrained(transformers.AutoConfig, source.location, hub.CONFIG, **keywords)
     return _auto_class(source, data).from_config(
-        model_config, dtype=torch.float32, attn_implementation=args.get("attn_implementation")
+        model_config, dtype=torch.float32, attn_implementation=args.get("attn_implementation"), trust_remote_code=False
     )
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from torch import nn
 
+from pcn_dist import hub
 from pcn_dist.errors import InputError
 
 CONFIG_FILE = "config.json"
@@ -85,8 +86,7 @@ def loading(name: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the Hub's client and the parsers of weights each have classes of their own
-        first_line = str(error).strip().partition("\n")[0]
-        raise InputError(f"model.pretrained {name} does not load: {first_line}") from error
+        raise InputError(f"model.pretrained {name} does not load: {hub.reason(error)}") from error
 
 
 def is_transformers_model(model: nn.Module) -> bool:
@@ -97,25 +97,17 @@ def is_transformers_model(model: nn.Module) -> bool:
 
 def tokenizer_at(location: str) -> Any | None:
     """Return the tokenizer of a repository, a folder or a `tokenizer.json`, or None if it has none."""
-    transformers = library("transformers")
+    library("transformers")
     try:
-        if Path(location).is_file():
-            return transformers.PreTrainedTokenizerFast(tokenizer_file=location)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(location, trust_remote_code=False)
+        return hub.load_tokenizer(location)
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    # From a folder with no vocabulary, transformers makes a tokenizer that has little but its special tokens.
-    folder = Path(location)
-    file_names = ["tokenizer_config.json", "tokenizer.json", *tokenizer.vocab_files_names.values()]
-    if folder.is_dir() and not any((folder / name).exists() for name in file_names):
-        return None
-    return tokenizer
 
 
 def image_processor_at(location: str) -> Any | None:
     """Return transformers' image processor of a repository or a folder, or None if it has none."""
     try:
-        return library("transformers").AutoImageProcessor.from_pretrained(location, trust_remote_code=False)
+        return hub.from_pretrained(library("transformers").AutoImageProcessor, location, hub.IMAGE_PROCESSOR)
     except (OSError, ValueError):
         return None
 
@@ -136,9 +128,8 @@ def _download_config(repository: str) -> Path:
     import huggingface_hub  # either library brings it
 
     try:
-        return Path(huggingface_hub.hf_hub_download(repository, CONFIG_FILE))
+        return Path(hub.load(lambda: huggingface_hub.hf_hub_download(repository, CONFIG_FILE), repository, hub.CONFIG))
     except Exception as error:  # as in `loading`
-        first_line = str(error).strip().partition("\n")[0]
         raise InputError(
-            f"model.pretrained {repository} is no folder, and the Hugging Face Hub does not give it: {first_line}"
+            f"model.pretrained {repository} is no folder, and Hugging Face does not give it: {hub.reason(error)}"
         ) from error
