@@ -21,6 +21,7 @@ import numpy as np
 from pcn_dist.files import writing
 
 _ROW_START = re.compile(rb'\{"batch": (\d+)')
+_TAIL_BYTES = 2**18  # more than the row of a network with a thousand layers
 _TRACE_DTYPE = np.dtype("<f4")  # little-endian float32
 
 log = logging.getLogger(__name__)
@@ -73,6 +74,17 @@ def read_metrics(path: Path, after: int = 0) -> Iterator[dict[str, Any]]:
             is_whole = line.endswith(b"}\n")  # a kill can cut the last line short
             if match and is_whole and int(match[1]) > after:
                 yield json.loads(line)
+
+
+def last_batch_logged(path: Path) -> int:
+    """Return the latest batch in a `metrics.jsonl`, or 0 if there is none. It reads only the file's end."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
+            batches = _ROW_START.findall(file.read())
+    except OSError:
+        return 0
+    return max(map(int, batches), default=0)
 
 
 @dataclass(frozen=True)
