@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. They load on first use, so that
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from pcn_dist import pickling
+
 if TYPE_CHECKING:
     from pcn_dist.api.batches import infer, learn
     from pcn_dist.api.building import build, from_module, from_sequential
@@ -67,6 +69,8 @@ _HOMES = {
     "to_paper_state_dict": "network.paper",
     "train": "api.runs",
 }
+
+pickling.stand_in_for_gone_modules()  # now, since `torch.load` imports this package and then goes straight to them
 
 
 def __dir__() -> list[str]:

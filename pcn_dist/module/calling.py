@@ -11,11 +11,13 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT
+from pcn_dist.pickling import picklable
 
 KEYWORD = f"{INPUT}/"  # begins the name of each clamped node of a model that takes keywords
 USE_THE_LOSS = "To train on a loss of your own, use pcn_dist.PredictiveCodingLoss."
 
 
+@picklable
 @dataclass(frozen=True)
 class Example:
     """A model's inputs."""

@@ -12,6 +12,7 @@ from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import LABEL, Shape
 from pcn_dist.module.calling import USE_THE_LOSS, Example
 from pcn_dist.module.probe import ProbePass
+from pcn_dist.pickling import picklable
 
 # What a model raises when its inputs do not suit it.
 MODEL_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, AssertionError)
@@ -30,6 +31,7 @@ _KEEP_PROBABILITIES = (
 )
 
 
+@picklable
 @dataclass
 class ModuleInfo:
     """What trial passes show of a model, with latents at some of its modules."""

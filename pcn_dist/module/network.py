@@ -16,10 +16,12 @@ from pcn_dist.module.choosing import choose_latents
 from pcn_dist.module.statistics import RunningStatistics
 from pcn_dist.module.table import as_table
 from pcn_dist.network.network import Network
+from pcn_dist.pickling import picklable
 
 _PREFIX = "model."
 
 
+@picklable
 class HookedNetwork(Network):
     """A model in which each latent, and the label, is predicted by all that lies between it and the latents before.
 
@@ -158,10 +160,12 @@ def _layout_of(model: nn.Module) -> list[tuple[Any, ...]]:
     return layout
 
 
+@picklable
 def _remove_prefix(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     _rename_keys(state, prefix + _PREFIX, prefix)
 
 
+@picklable
 def _add_prefix(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     _rename_keys(state, prefix, prefix + _PREFIX)
 

@@ -15,8 +15,10 @@ from torch import Tensor, nn
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.snapshot import TensorValues
+from pcn_dist.pickling import picklable
 
 
+@picklable
 class RunningStatistics:
     """The buffers of a model that a pass in training mode changes."""
 

@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.pickling import picklable
 
 # The activations that a config can give to any prediction. It chooses `softmax` and `bernoulli` through the keys for
 # errors, such as `model.label_error`, because they also replace the squared error with a cross-entropy.
@@ -112,6 +113,7 @@ ACTIVATIONS = {
 IDENTITY = ACTIVATIONS["identity"]
 
 
+@picklable
 def find_activation(name: str) -> Activation:
     """Return the activation of this name, or raise an InputError that suggests one."""
     if name not in ACTIVATIONS:

@@ -14,12 +14,14 @@ from pcn_dist.config.settings import REQUIRED, Settings, setting
 from pcn_dist.errors import InputError
 from pcn_dist.imports import ImportPath, is_import_path
 from pcn_dist.network.activations import ActivationName
+from pcn_dist.pickling import picklable
 
 MAX_LAYERS = 1000
 
 ErrorName = Literal["squared", "softmax", "bernoulli"]
 
 
+@picklable
 @dataclass(frozen=True, kw_only=True)
 class Prior(Settings):
     """A penalty on the values of one latent, which is added to the energy."""

@@ -21,6 +21,7 @@ from pcn_dist.network.initialisation import MuScale, new_weight, times
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Operand, operand, widen
 from pcn_dist.numerics.workspace import Workspace
+from pcn_dist.pickling import picklable
 
 aten = torch.ops.aten
 
@@ -29,6 +30,7 @@ _LOWEST_TEMPERATURE = 1e-6
 _HIGHEST_TEMPERATURE = 100.0
 
 
+@picklable
 class Conv(BuiltInPrediction):
     """A convolutional prediction between two nodes of [channels, height, width], either of which may be the larger.
 

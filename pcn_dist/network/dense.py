@@ -18,8 +18,10 @@ from pcn_dist.network.initialisation import MuScale, new_weight, times
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Operand, matmul, operand
 from pcn_dist.numerics.workspace import Workspace
+from pcn_dist.pickling import picklable
 
 
+@picklable
 class Dense(BuiltInPrediction):
     """A fully connected prediction, like `nn.Linear`: its preactivation is `X Wᵀ + b`.
 

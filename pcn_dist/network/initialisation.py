@@ -9,7 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pcn_dist.pickling import picklable
 
+
+@picklable
 class MuScale(NamedTuple):
     """μPC's fixed multiplier of a weight: `factor / fan_in ** power`."""
 

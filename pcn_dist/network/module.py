@@ -19,8 +19,10 @@ from pcn_dist.network.module_checks import call_on_copies, checked_output_shape
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.workspace import Workspace
+from pcn_dist.pickling import picklable
 
 
+@picklable
 class ModulePrediction(BuiltInPrediction):
     """A prediction whose preactivation is `module(*sources)`, for any `nn.Module`.
 

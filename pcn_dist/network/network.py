@@ -18,11 +18,13 @@ from pcn_dist.inference.nodes import INPUT, LABEL, Shape
 from pcn_dist.network.config import Prior
 from pcn_dist.network.prediction import Prediction
 from pcn_dist.network.table import as_table
+from pcn_dist.pickling import picklable
 
 # In a recurrent network, "previous_x1" holds the value at which "x1" settled one frame earlier.
 PREVIOUS = "previous_"
 
 
+@picklable
 class Network(nn.Module):
     """A predictive coding network: named nodes, and predictions between them.
 

@@ -16,10 +16,12 @@ from pcn_dist.network.config import ModelConfig
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.network import Network
 from pcn_dist.network.prediction import Prediction
+from pcn_dist.pickling import picklable
 
 _READOUT_KEY = "readout.weight"  # the same under both namings
 
 
+@picklable
 class PredictiveCodingNetwork(Network):
     """The network of M. Stenlund, *Introduction to Predictive Coding Networks for Machine Learning* (2025).
 

@@ -21,6 +21,7 @@ from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.module_checks import checked_output_shape
 from pcn_dist.network.network import Network
 from pcn_dist.network.prediction import Prediction
+from pcn_dist.pickling import picklable
 from pcn_dist.torch_private import has_forward_hooks
 
 _ACTIVATION_NAMES: dict[type[nn.Module], str] = {
@@ -45,6 +46,7 @@ class _LinearLayer(NamedTuple):
     activation: str
 
 
+@picklable
 class _Tie(NamedTuple):
     """A dense prediction, and the user's linear module whose parameters it shares."""
 
@@ -147,6 +149,7 @@ def _activation_name(module: nn.Module) -> str | None:
     return _ACTIVATION_NAMES.get(type(module))
 
 
+@picklable
 class _Origin:
     """The model that a network was made from. Calling this brings the network up to date with it.
 

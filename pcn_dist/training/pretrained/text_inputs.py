@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.module.calling import in_mode
+from pcn_dist.pickling import picklable
 from pcn_dist.training.pretrained.source import is_transformers_model
 
 _RESERVED_POSITIONS = 2  # RoBERTa counts its positions from 2, so 514 of them hold 512 tokens
@@ -70,6 +71,7 @@ def _accepts_length(model: Any, context: int) -> bool:
     return True
 
 
+@picklable
 def _add_attention_mask(
     pad_token: int, model: nn.Module, args: tuple[Any, ...], keywords: dict[str, Any]
 ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
