@@ -1,7 +1,8 @@
-"""Writes files so that a crash or a full disk never leaves half of one."""
+"""Writes files so that a crash or a full disk never leaves half of one, and finds those of other nodes."""
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -41,6 +42,33 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise RunError(f"Cannot write {path}: {error.strerror or error}. What was saved before is whole.") from error
+
+
+@contextlib.contextmanager
+def library_writing() -> Iterator[None]:
+    """Raise an `OSError` where safetensors, tokenizers or `torch.save` report one in a class of their own."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        number = re.search(r"\(os error (\d+)\)", str(error))  # as Rust words it
+        if number:
+            raise OSError(int(number[1]), os.strerror(int(number[1]))) from error
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
+
+
+def look_again(folder: Path) -> None:
+    """Make this node forget that a folder, or anything in it, was missing.
+
+    NFS remembers a missing name for up to a minute, even if another node creates it, unless its parent is listed.
+    """
+    if not os.path.exists(folder) and folder.parent != folder:  # noqa: PTH110 (pathlib raises if it may not look)
+        look_again(folder.parent)
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        next(entries, None)
 
 
 def sync_folder(folder: Path) -> None:

@@ -90,8 +90,7 @@ def load(
         data: The data, if the run was given them from Python. Only `evaluate` needs them.
         network: The network, if the run was given one from Python. It is filled with the stored weights.
         checkpoint: Which weights to take: "best", "healthy", "newest" or a batch's number. The healthy one is the
-            last from before any sign of divergence. Unset, it takes the model that a finished or stopped run wrote,
-            or else the newest checkpoint.
+            last from before any sign of divergence. Unset, it takes the newest weights that are whole.
 
     Returns:
         The trained model.

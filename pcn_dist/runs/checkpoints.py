@@ -165,7 +165,7 @@ class Checkpoints:
         paths = list(self.numbers().values())
         for path in reversed(paths):
             try:
-                return _read_checkpoint(path)
+                return read_checkpoint(path)
             except Damaged as damage:
                 if path == paths[0]:
                     raise InputError(f"{damage} No checkpoint of this run is whole, so it cannot go on.") from damage
@@ -178,11 +178,11 @@ class Checkpoints:
         paths = self.numbers()
         match = re.fullmatch(r"(?:batch-)?(\d+)(?:\.safetensors)?", Path(name).name)
         if match and int(match[1]) in paths:
-            return _read_checkpoint(paths[int(match[1])])
+            return read_checkpoint(paths[int(match[1])])
         aliases = self._aliases(paths)
         number = aliases.get(name.lower())
         if number in paths:
-            return _read_checkpoint(paths[number])
+            return read_checkpoint(paths[number])
 
         choices = [str(batch) for batch in paths]
         choices += [f"{alias} ({batch})" for alias, batch in aliases.items() if batch in paths]
@@ -221,7 +221,7 @@ class Checkpoints:
                     path.replace(path.with_suffix(_DAMAGED_SUFFIX))
             for path in self.folder.glob(f".*{PARTIAL}"):
                 path.unlink()
-            self._remove_shards_without_file()
+            self._remove_unused_shards(batches)
 
     def _path_of(self, batch: int) -> Path:
         return self.folder / f"batch-{batch:09d}.safetensors"
@@ -237,12 +237,15 @@ class Checkpoints:
             for shards in self.shards_of(self._path_of(position.batches)):
                 if shards != new_shards:
                     shutil.rmtree(shards, ignore_errors=True)
-            self._remove_shards_without_file()
+            self._remove_unused_shards(position.batches)
 
-    def _remove_shards_without_file(self) -> None:
+    def _remove_unused_shards(self, batches: int) -> None:
+        """Remove the shards of no checkpoint. A damaged one keeps its own until the run has made up for it."""
         for shards in self.folder.glob(f"batch-*{_SHARDS_SUFFIX}"):
             stem = self.folder / shards.name.partition(".")[0]
-            if not any(stem.with_suffix(suffix).exists() for suffix in (".safetensors", _DAMAGED_SUFFIX)):
+            is_ahead = stem.name > self._path_of(batches).stem
+            suffixes = (".safetensors", _DAMAGED_SUFFIX) if is_ahead else (".safetensors",)
+            if not any(stem.with_suffix(suffix).exists() for suffix in suffixes):
                 shutil.rmtree(shards, ignore_errors=True)  # NFS keeps a folder while someone reads a file in it
 
     def _aliases(self, paths: dict[int, Path]) -> dict[str, int | None]:
@@ -269,7 +272,8 @@ def _record_of(checkpoint: Checkpoint) -> dict[str, Any]:
     return record
 
 
-def _read_checkpoint(path: Path) -> Checkpoint:
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Open a checkpoint's file, or raise `Damaged` if it is not as it was written."""
     tensors, record, shards = open_tensors(path)
     return Checkpoint(
         position=Position.from_json(record["position"]),

@@ -4,21 +4,26 @@ A run is one training from start to end. A job is one launch of it: a run that i
 """
 
 import json
+import logging
+import math
 import os
 import shutil
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError, RunError
-from pcn_dist.files import write_text, writing
+from pcn_dist.files import look_again, write_text, writing
 from pcn_dist.locks import Busy, Lock
-from pcn_dist.runs.checkpoints import Checkpoint, Checkpoints, Position
-from pcn_dist.runs.tensor_file import open_tensors, read_record, write_tensors
+from pcn_dist.runs.checkpoints import Checkpoint, Checkpoints, Position, read_checkpoint
+from pcn_dist.runs.tensor_file import Damaged, open_tensors, read_record, write_tensors
 
 # The ranks of a job that was just killed take a moment to go.
 _LOCK_WAIT_SECONDS = 5
+
+log = logging.getLogger(__name__)
 
 
 class RunFolder:
@@ -60,10 +65,16 @@ class RunFolder:
     def existing(cls, path: str | os.PathLike[str]) -> "RunFolder":
         """Return the folder at `path`, or raise `InputError` if it has no run's config."""
         folder = cls(path)
+        folder.look_again()
         if not folder.config.is_file():
             problem = "has no config.yaml" if folder.path.is_dir() else "is not a folder"
             raise InputError(f"{path} {problem}. Give the run.dir of a training run.")
         return folder
+
+    def look_again(self) -> None:
+        """Make sure that this node sees the files which another has written since it last looked for them."""
+        for folder in (self.path, self.checkpoints.folder, self.pretrained):
+            look_again(folder)
 
     def is_run(self) -> bool:
         """Whether a run has begun here. A config.yaml alone may be any program's."""
@@ -123,7 +134,8 @@ class RunFolder:
         later_checkpoints = [path for batch, path in self.checkpoints.numbers().items() if batch > position.batches]
         metrics_size_then = position.log_sizes.get(self.metrics.name, 0)
         has_later_metrics = self.metrics.exists() and self.metrics.stat().st_size > metrics_size_then
-        if not later_checkpoints and not has_later_metrics:
+        has_later_model = (read_record(self.model) or {}).get("batch", 0) > position.batches
+        if not later_checkpoints and not has_later_metrics and not has_later_model:
             return None
 
         with writing(self.path):
@@ -156,35 +168,58 @@ class RunFolder:
     def write_model(self, checkpoint: Checkpoint) -> None:
         """Write the checkpoint's weights as the run's model, without the optimizer's state."""
         record: dict[str, Any] = {"data": asdict(checkpoint.description), "config": checkpoint.config}
+        record["batch"] = checkpoint.position.batches
         if checkpoint.layout:
             record["network"] = checkpoint.layout
         write_tensors(self.model, checkpoint.weights, record)
 
     def read_model(self, name: str | None = None) -> Checkpoint:
-        """Return the checkpoint called `name`, such as `best` or a batch's number, or by default the latest weights.
+        """Return the checkpoint called `name`, such as `best` or a batch's number, or else the newest whole weights.
 
-        Those are the model file's once a job has ended well, and otherwise the newest checkpoint's. The weights are
-        read at once, since a job that is still training may delete their files, and the moments are left out.
+        It warns if the run did not finish. The weights are read at once, since a job that is still training may delete
+        their files, and the moments are left out.
         """
-        checkpoint = self._open_model(name)
+        checkpoint = self._open_newest() if name is None else self.checkpoints.named(name)
+        status = self.read_summary().get("status")
+        if status != "finished":
+            state = status or "is still training, or its job was killed"
+            log.warning(
+                f"The run in {self.path} did not finish: it {state}. "
+                f"These are its weights after batch {checkpoint.position.batches}."
+            )
         return replace(checkpoint, weights=dict(checkpoint.weights), moments={})
 
-    def _open_model(self, name: str | None) -> Checkpoint:
-        if name is not None:
-            return self.checkpoints.named(name)
-        if self.model.exists() and self.read_summary().get("status") in ("finished", "stopped"):
-            return self._open_model_file()
-        newest = self.checkpoints.newest()
-        if newest is not None:
-            return newest
-        if not self.model.exists():
+    def _open_newest(self) -> Checkpoint:
+        """Return the model or a checkpoint, whichever is the latest that is whole."""
+        paths = self.checkpoints.numbers()
+        newest_first = [partial(read_checkpoint, path) for path in reversed(paths.values())]
+        if self.model.exists():
+            record = read_record(self.model)
+            # A model whose record is damaged comes first, to be reported.
+            model_batch = math.inf if record is None else self._batch_of_model(record)
+            later_checkpoints = sum(batch > model_batch for batch in paths)
+            newest_first.insert(later_checkpoints, partial(self._open_model_file))
+        if not newest_first:
             raise InputError(f"{self.path} has no model.safetensors and no checkpoint.")
-        return self._open_model_file()
+
+        for open_weights in newest_first[:-1]:
+            try:
+                return open_weights()
+            except Damaged as damage:
+                log.warning(f"{damage} Falling back to the weights that were stored before it.")
+        return newest_first[-1]()
+
+    def _batch_of_model(self, record: dict[str, Any]) -> int:
+        """Return the batch after which the model with this record was written, or -1 if that is not known."""
+        summary = self.read_summary()
+        # An earlier release did not record it, but wrote the model whenever a job ended in order.
+        has_ended = summary.get("status") in ("finished", "stopped")
+        return record.get("batch", summary.get("batches", -1) if has_ended else -1)
 
     def _open_model_file(self) -> Checkpoint:
         weights, record, _ = open_tensors(self.model)
         return Checkpoint(
-            position=Position(),
+            position=Position(batches=max(self._batch_of_model(record), 0)),
             config=record.get("config", {}),
             description=Description.from_json(record["data"]),
             weights=weights,

@@ -388,7 +388,7 @@ class Loop:
         self.ranks.confirm()  # no collective that failed may reach the model
         with self.stopper.writing, self.snapshots.session():
             if self.recorder:
-                self.recorder.write_model()
+                self.recorder.write_model(self.last_batch)
         self._has_written_model = True
 
     def _salvage(self) -> None:

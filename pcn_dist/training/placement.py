@@ -32,7 +32,9 @@ class Placement:
 
     def start(self, find: Callable[[], Checkpoint | None]) -> Checkpoint | None:
         """Return the checkpoint that `find` returns on rank 0."""
-        return checkpoint_from_main(self.ranks, find)
+        start = checkpoint_from_main(self.ranks, find)
+        self.folder.look_again()  # rank 0 may just have made it
+        return start
 
     def on_device(self, network: Network, start: Checkpoint) -> Network:
         """Return the network on this rank's device, with the checkpoint's weights."""

@@ -144,13 +144,13 @@ class Recorder:
         if self._unsaved_healthy is not None:
             self._save(self._unsaved_healthy)
 
-    def write_model(self) -> None:
-        """Write the network's weights, which must be the final ones, as the run's model."""
+    def write_model(self, batch: int) -> None:
+        """Write the network's weights, which must be the final ones and those after `batch`, as the run's model."""
         self._folder.check_claim()
         if self._saved_batch is None:  # a job that is killed now must be allowed to start again
             with writing(self._folder.early_model_mark):
                 self._folder.early_model_mark.touch()
-        self._snapshots.write_model(self.snapshot)
+        self._snapshots.write_model(replace(self.snapshot, position=Position(batch)))
 
     def conclude(self, status: str, results: dict[str, Any], exhibits: dict[str, Tensor]) -> None:
         """Write the report, the summary and a stopped run's model, and close.
