@@ -11,7 +11,7 @@ from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.cli.export_folder import export_folder, has_folder_form
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.errors import InputError
-from pcn_dist.files import durable
+from pcn_dist.files import durable, library_writing
 from pcn_dist.network.paper import to_paper_state_dict
 
 _FILE_SUFFIXES = (".safetensors", ".pt", ".pth", ".bin", ".ckpt")
@@ -52,7 +52,7 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None)
     state_dict = to_paper_state_dict(network) if as_paper else network.state_dict()
     # The clones share no memory, as tied weights would. safetensors refuses those that do.
     weights = {name: tensor.cpu().contiguous().clone() for name, tensor in state_dict.items()}
-    with durable(output) as file:
+    with durable(output) as file, library_writing():
         if uses_torch_save:
             torch.save(weights, file)
         else:

@@ -1,14 +1,17 @@
 """`pcn-dist export -o FOLDER`: writes a model of transformers or timm as its own library would, for that to load."""
 
+import contextlib
 import json
 import logging
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pcn_dist.api.stored_run import StoredRun
+from pcn_dist.data.tokenizers import find_tokenizer
 from pcn_dist.errors import InputError
-from pcn_dist.files import PARTIAL, writing
+from pcn_dist.files import PARTIAL, library_writing, writing
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.pretrained import image_keys
 from pcn_dist.training.pretrained.source import (
@@ -18,9 +21,10 @@ from pcn_dist.training.pretrained.source import (
     library,
     tokenizer_at,
 )
-from pcn_dist.training.pretrained.stored_copy import OWN_TOKENIZERS, stored_copy
+from pcn_dist.training.pretrained.stored_copy import GENERATION_FILE, OWN_TOKENIZERS, stored_copy
 
 _GEOMETRY_KEYS = ("image_size", "crop_share", "resize", "interpolation")
+_SCRATCH = f".export{PARTIAL}"
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +41,7 @@ def export_folder(run: StoredRun, output: Path) -> None:
         raise InputError(f"{output} is not in a folder that exists.")
     if run.folder.owns(output):
         raise InputError(f"{output} is part of the run, and would be overwritten.")
-    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+    if output.exists() and (not output.is_dir() or not _is_empty(output)):
         raise InputError(f"{output} exists, and is no empty folder. Choose another, so that nothing is overwritten.")
 
     experiment = run.experiment
@@ -47,18 +51,38 @@ def export_folder(run: StoredRun, output: Path) -> None:
             "The model's outputs are standardised. For the targets' own units, multiply them by "
             f"{list(experiment.description.target_deviation)} and add {list(experiment.description.target_mean)}."
         )
-    output = output.resolve()
-    scratch = output.with_name(f".{output.name}{PARTIAL}")
+    with _filling(output) as scratch:
+        if _is_timm_model(model):
+            _write_timm(model, experiment, scratch)
+        else:
+            _write_transformers(model, experiment, scratch)
+
+
+def _is_empty(folder: Path) -> bool:
+    """Whether a folder holds nothing but what a new volume has, or what a killed export has left."""
+    return all(path.name in ("lost+found", _SCRATCH) for path in folder.iterdir())
+
+
+@contextlib.contextmanager
+def _filling(output: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose files move into `output` once all are written. A failure leaves nothing behind.
+
+    It lies inside `output`, which may be a mounted volume or someone's working folder, and so cannot be replaced.
+    """
+    scratch = output / _SCRATCH
+    made = [scratch] if output.exists() else [output]
     try:
-        with writing(output):
+        with writing(output), library_writing():
             shutil.rmtree(scratch, ignore_errors=True)
-            if _is_timm_model(model):
-                _write_timm(model, experiment, scratch)
-            else:
-                _write_transformers(model, experiment, scratch)
-            scratch.replace(output)
+            scratch.mkdir(parents=True)
+            yield scratch
+            # No library takes the folder for a model until it has its config.
+            for path in sorted(scratch.iterdir(), key=lambda path: path.name.endswith(CONFIG_FILE)):
+                path.rename(output / path.name)
+            made = [scratch]
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        for folder in made:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _is_timm_model(model: Any) -> bool:
@@ -83,14 +107,29 @@ def _write_transformers(model: Any, experiment: Experiment, folder: Path) -> Non
     if data.targets != "tokens":
         model.config.id2label = dict(enumerate(data.classes))
         model.config.label2id = {name: number for number, name in enumerate(data.classes)}
-    model.save_pretrained(folder)
     copy = stored_copy(experiment.config)
-    if copy is not None and (copy / "generation_config.json").is_file():
-        shutil.copy(copy / "generation_config.json", folder)
+    model.save_pretrained(folder)
+    if copy is not None and (copy / GENERATION_FILE).is_file():
+        shutil.copy(copy / GENERATION_FILE, folder)
+    if data.targets == "tokens":
+        _add_stop_token(experiment, folder / GENERATION_FILE)
     if data.token_names:
         _write_tokenizer(experiment, folder)
     elif data.is_image:
         _write_image_processor(experiment, str(copy or model.name_or_path), folder)
+
+
+def _add_stop_token(experiment: Experiment, generation_file: Path) -> None:
+    """Make the model stop at the token that ended its texts in training, besides those at which it stopped before."""
+    end_token = find_tokenizer(experiment.config.data.tokenizer, experiment.description.token_names).end_token
+    if end_token is None or not generation_file.is_file():
+        return
+    settings = json.loads(generation_file.read_text())
+    stated = settings.get("eos_token_id")
+    stop_tokens = [stated] if isinstance(stated, int) else list(stated or ())
+    if end_token not in stop_tokens:
+        settings["eos_token_id"] = [*stop_tokens, end_token]
+        generation_file.write_text(json.dumps(settings, indent=2))
 
 
 def _write_tokenizer(experiment: Experiment, folder: Path) -> None:

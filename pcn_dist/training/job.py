@@ -197,8 +197,7 @@ class Job:
         engine = experiment.new_engine(ranks.clock)
         placement.restore_moments(engine.optimizer, start)
         announce(experiment, dataset, ranks)
-        if config.model.pretrained:  # before the first checkpoint, which cannot be opened without it
-            ranks.from_main(lambda: store_copy(network.model, config))
+        ranks.from_main(lambda: store_copy(network, config))  # before the first checkpoint, which may need it
         loop = Loop(
             experiment=experiment,
             dataset=dataset,

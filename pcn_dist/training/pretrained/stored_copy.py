@@ -1,6 +1,7 @@
 """A run's own copy of its pretrained model's config, tokenizer and image processor, in the folder `pretrained`.
 
-With that and its checkpoints, a run opens and resumes after the model's folder has gone, or without the Hub.
+With that and its checkpoints, a run opens and resumes after the model's folder has changed or gone, or without the Hub.
+A run of any other model keeps its tokenizer there, if that is one of Hugging Face's.
 """
 
 import json
@@ -8,13 +9,16 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from pcn_dist.data.config import DataConfig
-from pcn_dist.files import PARTIAL, writing
+from pcn_dist.config.yaml_text import read_yaml
+from pcn_dist.files import PARTIAL, library_writing, writing
+from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.training.experiment.config import Config
-from pcn_dist.training.pretrained.source import CONFIG_FILE, find_source, image_processor_at, tokenizer_at
+from pcn_dist.training.pretrained.source import CONFIG_FILE, Source, find_source, image_processor_at, tokenizer_at
 
 OWN_TOKENIZERS = ("characters", "bytes")
+GENERATION_FILE = "generation_config.json"
+_TOKENIZER_FILE = "tokenizer_config.json"
 
 
 def stored_copy(config: Config) -> Path | None:
@@ -27,59 +31,46 @@ def stored_copy(config: Config) -> Path | None:
     return None
 
 
-def store_copy(model: Any, config: Config) -> None:
-    """Write the copy of a new run of `model.pretrained`, wholly or not at all. Any other run is left as it is."""
-    if config.model.pretrained is None or config.run.dir is None:
+def store_copy(network: Network, config: Config) -> None:
+    """Write the copy of a new run, wholly or not at all. A run that needs none, or has begun, is left as it is."""
+    has_pretrained_tokenizer = config.data.tokenizer not in OWN_TOKENIZERS
+    run = RunFolder(config.run.dir or "")
+    if not (config.model.pretrained or has_pretrained_tokenizer) or run.has_weights():
         return
-    run = RunFolder(config.run.dir)
-    if run.has_weights():
-        return
-    source = find_source(config.model.pretrained)
     folder = run.pretrained
     scratch = folder.with_name(f".{folder.name}{PARTIAL}")
-    with writing(folder):
+    with writing(folder), library_writing():
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
-        if source.is_timm:
-            (scratch / CONFIG_FILE).write_text(json.dumps(source.record, indent=2))
-        else:
-            _write_transformers_files(model, config.data, source.location, scratch)
+        if config.model.pretrained:
+            _write_model_files(network.model, find_source(config.model.pretrained), scratch)
+        tokenizer = tokenizer_at(config.data.tokenizer) if has_pretrained_tokenizer else None
+        if tokenizer is not None:
+            tokenizer.save_pretrained(scratch)
         if folder.exists():  # from a job that ended before its first checkpoint
             shutil.rmtree(folder)
         scratch.rename(folder)
 
 
 def with_stored_tokenizer(config: Config) -> Config:
-    """Return the config, with the run's copy as its tokenizer if the one that it names is not at hand.
-
-    The name serves where it can, since runs share the tokens that the cache holds under it.
-    """
-    name = config.data.tokenizer
-    folder = stored_copy(config)
-    if folder is None or name in OWN_TOKENIZERS or Path(name).exists() or _is_in_hub_cache(name):
+    """Return the config, with the run's copy in place of the tokenizer that the run began with."""
+    run = RunFolder(config.run.dir or "")
+    if not (run.pretrained / _TOKENIZER_FILE).is_file() or not run.is_run() or not run.has_weights():
         return config
-    return config.with_values("data", tokenizer=str(folder))
+    began_with = read_yaml(run.config)["data"].get("tokenizer")
+    if config.data.tokenizer != began_with:  # the user names another
+        return config
+    return config.with_values("data", tokenizer=str(run.pretrained))
 
 
-def _write_transformers_files(model: Any, data: DataConfig, location: str, folder: Path) -> None:
+def _write_model_files(model: Any, source: Source, folder: Path) -> None:
+    if source.is_timm:
+        (folder / CONFIG_FILE).write_text(json.dumps(source.record, indent=2))
+        return
     model.config.save_pretrained(folder)
     if model.can_generate():
         # Its `save_pretrained` refuses some settings that published models have.
-        model.generation_config.to_json_file(folder / "generation_config.json")
-    if model.main_input_name == "pixel_values":
-        preprocessor = image_processor_at(location)
-    else:
-        preprocessor = None if data.tokenizer in OWN_TOKENIZERS else tokenizer_at(data.tokenizer)
-    if preprocessor is not None:
-        preprocessor.save_pretrained(folder)
-
-
-def _is_in_hub_cache(name: str) -> bool:
-    import huggingface_hub  # it comes with transformers, which any such tokenizer needs
-
-    if Path(name).is_absolute() or name.startswith("."):
-        return False
-    return any(
-        isinstance(huggingface_hub.try_to_load_from_cache(name, file_name), str)
-        for file_name in ("tokenizer.json", "tokenizer_config.json")
-    )
+        model.generation_config.to_json_file(folder / GENERATION_FILE)
+    processor = image_processor_at(source.location) if model.main_input_name == "pixel_values" else None
+    if processor is not None:
+        processor.save_pretrained(folder)
