@@ -9,7 +9,7 @@ import json
 import logging
 import os
 import shlex
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ def choose_checkpoint(folder: RunFolder, resume: Resume | None) -> StartingPoint
 
 def changed_settings(checkpoint: Checkpoint, config: Config, resume: Resume | None) -> list[Change]:
     """Return the settings that this job retunes. Any other change that would alter the result is refused."""
-    changes = list(_changes_to_result(checkpoint, config))
+    changes = changes_to_result(checkpoint.config, config)
     refused = [change for change in changes if resume is None or not change.may_retune]
     if not refused:
         return changes
@@ -77,6 +77,23 @@ def changed_settings(checkpoint: Checkpoint, config: Config, resume: Resume | No
         overrides = " ".join(f"{change.key}={change.now}" for change in refused)
         advice += f" To go on with the change: pcn-dist resume {shlex.quote(str(config.run.dir))} {overrides}"
     raise _cannot_resume(config, f"{reasons}. {advice}")
+
+
+def changes_to_result(stored: Mapping[str, Any], config: Config) -> list[Change]:
+    """Return the settings that differ from a run's stored ones, apart from those that any job may change."""
+    changes = []
+    for section, values in config.as_dict().items():
+        stored_values = stored.get(section, {})
+        for field in fields(getattr(config, section)):
+            if field.metadata["may_change"]:
+                continue
+            # A key that an earlier release did not have ran at what is now its default.
+            default = field.default_factory() if callable(field.default_factory) else field.default
+            now = values[field.name]
+            before = _with_new_keys_unset(stored_values.get(field.name, default), now)
+            if _as_json(before) != _as_json(now):
+                changes.append(Change(f"{section}.{field.name}", before, now, field.metadata["may_retune"]))
+    return changes
 
 
 def check_same_inputs(checkpoint: Checkpoint, config: Config, description: Description, layout: str | None) -> None:
@@ -112,21 +129,6 @@ def _has_resumed_before_requeue(newest: Checkpoint) -> bool:
         return False
     job_id = os.environ.get("SLURM_JOB_ID")
     return any(change.get("slurm_job_id") == job_id for change in newest.position.changes)
-
-
-def _changes_to_result(checkpoint: Checkpoint, config: Config) -> Iterator[Change]:
-    """Yield the settings that differ from the checkpoint's, apart from those that any job may change."""
-    for section, values in config.as_dict().items():
-        stored_values = checkpoint.config.get(section, {})
-        for field in fields(getattr(config, section)):
-            if field.metadata["may_change"]:
-                continue
-            # A key that an earlier release did not have ran at what is now its default.
-            default = field.default_factory() if callable(field.default_factory) else field.default
-            now = values[field.name]
-            before = _with_new_keys_unset(stored_values.get(field.name, default), now)
-            if _as_json(before) != _as_json(now):
-                yield Change(f"{section}.{field.name}", before, now, field.metadata["may_retune"])
 
 
 def _with_new_keys_unset(before: Any, now: Any) -> Any:

@@ -9,6 +9,7 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from pcn_dist.network.network import Network
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.templates import recipes
 from pcn_dist.training.experiment.config import Config
+from pcn_dist.training.experiment.earlier_recipes import config_of_earlier_run
 from pcn_dist.training.pretrained.data_keys import with_pretrained_keys
 
 # The keys of `model` that still apply when the caller passes a network.
@@ -59,7 +61,7 @@ def config_for_training(
     """Return the config for a job, with `data.source` resolved and `run.dir` filled in.
 
     Both of those depend on where and how the job was started. The `data` keys that `model.pretrained` brings are
-    filled in too.
+    filled in too. A run that began before its recipe changed gets the recipe as it was then.
 
     Args:
         given: The path of a YAML file, the name of a recipe, or a dict of sections.
@@ -67,34 +69,12 @@ def config_for_training(
         has_data: Whether a Python caller passes data, in place of `data.source`.
         network: A Python caller's network, in place of the one that `model` describes.
     """
+    complete = partial(_complete_for_training, overrides=overrides, has_data=has_data, network=network)
     if isinstance(given, Mapping):
-        raw = copy.deepcopy(dict(given))
-        origin = "The config"
-        name = None
-    else:
-        path = _find_file(os.fspath(given))
-        raw = _read_raw(path)
-        origin = str(path)
-        name = path.stem
-
-    apply_overrides(raw, overrides)
-    given_data_keys = _keys_given(raw.get("data"))
-    if has_data:
-        apply_overrides(raw, [f"data.source={CALLERS}"])
-    if network is not None:
-        model = raw.get("model") or {}
-        raw["model"] = {key: value for key, value in model.items() if key in _KEYS_OF_STARTING_WEIGHTS}
-        raw["model"]["kind"] = CALLERS  # the value that stands for something passed from Python
-    if network is not None and adapter_for(network).wraps_model:
-        _add_module_defaults(raw)
-
-    config = _build_config(raw, origin, has_overrides=bool(overrides))
-    if config.model.kind not in (CALLERS, "module"):
-        find_builder(config.model.kind)  # an unknown kind fails now, before any data is read
-    config = config.with_values("data", source=resolve_source(config.data.source))
-    if config.run.dir is None:
-        config = config.with_values("run", dir=_default_run_dir(config, name))
-    return with_pretrained_keys(config, given_data_keys)
+        return complete(None, copy.deepcopy(dict(given)))
+    path = _find_file(os.fspath(given))
+    raw = _read_raw(path)
+    return config_of_earlier_run(path, raw, partial(complete, path)) or complete(path, raw)
 
 
 def config_for_resuming(run_dir: str, overrides: Sequence[str] = ()) -> Config:
@@ -106,6 +86,30 @@ def config_for_resuming(run_dir: str, overrides: Sequence[str] = ()) -> Config:
             f"resume goes on in {folder.path}, so it takes no other run.dir. Copy the folder to branch off."
         )
     return config
+
+
+def _complete_for_training(
+    path: Path | None, raw: dict[str, Any], overrides: Sequence[str], has_data: bool, network: Network | None
+) -> Config:
+    """Do the work of `config_for_training` on a raw config, which it alters. `path` is the file that it is from."""
+    apply_overrides(raw, overrides)
+    given_data_keys = _keys_given(raw.get("data"))
+    if has_data:
+        apply_overrides(raw, [f"data.source={CALLERS}"])
+    if network is not None:
+        model = raw.get("model") or {}
+        raw["model"] = {key: value for key, value in model.items() if key in _KEYS_OF_STARTING_WEIGHTS}
+        raw["model"]["kind"] = CALLERS  # the value that stands for something passed from Python
+    if network is not None and adapter_for(network).wraps_model:
+        _add_module_defaults(raw)
+
+    config = _build_config(raw, str(path or "The config"), has_overrides=bool(overrides))
+    if config.model.kind not in (CALLERS, "module"):
+        find_builder(config.model.kind)  # an unknown kind fails now, before any data is read
+    config = config.with_values("data", source=resolve_source(config.data.source))
+    if config.run.dir is None:
+        config = config.with_values("run", dir=_default_run_dir(config, path.stem if path else None))
+    return with_pretrained_keys(config, given_data_keys)
 
 
 def _find_file(name: str) -> Path:
