@@ -5,10 +5,12 @@ use_directory_urls: false  # so that site/index.html works with no server
 exclude_docs: |
   *.py
   __pycache__/
-not_in_nav: /examples/
+not_in_nav: |
+  /examples/
+  /benchmarks.md
 hooks: [docs/mkdocs_hooks.py]
 extra_css: [style.css]
-watch: [README.md, CONTRIBUTING.md, examples, pcn_dist]
+watch: [README.md, CONTRIBUTING.md, benchmarks/README.md, examples, pcn_dist]
 
 validation:
   omitted_files: warn
@@ -51,7 +53,6 @@ plugins:
 nav:
   - Home: index.md
   - concepts.md
-  - choosing.md
   - Guides:
       - loss.md
       - python.md
@@ -67,7 +68,6 @@ nav:
       - api.md
   - Measurements:
       - results.md
-      - reproductions.md
       - performance.md
   - Development:
       - architecture.md

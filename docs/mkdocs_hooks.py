@@ -1,4 +1,4 @@
-"""Adds the README, CONTRIBUTING.md and the example scripts to the manual that MkDocs builds.
+"""Adds the READMEs, CONTRIBUTING.md and the example scripts to the manual that MkDocs builds.
 
 MkDocs reads only docs/, while the pages link to files all over the repository, as GitHub needs them to. So these hooks
 give each such file a page, and point the links at it.
@@ -14,7 +14,11 @@ DOCS = Path(__file__).resolve().parent
 REPOSITORY = DOCS.parent
 
 # The page that stands for each file outside docs/.
-PAGES = {REPOSITORY / "README.md": "index.md", REPOSITORY / "CONTRIBUTING.md": "contributing.md"}
+PAGES = {
+    REPOSITORY / "README.md": "index.md",
+    REPOSITORY / "CONTRIBUTING.md": "contributing.md",
+    REPOSITORY / "benchmarks/README.md": "benchmarks.md",
+}
 PAGES |= {script: f"{script.relative_to(REPOSITORY)}.md" for script in sorted(REPOSITORY.glob("examples/**/*.py"))}
 
 
