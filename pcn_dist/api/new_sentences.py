@@ -11,6 +11,7 @@ import numpy as np
 
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.corpora import plain_text, sentences
+from pcn_dist.data.corpora.csv_header import is_table
 from pcn_dist.data.corpora.files import format_of
 from pcn_dist.data.corpora.text_tables import open_table, text_column, texts_in
 from pcn_dist.data.description import Description
@@ -28,7 +29,7 @@ def read_sentences(value: Any, trained_on: Description, config: DataConfig) -> t
     name.
     """
     if isinstance(value, os.PathLike):
-        value = _sentences_in(Path(value).expanduser(), config)
+        value = _sentences_in(Path(value).expanduser(), trained_on, config)
     elif isinstance(value, str):
         value = [value]
     elif hasattr(value, "tolist"):  # an array, a tensor or a pandas Series
@@ -48,14 +49,15 @@ def read_sentences(value: Any, trained_on: Description, config: DataConfig) -> t
     return value, rows.tokens
 
 
-def _sentences_in(path: Path, config: DataConfig) -> list[str]:
+def _sentences_in(path: Path, trained_on: Description, config: DataConfig) -> list[str]:
     """Return a text's lines that are not blank, or a table's column of text."""
     file_format = format_of(path.name)
     if file_format in (None, "tokens") or not path.is_file():
         raise InputError(f"The run takes a .txt with a sentence on each line, or a table of them, but {path} is none.")
     with tempfile.TemporaryDirectory() as scratch:
-        reading = Reading(config, Path(scratch), needs_labels=False)
-        if file_format == "plain":
+        reading = Reading(config, Path(scratch), needs_labels=False, text_rules=trained_on.reading)
+        may_have_header = config.header is not False and not reading.has_old_text_rules
+        if file_format == "plain" and not (may_have_header and is_table(path, reading)):
             texts = [line.removesuffix("\n") for _, line in plain_text.lines(path, reading) if line.strip()]
         else:
             column = text_column(open_table(path, reading), reading)

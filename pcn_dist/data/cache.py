@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 from pcn_dist.data import text, version1
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.convert import convert
-from pcn_dist.data.description import READING, Description
+from pcn_dist.data.description import READING, TEXT_READING, Description
 from pcn_dist.data.formats.tabular.table_targets import has_gap_for_class
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.sources import Source, find_source
@@ -60,6 +60,7 @@ class _Recipe:
     needs_labels: bool
     is_version1: bool  # read by the first release's rules
     has_exact_tokens: bool = True  # as in `Description`
+    text_rules: int = TEXT_READING  # as in `Reading`
     table_run: Description | None = None  # if set, a table's columns are read as this run read them
     run: Description | None = None  # if set, the scale, kind of targets and alphabet are this run's
 
@@ -69,7 +70,7 @@ class _Recipe:
         run_fingerprint = self.run.fingerprint if self.run else None
         if config.context and self.has_exact_tokens:
             # The entries of one text begin alike, so a run finds its own even after its tokenizer has moved.
-            of_text = _hashed((READING, self.source.stamp(), config.reading_key, config.context))
+            of_text = _hashed((self.text_rules, self.source.stamp(), config.reading_key, config.context))
             of_numbering = _hashed((text.tokenizer_stamp(config), run_fingerprint))
             return config.cache_folder / f"{of_text}-{of_numbering}"
         key = (
@@ -194,7 +195,7 @@ def _find_or_build_for_text_run(recipe: _Recipe, run: Description) -> Path:
 
     No fresh reading is tried: tokenising twice could take hours, and a text to score need not be fit to train on.
     """
-    recipe = replace(recipe, has_exact_tokens=run.has_exact_tokens)
+    recipe = replace(recipe, has_exact_tokens=run.has_exact_tokens, text_rules=max(run.reading, READING))
     start_of_name = recipe.folder().name[:_NAME_LENGTH]
     for folder in sorted(recipe.config.cache_folder.glob(f"{start_of_name}*")):
         if _is_complete(folder) and read_description(folder).fingerprint == run.fingerprint:
@@ -243,6 +244,7 @@ def _build(recipe: _Recipe, scratch: Path) -> Path:
     built = scratch / "built"
     built.mkdir()
     reading = Reading(recipe.config, scratch, needs_labels=recipe.needs_labels, run=recipe.table_run)
+    reading.text_rules = recipe.text_rules
     if recipe.run:
         reading.run_classes = recipe.run.classes
     description = _decode(recipe, reading, built)

@@ -11,6 +11,9 @@ TargetKind = Literal["classes", "values", "multi_label", "tokens"]
 
 # The current version of the rules by which sources are read. A run keeps those that it began with: see `version1`.
 READING = 2
+# Text has later rules too. Under version 2 a table's header was its first row, fewer names of files were known, no
+# column held conversations, and the tokenizer's start token, side of padding and types of token were not used.
+TEXT_READING = 3
 
 _USUAL_DEVIATIONS = 4  # how far from the mean values are taken to lie, where their range was not recorded
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pcn_dist.data.config import DataConfig, Layout
-from pcn_dist.data.description import Description
+from pcn_dist.data.description import TEXT_READING, Description
 from pcn_dist.errors import InputError
 
 _VALUES_A_CHUNK = 4 * 1024 * 1024
@@ -95,6 +95,8 @@ class Reading:
         warnings: The doubtful ones, which are kept in the same way.
         run: Describes the table that a run was trained on, if its rules are to hold for this one.
         run_classes: The classes of a run, if its decisions are imposed on this reading.
+        text_rules: The version of the rules by which text is read, as in `Description.reading`.
+        found: What has been found out about each file, such as its encoding, since that may take a pass over it.
     """
 
     config: DataConfig
@@ -104,6 +106,13 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     run: Description | None = None
     run_classes: tuple[str, ...] = ()
+    text_rules: int = TEXT_READING
+    found: dict[tuple[str, Path], Any] = field(default_factory=dict)
+
+    @property
+    def has_old_text_rules(self) -> bool:
+        """Whether text is read for a run that began under the second version of the rules, or an earlier one."""
+        return self.text_rules < TEXT_READING
 
     def note(self, text: str) -> None:
         """Add a note, unless it is there already."""

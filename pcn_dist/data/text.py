@@ -19,10 +19,18 @@ from pcn_dist.data import stamps
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.corpora import sentences, token_files, token_store
 from pcn_dist.data.corpora.documents import DocumentReader
-from pcn_dist.data.corpora.files import Corpus, find_corpus, format_of, token_files_in
+from pcn_dist.data.corpora.files import (
+    Corpus,
+    find_corpus,
+    format_of,
+    is_loosely_named_text,
+    token_files_in,
+    warn_of_equal_files,
+)
 from pcn_dist.data.corpora.plain_text import blocks
 from pcn_dist.data.corpora.text_tables import USUAL_TEXT_COLUMN, first_table, label_columns, text_column
-from pcn_dist.data.description import READING, Description
+from pcn_dist.data.description import Description
+from pcn_dist.data.formats import archives, compression
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.tabular.arrow_files import schema_of
 from pcn_dist.data.formats.tabular.arrow_images import may_hold_images
@@ -87,7 +95,13 @@ def convert(source: Path | None, reading: Reading, folder: Path, run: Descriptio
         run: The description of a run's data, if the text is for that run. It is then read for the same task, and its
             characters and classes are numbered as that run's were.
     """
+    if source is not None and source.name.lower().endswith(archives.SUFFIXES) and source.is_file():
+        with archives.as_folder(source, reading) as unpacked:
+            return convert(unpacked, reading, folder, run)
     corpus = find_corpus(source, reading, needs_train=run is None)
+    if not reading.has_old_text_rules:
+        compression.check_unpacked_size(corpus.paths)
+        warn_of_equal_files(corpus.paths, reading)
     if corpus.format in ("plain", "tokens"):
         if (reading.config.target_column and run is None) or (run and run.pad_token is not None):
             raise InputError(f"{source} is no table, so it has no labels. A classifier needs sentences with labels.")
@@ -179,6 +193,8 @@ def with_alphabet_of(earlier: Description, fresh: Description) -> Description | 
 def _holds_only_text(path: Path, *, has_targets: bool) -> bool:
     """Whether a file is plain text or JSON, or a Parquet or Arrow table with a column `text` and no targets."""
     file_format = format_of(path.name)
+    if file_format is None:  # a `.data`, or a file with no suffix, may also be a table or an array
+        return path.suffix.lower() in (".raw", ".tokens", ".text") and is_loosely_named_text(path)
     if file_format != "arrow" or has_targets:
         return file_format in ("plain", "json")
     schema = schema_of(path)
@@ -223,7 +239,7 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
         targets="tokens",
         range=(0, len(tokenizer.names) - 1),
         has_exact_tokens=is_exact,
-        reading=READING,
+        reading=reading.text_rules,
     )
 
 

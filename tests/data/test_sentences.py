@@ -134,10 +134,3 @@ def test_a_classifier_learns_resumes_and_scores_all_of_another_table(tmp_path):
     for wrong, message in ((["bad", " "], "Sentence 2 is empty"), ([[0.5] * 12], "rows of 12 whole numbers")):
         with pytest.raises(InputError, match=message):
             model.scores(wrong)
-
-
-@pytest.mark.parametrize("title", ["Reviews;\n", "# Exported today\n"])
-def test_a_title_above_the_header_is_not_taken_for_it(tmp_path, title):
-    titled = title + TABLES["csv"]
-    with pytest.raises(InputError, match="remove any title"):
-        open_source(save_files(tmp_path, {"train.csv": titled, "test.csv": titled}), context=5)

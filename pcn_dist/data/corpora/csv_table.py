@@ -9,23 +9,27 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from pcn_dist.data.corpora import plain_text
-from pcn_dist.data.formats.tabular.csv_layout import Row, find_separator
-from pcn_dist.data.formats.tabular.csv_lines import MAX_LINE
+from pcn_dist.data.corpora.csv_header import find_layout
+from pcn_dist.data.formats.tabular.csv_layout import Row
 from pcn_dist.data.formats.tabular.csv_numbers import NumberFormat, find_number_format
-from pcn_dist.data.formats.tabular.table_columns import TARGET_NAMES, find_targets
+from pcn_dist.data.formats.tabular.table_columns import find_targets
 from pcn_dist.data.formats.tabular.table_parts import Part, check_width
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 
-_LAYOUT_LINES = 200  # how many the separator is told from, where there is no header
 _PART_ROWS = 1024
-_HEADER_ADVICE = "The header must come first, so remove any title above it, or set data.header=false."
+_MOST_CLOSING_NOTES = 5
 _QUOTING_ADVICE = "Quote such cells as CSV does, or save the table as JSON Lines."
+# The ways to write a quote inside a cell, as keywords of `csv.reader`.
+_DOUBLED: dict[str, Any] = {}
+_AFTER_BACKSLASH = {"escapechar": "\\", "doublequote": False}  # as Spark and MySQL write it
+_UNQUOTED = {"quoting": csv.QUOTE_NONE}
 
 
 class _QuoteError(InputError):
@@ -33,7 +37,7 @@ class _QuoteError(InputError):
 
 
 class CsvTable:
-    """A CSV or TSV file, as a `Table`. Its first row is the header, unless `data.header` is false."""
+    """A CSV or TSV file, as a `Table`. It has a header, unless `data.header` is false."""
 
     unusable = ()  # every column is text
 
@@ -41,23 +45,20 @@ class CsvTable:
         self.path = path
         self.has_header = reading.config.header is not False
         self._reading = reading
-
-        filled_lines = (line for _, line in plain_text.lines(path, reading) if line.strip())
-        first_lines = list(islice(filled_lines, 1 if self.has_header else _LAYOUT_LINES))
-        separator = find_separator(first_lines, set(TARGET_NAMES))
-        header_line = "".join(first_lines) if self.has_header else ""
-        self._separator = separator.character
-        if ".tsv" in path.name.lower() and self._separator not in header_line:
-            self._separator = "\t"
-        self._lines_above = int(separator.is_declared)  # Excel's `sep=;`
-        # Only a file that is spaced as `id, text` has spaces that are no part of its cells.
+        layout = find_layout(path, reading)
+        reading.leave_out(map(repr, layout.titles), f"above the header of {path}")
+        self._separator = layout.separator
+        self._lines_above = layout.lines_above
+        # Only a file whose header is spaced, as `id, text` is, has spaces that are no part of its cells.
+        header_line = layout.first_line if self.has_header else ""
         self._skips_spaces = f"{self._separator} " in header_line
-        self._has_quoting = self._separator != "\t" or self._follows_rules_of_quoting()
+        self._strips_cells = f" {self._separator}" in header_line and not reading.has_old_text_rules
 
-        first_row = next(self._rows(has_quoting=self._has_quoting), Row(1, []))
+        try:
+            first_row = next(self._rows(_DOUBLED if self.has_header else self._quoting), Row(1, []))
+        except _QuoteError:
+            first_row = next(self._rows(self._quoting))
         check_width(len(first_row.cells), path)
-        if self.has_header and len(first_row.cells) == 1 and first_row.cells[0].startswith("# "):
-            raise InputError(f"{path} begins with a comment. {_HEADER_ADVICE}")
         if self.has_header:
             self.header = [cell.strip() for cell in first_row.cells]
         else:
@@ -81,53 +82,83 @@ class CsvTable:
             arrays = [pa.array([row.cells[column].strip() for row in some_rows], pa.string()) for column in columns]
             yield Part(np.array([row.line for row in some_rows]), arrays)
 
-    def _follows_rules_of_quoting(self) -> bool:
-        """Whether the whole file is valid CSV. In many TSV files a quote is only text, and then it is not."""
+    @cached_property
+    def _quoting(self) -> dict[str, Any]:
+        """How the whole file quotes its cells. In many TSV files a quote is only text."""
+        if self._parses_with(_DOUBLED):
+            return _DOUBLED
+        if self._separator == "\t":
+            self._reading.note(f"{self.path} does not quote its cells as CSV does, so its quotes are read as text.")
+            return _UNQUOTED
+        has_escapes = any('\\"' in line for _, line in plain_text.lines(self.path, self._reading))
+        if has_escapes and self._parses_with(_AFTER_BACKSLASH):
+            self._reading.note(f"{self.path} has a backslash before each quote within a cell, which is dropped.")
+            return _AFTER_BACKSLASH
+        return _DOUBLED  # under which reading it names the faulty line
+
+    def _parses_with(self, quoting: dict[str, Any]) -> bool:
         try:
-            for _ in self._rows(has_quoting=True):
+            for _ in self._rows(quoting):
                 pass
         except _QuoteError:
-            self._reading.note(f"{self.path} does not quote its cells as CSV does, so its quotes are read as text.")
             return False
         return True
 
     def _data_rows(self, on_read: plain_text.OnRead = int) -> Iterator[Row]:
-        """Yield all rows but the header, which a file that was joined from several has more than once."""
+        """Yield the rows of data: all but comments, notes at the end, and the header, which joined files repeat."""
         width = len(self.header)
-        unnamed = [column for column in range(1, width) if not self.header[column]]  # the first may number the rows
-        for row in self._rows(on_read, has_quoting=self._has_quoting):
-            if self.has_header and [cell.strip() for cell in row.cells] == self.header:
+        named_width = max((column + 1 for column in range(width) if self.header[column]), default=width)
+        notes: list[Row] = []  # lines with one cell, which are faulty unless the table ends with them
+        for row in self._rows(self._quoting, on_read):
+            if self.has_header and [cell.strip() for cell in row.cells[:named_width]] == self.header[:named_width]:
+                self._reading.leave_out((repr(note.cells[0]) for note in notes), f"above a header of {self.path}")
+                notes.clear()
                 continue
-            if len(row.cells) < width or any(row.cells[width:]):
-                raise InputError(
-                    f"{self.path}, line {row.line}: {len(row.cells)} cells, where the first row has {width}. "
-                    f"Does a cell hold {self._separator!r} or a line break? {_QUOTING_ADVICE}"
-                )
-            if any(row.cells[column].strip() for column in unnamed):
-                raise InputError(
-                    f"{self.path}, line {row.line}: a cell lies in a column that the first row does not name. "
-                    + _HEADER_ADVICE
-                )
-            if self._separator == "\t" and any("\t" in cell and "\n" in cell for cell in row.cells):
-                raise InputError(
-                    f"{self.path}, line {row.line}: a quote is left open, and takes in the next rows. "
-                    "Save the table as CSV or JSON Lines."
-                )
-            yield row
+            if len(row.cells) == 1 < named_width and row.cells[0].startswith("#"):
+                self._reading.warn(f"Lines of {self.path} that begin with # and have one cell are left out.")
+                continue
+            if len(row.cells) == 1 < named_width and len(notes) < _MOST_CLOSING_NOTES:
+                notes.append(row)
+                continue
+            self._check_row(notes[0] if notes else row, named_width)
+            cells = [cell.strip() for cell in row.cells] if self._strips_cells else row.cells
+            yield Row(row.line, cells + [""] * (width - len(cells)))
+        self._reading.leave_out((repr(row.cells[0][:80]) for row in notes), f"below the last full row of {self.path}")
 
-    def _rows(self, on_read: plain_text.OnRead = int, *, has_quoting: bool) -> Iterator[Row]:
+    def _check_row(self, row: Row, named_width: int) -> None:
+        """Refuse a row whose cells do not lie below the header's names."""
+        width = len(self.header)
+        place = f"{self.path}, line {row.line}"
+        if len(row.cells) < named_width or any(map(str.strip, row.cells[width:])):
+            raise InputError(
+                f"{place}: {len(row.cells)} cells, where the first row has {width}. "
+                f"Does a cell hold {self._separator!r} or a line break? {_QUOTING_ADVICE}"
+            )
+        # The first column may number the rows.
+        if any(cell.strip() and not name for name, cell in zip(self.header[1:], row.cells[1:], strict=False)):
+            raise InputError(
+                f"{place}: a cell lies in a column that the header does not name. Name it there, or set "
+                "data.header=false."
+            )
+        if self._separator == "\t" and any("\t" in cell and "\n" in cell for cell in row.cells):
+            raise InputError(
+                f"{place}: a quote is left open, and takes in the next rows. Save the table as CSV or JSON Lines."
+            )
+
+    def _rows(self, quoting: dict[str, Any], on_read: plain_text.OnRead = int) -> Iterator[Row]:
         """Yield the rows that are not blank, each with the line on which it begins."""
         lines = (line for _, line in plain_text.lines(self.path, self._reading, on_read))
         reader = csv.reader(
             islice(lines, self._lines_above, None),
             delimiter=self._separator,
-            quoting=csv.QUOTE_MINIMAL if has_quoting else csv.QUOTE_NONE,
             skipinitialspace=self._skips_spaces,
-            strict=True,
+            strict=not self._strips_cells,  # a strict reader takes no space after a closing quote
+            **quoting,
         )
         while True:
             line = self._lines_above + reader.line_num + 1
-            usual_limit = csv.field_size_limit(MAX_LINE)  # of the whole process, and too low for a long document
+            # The limit is that of the whole process, and too low for a long document.
+            usual_limit = csv.field_size_limit(plain_text.MAX_RECORD)
             try:
                 cells = next(reader, None)
             except csv.Error as error:

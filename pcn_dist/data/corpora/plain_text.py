@@ -1,17 +1,13 @@
 """Reads a file of text a part at a time: compressed or not, in any encoding, and with any kind of line end."""
 
 import contextlib
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
-import pyarrow as pa
-
-from pcn_dist.data.formats.files import cause_of
+from pcn_dist.data.formats import compression
 from pcn_dist.data.formats.tabular.csv_encoding import find_encoding
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
@@ -19,9 +15,13 @@ from pcn_dist.errors import InputError
 # Is told how many of a file's bytes have been read so far.
 OnRead = Callable[[int], object]
 
+# The most characters in a line of a table, or in one of its records. A long novel has 3 million.
+MAX_RECORD = 128 * 2**20
+
 _BLOCK_CHARACTERS = 2**18
 _NO_SIZE_LIMIT = 2**62
 _BYTE_ORDER_MARK = "\ufeff"
+_DOS_END_OF_FILE = "\x1a"
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")  # as `surrogateescape` leaves it
 
 
@@ -49,37 +49,45 @@ def lines(path: Path, reading: Reading, on_read: OnRead = int) -> Iterator[tuple
     """Yield each line of a text, after its number from 1."""
     with _opened_as_text(path, reading) as (text, stored):
         number = 0
-        while some_lines := text.readlines(_BLOCK_CHARACTERS):
-            on_read(stored.tell())
-            _check_decoded("".join(some_lines), path, number + 1, text.encoding)
-            for line in some_lines:
-                number += 1
-                yield number, line.removeprefix(_BYTE_ORDER_MARK)  # files that were joined have several
+        unreported = 0
+        while line := text.readline(MAX_RECORD + 1):
+            number += 1
+            if len(line) > MAX_RECORD:
+                raise too_long(path, number)
+            _check_decoded(line, path, number, text.encoding)
+            unreported += len(line)
+            if unreported >= _BLOCK_CHARACTERS:
+                on_read(stored.tell())
+                unreported = 0
+            if not reading.has_old_text_rules:
+                line = line.removesuffix(_DOS_END_OF_FILE)
+            yield number, line.removeprefix(_BYTE_ORDER_MARK)  # files that were joined have several
+
+
+def too_long(path: Path, line: int) -> InputError:
+    """Return the error for a record that passes `MAX_RECORD`."""
+    return InputError(
+        f"{path}, line {line}: this record has more than {MAX_RECORD:,} characters, the limit. "
+        "Divide it, or save it as a .txt, which may have any length."
+    )
 
 
 @contextlib.contextmanager
 def _opened_as_text(path: Path, reading: Reading) -> Iterator[tuple[io.TextIOWrapper, IO[bytes]]]:
     """Yield a file's text, and the file as it is stored. A failure to read it becomes an `InputError`."""
-    encoding = reading.config.encoding
+    encoding = reading.config.encoding or reading.found.get(("encoding", path))
+    if not encoding:
+        with compression.opened(path) as (content, _):
+            encoding = find_encoding(content, path, _NO_SIZE_LIMIT, reading)
+        reading.found["encoding", path] = encoding
     try:
-        if not encoding:
-            with path.open("rb") as stored:
-                encoding = find_encoding(_unpacked(stored, path), path, _NO_SIZE_LIMIT, reading)
-        with path.open("rb") as stored, io.TextIOWrapper(_unpacked(stored, path), encoding, "surrogateescape") as text:
+        with (
+            compression.opened(path) as (content, stored),
+            io.TextIOWrapper(content, encoding, "surrogateescape") as text,
+        ):
             yield text, stored
     except UnicodeError as error:
         raise InputError(f"{path} is not {encoding} text ({error}). Set data.encoding.") from error
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {cause_of(error)}.") from error
-
-
-def _unpacked(stored: IO[bytes], path: Path) -> IO[bytes]:
-    suffix = path.suffix.lower()
-    if suffix == ".gz":
-        return cast(IO[bytes], gzip.open(stored))
-    if suffix == ".zst":
-        return pa.CompressedInputStream(stored, "zstd")
-    return stored
 
 
 def _check_decoded(text: str, path: Path, first_line: int, encoding: str) -> None:

@@ -21,7 +21,7 @@ from pcn_dist.data.corpora.documents import DocumentReader
 from pcn_dist.data.corpora.files import Corpus
 from pcn_dist.data.corpora.text_tables import Shards
 from pcn_dist.data.corpora.tokenizing import on_all_cores
-from pcn_dist.data.description import READING, Description
+from pcn_dist.data.description import Description
 from pcn_dist.data.formats.tabular.arrow_files import schema_of
 from pcn_dist.data.formats.tabular.arrow_tables import class_names
 from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBER_NAMES
@@ -94,7 +94,7 @@ def convert(
         pad_token=pad_token,
         vocabulary=vocabulary,
         has_exact_tokens=True,
-        reading=READING,
+        reading=reading.text_rules,
     )
     if targets.kind != "values":
         return description

@@ -56,7 +56,9 @@ def open_table(path: Path, reading: Reading) -> JsonTable | ArrowTable | CsvTabl
         return JsonTable(path, reading)
     if file_format == "arrow":
         return ArrowTable([path], reading)
-    return CsvTable(path, reading)
+    if ("table", path) not in reading.found:  # telling how it quotes takes a pass over it
+        reading.found["table", path] = CsvTable(path, reading)
+    return reading.found["table", path]
 
 
 def first_table(paths: Sequence[Path], reading: Reading) -> Table:

@@ -48,7 +48,7 @@ def pieces_of(blocks: Iterable[str], tokenizer: Tokenizer) -> Iterator[Piece]:
     A stretch with no safe place for a cut stays whole, however long it is.
     """
     if not isinstance(tokenizer, HuggingFaceTokenizer):  # characters and bytes can be cut anywhere
-        yield from (Piece(block) for block in blocks if block)
+        yield from map(Piece, _stretches(blocks))
         return
     lead = ""
     uncut: list[str] = []

@@ -1,5 +1,6 @@
 """Unpacks zip and tar archives into scratch space, within limits that keep a small file from filling the disk."""
 
+import contextlib
 import functools
 import lzma
 import shutil
@@ -11,7 +12,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from pcn_dist.data.formats.files import cause_of
+from pcn_dist.data.formats.files import cause_of, entries, files_in
+from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
@@ -25,6 +27,11 @@ _ZIP_UTF8_FLAG = 0x800
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
 
 
+def plausible_bytes(packed_bytes: int) -> int:
+    """Return the most that so many packed bytes may unpack to."""
+    return max(MAX_RATIO * packed_bytes, _GIB)
+
+
 class Budget:
     """Adds up what a packed file says it holds, and refuses it before too much of that is unpacked."""
 
@@ -33,7 +40,7 @@ class Budget:
         self._path = path
         self._files = 0
         self._bytes = 0
-        self._plausible_bytes = MAX_BYTES if any_ratio else max(MAX_RATIO * path.stat().st_size, _GIB)
+        self._plausible_bytes = MAX_BYTES if any_ratio else plausible_bytes(path.stat().st_size)
         self._free_bytes = shutil.disk_usage(scratch).free
 
     def spend(self, size: int, files: int = 1) -> None:
@@ -58,6 +65,21 @@ class _Member(NamedTuple):
 
     name: str
     open: Callable[[], Any] | None  # None for a link or a device
+
+
+@contextlib.contextmanager
+def as_folder(path: Path, reading: Reading) -> Iterator[Path]:
+    """Unpack an archive, and yield its folder. The messages of the block then name the archive in its place."""
+    folder, skipped = unpack(path, reading.scratch)
+    reading.leave_out(skipped, f"as links or devices in {path}")
+    if files_in(folder, *SUFFIXES) and len(entries(folder)) == 1:
+        raise InputError(f"{path} holds only another archive. Unpack it once.")
+    try:
+        yield folder
+    except InputError as error:
+        raise type(error)(str(error).replace(str(folder), str(path))) from error
+    for messages in (reading.notes, reading.warnings):
+        messages[:] = [message.replace(str(folder), str(path)) for message in messages]
 
 
 def unpack(path: Path, scratch: Path) -> tuple[Path, list[str]]:

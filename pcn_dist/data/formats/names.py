@@ -43,6 +43,18 @@ def split_of(name: str) -> str | None:
     return None
 
 
+def splits_in(name: str) -> set[str]:
+    """Return every split that a word of the name tells."""
+    return {_SPLIT_BY_WORD[word] for word in words_of(name) if word in _SPLIT_BY_WORD}
+
+
+def without_splits(name: str) -> str:
+    """Return the name without the words that tell a split."""
+    if not splits_in(name):
+        return name
+    return "_".join(word for word in words_of(name) if word not in _SPLIT_BY_WORD)
+
+
 def is_just_a_split(name: str) -> bool:
     """Whether the name tells a split and nothing else, as `test` does and `test_tube` does not."""
     return name.lower() in _SPLIT_BY_WORD

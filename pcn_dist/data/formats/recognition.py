@@ -10,10 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pcn_dist.data.formats import archives, array_files, cifar, hdf5, names
+from pcn_dist.data.formats import archives, array_files, cifar, compression, hdf5, names
 from pcn_dist.data.formats.files import entries, files_below, files_in, is_image, subfolders, walk
 from pcn_dist.data.formats.image_folders import read_sample_folder
 from pcn_dist.data.formats.named_arrays import from_named_arrays
+from pcn_dist.data.formats.numbered_files import warn_of_missing_shards
 from pcn_dist.data.formats.tabular import arrow_tables, csv_text
 from pcn_dist.data.formats.tabular.tables import read_csv_tables
 from pcn_dist.data.source_data import Reading, SourceData, SourceSplit, some_of
@@ -186,7 +187,8 @@ def _try_csv_tables(folder: Path, reading: Reading) -> SourceData | None:
     paths = _in_subset(files_in(folder, *csv_text.SUFFIXES), reading)
     if not paths or any(entry.name.endswith(".npy") for entry in walk(folder)):
         return None
-    splits, left_over = names.by_split(((path.name.partition(".")[0], path) for path in paths), folder)
+    originals = compression.without_packed_copies(paths, reading)
+    splits, left_over = names.by_split(((path.name.partition(".")[0], path) for path in originals), folder)
     if "train" in splits:
         train = splits.pop("train")
     elif len(left_over) == 1:
@@ -196,7 +198,9 @@ def _try_csv_tables(folder: Path, reading: Reading) -> SourceData | None:
             f"{folder} has no table that is named for the train split. Name one in data.source: {some_of(paths)}."
         )
     splits = {"train": train, **splits}
-    _warn_of_unused(folder, splits.values(), reading)
+    copies = set(paths) - set(originals)
+    _warn_of_unused(folder, [*splits.values(), *copies], reading)
+    warn_of_missing_shards(list(splits.values()), folder, reading)
     return read_csv_tables(splits, reading)
 
 
@@ -209,21 +213,11 @@ def _try_lone_archive(folder: Path, reading: Reading) -> SourceData | None:
 
 def _read_archive(path: Path, reading: Reading) -> SourceData:
     """Unpack an archive and read it as a folder. Messages name the archive, not the scratch folder."""
-    folder, skipped = archives.unpack(path, reading.scratch)
-    reading.leave_out(skipped, f"as links or devices in {path}")
-    if files_in(folder, *archives.SUFFIXES) and len(entries(folder)) == 1:
-        raise InputError(f"{path} holds only another archive. Unpack it once.")
-
-    def name_the_archive(text: str) -> str:
-        return text.replace(str(folder), str(path))
-
-    try:
+    with archives.as_folder(path, reading) as folder:
         data = _read_folder(folder, reading)
-    except InputError as error:
-        raise type(error)(name_the_archive(str(error))) from error
-    reading.notes[:] = map(name_the_archive, reading.notes)
-    reading.warnings[:] = map(name_the_archive, reading.warnings)
-    splits = {name: replace(split, origin=name_the_archive(split.origin)) for name, split in data.splits.items()}
+    splits = {
+        name: replace(split, origin=split.origin.replace(str(folder), str(path))) for name, split in data.splits.items()
+    }
     return replace(data, splits=splits)
 
 

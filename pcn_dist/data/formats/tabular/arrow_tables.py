@@ -6,7 +6,6 @@ numbers if some hold lists, and else whatever `tables.read_tables` makes of an o
 
 import contextlib
 import json
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ import pyarrow as pa
 
 from pcn_dist.data.formats import names
 from pcn_dist.data.formats.image_sets import read_images
+from pcn_dist.data.formats.numbered_files import SHARD_NUMBER, warn_of_missing_shards, with_series_joined
 from pcn_dist.data.formats.tabular.arrow_arrays import read_features, read_labels
 from pcn_dist.data.formats.tabular.arrow_files import batches_of, schema_of
 from pcn_dist.data.formats.tabular.arrow_images import ImageColumn, image_columns
@@ -34,7 +34,6 @@ from pcn_dist.data.source_data import Reading, Samples, SourceData, SourceSplit,
 from pcn_dist.errors import InputError
 
 SUFFIXES = (".parquet", ".pq", ".arrow")
-SHARD_NUMBER = re.compile(r"[-_.]?(\d+-of-\d+.*|\d+)$")  # as in train-00000-of-00002
 
 _FilesBySplit = Mapping[str, Sequence[Path]]
 
@@ -76,7 +75,7 @@ def files_by_split(paths: Sequence[Path], root: Path, reading: Reading) -> dict[
         if subset in name.lower() and not is_cache:
             shards_by_name.setdefault(name, []).append(path)
 
-    splits, left_over = names.by_split(shards_by_name.items(), root)
+    splits, left_over = names.by_split(with_series_joined(shards_by_name, reading).items(), root)
     if "train" not in splits:
         if len(left_over) != 1:
             listed = some_of(list(shards_by_name))
@@ -84,6 +83,7 @@ def files_by_split(paths: Sequence[Path], root: Path, reading: Reading) -> dict[
         splits["train"] = left_over[0]
     used = {path for shards in splits.values() for path in shards}
     reading.leave_out((path for path in paths if path not in used), "as no split")
+    warn_of_missing_shards([path for path in paths if path in used], root, reading)
     return splits
 
 

@@ -1,13 +1,12 @@
 """Reads the lines of a table's text file, gzipped or not, in any encoding and within limits."""
 
 import contextlib
-import gzip
-import zlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-from pcn_dist.data.formats.files import cause_of
+from pcn_dist.data.formats import compression
 from pcn_dist.data.formats.tabular.csv_encoding import find_encoding
 from pcn_dist.data.source_data import Reading
 from pcn_dist.errors import InputError
@@ -28,12 +27,12 @@ class TextFile:
             raise InputError(f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for a table.")
         self._encoding = reading.config.encoding
         if not self._encoding:
-            with self._opened("rb") as file:
-                self._encoding = find_encoding(file, path, MAX_BYTES, reading)
+            with compression.opened(path) as (content, _):
+                self._encoding = find_encoding(content, path, MAX_BYTES, reading)
 
     def __iter__(self) -> Iterator[str]:
         size = 0
-        with self._opened("rt", encoding=self._encoding) as file:
+        with self._as_text() as file:
             while line := file.readline(MAX_LINE):
                 size += len(line)
                 if len(line) >= MAX_LINE or size > MAX_BYTES:
@@ -43,13 +42,10 @@ class TextFile:
                 yield line.rstrip(_DOS_END_OF_FILE).removeprefix(_BYTE_ORDER_MARK)
 
     @contextlib.contextmanager
-    def _opened(self, mode: str, encoding: str | None = None) -> Iterator[IO[Any]]:
+    def _as_text(self) -> Iterator[IO[str]]:
         """Open the file. A failure to read it, inside the block too, becomes an `InputError`."""
-        open_file: Any = gzip.open if self._path.suffix.lower() == ".gz" else open
         try:
-            with open_file(self._path, mode, encoding=encoding) as file:
-                yield file
+            with compression.opened(self._path) as (content, _), io.TextIOWrapper(content, self._encoding) as text:
+                yield text
         except UnicodeError as error:
-            raise InputError(f"{self._path} is not {encoding} text. Name its own in data.encoding.") from error
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"Cannot read {self._path}: {cause_of(error)}.") from error
+            raise InputError(f"{self._path} is not {self._encoding} text. Name its own in data.encoding.") from error

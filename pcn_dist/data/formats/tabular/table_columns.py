@@ -34,10 +34,10 @@ def match_columns(names: Sequence[str], header: Sequence[str], origin: object) -
     """Return where another table has the training data's columns. They may come in any order."""
     columns_by_name: dict[str, list[int]] = {}
     for column, name in enumerate(header):
-        columns_by_name.setdefault(_normalised(name), []).append(column)
+        columns_by_name.setdefault(normalised(name), []).append(column)
     columns = []
     for name in names:
-        unmatched = columns_by_name.get(_normalised(name))
+        unmatched = columns_by_name.get(normalised(name))
         if not unmatched:
             raise InputError(f"{origin} lacks the column {name}, which the training data has.")
         columns.append(unmatched.pop(0))  # columns that share a name are matched in their order
@@ -59,7 +59,7 @@ def no_target(header: Sequence[str], origin: object) -> LabelError:
 def _find_column(name: str, header: Sequence[str], key: str, origin: object) -> int:
     columns = [column for column, title in enumerate(header) if title == name]
     if not columns:
-        columns = [column for column, title in enumerate(header) if _normalised(title) == _normalised(name)]
+        columns = [column for column, title in enumerate(header) if normalised(title) == normalised(name)]
     if len(columns) > 1:
         raise InputError(f"{origin} has two columns named {name}.")
     if columns:
@@ -69,5 +69,6 @@ def _find_column(name: str, header: Sequence[str], key: str, origin: object) -> 
     raise LabelError(f"{key} names no column of {origin}: {name}. {suggest(name, header[:_MOST_SUGGESTED])}")
 
 
-def _normalised(name: str) -> str:
+def normalised(name: str) -> str:
+    """Return a column's name as it is compared with others: capitals and the spaces around it do not count."""
     return unicodedata.normalize("NFC", name).strip().lower()
