@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Three workers keep two cores busy, since many tests wait. Each takes whole files, in the order of tests/conftest.py.
+WORKERS ?= 3
+PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 .PHONY: setup demo test test-gpu lint check docs
 
@@ -16,7 +19,7 @@ demo: setup
 		-m pcn_dist train digits run.dir=runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: setup
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(PYTEST)
 
 # The tests that skip without a GPU, the doctor and the main benchmarks. All that they print goes into gpu-report.txt.
 test-gpu: setup
@@ -29,7 +32,7 @@ lint: setup
 
 # What to run before a commit. tests/conftest.py lists the slow tests.
 check: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not slow'
+	$(PYTEST) -m 'not slow'
 
 # mkdocstrings lays out the signatures with the ruff on PATH.
 docs: setup

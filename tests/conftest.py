@@ -1,12 +1,15 @@
+import gc
 import logging
 import os
 import signal
+import sys
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 import pytest
 import torch
 
-from tests.support.runs import tiny_data
+from tests.support.runs import REPOSITORY, tiny_data
 
 # The tests that `make check` leaves out, as patterns of `folder/file.py::test`. Most of them start processes, compile,
 # or train whole runs.
@@ -26,10 +29,23 @@ SLOW = [
     "project/test_benchmarks.py::*",
     "project/test_docs.py::test_the_example_*",
     "project/test_examples.py::*",
+    "project/test_experiments.py::*",
     "project/test_install.py::*",
+    "project/test_pickles.py::test_a_new_process_*",
+    "project/test_recipes.py::*",
     "project/test_released.py::*",
+    "project/test_releases.py::test_a_run_*",
     "training/*",
 ]
+
+
+def pytest_configure():
+    gc.set_threshold(100_000, 50, 100)  # as in support/startup/sitecustomize.py
+    sys.dont_write_bytecode = False
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries stay to the end, so no collection needs to look at them
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks
@@ -38,13 +54,22 @@ def pytest_collection_modifyitems(items):
         name = item.nodeid.removeprefix("tests/").partition("[")[0]
         if any(fnmatchcase(name, pattern) for pattern in SLOW):
             item.add_marker(pytest.mark.slow)
+    # The workers take whole files, in this order. Slurm's take longest, and the quick ones fill the gaps at the end.
+    slow_files = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: (item.path.parent.name != "cluster", item.path not in slow_files))
 
 
 @pytest.fixture(scope="session", autouse=True)
 def isolated_environment(tmp_path_factory):
-    """Nothing of the user's is read or written, and W&B never has a key to go online with."""
+    """Nothing of the user's is read or written but Hugging Face's cache, and W&B never has a key to go online with."""
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
+        if "HF_HOME" not in os.environ:  # so that a model is downloaded once, and not by each process
+            patch.setenv("HF_HOME", str(Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "huggingface")))
+        # A child would otherwise compile the package at each start.
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+        paths = [REPOSITORY / "tests/support/startup", REPOSITORY]
+        patch.setenv("PYTHONPATH", os.pathsep.join(map(str, paths)), prepend=os.pathsep)
         for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_", "SBATCH_", "ACCELERATE_"))]:
             patch.delenv(name)
         for name in ("XDG_CACHE_HOME", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "NETRC"):

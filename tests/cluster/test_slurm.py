@@ -12,8 +12,6 @@ from tests.support import wandb_log
 from tests.support.processes import batches_logged, wait_until
 from tests.support.runs import REPOSITORY, metrics, on_tiny, summary, train, weights
 
-pytestmark = pytest.mark.xdist_group("slurm")
-
 
 def test_two_nodes_with_unequal_gpus_match_one_process(cluster, tmp_path, tiny):
     """Slurm hands out the GPUs, though nothing can compute on them."""

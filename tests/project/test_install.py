@@ -17,8 +17,6 @@ from tests.support.data import save_image
 from tests.support.pages import code_blocks
 from tests.support.runs import REPOSITORY, digit_arrays, summary
 
-pytestmark = pytest.mark.xdist_group("wheel")
-
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
