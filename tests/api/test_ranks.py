@@ -1,4 +1,4 @@
-"""A user's own loop on two real ranks, started by `accelerate launch`."""
+"""A user's own loop on two real ranks."""
 
 import pytest
 import torch
@@ -6,17 +6,13 @@ from torch.testing import assert_close
 
 from tests.api import on_ranks
 from tests.api.on_ranks import CASES, CUTS, IMAGES, X, Y, hooked_trainer, loaders, trainer_of
-from tests.support.processes import launch
-
-pytestmark = pytest.mark.xdist_group("own loop")
+from tests.support.processes import script_on
 
 
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    job = launch(folder, program=["-m", "tests.api.on_ranks"])
-    output = job.communicate(timeout=300)[0]
-    assert job.returncode == 0, output
+    script_on(2, on_ranks.__file__, folder)
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
 
 

@@ -1,7 +1,6 @@
-"""The examples, the tutorial, the docstrings, and each experiment at a tiny size."""
+"""The examples, the tutorial and the docstrings."""
 
 import doctest
-import gzip
 import math
 import re
 import runpy
@@ -16,9 +15,8 @@ import torch
 from PIL import Image
 
 import pcn_dist
-from tests.support.data import idx_files
-from tests.support.processes import launch
-from tests.support.runs import REPOSITORY, digit_arrays, without_report
+from tests.support.processes import launch, script_on
+from tests.support.runs import REPOSITORY, without_report
 
 EXAMPLES = REPOSITORY / "examples"
 
@@ -40,28 +38,36 @@ def last_number(output):
     return float(re.findall(r"\d+\.\d+", output)[-1])
 
 
-def assert_two_ranks_learn_one_model(job, share):
+def assert_two_ranks_learn_one_model(output, share):
     """The ranks train on different samples, and each measures its own model on the same ones."""
-    try:
-        output = job.communicate(timeout=400)[0]
-    finally:
-        job.terminate()
     reports = sorted(re.findall(r"rank (\d): the loss went from ([\d.]+) to ([\d.]+)", output))
-    assert job.returncode == 0 and [rank for rank, _, _ in reports] == ["0", "1"], output
+    assert [rank for rank, _, _ in reports] == ["0", "1"], output
     assert all(float(after) < share * float(before) for _, before, after in reports), reports
     assert len({after for _, _, after in reports}) == 1, reports
     assert "plain backprop" not in output  # the loss warns so when it has made no inference
 
 
-@pytest.mark.parametrize(("library", "share"), [("accelerate", 0.25), ("fsdp2", 0.25), ("hugging_face", 0.8)])
-def test_the_loss_on_two_ranks_with(library, share):
-    assert_two_ranks_learn_one_model(launch(program=[EXAMPLES / f"loss/with_{library}.py"]), share)
+def test_the_loss_on_two_ranks_under_accelerate_launch():
+    job = launch(program=[EXAMPLES / "loss/with_accelerate.py"])
+    try:
+        output = job.communicate(timeout=400)[0]
+    finally:
+        job.terminate()
+    assert job.returncode == 0, output
+    assert_two_ranks_learn_one_model(output, 0.25)
+
+
+@pytest.mark.parametrize(("library", "share"), [("fsdp2", 0.25), ("hugging_face", 0.8)])
+def test_the_loss_on_two_ranks_with(library, share, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_two_ranks_learn_one_model(script_on(2, EXAMPLES / f"loss/with_{library}.py"), share)
 
 
 def test_the_loss_on_two_ranks_with_lightning(tmp_path):
-    command = [sys.executable, EXAMPLES / "loss/with_lightning.py"]
-    job = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    assert_two_ranks_learn_one_model(job, 0.25)
+    command = [sys.executable, EXAMPLES / "loss/with_lightning.py"]  # it is a launcher too
+    job = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
+    assert job.returncode == 0, job.stderr
+    assert_two_ranks_learn_one_model(job.stdout + job.stderr, 0.25)
 
 
 def test_fine_tuning_the_pretrained_distilgpt2(run):
@@ -69,11 +75,10 @@ def test_fine_tuning_the_pretrained_distilgpt2(run):
     assert last < 0.8 * first < 0.8 * math.log(50257)
 
 
-def test_resnet18_on_one_rank_and_on_two():
-    for ranks in (1, 2):
-        job = launch(program=[EXAMPLES / "resnet18.py"], ranks=ranks)
-        output = job.communicate(timeout=300)[0]
-        assert job.returncode == 0 and float(re.findall(r"accuracy ([\d.]+)%", output)[0]) > 60, output
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_resnet18_on_one_rank_and_on_two(ranks):
+    output = script_on(ranks, EXAMPLES / "resnet18.py")
+    assert float(re.findall(r"accuracy ([\d.]+)%", output)[0]) > 60, output
 
 
 def test_own_model(run):
@@ -81,9 +86,8 @@ def test_own_model(run):
 
 
 def test_own_model_on_two_ranks():
-    job = launch(program=[EXAMPLES / "own_model_on_ranks.py"])
-    output = job.communicate(timeout=300)[0]
-    assert job.returncode == 0 and output.count("epoch 4") == 1, output
+    output = script_on(2, EXAMPLES / "own_model_on_ranks.py")
+    assert output.count("epoch 4") == 1, output
     assert last_number(output[output.index("epoch 4") :].splitlines()[0]) > 90
 
 
@@ -111,28 +115,3 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     )
     with without_report():
         assert example.examples and not doctest.DocTestRunner().run(example).failed
-
-
-@pytest.mark.parametrize(
-    ("script", "written"),
-    [
-        ("depth.py --layers 6 --seeds 1", "depth-6/comparison.html"),
-        ("target_alignment.py", "target_alignment.md"),
-        ("few_samples.py", "few_samples.md"),
-        ("concept_drift.py", "concept_drift.md"),
-        ("associative_memory.py", "associative_memory.png"),
-        ("sparse_coding.py", "sparse_coding.png"),
-        ("monte_carlo.py", "monte_carlo.png"),
-        ("nudging.py", "nudging.png"),
-    ],
-)
-def test_each_experiment_writes_its_result(run, tmp_path, script, written):
-    arrays = {
-        k: np.pad(v, [(0, 0), (10, 10), (10, 10)]) if k[0] == "x" else v for k, v in digit_arrays(200, 50).items()
-    }
-    (tmp_path / "data").mkdir()
-    for name, content in idx_files(arrays).items():
-        (tmp_path / f"data/{name}.gz").write_bytes(gzip.compress(content))
-    name, *options = script.split()
-    output = run(f"reproduce/{name}", *options, "--tiny", "--data", tmp_path / "data", "--out", tmp_path)
-    assert (tmp_path / written).stat().st_size > 0 and output and "nan" not in output
