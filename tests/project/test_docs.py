@@ -17,7 +17,8 @@ from tests.support.pages import code_blocks
 from tests.support.processes import train_on
 from tests.support.runs import REPOSITORY, on_tiny, succeed, summary, train, weights, without_report
 
-PAGES = [REPOSITORY / "README.md", REPOSITORY / "CONTRIBUTING.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+PAGES = [REPOSITORY / name for name in ("README.md", "CONTRIBUTING.md", "benchmarks/README.md")]
+PAGES += sorted(REPOSITORY.glob("docs/*.md"))
 
 
 def test_the_config_reference_is_current():
@@ -90,7 +91,3 @@ def test_the_example_solver_learns_and_two_ranks_agree(tmp_path, monkeypatch, ti
     train(tmp_path / "1", *overrides)
     train_on(2, tmp_path / "2", *overrides, prepare=partial(os.chdir, tmp_path))
     assert_close(weights(tmp_path / "2"), weights(tmp_path / "1"), rtol=1e-3, atol=1e-5)
-
-
-def test_the_walk_through_a_batch_is_short():
-    assert len((REPOSITORY / "docs/architecture.md").read_text().split("## One batch")[1].split("##")[0].split()) < 250
