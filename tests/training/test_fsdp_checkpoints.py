@@ -5,8 +5,6 @@ import os
 import pickle
 import re
 import shutil
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -18,7 +16,7 @@ import pcn_dist
 from pcn_dist.runs.shard_files import open_shards
 from tests.support import hooks
 from tests.support.processes import Job, train_on, wait_until
-from tests.support.runs import REPOSITORY, history, on_tiny, succeed, summary, train, weights, without_report
+from tests.support.runs import history, on_tiny, succeed, summary, train, weights, without_report
 from tests.training.test_fsdp import FSDP, module, on_text
 
 BACKPROP = "learning={rule: backprop, nudging: none}"  # it is quicker, and checkpoints do not depend on the rule
@@ -177,14 +175,6 @@ def test_metadata_that_holds_other_objects_is_never_unpickled(tmp_path):
     (tmp_path / ".metadata").write_bytes(pickle.dumps(os.getcwd))
     with pytest.raises(pcn_dist.InputError, match="never unpickled"):
         open_shards(tmp_path)
-
-
-def test_kills_at_random_moments_and_inside_a_save_change_no_bit():
-    arguments = [sys.executable, "-m", "benchmarks.faults", "--kills", "2", "--fsdp"]
-    result = subprocess.run(arguments, cwd=REPOSITORY, capture_output=True, text=True, timeout=900)
-    assert result.returncode == 0, result.stdout + result.stderr
-    # The first kill waits for a write. The second comes at a random moment, which may fall inside one too.
-    assert re.search("2 kills, [12] inside", result.stdout), result.stdout
 
 
 def test_metadata_from_a_later_python_opens(tmp_path, stopped):

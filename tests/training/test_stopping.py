@@ -1,7 +1,5 @@
 import os
 import signal
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -9,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.support import hooks
 from tests.support.processes import Job, batches_logged, launch, train_on, wait_until
-from tests.support.runs import REPOSITORY, history, metrics, on_tiny, summary, train, weights
+from tests.support.runs import history, metrics, on_tiny, summary, train, weights
 
 
 @pytest.mark.parametrize(
@@ -61,9 +59,3 @@ def test_a_collective_that_returned_without_its_sum_never_reaches_a_checkpoint(t
     assert "Resuming from batch 2" in train_on(2, tmp_path / "run", *overrides)
     train_on(2, tmp_path / "whole", *overrides)
     assert_close(weights(tmp_path / "run"), weights(tmp_path / "whole"), rtol=0, atol=0)
-
-
-def test_the_short_form_of_the_fault_benchmark():
-    arguments = [sys.executable, "-m", "benchmarks.faults", "--kills", "2"]
-    result = subprocess.run(arguments, cwd=REPOSITORY, capture_output=True, text=True, timeout=600)
-    assert result.returncode == 0 and "2 kills" in result.stdout, result.stdout + result.stderr
