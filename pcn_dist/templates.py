@@ -1,4 +1,4 @@
-"""Finds and copies the files that ship with the package: recipes (ready configs), launch configs and Slurm scripts."""
+"""Finds and copies the files that ship with the package, such as recipes (ready configs) and Slurm scripts."""
 
 import shutil
 from pathlib import Path
@@ -9,6 +9,7 @@ _FOLDERS = ("configs", "launch", "slurm")
 _PACKAGE = Path(__file__).parent
 # A wheel carries the folders inside the package. A checkout has them at its top.
 ROOT = _PACKAGE / "shipped" if (_PACKAGE / "shipped" / "configs").is_dir() else _PACKAGE.parent
+_DIGIT = _PACKAGE / "data" / "formats" / "digit.png"  # a 4 from the bundled digits' test split, to try `predict` on
 
 
 def recipes() -> dict[str, Path]:
@@ -25,8 +26,8 @@ def copy_templates(target: Path) -> tuple[list[Path], list[Path]]:
     copied = []
     kept = []
     try:
-        for source in _shipped_files():
-            destination = target / source.relative_to(ROOT)
+        for name, source in _shipped_files().items():
+            destination = target / name
             if not destination.exists():
                 destination.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(source, destination)
@@ -38,5 +39,7 @@ def copy_templates(target: Path) -> tuple[list[Path], list[Path]]:
     return copied, kept
 
 
-def _shipped_files() -> list[Path]:
-    return sorted(path for folder in _FOLDERS for path in (ROOT / folder).rglob("*") if path.is_file())
+def _shipped_files() -> dict[Path, Path]:
+    """Return each file, by its place in the user's folder."""
+    paths = sorted(path for folder in _FOLDERS for path in (ROOT / folder).rglob("*") if path.is_file())
+    return {path.relative_to(ROOT): path for path in paths} | {Path(_DIGIT.name): _DIGIT}
