@@ -1,7 +1,6 @@
 """`pcn-dist predict`: writes a run's predictions as CSV, with a row for each input."""
 
 import csv
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
@@ -11,8 +10,8 @@ from torch import Tensor
 from pcn_dist.api import answers, language
 from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.data.description import Description
+from pcn_dist.text_table import spreadsheet_cell
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _LABEL_THRESHOLD = 0.5  # a label applies if its score is above this
 
 
@@ -30,7 +29,7 @@ def write_predictions(run: StoredRun, path: Path, top_k: int, out: TextIO) -> No
         input_names = inputs.names
         rows = _rows_for(description, answers.scores(run, inputs), top_k)
 
-    first_column = ["input", *(_safe_cell(str(name)) for name in input_names)]
+    first_column = ["input", *(spreadsheet_cell(str(name)) for name in input_names)]
     writer = csv.writer(out, lineterminator="\n")
     for first_cell, row in zip(first_column, rows, strict=True):
         writer.writerow([first_cell, *row])
@@ -42,7 +41,7 @@ def _rows_for(description: Description, scores: Tensor, top_k: int) -> Iterator[
         best_scores, best_classes = _best(scores, top_k)
         best_names = [[description.classes[number] for number in numbers] for numbers in best_classes]
         return _ranked_rows(best_names, best_scores)
-    output_names = [_safe_cell(name) for name in description.classes]
+    output_names = [spreadsheet_cell(name) for name in description.classes]
     if description.targets == "multi_label":
         return _multi_label_rows(scores, output_names)
     return _regression_rows(scores, output_names)
@@ -64,7 +63,7 @@ def _ranked_rows(best_names: Sequence[Sequence[str]], best_scores: Tensor) -> It
     for names, values in zip(best_names, best_scores.tolist(), strict=True):
         row = []
         for name, value in zip(names, values, strict=True):
-            row += [_safe_cell(name), f"{value:.6g}"]
+            row += [spreadsheet_cell(name), f"{value:.6g}"]
         yield row
 
 
@@ -81,16 +80,3 @@ def _regression_rows(predictions: Tensor, targets: Sequence[str]) -> Iterator[li
     yield list(targets) if len(targets) > 1 else ["prediction"]
     for values in predictions.tolist():
         yield [f"{value:.7g}" for value in values]
-
-
-def _safe_cell(name: str) -> str:
-    """Return a name from the user's data as a cell that is valid Unicode, and that a spreadsheet shows as text.
-
-    A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
-    """
-    name = os.fsencode(name).decode(errors="backslashreplace").replace("\r", "\\r")
-    is_number = name.removeprefix("-").isdecimal()
-    is_formula = name.lstrip().startswith(_FORMULA_STARTS) or name.startswith("\t")
-    if is_formula and not is_number:
-        return f"'{name}"
-    return name

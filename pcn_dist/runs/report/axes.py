@@ -5,6 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pcn_dist.text_table import printable
+
 # In inches.
 _WIDTH = 6.4
 HEIGHT = 3.8
@@ -75,7 +77,7 @@ def without_math(text: str) -> str:
 
 def short_name(name: str) -> str:
     """Return a name from the user's data as one short line of printable text."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    name = printable(name)
     if len(name) > _MAX_NAME_LENGTH:
         return name[: _MAX_NAME_LENGTH - 1] + "…"
     return name
