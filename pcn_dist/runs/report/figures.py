@@ -1,7 +1,7 @@
 """Draws the report's figures of losses, scores, inference and predictions.
 
 A function that may return None does so where the run has nothing to show. `rows` are the lines of the run's
-`metrics.jsonl`.
+`metrics.jsonl`. Those and the `summary` have their keys as `by_sign` gives them.
 
 The *residual* is the share of the energy's gradient that inference leaves. The *cosine* and the *distance* compare the
 weights' update with backprop's. A *prediction*, in a figure by layer, is one layer of the network.
@@ -31,6 +31,12 @@ from pcn_dist.runs.report.numbers import COSINE, DISTANCE, NEGATIVE_NUDGE, is_la
 _SQUARE_HEIGHT = 5.4  # in inches
 _BAR_COLOUR = "#3b6ea5"
 
+# The legend's entry for each sign of the nudge, with the prefix of its keys. One colour is dark and the other light.
+_POSITIVE = "positive nudge"
+_NEGATIVE = "negative nudge"
+_SIGNS = {_POSITIVE: "", _NEGATIVE: NEGATIVE_NUDGE}
+_SIGN_COLOURS = {_POSITIVE: _BAR_COLOUR, _NEGATIVE: "#f0a030"}
+
 # The most that one figure shows of each.
 _MAX_NAMES = 30
 _MAX_CLASSES_WITH_COUNTS = 15
@@ -40,7 +46,7 @@ _MAX_TARGETS = 10
 # Losses, scores and time.
 
 
-def losses(rows: Sequence[Mapping[str, Any]]) -> Figure | None:
+def losses(rows: Sequence[Mapping[str, Any]], *, has_inference: bool) -> Figure | None:
     """Plot the loss of training batches, before inference (feed-forward) and after it (settled).
 
     A centred nudge pushes toward the label in one batch and away from it in another. The settled loss then lies on
@@ -53,7 +59,8 @@ def losses(rows: Sequence[Mapping[str, Any]]) -> Figure | None:
     batches = [row["batch"] for row in rows]
     axes = batch_axes("loss")
     axes.plot(batches, [row["train/loss"] for row in rows], linewidth=0.8, label="feed-forward")
-    axes.plot(batches, [row["train/settled_loss"] for row in rows], ".", markersize=2, label="settled, label fed")
+    if has_inference:
+        axes.plot(batches, [row["train/settled_loss"] for row in rows], ".", markersize=2, label="settled, label fed")
     return legend_above(axes)
 
 
@@ -91,39 +98,45 @@ def time_split(summary: Mapping[str, Any]) -> Figure | None:
 
 
 def inference_measure(rows: Sequence[Mapping[str, Any]], key: str, unit: str) -> Figure | None:
-    """Plot the residual, the cosine or the distance over the run. A centred nudge has a curve for each sign."""
+    """Plot the residual, the cosine or the distance over the run, with a curve for each sign of the nudge."""
     curves = {}
-    for label, curve_key in (("positive nudge", key), ("negative nudge", NEGATIVE_NUDGE + key)):
-        points = [(row["batch"], row[curve_key]) for row in rows if curve_key in row]
+    for label, prefix in _SIGNS.items():
+        points = [(row["batch"], row[prefix + key]) for row in rows if prefix + key in row]
         if points:
             curves[label] = np.array(points)
     if not curves:
         return None
     axes = batch_axes(unit)
     for label, curve in curves.items():
-        axes.plot(*curve.T, "o-", markersize=3, linewidth=1, label=label)
+        style = "s--" if label == _NEGATIVE else "o-"
+        axes.plot(*curve.T, style, color=_SIGN_COLOURS[label], markersize=3, linewidth=1, label=label)
     if key != COSINE:
         choose_y_scale(axes, np.concatenate(list(curves.values()))[:, 1])
         if axes.get_yscale() == "linear":
             axes.set_ylim(bottom=0)
-    if len(curves) == 1:
-        return figure_of(axes)
-    return legend_above(axes)
+    return legend_above(axes) if _NEGATIVE in curves else figure_of(axes)
 
 
 def distance_by_layer(summary: Mapping[str, Any]) -> Figure | None:
-    """Draw a bar for the distance of each prediction's update from backprop's. Of very many, only some are named."""
-    prefix = f"{DISTANCE}/"
-    distances = {key.removeprefix(prefix): value for key, value in summary.items() if key.startswith(prefix)}
-    if not distances:
+    """Draw each layer's distance from backprop, with a bar for each sign of the nudge. Of many, only some are named."""
+    distances_by_sign = {}
+    for label, sign_prefix in _SIGNS.items():
+        prefix = f"{sign_prefix}{DISTANCE}/"
+        distances = {key.removeprefix(prefix): value for key, value in summary.items() if key.startswith(prefix)}
+        if distances:
+            distances_by_sign[label] = distances
+    if not distances_by_sign:
         return None
-    names = list(distances)
+    names = list(next(iter(distances_by_sign.values())))
     named = evenly_spaced(len(names), _MAX_NAMES)
     axes = new_axes("relative distance from backprop's update", "", height=max(1.2 + 0.17 * len(named), 2.4))
-    axes.barh(range(len(names)), list(distances.values()), color=_BAR_COLOUR)
+    thickness = 0.8 / len(distances_by_sign)
+    for number, (label, distances) in enumerate(distances_by_sign.items()):
+        places = np.arange(len(names)) - 0.4 + (number + 0.5) * thickness
+        axes.barh(places, list(distances.values()), thickness, color=_SIGN_COLOURS[label], label=label)
     axes.set_yticks(named, [short_path(names[index]) for index in named], fontsize=8)
     axes.invert_yaxis()
-    return figure_of(axes)
+    return legend_above(axes) if _NEGATIVE in distances_by_sign else figure_of(axes)
 
 
 # Predictions on the test data.

@@ -3,8 +3,9 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
+import yaml
 from matplotlib.figure import Figure
 
 from pcn_dist.files import write_text
@@ -12,6 +13,7 @@ from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.logs import read_metrics, read_traces
 from pcn_dist.runs.report import energy_figures, figures, html
 from pcn_dist.runs.report.grid import grid_png
+from pcn_dist.runs.report.names import explain_layers
 from pcn_dist.runs.report.numbers import (
     COSINE,
     DISTANCE,
@@ -19,7 +21,9 @@ from pcn_dist.runs.report.numbers import (
     INFERENCE_MEASURES,
     NEGATIVE_NUDGE,
     RESIDUAL,
+    by_sign,
     is_label_fed,
+    is_measure,
     is_share,
 )
 from pcn_dist.runs.tensor_file import read_tensors
@@ -37,7 +41,7 @@ _CAPTIONS = {
     "distance_by_layer": "Distance from backprop's update in each layer, at the final weights",
     "energy_by_epoch": "Energy within a batch: each epoch's mean and one standard deviation",
     "energy_by_batch": "Energy within a batch: single batches, coloured by epoch",
-    "energy_by_layer": "Energy of each prediction",
+    "energy_by_layer": "Energy of each prediction: the cost of one layer's error",
     "predicted_against_true": "Predicted against true targets, on test data",
     "outcomes": "Each label on the test data",
     "confusion": "Confusion matrix of the test data, label-free",
@@ -72,47 +76,83 @@ _EXHIBIT_PLOTS = {
 }
 
 
+class _Method(NamedTuple):
+    """What a report must know of the run's config."""
+
+    kind: str = ""
+    nudging: str = "none"
+    has_inference: bool = True
+
+
 def write_report(folder: RunFolder, summary: Mapping[str, Any]) -> dict[str, bytes]:
     """Write the report of the run in `folder`, and return its pictures as PNGs by name.
 
     `summary` is empty for a run that is still training, or was killed.
     """
-    rows = _read_rows(folder)
+    config = folder.config.read_text(errors="replace")
+    method = _method_of(config)
+    rows = [by_sign(row, method.nudging) for row in _read_rows(folder)]
+    summary = by_sign(summary, method.nudging)
+    if not method.has_inference:
+        summary = {key: value for key, value in summary.items() if not is_measure(key)}
     with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
-        plots = _plot_metrics(rows, summary) | _plot_energies(folder, rows)
+        plots = _plot_metrics(rows, summary, has_inference=method.has_inference)
+        if method.has_inference:  # backprop's energy is only its loss
+            plots |= _plot_energies(folder, rows)
         pictures = {name: html.png(figure) for name, figure in plots.items() if figure is not None}
         exhibit_pictures, classes = _draw_exhibits(folder)
     pictures |= exhibit_pictures
 
     headline = {key: value for key, value in summary.items() if _is_headline(key)}
     job = {key: value for key, value in summary.items() if key not in headline}
-    captioned = "".join(html.figure(caption, pictures[name]) for name, caption in _CAPTIONS.items() if name in pictures)
-    config = escape(folder.config.read_text(errors="replace"))
+    captions = _captions(folder, method)
+    captioned = "".join(html.figure(caption, pictures[name]) for name, caption in captions.items() if name in pictures)
     sections = [
         _table(headline or {"status": "training, or killed"}),
         f"<main>{captioned}</main>",
         _class_list(classes, summary),
         f"<details><summary>Job</summary>{_table(job)}</details>",
-        f"<details><summary>Config</summary><pre>{config}</pre></details>",
+        f"<details><summary>Config</summary><pre>{escape(config)}</pre></details>",
     ]
     write_text(folder.report, html.page(folder.path.resolve().name, "\n".join(sections)))
     return pictures
+
+
+def _method_of(config_text: str) -> _Method:
+    try:
+        config = yaml.safe_load(config_text)
+        learning = config["learning"]
+        return _Method(config["model"]["kind"], learning["nudging"], has_inference=learning["rule"] != "backprop")
+    except (yaml.YAMLError, LookupError, TypeError):  # it was edited, and the metrics can still be drawn
+        return _Method()
+
+
+def _captions(folder: RunFolder, method: _Method) -> dict[str, str]:
+    """Return the caption of each picture. Those of the figures by layer say what the layers' names mean."""
+    if not method.has_inference:
+        return _CAPTIONS | {"losses": "The label's loss on training batches"}
+    stored = read_traces(folder.traces)
+    explanation = explain_layers(method.kind, stored[0].predictions if stored else ())
+    by_layer = ("distance_by_layer", "energy_by_layer")
+    return _CAPTIONS | {name: f"{_CAPTIONS[name]}. {explanation}".strip() for name in by_layer}
 
 
 def _read_rows(folder: RunFolder) -> list[dict[str, Any]]:
     """Return the rows of `metrics.jsonl`. A long run has many, so the entries that are not plotted are left out."""
     if not folder.metrics.exists():
         return []
-    unplotted = ("energy/", "time/", f"{COSINE}/", f"{DISTANCE}/")
+    unplotted = ("energy/", "time/", *(f"{sign}{key}/" for sign in ("", NEGATIVE_NUDGE) for key in (COSINE, DISTANCE)))
     rows = read_metrics(folder.metrics)
     return [{key: value for key, value in row.items() if not key.startswith(unplotted)} for row in rows]
 
 
-def _plot_metrics(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -> dict[str, Figure | None]:
+def _plot_metrics(
+    rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any], *, has_inference: bool
+) -> dict[str, Figure | None]:
     """Return the figures of the losses, scores, inference and time, by their names in `_CAPTIONS`."""
     evaluations = [row for row in rows if "test/count" in row or "validation/count" in row]
     return {
-        "losses": figures.losses(rows),
+        "losses": figures.losses(rows, has_inference=has_inference),
         "loss": figures.score_curves(evaluations, lambda key: key.endswith("/loss"), "loss"),
         "accuracy": figures.score_curves(evaluations, is_share, "share correct"),
         "error": figures.score_curves(evaluations, lambda key: key.endswith("mse"), "mean squared error"),
