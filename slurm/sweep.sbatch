@@ -5,7 +5,7 @@
 #   sbatch --array=0-2 slurm/sweep.sbatch --sets FILE CONFIG [key=value ...]   task N takes set N of FILE, from 0
 #
 # FILE has one set of overrides on each line, quoted as in a shell. Blank lines and # comments do not count.
-# Task N lives in the folder N inside run.dir.
+# `pcn-dist sweep ... --sets FILE` writes one for a grid. Task N lives in the folder N inside run.dir.
 #
 #SBATCH --job-name=pcn-dist-sweep
 #SBATCH --signal=B:USR1@120
@@ -30,7 +30,9 @@ fi
 (($#)) || fail "give a config: sbatch --array=0-4 slurm/sweep.sbatch CONFIG [key=value ...]"
 
 # The array's id, not the task's, names the folder that the tasks share.
-sweep_dir=$(SLURM_JOB_ID=$SLURM_ARRAY_JOB_ID "$python" -m pcn_dist train --print-run-dir "$@") || exit
+# The config may be complete only with the set, but a set does not choose that folder.
+mapfile -t settings < <(printf '%s\n' "${own[@]}" | grep -vE '^(--)?run\.dir=')
+sweep_dir=$(SLURM_JOB_ID=$SLURM_ARRAY_JOB_ID "$python" -m pcn_dist train --print-run-dir "$@" "${settings[@]}") || exit
 export WANDB_RUN_GROUP=${WANDB_RUN_GROUP:-$(basename "$sweep_dir")}
 # sbatch runs a copy of this script, so its neighbour is found through the package.
 exec bash "$shipped/slurm/train.sbatch" "$@" "${own[@]}" "run.dir=$sweep_dir/$task"

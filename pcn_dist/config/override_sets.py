@@ -1,4 +1,4 @@
-"""Reads a sweep's file, in which each line is one set of `key=value` overrides.
+"""Reads and writes a sweep's file, in which each line is one set of `key=value` overrides.
 
 `sweep.sbatch` runs `python -m pcn_dist.config.override_sets FILE NUMBER`, which prints one task's overrides, one to
 a line.
@@ -7,10 +7,12 @@ a line.
 import re
 import shlex
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from pcn_dist.config.text_files import read_text, with_plain_spaces
 from pcn_dist.errors import InputError
+from pcn_dist.files import write_text
 
 _MAX_BYTES = 16 * 2**20
 _DOS_END_OF_FILE = "\x1a"
@@ -34,6 +36,18 @@ def read_set(path: Path, number: int) -> list[str]:
         if not _OVERRIDE_START.match(word):
             raise InputError(f"{path}, line {line_number}: {word!r} is not key=value. Quote a value that has spaces.")
     return words
+
+
+def write_sets(path: Path, sets: Sequence[Sequence[str]]) -> None:
+    """Write a line for each set. A file that holds other lines is refused, since an array may be reading it."""
+    lines = [shlex.join(overrides) for overrides in sets]
+    for line in lines:
+        if _LINE_END.search(line):
+            raise InputError(f"A set must fit on one line, and {line!r} has a line break.")
+    text = "".join(f"{line}\n" for line in lines)
+    if path.exists() and read_text(path, _MAX_BYTES, "a file of override sets") != text:
+        raise InputError(f"{path} exists, and holds something else. Remove it, or choose another file.")
+    write_text(path, text)
 
 
 def _lines_with_sets(path: Path) -> list[tuple[int, str]]:

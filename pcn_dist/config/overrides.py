@@ -15,15 +15,21 @@ def apply_overrides(config: dict[str, Any], overrides: Sequence[str]) -> None:
     A whole section, as in `train={epochs: 7}`, is merged into the one that is there. Any other value replaces the old.
     """
     for override in overrides:
-        key, equals, text = override.removeprefix("--").partition("=")
-        if not equals or not key:
-            raise InputError(f"Cannot read the argument {override!r}. Write key=value, as in train.epochs=3.")
-        *sections, name = key.strip().split(".")
+        key, text = split_override(override)
+        *sections, name = key.split(".")
         parent = _enter_sections(config, sections, key)
-        value = _parse_value(text.strip(), key)
+        value = _parse_value(text, key)
         if not sections and isinstance(value, dict) and isinstance(parent.get(name), dict):
             value = parent[name] | value
         parent[name] = value
+
+
+def split_override(override: str) -> tuple[str, str]:
+    """Return an override's key, and its value as text."""
+    key, equals, text = override.removeprefix("--").partition("=")
+    if not equals or not key:
+        raise InputError(f"Cannot read the argument {override!r}. Write key=value, as in train.epochs=3.")
+    return key.strip(), text.strip()
 
 
 def _enter_sections(config: dict[str, Any], sections: Sequence[str], key: str) -> dict[str, Any]:
