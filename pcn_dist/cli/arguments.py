@@ -9,7 +9,7 @@ from typing import NoReturn, TypeAlias
 
 from pcn_dist.templates import recipes
 
-_COMMANDS_WITH_OVERRIDES = ("train", "resume", "doctor", "cache", "evaluate", "predict", "audit", "generate")
+_COMMANDS_WITH_OVERRIDES = ("train", "resume", "sweep", "doctor", "cache", "evaluate", "predict", "audit", "generate")
 _INPUT_HELP = "an image, a folder of images, an .npy, .npz or .h5, a table, or a text"
 
 _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
@@ -38,8 +38,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_train(commands)
     _add_resume(commands)
-    _add_doctor(commands)
+    _add_sweep(commands)
     _add_compare(commands)
+    _add_doctor(commands)
     _add_evaluate(commands)
     _add_predict(commands)
     _add_audit(commands)
@@ -55,7 +56,7 @@ def _add_train(commands: _Commands) -> None:
     parser = _new_command(
         commands, "train", "train a network, or resume its run", example="digits train.epochs=5 run.dir=runs/first"
     )
-    parser.add_argument("config", metavar="CONFIG", help=f"a YAML file, or a recipe: {', '.join(recipes())}")
+    _takes_config(parser)
     _takes_print_run_dir(parser)
 
 
@@ -75,14 +76,35 @@ def _add_doctor(commands: _Commands) -> None:
     parser.add_argument("--no-compile", action="store_true", help="leave out the slowest check")
 
 
+def _add_sweep(commands: _Commands) -> None:
+    parser = _new_command(
+        commands,
+        "sweep",
+        "train every combination of values that are listed with commas; run again, it does only what is left",
+        example="digits learning.rate=0.003,0.01 run.seed=0,1,2 run.dir=runs/rates --baseline",
+    )
+    _takes_config(parser)
+    parser.add_argument("--baseline", action="store_true", help="add backprop, for each setting that matters to it")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=_positive, metavar="N", help="runs at a time (one for each GPU, or else 1)")
+    where.add_argument("--sets", metavar="FILE", help="train nothing, and write the lines for slurm/sweep.sbatch")
+
+
 def _add_compare(commands: _Commands) -> None:
     parser = _new_command(
-        commands, "compare", "show the settings that differ between runs, and their scores", example="runs/sweep"
+        commands,
+        "compare",
+        "show runs' scores over seeds, beside backprop's",
+        example="runs/rates --latex table.tex --figures figures",
     )
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a run, or a folder of runs")
     parser.add_argument(
-        "-o", "--output", default="comparison.html", metavar="FILE", help="the page of curves (comparison.html)"
+        "-o", "--output", default="comparison.html", metavar="FILE", help="the page of figures (comparison.html)"
     )
+    parser.add_argument("--csv", metavar="FILE", help="write the table as CSV, unrounded")
+    parser.add_argument("--latex", metavar="FILE", help="write the table as a LaTeX tabular")
+    parser.add_argument("--figures", metavar="FOLDER", help="write each figure as a PDF and a PNG")
+    parser.add_argument("--against", metavar="KEY", help="the key to plot the score over (each that is a number)")
 
 
 def _add_evaluate(commands: _Commands) -> None:
@@ -188,7 +210,7 @@ def _add_init(commands: _Commands) -> None:
     parser = _new_command(
         commands, "init", "copy the recipes, launch configs and Slurm scripts into a folder", example="."
     )
-    parser.add_argument("folder", metavar="DIR", help="where to put configs/, launch/ and slurm/")
+    parser.add_argument("folder", metavar="DIR", help="where to put configs/, launch/, slurm/ and digit.png")
 
 
 # What the commands share.
@@ -207,6 +229,10 @@ def _new_command(commands: _Commands, name: str, summary: str, *, example: str) 
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+
+
+def _takes_config(parser: _Parser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help=f"a YAML file, or a recipe: {', '.join(recipes())}")
 
 
 def _takes_run(parser: _Parser) -> None:

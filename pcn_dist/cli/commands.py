@@ -44,17 +44,36 @@ def doctor(arguments: Namespace) -> int:
     return 0 if all_passed else 1
 
 
+def sweep(arguments: Namespace) -> int:
+    """Train the runs of a grid, or write them down for Slurm, and return the exit status."""
+    from pcn_dist.cli.sweep.jobs import run_sweep
+    from pcn_dist.cli.sweep.plan import Plan
+
+    plan = Plan(arguments.config, arguments.overrides, with_baseline=arguments.baseline)
+    if arguments.sets:
+        command = plan.write_sets(Path(arguments.sets).expanduser())
+        log.info(f"Wrote {len(plan.trials)} sets to {arguments.sets}. Submit them with your usual flags:")
+        print(command)
+        return 0
+    has_gone_well = run_sweep(plan, arguments.jobs)
+    return 0 if has_gone_well else 1
+
+
 def compare(arguments: Namespace) -> None:
-    """Print a table of several runs, and write a page with their curves."""
-    from pcn_dist.cli.comparing import compare_runs
+    """Print a table of several runs, and write a page of figures and any other files that are asked for."""
+    from pcn_dist.cli.comparing import compare_runs, write_files
+    from pcn_dist.runs.report.comparison_tables import as_markdown, notes
 
     output = Path(arguments.output)
     if output.suffix.lower() not in (".html", ".htm") or not output.parent.is_dir():
         raise InputError(f"The output {output} must be an .html in a folder that exists.")
     comparison = compare_runs(arguments.runs)
-    print(comparison.as_text(), flush=True)
-    comparison.write_page(output)
-    log.info(f"The curves are in {output}.")
+    print(as_markdown(comparison), flush=True)
+    log.info("\n".join(notes(comparison)))
+    given = {"csv": arguments.csv, "latex": arguments.latex, "figures": arguments.figures}
+    paths = {name: Path(path).expanduser() for name, path in given.items() if path}
+    write_files(comparison, output, arguments.against, **paths)
+    log.info(f"Wrote {', '.join(map(str, [output, *paths.values()]))}")
 
 
 def cache(arguments: Namespace) -> None:
@@ -129,7 +148,7 @@ def init(arguments: Namespace) -> None:
     copied, kept = copy_templates(Path(arguments.folder))
     for path in kept:
         log.warning(f"Kept {path}, which differs from the shipped file.")
-    log.info(f"Copied {len(copied)} files into {arguments.folder}.")
+    log.info(f"Copied {len(copied)} files into {Path(arguments.folder).resolve()}")
 
 
 def _run_job(arguments: Namespace, *, is_resume: bool) -> None:

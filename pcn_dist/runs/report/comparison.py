@@ -1,150 +1,112 @@
-"""Shows several runs as one table, and as a page with their curves laid over each other."""
+"""What `pcn-dist compare` knows of some runs: which belong together, and their results over seeds.
 
-import math
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from html import escape
-from pathlib import Path
+A *row* is the runs that have the same settings, apart from their seeds. Its *baseline* is the row under backprop that
+has the same value of each setting that matters to backprop.
+"""
 
-import numpy as np
-from matplotlib import colormaps
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from pcn_dist.files import write_text
 from pcn_dist.runs.folder import RunFolder
-from pcn_dist.runs.logs import read_metrics
-from pcn_dist.runs.report import html
-from pcn_dist.runs.report.axes import HEIGHT, batch_axes, choose_y_scale, figure_of, short_path, without_math
-from pcn_dist.runs.report.numbers import COSINE, ENERGY_OVER_BETA, INFERENCE_MEASURES, is_label_fed, is_score, is_share
+from pcn_dist.runs.report.numbers import main_score
 
-_ENERGIES = ("train/energy_before_inference", "train/energy")
-_TRAINING_METRICS = ("train/loss", *_ENERGIES, ENERGY_OVER_BETA)
-_MAX_POINTS = 100
-_LEGEND_LINE_INCHES = 0.17
-_MAX_LEGEND_LETTERS = 80  # a longer line would be wider than the figure
-_LINE_STYLES = ("-", "--", ":", "-.")  # for the groups that must share a colour
 
-Curves = dict[str, np.ndarray]  # by a metric's key, the [points, 2] of batch and value
+class Spread(NamedTuple):
+    """A result over seeds."""
+
+    mean: float
+    std: float | None  # the sample's, with n - 1; None for a single seed
+    seeds: int
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """Groups of runs side by side. The runs of one group have the same settings, apart from their seeds.
+class Run:
+    """One seed of a row.
 
     Attributes:
-        header: The title of each column of the table: the settings that differ, `seeds`, and the scores.
-        rows: The cells of each group.
-        groups: The runs of each group, by the settings that set it apart.
+        status: `finished`, `diverged`, `stopped`, or `unfinished` if it is still training or was killed.
+        results: The numbers in its summary, as `by_sign` names them. Empty unless it has finished.
     """
 
-    header: list[str]
-    rows: list[list[str]]
-    groups: Mapping[str, Sequence[RunFolder]]
-
-    def as_text(self) -> str:
-        """Return the table in Markdown, padded so that it also lines up as plain text."""
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
-        rule = ["-" * width for width in widths]
-        lines = []
-        for cells in (self.header, rule, *self.rows):
-            padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=True)]
-            lines.append(f"| {' | '.join(padded)} |")
-        return "\n".join(lines)
-
-    def write_page(self, path: Path) -> None:
-        """Write a page with the table, and a figure for each metric. The legends refer to the table's row numbers."""
-        # The scores come before the settings, which may be too many for the screen.
-        seeds_column = self.header.index("seeds")
-        table = _html_row(["row", *self.header[seeds_column:], *self.header[:seeds_column]], tag="th")
-        for number, cells in enumerate(self.rows, start=1):
-            table += _html_row([str(number), *cells[seeds_column:], *cells[:seeds_column]], tag="td")
-        pictures = "".join(html.figure(caption, html.png(figure)) for caption, figure in self._captioned_figures())
-        body = f'<div class="grid"><table>{table}</table></div>\n<main>{pictures}</main>'
-        write_text(path, html.page("Comparison", body))
-
-    def _captioned_figures(self) -> Iterator[tuple[str, Figure]]:
-        curves_by_group = {}
-        for label, runs in zip(self._legend_entries(), self.groups.values(), strict=True):
-            curves_by_group[label] = [_read_curves(run) for run in runs]
-        every_run = [curves for group in curves_by_group.values() for curves in group]
-        for key in sorted(dict.fromkeys(key for curves in every_run for key in curves), key=_place_on_page):
-            caption = f"{key}, not an accuracy" if is_label_fed(key) else key
-            yield caption, _plot_metric(key, curves_by_group)
-
-    def _legend_entries(self) -> list[str]:
-        """Return each group's row number with its settings or, if any are too long for a legend, its first folder."""
-        if max(map(len, self.groups)) <= _MAX_LEGEND_LETTERS:
-            names = [without_math(settings) for settings in self.groups]
-        else:
-            names = [short_path(str(runs[0].path)) for runs in self.groups.values()]
-        return [f"{number}: {name}" for number, name in enumerate(names, start=1)]
+    folder: RunFolder
+    seed: int
+    status: str
+    results: dict[str, float]
 
 
-def _html_row(cells: Sequence[str], tag: str) -> str:
-    texts = [escape(cell) for cell in cells]
-    if tag == "th":  # a key may wrap between its words, so that more columns fit on the screen
-        texts = [re.sub(r"[._/]", r"\g<0><wbr>", text) for text in texts]
-    return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+@dataclass(eq=False, kw_only=True)
+class Row:
+    """The runs that differ only in their seeds.
+
+    Attributes:
+        settings: The value of each of the comparison's keys, or None where it has no effect on these runs.
+        kind: Their `model.kind`.
+        is_backprop: Whether they learn by backprop, and so have no inference.
+        nudging: Their `learning.nudging`.
+        nudges_loss: Whether their energy holds the loss times β.
+        is_layer_local: Whether each layer reads only its neighbours during inference.
+        holds_gates: Their `inference.hold_gates`.
+        runs: In the order of their seeds, each of which occurs once.
+        baseline: The row to measure this one against, if the comparison has it.
+        is_chosen: Whether it has the best validation score of all rows under its rule.
+    """
+
+    settings: dict[str, str | None]
+    kind: str
+    is_backprop: bool
+    nudging: str
+    nudges_loss: bool
+    is_layer_local: bool
+    holds_gates: bool
+    runs: list[Run]
+    baseline: "Row | None" = None
+    is_chosen: bool = False
+
+    def count(self, *statuses: str) -> int:
+        """Return how many of the runs have one of these statuses."""
+        return sum(run.status in statuses for run in self.runs)
+
+    def by_seed(self, key: str) -> dict[int, float]:
+        """Return one result of each run that has it."""
+        return {run.seed: run.results[key] for run in self.runs if key in run.results}
+
+    def spread(self, key: str) -> Spread | None:
+        """Return a result over the runs that have it, or None if none does."""
+        return _spread_of(list(self.by_seed(key).values()))
+
+    def difference(self, key: str, other: "Row | None") -> Spread | None:
+        """Return a result less the other row's, seed by seed, or None if they have no finished seed in common."""
+        if other is None:
+            return None
+        own = self.by_seed(key)
+        others = other.by_seed(key)
+        return _spread_of([own[seed] - others[seed] for seed in own if seed in others])
 
 
-def _place_on_page(key: str) -> int:
-    """Return a sort key that puts the training loss first, then the scores, what inference did, and the energies."""
-    if key == "train/loss":
-        return 0
-    if is_score(key):
-        return 1
-    return 2 if key in INFERENCE_MEASURES else 3
+@dataclass
+class Comparison:
+    """Rows side by side. `keys` are the settings that differ between them."""
+
+    keys: list[str]
+    rows: list[Row]
+    result_keys: list[str] = field(init=False)  # of any run
+
+    def __post_init__(self) -> None:
+        self.result_keys = list(dict.fromkeys(key for row in self.rows for run in row.runs for key in run.results))
+
+    def main_scores(self) -> list[str]:
+        """Return the key of the main score on validation data and on test data, as far as the runs have them."""
+        key = main_score(self.result_keys)
+        if key is None:
+            return []
+        name = key.partition("/")[2]
+        return [key for key in (f"validation/{name}", f"test/{name}") if key in self.result_keys]
 
 
-def _plot_metric(key: str, curves_by_group: Mapping[str, Sequence[Curves]]) -> Figure:
-    """Plot one metric of every run that has it, with a colour for each group."""
-    axes = batch_axes(key, height=HEIGHT + _LEGEND_LINE_INCHES * len(curves_by_group))
-    palette = colormaps["tab10"]
-    marker = "" if key in _TRAINING_METRICS else "o"
-    plotted = []
-    for group_number, (label, group) in enumerate(curves_by_group.items()):
-        style_number, colour_number = divmod(group_number, palette.N)
-        style = marker + _LINE_STYLES[style_number % len(_LINE_STYLES)]
-        colour = palette(colour_number)
-        legend_entry: str | None = label
-        for curves in group:
-            if key not in curves:
-                continue
-            batches, values = curves[key].T
-            axes.plot(batches, values, style, label=legend_entry, color=colour, linewidth=1, markersize=3, alpha=0.8)
-            legend_entry = None  # a group has one entry, however many seeds it has
-            plotted.append(values)
-    if is_share(key):
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    elif not is_score(key) and key != COSINE:
-        choose_y_scale(axes, np.concatenate(plotted))
-    figure = figure_of(axes)
-    figure.legend(loc="outside lower left", fontsize=7, frameon=False)
-    return figure
-
-
-def _read_curves(folder: RunFolder) -> Curves:
-    """Return the curves of a run's loss, energy and scores, and of what its inference did."""
-    if not folder.metrics.exists():
-        return {}
-    points_by_key: dict[str, list[tuple[int, float]]] = {}
-    for row in read_metrics(folder.metrics):
-        for key, value in row.items():
-            if key in _TRAINING_METRICS or key in INFERENCE_MEASURES or (is_score(key) and not key.endswith("top3")):
-                points_by_key.setdefault(key, []).append((row["batch"], value))
-    # Under `learning.nudging: centred` the energy may flip its sign at every batch. Its curve would show nothing else.
-    first_energies = [energy for _, energy in points_by_key.get(_ENERGIES[0], [])[:2]]
-    if math.prod(first_energies) < 0:
-        for key in _ENERGIES:
-            del points_by_key[key]
-    return {key: _averaged(np.array(points)) for key, points in points_by_key.items()}
-
-
-def _averaged(points: np.ndarray) -> np.ndarray:
-    """Shorten a long curve, by replacing each stretch of neighbouring points with its mean."""
-    if len(points) <= _MAX_POINTS:
-        return points
-    length = 2 * math.ceil(len(points) / (2 * _MAX_POINTS))  # even, so that both signs of a centred nudge count alike
-    return np.array([points[first : first + length].mean(axis=0) for first in range(0, len(points), length)])
+def _spread_of(values: Sequence[float]) -> Spread | None:
+    if not values:
+        return None
+    std = statistics.stdev(values) if len(values) > 1 else None
+    return Spread(statistics.fmean(values), std, len(values))
