@@ -6,9 +6,9 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
-import yaml
 
 import pcn_dist
+from pcn_dist.runs.tensor_file import write_tensors
 from pcn_dist.templates import recipes
 from pcn_dist.training.experiment.config_files import config_for_training, read_config
 from tests.support.processes import train_on
@@ -67,9 +67,9 @@ def test_every_recipe_gives_a_run_of_an_earlier_release_all_of_its_settings(rele
         for key, value in pins.items():
             section, _, setting = key.partition(".")
             stored.setdefault(section, {})[setting] = value
-        Path("runs", name).mkdir(parents=True)
-        Path("runs", name, "config.yaml").write_text(yaml.safe_dump(stored))
-        Path("runs", name, "model.safetensors").touch()
+        checkpoints = Path("runs", name, "checkpoints")
+        checkpoints.mkdir(parents=True)
+        write_tensors(checkpoints / "batch-000000001.safetensors", {}, {"config": stored})
         assert_as_pinned(config_for_training(name, ["data.source=digits"]), pins)
 
 
@@ -99,6 +99,14 @@ def test_such_a_run_goes_on_from_python_and_on_two_ranks():
     pcn_dist.train(recipes()[recipe], [*overrides, f"run.dir={run}", "train.max_batches=3"])
     assert train_on(2, run, *overrides, "train.max_batches=5", config=recipe).count(NOTICE) == 1
     assert_as_released(weights(run), "a60c129", recipe)
+
+
+def test_the_checkpoint_decides_though_other_files_are_damaged():
+    run = copy_run("a60c129", "cifar10-vgg5")
+    (run / "config.yaml").write_text("inference: [")
+    (run / "checkpoints/batch-000000003.safetensors").write_text("cut short")
+    assert NOTICE in succeed(*same_command("a60c129", "cifar10-vgg5")).err
+    assert_as_released(weights(run), "a60c129", "cifar10-vgg5")
 
 
 def test_a_new_run_gets_todays_recipe_and_keeps_it():

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from pcn_dist.config.yaml_text import read_yaml
 from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
+from pcn_dist.runs.tensor_file import read_record
 from pcn_dist.templates import recipes
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.resuming import changes_to_result
@@ -68,13 +68,11 @@ def config_of_earlier_run(path: Path, raw: Raw, complete: Callable[[Raw], Config
         return None
     assert earlier.run.dir is not None
     folder = RunFolder(earlier.run.dir)
-    if not (folder.is_run() and folder.has_weights()):
+    stored = _settings_so_far(folder)
+    if stored is None:
         return None
 
     # The nearer of the two counts, so that an override which the run cannot take is later refused on its own.
-    stored = read_yaml(folder.config)
-    if not isinstance(stored, dict):
-        return None
     try:
         todays = complete(copy.deepcopy(raw))
     except InputError:  # an override suits only the earlier recipe
@@ -86,6 +84,15 @@ def config_of_earlier_run(path: Path, raw: Raw, complete: Callable[[Raw], Config
         f"began with, which are in {folder.config}. To train by today's recipe, choose another run.dir."
     )
     return earlier
+
+
+def _settings_so_far(folder: RunFolder) -> Raw | None:
+    """Return the settings in a run's newest checkpoint that can be read, or None if it has none."""
+    for path in reversed(folder.checkpoints.numbers().values()):
+        record = read_record(path)
+        if record is not None:
+            return record["config"]
+    return None
 
 
 def _with_keys(raw: Raw, keys: Raw) -> Raw:
