@@ -70,7 +70,8 @@ _GONE_MODULES = (
 def picklable(definition: Definition) -> Definition:
     """Make pickles name a class or a function by its key in `_HOMES`, and bring a class's old states up to date."""
     home = f"{definition.__module__.removeprefix('pcn_dist.')}:{definition.__name__}"
-    name = next(key for key in _HOMES if _HOMES[key] == home)
+    name = next((key for key in _HOMES if _HOMES[key] == home), None)
+    assert name is not None, f"{home} needs a line in _HOMES, in pcn_dist/pickling.py."
     if not isinstance(definition, type):
         definition.__module__ = __name__
         definition.__qualname__ = name

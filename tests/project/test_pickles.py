@@ -25,7 +25,7 @@ EXPLICIT = ["dense", "conv", "mupc", "hybrid", "temporal", "paper", "own", "sequ
 HOOKED = ["gpt", "resnet", "mlp"]
 NETWORKS = {"6ee2c84": EXPLICIT, "a60c129": EXPLICIT + HOOKED, "f98b272": EXPLICIT + HOOKED}
 
-# Each fork has imported torch alone, as a user's new process has. It sends back what it loaded by training it.
+# Each fork has imported torch alone, as a user's new process has. It trains what it loaded, and saves the weights.
 FIRST_LOAD = """
 import os, sys, torch
 releases, output, *names = sys.argv[1:]
