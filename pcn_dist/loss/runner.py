@@ -13,7 +13,7 @@ from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.recurrent import recurrent_layers
 from pcn_dist.inference.snapshot import ModelSnapshot
 from pcn_dist.loss import reentrant
-from pcn_dist.loss.first_block import FirstBlock
+from pcn_dist.loss.stem import FirstBlock
 from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, OnCall, Rule
 from pcn_dist.loss.graph import Wiring, read_wiring
 
