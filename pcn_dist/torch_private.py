@@ -166,9 +166,14 @@ def is_in_checkpoint() -> bool:
     return top_hooks is None or top_hooks(False) is not None
 
 
-def sequence_number(node: Any) -> int | None:
-    """Return a number that orders the nodes of autograd's graph as they were made. None if torch cannot tell."""
-    return node._sequence_nr() if hasattr(node, "_sequence_nr") else None
+def sequence_number(node: Any) -> int:
+    """Return a number that orders the nodes of autograd's graph as they were made."""
+    return node._sequence_nr()
+
+
+def next_sequence_number() -> int:
+    """Return the `sequence_number` of the next node that this thread will make."""
+    return _require("torch.autograd", "_get_sequence_nr", "skipping the layers below the first latent")()
 
 
 def has_intact_saved_tensors(node: Any) -> bool:

@@ -5,5 +5,5 @@ latent's *prediction*, and the difference between the two is its *error*. *Infer
 *energy*, the squared errors plus β times the user's loss, has settled. Each weight then learns from the error of the
 next latent alone.
 
-Read `criterion.py` first, and then `inversion.py`. They rest on `runner.py` and `forward_pass.py`.
+Read `settle.py` first, and then `inversion.py` and `criterion.py`. They rest on `runner.py` and `forward_pass.py`.
 """

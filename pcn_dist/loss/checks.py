@@ -62,12 +62,12 @@ def as_one_row(loss: Any) -> Tensor:
 
 
 def check_closure(runner: ForwardRunner, model: nn.Module) -> None:
-    """Make two more passes, to see whether the closure is repeatable, and whether its first block can be skipped.
+    """Make two more passes, to see whether the closure is repeatable, and whether its stem can be skipped.
 
     It waits for the device, and leaves the runner after a feed-forward pass.
     """
     first = {**runner.copy_predictions(), "The loss": runner.losses}
-    runner.skippable = _try_skipping(runner)
+    runner.try_stem()
     with _warning_of_outside_state(model):
         _check_repeatable(runner, first)
 
@@ -88,21 +88,6 @@ def _check_repeatable(runner: ForwardRunner, first: Mapping[str, Tensor]) -> Non
         if name not in first or name not in second or _differ(first[name], second[name], tolerance):
             subject = name if name == "The loss" else f"The output of {name}"
             raise InputError(f"The closure is not repeatable. {subject} changed on its second call. {_HOW_TO_REPEAT}")
-
-
-def _try_skipping(runner: ForwardRunner) -> list[nn.Module]:
-    """Return the first block in a list, if skipping it changes no bit of the loss and spoils nothing in its graph."""
-    try:
-        runner.forward({})  # even with no block to skip, since all ranks must make the same passes
-    except torch.OutOfMemoryError:
-        raise
-    except Exception:  # if the closure is to blame, the next pass will say so
-        return []
-    block = runner.first_block
-    if block is None or not (torch.equal(runner.losses, runner.first_losses) and block.has_intact_graph()):
-        return []
-    assert block.module is not None
-    return [block.module]
 
 
 @contextlib.contextmanager

@@ -1,22 +1,20 @@
 """`PredictiveCodingLoss`, which turns any loss of any model into one whose gradient is predictive coding's."""
 
 import contextlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError, warn_caller
+from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.loss import checks, choice, options
-from pcn_dist.loss.descent import Descent
 from pcn_dist.loss.energy import Nudge
 from pcn_dist.loss.forward_pass import LatentSites
-from pcn_dist.loss.inversion import Inversion
-from pcn_dist.loss.local_gradient import LearningPass
-from pcn_dist.loss.method import Method
-from pcn_dist.loss.metrics import CallMetrics
 from pcn_dist.loss.runner import ForwardRunner, without_autocast
+from pcn_dist.loss.settle import Observer, Point, settle
+from pcn_dist.loss.stem import stem_candidates
 
 # What inference multiplies a loss of up to 1 by in fp16, until a backward pass has shown the caller's own factor.
 _FIRST_FP16_SCALE = 256.0
@@ -81,10 +79,10 @@ class PredictiveCodingLoss:
         self._config = options.inference_config(method, steps, relative, solver)
         self._nudging, self._max_beta, self._reach = options.checked_nudging(nudging, beta, reach)
         names = choice.default_blocks(self._model) if at is None else choice.named_by(self._model, at)
-        self._sites = LatentSites({name: self._model.get_submodule(name) for name in names})
+        blocks = {name: self._model.get_submodule(name) for name in names}
+        self._sites = LatentSites(blocks, stem=stem_candidates(self._model, set(blocks.values())))
         self._calls = 0
         self._is_checked = False
-        self._skippable: Collection[nn.Module] = list(self._sites.modules.values())  # until the first call has tried
         self._fp16_scale: Tensor | None = None
         self._open_hooks = contextlib.ExitStack()
 
@@ -112,30 +110,31 @@ class PredictiveCodingLoss:
 
     def _settle(self, closure: Callable[[], Tensor]) -> Tensor:
         """Run inference, and return the loss whose backward pass learns."""
+        is_negative = self._nudging == "negative" or (self._nudging == "centred" and self._calls % 2 == 1)
+        nudge = Nudge(-self._max_beta if is_negative else self._max_beta, self._reach)
+        observer = _CallObserver(self._config, self._fp16_scale, is_first_call=not self._is_checked)
         if not self._is_checked:
             checks.check_initialised(self._model)
-        runner = ForwardRunner(
-            self._model, self._sites, lambda: checks.as_one_row(closure()), skippable=self._skippable
-        )
-        with self._precision(), runner:
-            # Every latent starts at its prediction, so this is the model's plain forward pass.
-            runner.feed_forward()
-            self._prepare(runner)
-
-            # Each step is a backward pass that skips the weights, and a forward pass with the latents moved.
-            method = self._begin_inference(runner)
-            for _ in range(method.moves):
-                method.step()
-            method.finish()
-            if not self._is_checked:
-                checks.warn_of_rounded_loss(method)
-                self._is_checked = True
-
-            # The weights learn in the caller's backward pass through the last of those passes.
-            settled_loss = runner.take_graph().sum()
-            learning = self._learning_pass(method)
+        with self._precision():
+            point = settle(
+                self._model,
+                self._sites,
+                lambda: checks.as_one_row(closure()),
+                self._config,
+                nudge,
+                observer,
+                noise_keys=self._noise_keys(),
+            )
+        self._sites = point.runner.sites
+        self._fp16_scale = observer.fp16_scale
+        self._is_checked = True
         self._calls += 1
-        return learning.loss(settled_loss, value=runner.first_losses.sum().to(runner.loss_dtype))
+
+        # The weights learn in the caller's backward pass through the last pass of inference.
+        metrics = point.metrics()
+        metrics.on_end = self._follow_loss_scaler
+        self.metrics = metrics.values
+        return point.loss(metrics, self._open_hooks)
 
     def _precision(self) -> contextlib.AbstractContextManager[None]:
         """Return the context that the passes run in."""
@@ -148,47 +147,16 @@ class PredictiveCodingLoss:
             )
         return without_autocast()
 
-    def _prepare(self, runner: ForwardRunner) -> None:
-        """Check the closure on the first call, and keep the gradients of inference within fp16's range."""
-        if not self._is_checked:
-            checks.check_closure(runner, self._model)
-            self._skippable = runner.skippable
-            checks.warn_of_weak_descent(runner, self._config)
-            checks.warn_of_sensitive_solver(runner, self._config)
-        if torch.float16 in runner.last_pass.low_dtypes:
-            if self._fp16_scale is None:
-                # The gradient of a squared error grows as the root of the loss.
-                self._fp16_scale = _FIRST_FP16_SCALE * runner.losses.sum().abs().nan_to_num(1, 1).clamp_min(1).rsqrt()
-            runner.gradient_scale = self._fp16_scale = self._fp16_scale.to(runner.losses)
+    def _noise_keys(self) -> Tensor | None:
+        if not self._config.is_random:
+            return None
+        device = next(self._model.parameters(), torch.empty(0)).device
+        return torch.full((1,), (torch.initial_seed() + self._calls) % 2**32, device=device)
 
-    def _begin_inference(self, runner: ForwardRunner) -> Method:
-        """Return the method of inference, with this call's sign of β."""
-        is_negative = self._nudging == "negative" or (self._nudging == "centred" and self._calls % 2 == 1)
-        nudge = Nudge(-self._max_beta if is_negative else self._max_beta, self._reach)
-        if self._config.method == "inversion":
-            return Inversion(runner, self._config, nudge, tracks_gradient=True)
-        noise_keys = None
-        if self._config.is_random:
-            noise_keys = torch.full((1,), (torch.initial_seed() + self._calls) % 2**32, device=runner.losses.device)
-        return Descent(runner, self._config, nudge, tracks_gradient=True, noise_keys=noise_keys)
-
-    def _learning_pass(self, method: Method) -> LearningPass:
-        """Return the backward pass that learns, which also completes `metrics`."""
-        metrics = CallMetrics(method)
-        self.metrics = metrics.values
-        learning_rule = method.learning_rule()
-
-        def rule(latent: str, feedback: Tensor) -> Tensor:
-            metrics.note_feedback(latent, feedback)
-            return learning_rule(latent, feedback)
-
-        def on_end(scale: Tensor) -> None:
-            metrics.end_backward()
-            if self._fp16_scale is not None:
-                # A loss scaler keeps this factor as high as the same backward pass bears, and may just have overshot.
-                self._fp16_scale = torch.where(scale == 0, self._fp16_scale, scale.abs() / 2)
-
-        return LearningPass(method.runner.last_pass, rule, on_end, self._open_hooks)
+    def _follow_loss_scaler(self, scale: Tensor) -> None:
+        """Take fp16's scale from the caller's, which is as high as the backward pass bears, and may have overshot."""
+        if self._fp16_scale is not None:
+            self._fp16_scale = torch.where(scale == 0, self._fp16_scale, scale.abs() / 2)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a resumed run needs to go on exactly: the count of calls that sets β's sign, and fp16's scale."""
@@ -208,3 +176,32 @@ class PredictiveCodingLoss:
         lines = [f"PredictiveCodingLoss({settings}, reach={self._reach:g}), with a latent after each of:"]
         lines += [f"  {name} ({type(module).__name__})" for name, module in self._sites.modules.items()]
         return "\n".join(lines)
+
+
+class _CallObserver(Observer):
+    """Checks the closure on the first call, and keeps the gradients of inference within fp16's range."""
+
+    needs_metrics = True
+
+    def __init__(self, config: InferenceConfig, fp16_scale: Tensor | None, *, is_first_call: bool) -> None:
+        self.fp16_scale = fp16_scale
+        self._config = config
+        self._is_first_call = is_first_call
+
+    @contextlib.contextmanager
+    def around_first_pass(self, runner: ForwardRunner) -> Iterator[None]:
+        yield
+        if self._is_first_call:
+            checks.check_closure(runner, runner.model)
+            checks.warn_of_weak_descent(runner, self._config)
+            checks.warn_of_sensitive_solver(runner, self._config)
+        if torch.float16 in runner.last_pass.low_dtypes:
+            if self.fp16_scale is None:
+                # The gradient of a squared error grows as the root of the loss.
+                self.fp16_scale = _FIRST_FP16_SCALE * runner.losses.sum().abs().nan_to_num(1, 1).clamp_min(1).rsqrt()
+            self.fp16_scale = self.fp16_scale.to(runner.losses)
+            runner.gradient_scale = self.fp16_scale
+
+    def at_end(self, point: Point) -> None:
+        if self._is_first_call:
+            checks.warn_of_rounded_loss(point.method)

@@ -37,7 +37,6 @@ class Descent(Method):
 
     Args:
         noise_keys: A random integer for each row, if `config` asks for noise.
-        may_read_device: Whether `finish` may look at a value in order to save a pass.
     """
 
     def __init__(
@@ -48,13 +47,11 @@ class Descent(Method):
         *,
         tracks_gradient: bool = False,
         noise_keys: Tensor | None = None,
-        may_read_device: bool = False,
     ) -> None:
         super().__init__(runner, config, nudge, tracks_gradient=tracks_gradient)
         self.solver = find_solver(config)
         self._is_local = config.method == "state"
         self._noise_keys = noise_keys
-        self._may_read_device = may_read_device
         self._shapes = {latent: prediction.shape for latent, prediction in runner.last_pass.predictions.items()}
         self._initial = runner.copy_predictions() if self._is_local else None
         self._variables: Nodes = {}
@@ -82,16 +79,21 @@ class Descent(Method):
             )
             self._move_to(variables)
 
-    def finish(self) -> None:
-        """Take back the last step wherever it raised the energy, if the solver does so. That takes one more pass."""
+    @property
+    def takes_back(self) -> bool:
+        return self.solver.takes_back
+
+    def take_back_last_step(self, *, may_read_device: bool) -> bool:
         # With 16 bits only the gradient could judge the step, and no backward pass has followed it.
         if not (self.solver.takes_back and self._memory) or self.runner.last_pass.low_dtypes:
-            return
+            return False
         last = self._with_energy({})
         best = self.solver.best(last, self._memory)
         assert best.energy is not None and last.energy is not None
-        if not (self._may_read_device and torch.equal(best.energy, last.energy)):
-            self._move_to(best.variables)
+        if may_read_device and torch.equal(best.energy, last.energy):
+            return False
+        self._move_to(best.variables)
+        return True
 
     def acting_errors(self) -> Nodes:
         """Return each error plus its multiplier, if it has one."""

@@ -28,8 +28,6 @@ from pcn_dist.loss.rounding import add_error
 
 # From a latent's name and its feedback, to its signal.
 Rule = Callable[[str, Tensor], Tensor]
-# Is told of a module that has a latent, its inputs and its output.
-OnCall = Callable[[nn.Module, tuple[Any, ...], Any], None]
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,10 @@ class LatentSites:
     sample_axes: Mapping[str, Mapping[int, int]] | None = None
     rows: int = 1
     recurrent_layers: Sequence[nn.RNNBase] = ()  # of the whole model, which cuDNN needs set up for each pass
+    stem: Sequence[nn.Module] = ()  # the modules that later passes may skip: see `stem.py`
+    # Whether the closure is ours, and reads only the model's output. The stem may then have hooks, objects of any class
+    # and compiled blocks, since no loss can begin to read what they leave behind.
+    has_known_closure: bool = False
 
 
 def latent_name(module: str, call: int, output_index: int) -> str:
@@ -98,10 +100,9 @@ class ForwardPass:
         with torch.enable_grad():
             self.anchor = self.leaf.clone()
         self._keeps_predictions = keeps_predictions
-        self._on_call: OnCall | None = None
         self._left_out = left_out
         self._gradient_scale: Tensor | None = None
-        self._calls: Counter[str] = Counter()
+        self.calls: Counter[str] = Counter()  # of each module that has latents
 
     @contextlib.contextmanager
     def hooks(self) -> Iterator[None]:
@@ -118,16 +119,14 @@ class ForwardPass:
             yield
 
     @contextlib.contextmanager
-    def running(self, on_call: OnCall | None = None) -> Iterator[None]:
-        """Mark the forward pass itself, as against a checkpoint's computing again, and tell `on_call` of its calls."""
+    def running(self) -> Iterator[None]:
+        """Mark the forward pass itself, as against a checkpoint's computing again."""
         self.is_running = True
-        self._on_call = on_call
         try:
             with self.when_backward_ends(_refuse_backward):
                 yield
         finally:
             self.is_running = False
-            self._on_call = None
 
     def begin_backward(self, rule: Rule, gradient_scale: Tensor | None) -> None:
         """Set the rule of the next backward pass, and what its loss was multiplied by, which the rule does not see."""
@@ -153,17 +152,15 @@ class ForwardPass:
         """Return a module's output, with latents in place of its tensors."""
         if self.is_running:
             _refuse_static_graph()
-            self._calls[name] += 1
-            if self._on_call is not None:
-                self._on_call(module, (*args, *kwargs.values()), output)
-        elif self._calls[name] > 1:
+            self.calls[name] += 1
+        elif self.calls[name] > 1:
             raise InputError(
                 f"The module {name} is called several times and is also checkpointed, so its latents cannot be told "
                 "apart when it runs again. Turn its checkpointing off, or leave it out of at."
             )
         parts, structure = ([output], None) if isinstance(output, Tensor) else torch_private.tree_flatten(output)
         for index, axis in self._axes(name, parts, [*args, *kwargs.values()]).items():
-            latent = latent_name(name, self._calls[name], index)
+            latent = latent_name(name, self.calls[name], index)
             if latent in self._left_out:
                 continue
             if self.is_running:

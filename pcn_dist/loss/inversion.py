@@ -32,8 +32,7 @@ class Inversion(Method):
     """Alternates a sweep of signals down the model with a sweep of predictions up.
 
     Args:
-        learns_on_last_sweep: Whether the backward pass that learns is also the last step's way down. Moving the latents
-            once more would change the update by almost nothing, so K steps then cost (2 K + 1) / 3 steps of backprop.
+        learns_on_last_sweep: Whether the backward pass that learns is also the last step's way down.
     """
 
     def __init__(
@@ -46,9 +45,7 @@ class Inversion(Method):
         learns_on_last_sweep: bool = True,
     ) -> None:
         super().__init__(runner, config, nudge, tracks_gradient=tracks_gradient)
-        self._learns_on_last_sweep = learns_on_last_sweep and config.steps > 0
-        if self._learns_on_last_sweep:
-            self.moves = config.steps - 1
+        self._learns_on_last_sweep = learns_on_last_sweep
         self._tops: dict[str, TopSignal] = {}
 
     def step(self) -> None:

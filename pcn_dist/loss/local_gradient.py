@@ -6,8 +6,7 @@ the next latent alone. `forward_pass.py` defines rules and the anchor.
 
 import contextlib
 import weakref
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,6 +15,7 @@ from torch import Tensor
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.loss.forward_pass import ForwardPass, Rule
+from pcn_dist.loss.metrics import CallMetrics
 
 
 @dataclass
@@ -25,15 +25,15 @@ class LearningPass:
     Attributes:
         forward_pass: The settled pass.
         rule: What its latents send down.
-        on_end: Is called after the backward pass, with the factor by which the caller had multiplied the loss.
+        metrics: Is told of each latent's feedback, and of the end of the backward pass.
         open_hooks: Holds the hooks during the backward pass. Passes of one model share it, so that in a sum of their
             losses no block is computed again with two passes' latents.
     """
 
     forward_pass: ForwardPass
     rule: Rule
-    on_end: Callable[[Tensor], None] = lambda scale: None
-    open_hooks: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    metrics: CallMetrics | None
+    open_hooks: contextlib.ExitStack
 
     def loss(self, settled_loss: Tensor, value: Tensor) -> Tensor:
         """Return a scalar that shows `value`, and whose backward pass is this one.
@@ -47,7 +47,7 @@ class LearningPass:
     def begin(self, scale: Tensor) -> None:
         """Set the latents up for a backward pass that has just reached the root with the gradient `scale`."""
         forward_pass = self.forward_pass
-        forward_pass.begin_backward(self.rule, scale.detach())
+        forward_pass.begin_backward(self._send_down, scale.detach())
         self.open_hooks.close()
         hooks = self.open_hooks.enter_context(contextlib.ExitStack())
         hooks.enter_context(forward_pass.hooks())  # an activation checkpoint will run its blocks again
@@ -58,12 +58,18 @@ class LearningPass:
         def end() -> None:
             hooks.close()
             forward_pass.rule = None
-            self.on_end(scale.detach())
+            if self.metrics is not None:
+                self.metrics.end_backward(scale.detach())
             if is_last:
                 forward_pass.release()
 
         torch_private.after_backward(end)
         weakref.finalize(end, hooks.close)  # a backward pass that fails drops `end` without calling it
+
+    def _send_down(self, latent: str, feedback: Tensor) -> Tensor:
+        if self.metrics is not None:
+            self.metrics.note_feedback(latent, feedback)
+        return self.rule(latent, feedback)
 
 
 class _Root(torch.autograd.Function):

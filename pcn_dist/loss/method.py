@@ -15,7 +15,7 @@ from pcn_dist.loss.runner import ForwardRunner
 
 
 class Method(ABC):
-    """Settles the latents of one batch: call `step` `moves` times, then `finish`, and learn by `learning_rule`.
+    """Settles the latents of one batch: call `step` several times, and learn by `learning_rule`.
 
     Args:
         runner: Has just made its feed-forward pass.
@@ -30,7 +30,6 @@ class Method(ABC):
         self.runner = runner
         self.config = config
         self.nudge = nudge
-        self.moves = config.steps  # how often to call `step`; inversion may leave its last step to learning
         self.tracks_gradient = tracks_gradient
         # For each backward pass so far, and each latent: the squared norm of the gradient of energy / β.
         self.squared_gradients: list[dict[str, Tensor]] = []
@@ -41,8 +40,14 @@ class Method(ABC):
     def step(self) -> None:
         """Move the latents once. The runner's last pass is then at their new values."""
 
-    def finish(self) -> None:  # noqa: B027 (most methods need nothing here)
-        """End inference on the point that learning should use."""
+    @property
+    def takes_back(self) -> bool:
+        """Whether a step that raised the energy is undone."""
+        return False
+
+    def take_back_last_step(self, *, may_read_device: bool) -> bool:
+        """End inference on the point that learning should use, and return whether that took another pass."""
+        return False
 
     def learning_rule(self) -> Rule:
         """Return the rule under which a backward pass leaves each weight its local gradient."""

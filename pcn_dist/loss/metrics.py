@@ -1,5 +1,7 @@
 """What one call of the loss reports. All are tensors, so that nothing waits for the device."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,10 +13,14 @@ class CallMetrics:
 
     The residual is the norm of the energy's gradient, over its norm before inference. Until the caller's backward pass
     has measured it where learning takes place, it is that from before the last move.
+
+    Attributes:
+        on_end: Is called after that backward pass, with the factor by which the caller had multiplied the loss.
     """
 
     def __init__(self, method: Method) -> None:
         runner = method.runner
+        self.on_end: Callable[[Tensor], None] = lambda scale: None
         self._energy = method.energy
         self._errors = method.acting_errors()
         self._squares: list[Tensor] = []
@@ -32,11 +38,12 @@ class CallMetrics:
         if self._first_square is not None:
             self._squares.append(self._energy.squared_gradient(latent, feedback.detach(), self._errors.get(latent)))
 
-    def end_backward(self) -> None:
+    def end_backward(self, scale: Tensor) -> None:
         """Put in the residual that the caller's backward pass has measured."""
         if self._first_square is not None and self._squares:
             self.values["residual"] = _ratio_of_norms(torch.stack(self._squares).sum(), self._first_square)
         self._squares = []
+        self.on_end(scale)
 
     def _read_inference(self, method: Method) -> None:
         first = method.squared_gradients[0]

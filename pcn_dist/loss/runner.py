@@ -13,9 +13,9 @@ from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.recurrent import recurrent_layers
 from pcn_dist.inference.snapshot import ModelSnapshot
 from pcn_dist.loss import reentrant
-from pcn_dist.loss.stem import FirstBlock
-from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, OnCall, Rule
+from pcn_dist.loss.forward_pass import ForwardPass, LatentSites, Rule
 from pcn_dist.loss.graph import Wiring, read_wiring
+from pcn_dist.loss.stem import Stem
 
 
 class ForwardRunner:
@@ -29,7 +29,6 @@ class ForwardRunner:
         sites: Where its latents lie.
         closure: Returns the loss of each row, with its graph.
         keeps_predictions: Whether every pass keeps its predictions, and not only the first.
-        skippable: Blocks that the later passes may skip, if one of them comes first. See `first_block.py`.
         around_passes: Makes a context for each forward and backward pass.
     """
 
@@ -46,14 +45,12 @@ class ForwardRunner:
         closure: Callable[[], Tensor],
         *,
         keeps_predictions: bool = False,
-        skippable: Collection[nn.Module] = (),
         around_passes: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
+        self.model = model
         self.sites = replace(sites, recurrent_layers=recurrent_layers(model))
         self.device = next(model.parameters(), torch.empty(0)).device
         self.gradient_scale: Tensor | None = None  # of the backward passes, which keeps fp16 gradients in range
-        self.skippable = skippable
-        self.first_block: FirstBlock | None = None  # of the feed-forward pass, if the later ones skip it
         self._closure = closure
         self._keeps_predictions = keeps_predictions
         self._around_passes = around_passes
@@ -62,6 +59,7 @@ class ForwardRunner:
         self._left_out: set[str] = set()
         self._before = ModelSnapshot(model, self.device)
         self._after: ModelSnapshot | None = None
+        self._stem = Stem(self._before)
 
     def __enter__(self) -> "ForwardRunner":
         return self
@@ -79,22 +77,39 @@ class ForwardRunner:
         """Make a pass in which every latent equals its prediction, and find out how the latents are connected."""
         if self._after is not None:
             self._rewind()
-        self.first_block = None
-        first_block = FirstBlock(self.skippable, self._before)
-        graph = self._run({}, None, keeps_predictions=True, on_call=first_block.note_call)
+        self.forget_stem()
+        graph = self._run({}, None, is_first=True)
         if self._after is None:
             self._after = self._before.retaken()
         self.first_losses = self.losses
         self.wiring = read_wiring(graph, self.last_pass)
         self._check_some_latent_is_reached()
-        if not self.wiring.has_reentrant_checkpoints and first_block.can_be_skipped(graph, self.last_pass):
-            self.first_block = first_block
+        if self.wiring.has_reentrant_checkpoints:
+            self.forget_stem()
+        self._stem.drop_doubtful(graph, self.last_pass)
 
     def forward(self, deltas: Nodes, initial: Nodes | None = None) -> None:
         """Make another pass, in which each latent is its delta plus its `initial` value, or else its prediction."""
         self._rewind()
-        with contextlib.nullcontext() if self.first_block is None else self.first_block.skipped():
-            self._run(deltas, initial, keeps_predictions=self._keeps_predictions)
+        self._run(deltas, initial, is_first=False)
+
+    def try_stem(self) -> None:
+        """After `feed_forward`, narrow `sites.stem` to what can be skipped with no bit of the loss changed.
+
+        It waits for the device.
+        """
+        try:
+            self.forward({})  # even with nothing to skip, since all ranks must make the same passes
+            is_harmless = torch.equal(self.losses, self.first_losses) and self._stem.has_intact_graph()
+        except torch.OutOfMemoryError:
+            raise
+        except Exception:  # if the closure is to blame, the next pass will say so
+            is_harmless = False
+        self.sites = replace(self.sites, stem=self._stem.modules if is_harmless else [])
+
+    def forget_stem(self) -> None:
+        """Let the next passes run the stem again, since its graph is used up or its weights have changed."""
+        self._stem = Stem(self._before)
 
     def backward(self, rule: Rule | None = None) -> dict[str, Tensor]:
         """Make a backward pass that skips the weights, and return each latent's feedback.
@@ -141,6 +156,7 @@ class ForwardRunner:
     def drop_graph(self) -> None:
         """Free the last pass's activations."""
         self._graph = None
+        self.forget_stem()
 
     def _rewind(self) -> None:
         """Free the last pass, and put the model and the generators back as they were before the first."""
@@ -154,15 +170,15 @@ class ForwardRunner:
         with self._around_passes(), self.last_pass.hooks():
             yield
 
-    def _run(
-        self, deltas: Nodes, initial: Nodes | None, *, keeps_predictions: bool, on_call: OnCall | None = None
-    ) -> Tensor:
+    def _run(self, deltas: Nodes, initial: Nodes | None, *, is_first: bool) -> Tensor:
         """Call the closure as a new `last_pass`, and return its losses with their graph."""
+        keeps_predictions = is_first or self._keeps_predictions
         with torch.enable_grad():
             self.last_pass = ForwardPass(
                 self.sites, deltas, initial, self.device, keeps_predictions=keeps_predictions, left_out=self._left_out
             )
-            with self._hooks(), self.last_pass.running(on_call):
+            stem = self._stem.watched(self.last_pass) if is_first else self._stem.skipped()
+            with self._hooks(), stem, self.last_pass.running():
                 self._graph = self._closure()
             self.loss_dtype = self._graph.dtype
             self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))

@@ -1,21 +1,20 @@
-"""Lets the later passes of inference skip the first block that has a latent.
+"""Lets the later passes of inference skip the model's *stem*: the modules that return before any latent is placed.
 
-No latent lies below that block, so its output is the same in every pass. Inference never goes backward through it
-either, so the graph of the first pass can wait for the backward pass that learns. For a model of four blocks, that
-saves a quarter of each later forward pass.
+That is the first block with a latent and all before it, such as an embedding or a frozen base. No latent lies below
+these modules, so their outputs are the same in every pass. Inference never goes backward through them either, so the
+graph of the first pass can wait for the backward pass that learns.
 
-A skipped block leaves the generators and the buffers as it did when it ran. Any other side effect would be lost. So
-every call of the loss looks for signs of one, and the first call also tries the skip out. On any doubt, the block just
-runs again.
-
-`forward_pass.py` defines the anchor, and `checks.py` makes the first call's trial.
+A skipped module leaves the generators and the buffers as it did when it ran. Any other side effect would be lost. So
+every batch is watched for signs of one, and `ForwardRunner.try_stem` tries the skip out once. On any doubt, a module
+just runs again.
 """
 
-from collections.abc import Collection
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Callable, Collection, Iterable, Iterator
+from enum import Enum
 from functools import partial
 from types import BuiltinFunctionType, FunctionType, NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -23,118 +22,185 @@ from torch.autograd.function import BackwardCFunction
 
 from pcn_dist import torch_private
 from pcn_dist.inference.generators import Generator
-from pcn_dist.inference.patching import forward_replaced, never_compiled
+from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.inference.snapshot import ModelSnapshot, SavedValues
 from pcn_dist.loss.forward_pass import ForwardPass, latent_of_node
 from pcn_dist.loss.walking import nodes_under
 
-_CONSTANTS = (NoneType, int, float, str, torch.dtype, torch.device, FunctionType, BuiltinFunctionType)
+_CONSTANTS = (NoneType, int, float, str, Enum, type, torch.dtype, torch.device, FunctionType, BuiltinFunctionType)
+# The attributes that a snapshot looks into, and those that hold no state.
+_KNOWN_ATTRIBUTES = (*_CONSTANTS, partial, tuple, list, dict, set, Tensor, Generator)
 
 
-class FirstBlock:
-    """Watches a feed-forward pass for the first call of a module that has a latent.
+def stem_candidates(model: nn.Module, blocks: Collection[nn.Module]) -> list[nn.Module]:
+    """Return the modules that may turn out to be in the stem: the outermost ones with none of `blocks` inside."""
+    # FSDP2 frees a module's weights after each pass, and gathers them again only if it runs.
+    if any(type(module).__name__.startswith("FSDP") for module in model.modules()):
+        return []
+
+    def outermost(parent: nn.Module) -> Iterator[nn.Module]:
+        for child in parent.children():
+            has_block_inside = any(inner in blocks for inner in child.modules() if inner is not child)
+            if has_block_inside or isinstance(child, nn.ModuleList | nn.ModuleDict):
+                yield from outermost(child)
+            elif not isinstance(child, torch.jit.ScriptModule):
+                yield child
+
+    return list(dict.fromkeys(outermost(model)))
+
+
+class _Call(NamedTuple):
+    """What one module of the stem did in the first pass."""
+
+    output: Any  # with its graph
+    versions: list[int] | None  # of the output's tensors, which rise if anything writes to them
+    values: SavedValues  # the buffers and the generators, as it left them
+    node_numbers: range  # of the nodes that it added to autograd's graph
+
+
+class Stem:
+    """Notes the outputs of the stem in a feed-forward pass, and gives them again in later ones.
 
     Args:
-        candidates: The modules that may be skipped, if one of them comes first.
         before: The model's state before the pass.
-
-    Attributes:
-        module: The block. It is None until that has returned, and once it has shown that it cannot be skipped.
     """
 
-    module: nn.Module | None = None
-    _output: Tensor  # with its graph
-    _values: SavedValues  # as the block left them
-
-    def __init__(self, candidates: Collection[nn.Module], before: ModelSnapshot) -> None:
-        self._candidates = candidates
+    def __init__(self, before: ModelSnapshot) -> None:
         self._before = before
-        self._is_first_call = True
+        self._calls: dict[nn.Module, _Call] = {}
 
-    def note_call(self, module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-        """Note that a module with a latent has just returned."""
-        if self._is_first_call and module in self._candidates and _shows_no_side_effect(module, inputs, output):
-            self.module = module
-            self._output = output
-            self._values = self._before.save_values_again()
-        elif module is self.module:  # a second call may read latents
-            self.module = None
-        self._is_first_call = False
+    @property
+    def modules(self) -> list[nn.Module]:
+        """Those that later passes skip."""
+        return list(self._calls)
 
-    def can_be_skipped(self, loss: Tensor, forward_pass: ForwardPass) -> bool:
-        """Whether the whole pass, which has ended with this loss, shows no side effect of the block."""
-        if self.module is None or torch_private.has_forward_hooks(self.module):
-            return False
-        if forward_pass.has_inner_backward:  # it may ask for the gradient of an input that only this pass has
-            return False
-        if not self._before.has_same_attributes():
-            return False
-        # Compiled code, FSDP and reentrant checkpoints are custom functions, and each keeps state from pass to pass.
-        if any(isinstance(node, BackwardCFunction) for node in nodes_under(self._output.grad_fn)):
-            return False
-        return _is_reached_only_through_first_latent(loss, forward_pass)
+    @contextlib.contextmanager
+    def watched(self, forward_pass: ForwardPass) -> Iterator[None]:
+        """Note the first call of each module in `sites.stem`, if it comes before the pass has placed a latent."""
+        with _first_calls_replaced(forward_pass.sites.stem, partial(self._note, forward_pass)):
+            yield
 
-    def skipped(self) -> AbstractContextManager[None]:
-        """Return a context in which the block gives the same output again, without running."""
-        assert self.module is not None
-        return forward_replaced(self.module, partial(never_compiled(FirstBlock._repeat), self))
+    def skipped(self) -> contextlib.AbstractContextManager[None]:
+        """Return a context in which the stem's modules give the same outputs again, without running."""
+        return _first_calls_replaced(self._calls, self._repeat)
+
+    def drop_doubtful(self, loss: Tensor, forward_pass: ForwardPass) -> None:
+        """Keep only the modules of which the whole pass, which has ended with this loss, shows no side effect."""
+        # A backward pass in the closure may ask for the gradient of an input that only this pass has.
+        if forward_pass.has_inner_backward or not self._before.has_same_attributes():
+            self._calls = {}
+        for module, call in list(self._calls.items()):
+            is_hooked = not forward_pass.sites.has_known_closure and torch_private.has_forward_hooks(module)
+            if is_hooked or _versions(call.output) != call.versions:
+                del self._calls[module]
+        if self._calls and not self._can_keep_graph(loss, forward_pass):
+            self._calls = {module: call for module, call in self._calls.items() if not call.node_numbers}
 
     def has_intact_graph(self) -> bool:
-        """Whether the block's graph still has, after a later pass, all that its backward pass needs."""
-        return all(map(torch_private.has_intact_saved_tensors, nodes_under(self._output.grad_fn)))
+        """Whether the stem's graph still has, after a later pass, all that its backward pass needs."""
+        return all(map(torch_private.has_intact_saved_tensors, self._nodes()))
 
-    def _repeat(self, *args: Any, **kwargs: Any) -> Tensor:
-        self._values.restore()
-        return self._output
+    def _note(
+        self, forward_pass: ForwardPass, module: nn.Module, forward: Callable[..., Any], args: Any, kwargs: Any
+    ) -> Any:
+        """Run a module, and keep its output unless it shows a sign of needing to run in every pass."""
+        if forward_pass.module_of:
+            return forward(*args, **kwargs)
+        inputs = (*args, *kwargs.values())
+        input_versions = _versions(inputs)
+        first_number = torch_private.next_sequence_number()
+        output = forward(*args, **kwargs)
+        node_numbers = range(first_number, torch_private.next_sequence_number())
+        versions = _versions(output)
+        left_inputs_alone = input_versions is not None and _versions(inputs) == input_versions
+        may_hide_effect = not forward_pass.sites.has_known_closure and _may_hide_effect(module)
+        if versions is not None and left_inputs_alone and _can_graph_wait() and not may_hide_effect:
+            self._calls[module] = _Call(output, versions, self._before.save_values_again(), node_numbers)
+        return output
+
+    def _repeat(self, module: nn.Module, forward: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        call = self._calls[module]
+        call.values.restore()
+        return call.output
+
+    def _nodes(self) -> Iterator[Any]:
+        leaves = torch_private.tree_flatten([call.output for call in self._calls.values()])[0]
+        return nodes_under(*(leaf.grad_fn for leaf in leaves if isinstance(leaf, Tensor)))
+
+    def _can_keep_graph(self, loss: Tensor, forward_pass: ForwardPass) -> bool:
+        """Whether the stem's part of this pass's graph can serve a later pass."""
+        # Compiled code and reentrant checkpoints are custom functions, and each keeps state from pass to pass.
+        custom = {type(node).__name__ for node in self._nodes() if isinstance(node, BackwardCFunction)}
+        if custom - ({"CompiledFunctionBackward"} if forward_pass.sites.has_known_closure else set()):
+            return False
+
+        # The loss must reach the stem only through the first block's latents. Any other way, such as an auxiliary loss
+        # that a module has stashed, would be missing from a pass that skips it.
+        first_block = next(iter(forward_pass.module_of.values()))
+        if forward_pass.sites.modules[first_block] not in self._calls or forward_pass.calls[first_block] > 1:
+            return False
+
+        def is_first_latent(node: Any) -> bool:
+            latent = latent_of_node(node, forward_pass)
+            return latent is not None and forward_pass.module_of[latent] == first_block
+
+        reached = {torch_private.sequence_number(node) for node in nodes_under(loss.grad_fn, stop_at=is_first_latent)}
+        return all(reached.isdisjoint(call.node_numbers) for call in self._calls.values())
 
 
-def _shows_no_side_effect(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> bool:
-    """Whether a block that has just returned shows no sign of needing to run in every pass."""
-    if not isinstance(output, Tensor) or output.grad_fn is None:
-        return False
+@contextlib.contextmanager
+def _first_calls_replaced(modules: Iterable[nn.Module], replacement: Callable[..., Any]) -> Iterator[None]:
+    """Send each module's first call to `replacement(module, forward, args, kwargs)`."""
+    called: set[nn.Module] = set()
+
+    def call(module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling() or module in called:
+            return forward(*args, **kwargs)
+        called.add(module)
+        return replacement(module, forward, args, kwargs)
+
+    with contextlib.ExitStack() as stack:
+        for module in modules:
+            stack.enter_context(forward_replaced(module, partial(call, module, module.forward)))
+        yield
+
+
+def _versions(value: Any) -> list[int] | None:
+    """Return the version of each tensor in nested tuples, or None if a write could go unseen, as to a cache."""
+    if isinstance(value, Tensor):
+        return None if value.is_inference() else [torch_private.version_of(value)]
+    if not isinstance(value, tuple):
+        return [] if isinstance(value, _CONSTANTS) else None
+    versions = []
+    for part in value:
+        of_part = _versions(part)
+        if of_part is None:
+            return None
+        versions += of_part
+    return versions
+
+
+def _can_graph_wait() -> bool:
+    """Whether the graph that is being made now could serve a later pass."""
     if torch_private.is_in_checkpoint():  # a checkpoint must find the same operations when it runs again
         return False
     ddp = torch_private.running_ddp()
-    if ddp is not None and any(True for _ in ddp.buffers()):  # DDP's next pass writes over those that the graph saved
-        return False
-    if torch_private.has_global_forward_hooks() or not _is_untouched(inputs):
-        return False
-    # The block's own hooks include ours until the pass has ended.
+    return ddp is None or next(ddp.buffers(), None) is None  # DDP's next pass writes over those that the graph saved
+
+
+def _may_hide_effect(module: nn.Module) -> bool:
+    """Whether a module that has just returned may have left something where no snapshot looks."""
+    # The module's own hooks may include ours until the pass has ended.
     has_inner_hooks = any(torch_private.has_forward_hooks(inner) for inner in module.modules() if inner is not module)
-    return not has_inner_hooks and not any(map(_holds_unknown_state, module.modules()))
-
-
-def _is_untouched(value: Any) -> bool:
-    """Whether a block cannot have written to this input, as it might to a list, to a cache or by an in-place ReLU."""
-    if isinstance(value, tuple):
-        return all(map(_is_untouched, value))
-    if isinstance(value, Tensor):
-        return not value.is_inference() and torch_private.version_of(value) == 0
-    return isinstance(value, _CONSTANTS)
+    if has_inner_hooks or torch_private.has_global_forward_hooks():
+        return True
+    return any(map(_holds_unknown_state, module.modules()))
 
 
 def _holds_unknown_state(module: nn.Module) -> bool:
     """Whether a module has an attribute that no snapshot looks into, such as an object of the user's own class."""
-    known = (*_CONSTANTS, tuple, list, dict, set, Tensor, Generator)
-    # `forward` is among the attributes while our hooks are on.
-    return not all(isinstance(value, known) for name, value in vars(module).items() if name != "forward")
-
-
-def _is_reached_only_through_first_latent(loss: Tensor, forward_pass: ForwardPass) -> bool:
-    """Whether the first latent is the loss's only way to all that the pass computed before it.
-
-    Anything else, such as an auxiliary loss that the block has stashed, would be missing from a pass that skips it.
-    """
-    first_latent = next(iter(forward_pass.module_of))
-
-    def is_first_latent(node: Any) -> bool:
-        return latent_of_node(node, forward_pass) == first_latent
-
-    nodes = list(nodes_under(loss.grad_fn, stop_at=is_first_latent))
-    # Nodes are numbered as they are made, and the anchor's is the first of the pass.
-    pass_start = torch_private.sequence_number(forward_pass.anchor.grad_fn)
-    block_end = torch_private.sequence_number(next(filter(is_first_latent, nodes), None))
-    if pass_start is None or block_end is None:
-        return False
-    numbers = map(torch_private.sequence_number, nodes)
-    return not any(number is None or pass_start < number < block_end for number in numbers)
+    for name, value in vars(module).items():
+        # `forward` is among the attributes while our hooks are on. Hugging Face's layers only read their config.
+        if not isinstance(value, _KNOWN_ATTRIBUTES) and name != "forward" and not hasattr(value, "model_type"):
+            return True
+    return False

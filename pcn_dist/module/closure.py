@@ -16,7 +16,6 @@ from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps, Scalar
 from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.module import calling
-from pcn_dist.module.constants import ConstantCache
 from pcn_dist.module.fp16_scale import OutputGradient
 from pcn_dist.module.labels import Labels, as_scores, read_labels, returns_probabilities
 from pcn_dist.module.network import HookedNetwork
@@ -33,7 +32,6 @@ class LabelLoss:
         precision: The type in which products are computed.
         target_nudge: The β by which to move the labels toward the first output, under `learning.nudged: target`.
         label_smoothing: The share of each label that is spread evenly over the classes.
-        reuses_constants: Whether what lies below the first latent runs only once.
     """
 
     output: Tensor  # the last pass's scores, detached
@@ -49,7 +47,6 @@ class LabelLoss:
         *,
         target_nudge: Scalar | None = None,
         label_smoothing: float = 0.0,
-        reuses_constants: bool = False,
     ) -> None:
         self.network = network
         self.clamps = clamps
@@ -58,7 +55,6 @@ class LabelLoss:
         weight = next(network.parameters())
         self.device = weight.device
         self.dtype = torch.promote_types(weight.dtype, torch.float32)
-        self.constants = ConstantCache(network.model, network.info) if reuses_constants else None
         self.next_pass_learns = False  # only such a pass need give the weights' gradients
         self._last_pass_learns = False
         self._target_nudge = target_nudge
@@ -87,8 +83,6 @@ class LabelLoss:
     def scores(self) -> Tensor:
         """Run the model, and return its *scores*: its output or, if that holds probabilities, their logits."""
         self._last_pass_learns = self.next_pass_learns
-        if self.constants is not None:
-            self.constants.begin_pass()
         low_dtype = PRODUCT_DTYPES[self.precision]
         recorder = None
         with contextlib.ExitStack() as stack:
@@ -111,8 +105,6 @@ class LabelLoss:
             if self._compiler is not None:
                 stack.enter_context(region_settings())
                 self._compile_blocks(stack)
-            if self.constants is not None:
-                stack.enter_context(self.constants.installed())
             if self.samples == 1:
                 for module in self.network.model.modules():
                     if isinstance(module, torch_private.BATCH_NORMS) and module.training:
@@ -160,7 +152,7 @@ class LabelLoss:
 
         A compiled backward pass works out every gradient that its forward pass could need, asked for or not.
         """
-        if self._last_pass_learns or name in self.network.info.constant:
+        if self._last_pass_learns or name in (self.network.stem or ()):  # the stem's first graph is the one that learns
             return forward(*args, **kwargs)
         weights = [weight for weight in module.parameters() if weight.requires_grad]
         try:

@@ -1,57 +1,110 @@
-"""The energies, and if asked the latents, that a hooked model has after each step of inference."""
+"""Follows a hooked model through inference, and notes the energies, and if asked the latents, after each step."""
+
+import contextlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.nodes import Nodes
-from pcn_dist.loss.energy import Energy
 from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.loss.settle import Observer, Point
+from pcn_dist.module.closure import LabelLoss
 from pcn_dist.numerics.rows import add_to, at_steps
 
 
-class History:
-    """Keeps a *point*, the energies and perhaps the latents, from before inference and after each step.
+class History(Observer):
+    """Sets each pass up as its closure needs, and notes the points of inference that will be asked for.
 
     Args:
-        modules: The names of those that have latents. The latents of one module share a term of the energy.
+        closure: What inference calls.
+        config: The `inference` keys.
+        moves: How many steps move the latents.
+        tracks_energy: Whether to note every point, and not only the first and the last.
         records_latents: Whether to keep the latents too.
+        measures_residual: Whether to fill `squared_gradients`.
+
+    Attributes:
+        true_losses: The loss against the labels as they were given, before and after inference.
+        squared_gradients: The squared norm of the energy's gradient, likewise.
     """
 
-    def __init__(self, modules: list[str], *, records_latents: bool) -> None:
-        self._module_names = modules
+    needs_predictions = True
+
+    def __init__(
+        self,
+        closure: LabelLoss,
+        config: InferenceConfig,
+        moves: int,
+        *,
+        tracks_energy: bool,
+        records_latents: bool,
+        measures_residual: bool,
+    ) -> None:
+        self.true_losses: list[Tensor] = []
+        self.squared_gradients: list[Tensor] = []
+        self._closure = closure
+        self._config = config
+        self._moves = moves
+        self._tracks_energy = tracks_energy
         self._records_latents = records_latents
-        self._error_energies: list[Tensor] = []  # each [modules, rows]
-        self._losses: list[Tensor] = []  # each [rows]
-        self._latents: list[Nodes] = []
+        self._measures_residual = measures_residual
+        # Each is by step.
+        self._error_energies: dict[int, Tensor] = {}  # [modules, rows]
+        self._losses: dict[int, Tensor] = {}  # [rows]
+        self._latents: dict[int, Nodes] = {}
 
-    def append(self, runner: ForwardRunner, energy: Energy) -> None:
-        """Note the point of the runner's last pass."""
-        last = runner.last_pass
-        self._error_energies.append(
-            error_energies(energy, last.errors, last.module_of, self._module_names, runner.losses)
-        )
-        self._losses.append(runner.losses)
+    def around_pass(self) -> contextlib.AbstractContextManager[None]:
+        return self._closure.around_passes()
+
+    @contextlib.contextmanager
+    def around_first_pass(self, runner: ForwardRunner) -> Iterator[None]:
+        yield
+        closure = self._closure
+        if closure.output_gradient is not None:  # in fp16, the backward passes of inference must be kept in range
+            follows_gradient = self._config.optimizer in ("sgd", "nesterov", "secant") and not self._config.temperature
+            if not follows_gradient:
+                closure.output_gradient = closure.output_gradient.at_least_one()
+            runner.gradient_scale = closure.output_gradient.inference_scale()
+
+    def before_forward(self, *, is_last: bool) -> None:
+        self._closure.next_pass_learns = is_last
+
+    def at_point(self, point: Point, step: int) -> None:
+        if step in (0, self._moves) or self._tracks_energy or self._records_latents or point.method.takes_back:
+            self._error_energies[step] = error_energies(point, self._closure.network.latents)
+            self._losses[step] = point.losses
         if self._records_latents:
-            self._latents.append({name: x + last.errors.get(name, 0) for name, x in last.predictions.items()})
+            self._latents[step] = {name: x + point.errors.get(name, 0) for name, x in point.predictions.items()}
+        if step == 0:
+            self._measure(point)
 
-    def pop(self) -> None:
-        """Forget the last point."""
-        for notes in (self._error_energies, self._losses, self._latents):
-            del notes[-1:]
+    def at_end(self, point: Point) -> None:
+        self._measure(point)
 
-    def results(self, energy: Energy, *, keeps_best: bool) -> tuple[Tensor, dict[str, Tensor] | None]:
+    def _measure(self, point: Point) -> None:
+        closure = self._closure
+        are_labels_moved = closure.clamped_labels is not closure.labels
+        losses = closure.labels.losses(closure.output) if are_labels_moved else point.losses
+        self.true_losses.append(losses.sum())
+        if self._measures_residual:
+            self.squared_gradients.append(point.method.measure_squared_gradient())
+
+    def results(self, last: Point) -> tuple[Tensor, dict[str, Tensor] | None]:
         """Return the energies as [points, terms], summed over the rows, and each latent as [points, rows, ...].
 
-        Args:
-            energy: With the final β, which a reach fixes only after the first point.
-            keeps_best: Whether the solver takes steps back. Each point then stands for the best one so far.
+        Under a solver that takes steps back, each point stands for the best one so far.
         """
-        weighted_losses = torch.stack(self._losses) * energy.beta
-        table = torch.cat([torch.stack(self._error_energies), weighted_losses[:, None]], dim=1)
+        energy = last.energy  # a reach fixes β only after the first point
+        weighted_losses = torch.stack(list(self._losses.values())) * energy.beta
+        of_errors = torch.stack(list(self._error_energies.values()))
+        table = torch.cat([of_errors, weighted_losses[:, None]], dim=1)
         paths = None
         if self._records_latents:
-            paths = {name: torch.stack([point[name] for point in self._latents]) for name in self._latents[-1]}
-        if keeps_best:
+            points = list(self._latents.values())
+            paths = {name: torch.stack([point[name] for point in points]) for name in points[-1]}
+        if last.method.takes_back:
             # The table is [points, terms, rows]. Rows that share one β take a step back together.
             totals = table.sum(1) if len(energy.beta) > 1 else table.sum((1, 2))[:, None]
             best = totals.nan_to_num(torch.inf).cummin(0).indices.expand(-1, table.shape[2])
@@ -61,12 +114,10 @@ class History:
         return table.sum(2), paths
 
 
-def error_energies(
-    energy: Energy, errors: Nodes, module_of: dict[str, str], modules: list[str], like: Tensor
-) -> Tensor:
-    """Return the energy of each module's latents, as [modules, rows]. `like` has a value for each row."""
+def error_energies(point: Point, modules: list[str]) -> Tensor:
+    """Return the energy of each module's latents, as [modules, rows]."""
     by_module: dict[str, Tensor] = {}
-    for latent, error in errors.items():
-        add_to(by_module, module_of[latent], energy.of_error(latent, error))
-    zeros = torch.zeros_like(like)
+    for latent, error in point.errors.items():
+        add_to(by_module, point.forward_pass.module_of[latent], point.energy.of_error(latent, error))
+    zeros = torch.zeros_like(point.losses)
     return torch.stack([by_module.get(name, zeros) for name in modules])

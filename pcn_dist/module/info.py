@@ -44,8 +44,6 @@ class ModuleInfo:
     shapes: dict[str, Shape] = field(default_factory=dict)  # of one sample of each module's first latent, and the label
     reads: dict[str, list[str]] = field(default_factory=dict)  # the latents that each prediction reads
     weights: dict[str, list[str]] = field(default_factory=dict)  # the names of each prediction's parameters
-    constant: list[str] = field(default_factory=list)  # the outermost modules that end before any latent has a say
-    overwritten: set[str] = field(default_factory=set)  # those of them whose output the model then writes to
     last_operation: str = ""  # such as Addmm or Sigmoid
     last_features: int | None = None  # of the last linear or convolutional layer
     softmax_axis: int | None = None
@@ -174,9 +172,6 @@ def _completed(info: ModuleInfo, model: nn.Module, names: Sequence[str], called:
     latents = {(name, index) for name, axes in info.axes.items() for index in axes}
     probe = ProbePass(model, info.short_example, names, latents)
     _find_owners(info, model, probe)
-    ended = [name for name in dict.fromkeys(probe.before_any_cut) if name]
-    info.constant = [name for name in ended if not any(name.startswith(f"{other}.") for other in ended)]
-    info.overwritten = probe.overwritten()
     info.last_features = probe.last_features
     info.losses = {name: loss.detach() for name, loss in probe.losses.items()}
     _find_last_operation(info, probe.output.grad_fn)

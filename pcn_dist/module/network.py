@@ -10,6 +10,7 @@ from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.loss.choice import At
+from pcn_dist.loss.forward_pass import LatentSites
 from pcn_dist.module import calling, trials
 from pcn_dist.module.calling import USE_THE_LOSS, Example
 from pcn_dist.module.choosing import choose_latents
@@ -78,7 +79,7 @@ class HookedNetwork(Network):
         self.latents = list(self.info.axes)
         self.shapes = {INPUT: tuple(next(iter(example.fixed.values())).shape[1:]), **self.info.shapes}
         self.statistics = RunningStatistics(self.model, trials.moving_buffers(self.model, self.info.short_example))
-        self.reuses_constants: bool | None = None  # until that has been tried
+        self.stem: list[str] | None = None  # the modules that inference skips, once `try_stem` has found them
         self._mixes_samples = self.is_divisible and trials.mixes_samples(self.model, self.info.short_example)
         self._layout = _layout_of(self.model)
 
@@ -86,6 +87,22 @@ class HookedNetwork(Network):
         """Run the trial passes again if the model's modules or parameters have changed, as by pruning."""
         if _layout_of(self.model) != self._layout:
             self._study(self.example, self.latents, guesses_folded=True)
+
+    def sites(self, samples: int, *, has_latents: bool = True) -> LatentSites:
+        """Return where the latents lie in a batch of so many samples."""
+        modules = {name: self.model.get_submodule(name) for name in self.latents if has_latents}
+        sample_axes = self.info.sample_axes
+        return LatentSites(modules, sample_axes, rows=1 if sample_axes is None else samples, has_known_closure=True)
+
+    def try_stem(self) -> None:
+        """Find out, once, which modules below the first latent need to run only in a batch's first pass."""
+        if self.stem is None:
+            example = self.info.short_example
+            self.stem = trials.stem_of(self.model, self.sites(example.samples), example)
+
+    def stem_modules(self) -> list[nn.Module]:
+        """Return the modules that `try_stem` has found."""
+        return [self.model.get_submodule(name) for name in self.stem or ()]
 
     def check_weights(self) -> None:
         """Refuse to train weights of 16 bits. Frozen ones may have them, as the base of a LoRA model does."""

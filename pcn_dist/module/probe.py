@@ -51,9 +51,7 @@ class ProbePass:
         self.predictions: list[tuple[Output, Tensor]] = []  # each with its graph
         self.cuts: dict[Tensor, Output] = {}  # the leaves that the model went on with, in the same order
         self.called: set[str] = set()
-        self.before_any_cut: list[str] = []  # the modules that had ended by then
         self.last_features: int | None = None  # of the last linear or convolutional layer
-        self._versions: list[tuple[str, Tensor, int]] = []
         self._names = set(names)
         self._wanted = wanted
         self._checkpoint_outputs: dict[Any, list[Any]] = {}
@@ -92,20 +90,12 @@ class ProbePass:
             waiting += [prediction_of[cut] for cut in new]
         return {self.cuts[cut] for cut in reached}
 
-    def overwritten(self) -> set[str]:
-        """Return those of `before_any_cut` whose output the model then wrote to in place."""
-        return {name for name, tensor, version in self._versions if torch_private.version_of(tensor) != version}
-
     def _hook(self, name: str, module: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
         self.called.add(name)
         self.last_features = getattr(module, "out_features", getattr(module, "out_channels", self.last_features))
-        parts, structure = torch_private.tree_flatten(output)
-        if not self.cuts:
-            self.before_any_cut.append(name)
-            tensors = [part for part in parts if isinstance(part, Tensor)]
-            self._versions += [(name, tensor, torch_private.version_of(tensor)) for tensor in tensors]
         if name not in self._names:
             return None
+        parts, structure = torch_private.tree_flatten(output)
         for index, part in enumerate(parts):
             is_wanted = self._wanted is None or (name, index) in self._wanted
             if is_wanted and is_prediction(parts, index, list(args)):

@@ -11,48 +11,13 @@ from torch import Tensor, nn
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
-from pcn_dist.inference.snapshot import preserve_model_state
 from pcn_dist.inference.stats import InferenceStats
-from pcn_dist.loss.energy import Energy
-from pcn_dist.loss.forward_pass import ForwardPass, Rule
-from pcn_dist.loss.local_gradient import LearningPass
-from pcn_dist.loss.method import Method
-from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.loss.settle import Point
 from pcn_dist.module import labels
 from pcn_dist.module.closure import LabelLoss
 from pcn_dist.module.history import error_energies
 from pcn_dist.module.network import HookedNetwork
 from pcn_dist.numerics.rows import map_present, plus, share_memory
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """All that learning needs of a settled pass. The runner holds that pass's graph, for as long as it lasts."""
-
-    method: Method
-    forward_pass: ForwardPass
-    deltas: Nodes
-    initial: Nodes | None
-    losses: Tensor
-    rule: Rule
-
-    @classmethod
-    def of(cls, method: Method) -> "Training":
-        """Capture the last pass of a method's runner."""
-        last = method.runner.last_pass
-        return cls(method, last, last.deltas, last.initial, method.runner.losses, method.learning_rule())
-
-    @property
-    def runner(self) -> ForwardRunner:
-        return self.method.runner
-
-    @property
-    def energy(self) -> Energy:
-        return self.method.energy
-
-    @property
-    def has_graph(self) -> bool:
-        return self.runner.last_pass is self.forward_pass and self.runner.has_graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +29,13 @@ class SettledModule:
     predictions: Nodes  # [rows, ...], with a row for each sample, or else one that holds them all
     latent_errors: Nodes  # shaped as the predictions; a missing one is zero
     stats: InferenceStats
-    training: Training | None = None  # None with no label, or no samples
+    point: Point | None = None  # None with no label, or no samples
     paths: Nodes | None = field(default=None, repr=False)  # each latent at each step
 
     @classmethod
-    def after_inference(
-        cls, closure: LabelLoss, training: Training, stats: InferenceStats, paths: Nodes | None
-    ) -> "SettledModule":
-        """Capture the pass that `training` describes, which must be the closure's last."""
-        last = training.forward_pass
-        return cls(closure, closure.output, last.predictions, last.errors, stats, training, paths)
+    def at(cls, point: Point, closure: LabelLoss, stats: InferenceStats, paths: Nodes | None) -> "SettledModule":
+        """Capture a point, whose pass must be the closure's last."""
+        return cls(closure, closure.output, point.predictions, point.errors, stats, point, paths)
 
     @property
     def network(self) -> HookedNetwork:
@@ -85,7 +47,7 @@ class SettledModule:
 
     def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
         weights = self.network.learned_weights()
-        if self.training is None:
+        if self.point is None:
             return [None] * len(weights)
         backward_scale = self.backward_scale(scale)
         with _collecting_gradients(weights, [None] * len(weights)) as gradients:
@@ -96,7 +58,7 @@ class SettledModule:
 
     def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
         """Return `totals` plus `gradients`. It adds in place where it can, which saves two copies of the gradients."""
-        if self.training is None or self.closure.precision == "fp16" or share_memory(totals):
+        if self.point is None or self.closure.precision == "fp16" or share_memory(totals):
             return [plus(total, gradient) for total, gradient in zip(totals, self.gradients(scale), strict=True)]
         with _collecting_gradients(self.network.learned_weights(), totals) as sums:
             self.backward(scale)
@@ -111,46 +73,33 @@ class SettledModule:
 
     def backward(self, scale: Scalar) -> None:
         """Make the backward pass that learns, which adds each weight's gradient times `scale` to its `.grad`."""
-        training = self.training
-        assert training is not None
-        if not training.has_graph:
-            self._run_again(training, training.deltas, training.initial)
-        with torch.enable_grad():
-            settled_loss = training.runner.take_graph().sum()
-            loss = LearningPass(training.runner.last_pass, training.rule).loss(settled_loss, training.losses.sum())
+        assert self.point is not None
+        loss = self.point.loss()
         with self.network.statistics.held(), self.closure.around_passes():
             loss.backward(torch.ones_like(loss) * scale)
-        self._clear_constants()
 
     def recompute(self) -> "SettledModule":
-        training = self.training
-        if training is None:
+        if self.point is None:
             return self
-        if training.initial is None:
-            # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
-            self._run_again(training, self.latent_errors, self.predictions)
-        else:
-            self._run_again(training, training.deltas, training.initial)
-        return self.after_inference(self.closure, Training.of(training.method), self.stats, self.paths)
+        return self.at(self.point.under_current_weights(), self.closure, self.stats, self.paths)
 
     def energies(self) -> Tensor:
         return self._terms().sum(1)
 
     def objective(self) -> Tensor:
-        beta = 1 if self.training is None else self.training.energy.beta
+        beta = 1 if self.point is None else self.point.energy.beta
         return (self._terms().sum(0) / beta).sum()
 
     def detach(self) -> "SettledModule":
-        if self.training is not None and self.training.has_graph:
-            self.training.runner.drop_graph()
-            self._clear_constants()
+        if self.point is not None:
+            self.point.drop_graph()
         return self
 
     def value(self, node: str) -> Tensor:
         if node == INPUT:
             return self.closure.clamps.example
         if node == LABEL:
-            return self.predicted(LABEL) if self.training is None else self.closure.clamped_labels.dense(self.output)
+            return self.predicted(LABEL) if self.point is None else self.closure.clamped_labels.dense(self.output)
         prediction = self.predicted(node)
         return prediction + self._without_rows(self.latent_errors[node]) if node in self.latent_errors else prediction
 
@@ -181,27 +130,12 @@ class SettledModule:
         """Drop the axis of the one row, which holds all of a latent whose samples cannot be told apart."""
         return values.squeeze(axis) if self.network.info.sample_axes is None else values
 
-    def _run_again(self, training: Training, deltas: Nodes, initial: Nodes | None) -> None:
-        """Make a pass that can learn, with the weights as they are now and the dropout masks of the earlier passes."""
-        self._clear_constants()
-        self.closure.next_pass_learns = True
-        with preserve_model_state(self.network.model, self.closure.device):
-            training.runner.forward(deltas, initial)
-
-    def _clear_constants(self) -> None:
-        if self.closure.constants is not None:
-            self.closure.constants.clear()
-
     def _terms(self) -> Tensor:
         """Return the energy as [energy_names, rows]."""
-        training = self.training
-        if training is None:
+        if self.point is None:
             return self.output.new_zeros(len(self.network.energy_names), 0)
-        module_of = training.forward_pass.module_of
-        of_errors = error_energies(
-            training.energy, self.latent_errors, module_of, self.network.latents, training.losses
-        )
-        return torch.cat([of_errors, (training.energy.beta * training.losses)[None]])
+        weighted_losses = self.point.energy.beta * self.point.losses
+        return torch.cat([error_energies(self.point, self.network.latents), weighted_losses[None]])
 
 
 @contextlib.contextmanager

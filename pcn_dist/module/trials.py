@@ -1,11 +1,18 @@
 """Questions about a model that only running it can answer. Each leaves the model as it was."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
+from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT
+from pcn_dist.loss.forward_pass import LatentSites
+from pcn_dist.loss.settle import find_stem
+from pcn_dist.loss.stem import stem_candidates
 from pcn_dist.module import calling
 from pcn_dist.module.calling import KEYWORD, Example
+from pcn_dist.module.info import MODEL_ERRORS
 from pcn_dist.module.probe import trial
 
 
@@ -69,3 +76,21 @@ def _eval_output(model: nn.Module, example: Example) -> Tensor:
 def _output(model: nn.Module, example: Example) -> Tensor:
     example = example.to(next(model.parameters()).device)
     return calling.output_of(calling.call(model, example.fixed, example.keywords))
+
+
+def stem_of(model: nn.Module, sites: LatentSites, example: Example) -> list[str]:
+    """Return the names of the modules below the first latent that can be skipped with no change on the example."""
+    example = example.to(next(model.parameters()).device)
+
+    def closure() -> Tensor:
+        output = calling.output_of(calling.call(model, example.fixed, example.keywords))
+        return output.flatten()  # each value stands for a row's loss, so that all are compared
+
+    sites = replace(sites, stem=stem_candidates(model, set(sites.modules.values())))
+    try:
+        with trial(model):
+            closure()  # a first pass may set a model up
+            stem = find_stem(model, sites, closure)
+    except (InputError, *MODEL_ERRORS):  # a real batch will say what is wrong
+        return []
+    return [name for name, module in model.named_modules() if module in stem]

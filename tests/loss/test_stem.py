@@ -1,13 +1,15 @@
-"""Later passes skip the first block, unless that could change anything."""
+"""Later passes skip the first block and all below it, unless that could change anything."""
 
 from types import SimpleNamespace
 
 import pytest
 import torch
 import torch.nn.functional as F
+import transformers
 from torch import nn
 from torch.testing import assert_close
 
+import pcn_dist
 from pcn_dist import PredictiveCodingLoss
 from tests.loss.support import METHODS, Block, Net, batch, closure_of, take_gradients
 
@@ -192,4 +194,54 @@ def gradient_penalty_after_a_warm_up():
     ],
 )
 def test_a_block_with_a_side_effect_runs_in_every_pass(build):
+    assert_close(train(build, skips=True), train(build, skips=False), rtol=0, atol=0)
+
+
+def forward_products(step):
+    """The matrix products of the forward passes that `step` makes, which autograd's own do not count toward."""
+    count = 0
+
+    class Counting(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            nonlocal count
+            count += function in (F.linear, torch.addmm)
+            return function(*args, **(kwargs or {}))
+
+    with Counting():
+        step()
+    return count
+
+
+@pytest.mark.parametrize("through", ["loss", "trainer"])
+@pytest.mark.parametrize("frozen", [0, 2])
+def test_gpt2s_first_block_and_a_frozen_base_run_once(through, frozen):
+    config = transformers.GPT2Config(vocab_size=11, n_embd=8, n_layer=4, n_head=2, bos_token_id=0, eos_token_id=0)
+    model = transformers.GPT2LMHeadModel(config).train()
+    blocks = model.transformer.h
+    blocks[:frozen].requires_grad_(False)
+    at = list(blocks[frozen:])
+    x = torch.randint(11, (3, 6))
+    criterion = PredictiveCodingLoss(model, at)
+    trainer = pcn_dist.Trainer(pcn_dist.from_module(model, x, at=at), inference={"method": "inversion"})
+    step = {
+        "loss": lambda: criterion(lambda: model(x, labels=x, use_cache=False).loss),
+        "trainer": lambda: trainer.step(x, x.roll(-1, 1)),
+    }[through]
+    step()
+    # A block has four products, and the head one. Three steps make three passes.
+    assert forward_products(step) == 4 * (frozen + 1) + 3 * (4 * (3 - frozen) + 1)
+
+
+def test_an_output_of_the_stem_that_the_model_writes_to_is_made_again():
+    class Shifting(Net):
+        def forward(self, x):
+            features = self.stem(x)
+            features += 1
+            return self.head(self.blocks(features) + features)
+
+    def build():
+        model = Shifting().double()
+        model.stem.requires_grad_(False)
+        return model, lambda call: closure_of(model, *batch(call))
+
     assert_close(train(build, skips=True), train(build, skips=False), rtol=0, atol=0)

@@ -73,3 +73,8 @@ def test_every_public_name_loads_and_is_documented():
     page = (REPOSITORY / "docs/python.md").read_text()
     for name in pcn_dist.__all__:
         assert getattr(pcn_dist, name).__name__ == name and f"`{name}" in page
+
+
+def test_only_the_driver_runs_the_methods_of_inference():
+    methods = {f"pcn_dist.loss.{name}" for name in ("descent", "inversion", "local_gradient", "method")}
+    assert [module for module in SOURCES if imports_of(module) & methods and "pcn_dist.loss." not in module] == []

@@ -8,7 +8,6 @@ from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.loss.options import check_module_inference
-from pcn_dist.module.constants import can_reuse_constants
 from pcn_dist.module.defaults import with_defaults
 from pcn_dist.module.fsdp.inference import ShardedInference
 from pcn_dist.module.fsdp.network import ShardedNetwork
@@ -40,8 +39,7 @@ class ModuleAdapter(NetworkAdapter):
             )
 
     def prepare_training(self) -> None:
-        if self.network.reuses_constants is None:
-            self.network.reuses_constants = can_reuse_constants(self.network.model, self.network.info)
+        self.network.try_stem()
 
     def check_batch(self, clamps: Clamps, micro_batch: int | None) -> None:
         if not self.network.is_divisible and micro_batch and micro_batch < len(clamps.example):

@@ -21,7 +21,7 @@ class ShardedNetwork(HookedNetwork):
         network.__class__ = cls
         sharded = cast(ShardedNetwork, network)
         sharded.sharding = sharding
-        sharded.reuses_constants = False  # a unit that is skipped would not be gathered for the backward pass
+        sharded.stem = []  # a unit that is skipped would not be gathered for the backward pass
         return sharded
 
     def listed_weights(self) -> list[nn.Parameter]:
