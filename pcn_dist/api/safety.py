@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
+from pcn_dist.engine.updates.by_torch import TorchOptimizerAdapter
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.torch_private import foreach_copy_, foreach_norm

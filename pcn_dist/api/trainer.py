@@ -30,7 +30,6 @@ from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.precision import precision_remarks
 from pcn_dist.engine.step import Accumulated
@@ -40,6 +39,7 @@ from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.network.network import Network
 from pcn_dist.network.paper import assign_weights
 from pcn_dist.numerics.products import Precision
+from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, nudge_of
 
 # The keys of `learning` that a caller's own optimizer overrules.

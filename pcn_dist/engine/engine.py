@@ -18,16 +18,16 @@ from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.batch import settle_and_accumulate, train_batch
-from pcn_dist.engine.fsdp_batch import train_sharded_batch
 from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
-from pcn_dist.engine.optim.fsdp import FsdpOptimizer
-from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.sharded import ShardedOptimizer
-from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
+from pcn_dist.engine.module_step import train_sharded_batch
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import Accumulated, Signal, StepContext, StepInputs, StepResult, append_signal
+from pcn_dist.engine.updates.by_torch import TorchOptimizerAdapter
+from pcn_dist.engine.updates.fsdp import FsdpOptimizer
+from pcn_dist.engine.updates.sharded import ShardedOptimizer
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps

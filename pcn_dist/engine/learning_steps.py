@@ -11,10 +11,10 @@ from torch import Tensor
 
 from pcn_dist.compiler.graphs import repeat, unrolled
 from pcn_dist.engine.batch import micro_batches
-from pcn_dist.engine.optim.grad_reducer import Reduced
-from pcn_dist.engine.optim.torch_adapter import TorchOptimizerAdapter
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
+from pcn_dist.engine.updates.all_reduce import Reduced
+from pcn_dist.engine.updates.by_torch import TorchOptimizerAdapter
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.inference.stats import InferenceStats
 from pcn_dist.network.fast_paths.rows import learn_by_rows

@@ -20,9 +20,9 @@ from torch import Tensor
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.explicit import Plan
-from pcn_dist.engine.optim.optimizer import Optimizer
 from pcn_dist.engine.planning import plan_for
 from pcn_dist.engine.sequences import settle_frames
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps, Scalar
 from pcn_dist.inference.stats import InferenceStats

@@ -28,9 +28,9 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.optim.schedules import scheduled_rate
 from pcn_dist.errors import RunError
 from pcn_dist.inference.stats import AsyncMetrics
+from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.runs.checkpoints import Health, Position
 from pcn_dist.training.evaluation.best_score import is_better
 from pcn_dist.training.evaluation.closing import closing_images, closing_measures

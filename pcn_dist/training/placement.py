@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pcn_dist.data.description import Description
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.engine.optim.optimizer import Optimizer
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.network.network import Network
 from pcn_dist.runs.checkpoints import Checkpoint
 from pcn_dist.runs.folder import RunFolder

@@ -9,7 +9,7 @@ from accelerate import Accelerator
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import pcn_dist
-from pcn_dist.engine.optim import grad_reducer
+from pcn_dist.engine.updates import all_reduce
 from tests.support.models import ResNet
 
 X, Y = torch.randn(11, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(1)), torch.arange(11) % 3
@@ -46,7 +46,7 @@ def loaders(size):
 
 if __name__ == "__main__":
     accelerator, found = Accelerator(cpu=True), {}
-    rank, grad_reducer.BUCKET = accelerator.process_index, 50
+    rank, all_reduce.BUCKET = accelerator.process_index, 50
     for name in CASES:
         trainer = trainer_of(
             name, rank, accelerator.prepare if name == "adam" else lambda net: net, accelerator=accelerator

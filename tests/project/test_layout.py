@@ -14,6 +14,7 @@ LOWEST_FIRST = [
     "network",
     "loss",
     "module",
+    "optim",
     "engine",
     "data",
     "runs",

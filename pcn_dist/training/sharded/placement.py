@@ -20,7 +20,7 @@ from torch import Tensor
 
 from pcn_dist.data.description import Description
 from pcn_dist.distributed.mesh import copies_by_node, mesh_of
-from pcn_dist.engine.optim.optimizer import Optimizer
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.files import PARTIAL, writing
 from pcn_dist.module.fsdp.network import ShardedNetwork

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.optim.grad_reducer import Reduced
-from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.steps import OptimizerState, optimize
+from pcn_dist.engine.updates.all_reduce import Reduced
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.errors import RunError
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.optim.rules import OptimizerState, optimize
 
 
 class FsdpOptimizer(Optimizer):

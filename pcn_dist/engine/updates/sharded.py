@@ -13,10 +13,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.engine.optim.grad_reducer import MetricsGetter, Reduced
-from pcn_dist.engine.optim.optimizer import Optimizer
-from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, is_vector, optimize
+from pcn_dist.engine.updates.all_reduce import MetricsGetter, Reduced
+from pcn_dist.engine.updates.updater import Optimizer
 from pcn_dist.inference.nodes import Scalar
+from pcn_dist.optim.rules import MOMENTS, OptimizerState, is_vector, optimize
 from pcn_dist.torch_private import foreach_copy_
 
 # In values. A part that begins off a multiple of 16 bytes would be copied on its way into a CUDA graph.

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pcn_dist.engine.optim.schedules import scheduled_rate
-from pcn_dist.engine.optim.steps import OptimizerState, optimize
 from pcn_dist.inference.config import LearningConfig
+from pcn_dist.optim.rules import OptimizerState, optimize
+from pcn_dist.optim.schedules import scheduled_rate
 from tests.support import reference
 from tests.support.variants import experiment_of, random_batch
 

@@ -16,13 +16,13 @@ from torch import Tensor
 from pcn_dist.compiler.graphs import as_graph
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.optim.grad_reducer import GradReducer, MetricsGetter, Reduced
-from pcn_dist.engine.optim.steps import MOMENTS, OptimizerState, optimize, rules_for
+from pcn_dist.engine.updates.all_reduce import GradReducer, MetricsGetter, Reduced
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.rows import share_memory
 from pcn_dist.numerics.tracing import is_tracing
+from pcn_dist.optim.rules import MOMENTS, OptimizerState, optimize, rules_for
 from pcn_dist.torch_private import foreach_mul, foreach_mul_, foreach_norm
 
 # Keeps clipping from dividing by zero. It is that of torch's `clip_grad_norm_`.

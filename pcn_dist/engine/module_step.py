@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from pcn_dist.engine.batch import micro_batches, rows_of
-from pcn_dist.engine.optim.fsdp import FsdpOptimizer
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
+from pcn_dist.engine.updates.fsdp import FsdpOptimizer
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
 from pcn_dist.module.fsdp.inference import SettledShards
