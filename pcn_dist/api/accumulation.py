@@ -48,7 +48,7 @@ class Accumulation:
         if engine.compiler is not None:
             # The next call overwrites the outputs of a CUDA graph, and the sums must outlive it.
             gradients, self._stats = engine.compiler.lasting((gradients, self._stats))
-        self._gradients = dict(zip(engine.optimizer.weights, gradients, strict=True))
+        self._gradients = dict(zip(engine.updater.weights, gradients, strict=True))
         if not engine.takes_one_gradient:
             self._kept_clamps.append(clamps)
 
@@ -69,7 +69,7 @@ class Accumulation:
         """Return the sums for the weights that learn now. Some may have been frozen or unfrozen between the calls."""
         if not self._sizes_by_call:
             return Accumulated()
-        gradients = [self._gradients.get(weight) for weight in engine.optimizer.weights]
+        gradients = [self._gradients.get(weight) for weight in engine.updater.weights]
         return Accumulated(gradients, self._stats)
 
 

@@ -167,7 +167,7 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     # The weights or latents may have changed since `infer`, so its errors are not reused.
     current = _measure_again(context, state, settled) if isinstance(settled, SettledNetwork) else settled.recompute()
 
-    backup = Backup(context.optimizer)
+    backup = Backup(context.updater)
     backup.save()
     learning_steps.learn(context, [current], [state.samples], 1 / state.samples, learning.rate)
     if not backup.is_finite(current.stats.energies):

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.updates.by_torch import TorchOptimizerAdapter
-from pcn_dist.engine.updates.updater import Optimizer
+from pcn_dist.engine.updates.by_rules import RuleUpdater
+from pcn_dist.engine.updates.by_torch import TorchUpdater
+from pcn_dist.engine.updates.updater import Updater
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.torch_private import foreach_copy_, foreach_norm
@@ -24,28 +25,24 @@ class NotFinite(InputError, RunError):
 
 
 class Backup:
-    """A copy of all that a step changes: the weights, batch norm's running statistics, and the optimizer's state.
+    """A copy of all that a step changes: the weights, batch norm's running statistics, and the optimizer's state."""
 
-    It covers the state of a caller's torch optimizer too.
-    """
-
-    def __init__(self, optimizer: Optimizer) -> None:
-        self._network = optimizer.network
-        self._weights = [weight.detach() for weight in optimizer.weights]
-        self._moments = list(optimizer.moments.buffers())
+    def __init__(self, updater: Updater) -> None:
+        self._network = updater.network
+        self._weights = [weight.detach() for weight in updater.weights]
+        self._moments = list(updater.moments.buffers()) if isinstance(updater, RuleUpdater) else []
+        self._optimizers = updater.optimizers if isinstance(updater, TorchUpdater) else []
         self._originals: list[Tensor] = []
         self._copies: list[Tensor] = []
-
-        self._torch_optimizer = optimizer.torch_optimizer if isinstance(optimizer, TorchOptimizerAdapter) else None
-        self._torch_state: dict[Tensor, dict[str, Any]] = {}
-        self._torch_param_groups: list[dict[str, Any]] = []
+        self._python_values: list[_PythonValues] = []  # of each optimizer
 
     def save(self) -> None:
         """Copy everything, over the last copy if it was of the same tensors."""
         originals = [*self._weights, *self._moments]
         originals += adapter_for(self._network).running_statistics()
-        if self._torch_optimizer is not None:
-            originals += self._save_torch_optimizer(self._torch_optimizer)
+        self._python_values = [_PythonValues(optimizer) for optimizer in self._optimizers]
+        for values in self._python_values:
+            originals += values.tensors
 
         are_the_same = len(originals) == len(self._originals) and all(map(operator.is_, originals, self._originals))
         if not are_the_same:
@@ -56,32 +53,38 @@ class Backup:
     def restore(self) -> None:
         """Put back what `save` copied."""
         foreach_copy_(self._originals, self._copies)
-        optimizer = self._torch_optimizer
-        if optimizer is not None:
-            optimizer.zero_grad()
-            optimizer.state.clear()
-            optimizer.state.update(self._torch_state)
-            for group, saved in zip(optimizer.param_groups, self._torch_param_groups, strict=True):
-                group.update(saved)
+        for values in self._python_values:
+            values.restore()
 
     def is_finite(self, energies: Tensor) -> bool:
         """Whether these energies and the current weights are all finite. This is a step's one read of the device."""
         return math.isfinite(torch.stack([energies.sum(), *foreach_norm(self._weights)]).sum())
 
-    def _save_torch_optimizer(self, optimizer: torch.optim.Optimizer) -> list[Tensor]:
-        """Copy the optimizer's Python values, and return the tensors of its state, for `save` to copy with the rest."""
-        self._torch_param_groups = [dict(group) for group in optimizer.param_groups]
-        self._torch_state = {}
-        tensors = []
+
+class _PythonValues:
+    """A copy of a torch optimizer's groups and state, in which the state's `tensors` are still the optimizer's own."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        self.tensors: list[Tensor] = []
+        self._optimizer = optimizer
+        self._groups = [dict(group) for group in optimizer.param_groups]
+        self._state: dict[Tensor, dict[str, Any]] = {}
         for weight, state in optimizer.state.items():
             saved = dict(state)
             for key, value in state.items():
                 if isinstance(value, Tensor):
-                    tensors.append(value)
+                    self.tensors.append(value)
                 else:
                     saved[key] = copy.deepcopy(value)
-            self._torch_state[weight] = saved
-        return tensors
+            self._state[weight] = saved
+
+    def restore(self) -> None:
+        optimizer = self._optimizer
+        optimizer.zero_grad()
+        optimizer.state.clear()
+        optimizer.state.update(self._state)
+        for group, saved in zip(optimizer.param_groups, self._groups, strict=True):
+            group.update(saved)
 
 
 def not_finite(inference: InferenceConfig, learning_rate: float | None, energies: Tensor) -> NotFinite:

@@ -34,6 +34,7 @@ from pcn_dist.engine.options import idle_options, rank_dependence
 from pcn_dist.engine.precision import precision_remarks
 from pcn_dist.engine.step import Accumulated
 from pcn_dist.engine.tasks import Tasks
+from pcn_dist.engine.updates.sync import Moments
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.network.network import Network
@@ -46,6 +47,7 @@ from pcn_dist.training.experiment.experiment import dropout_seed, noise_source, 
 _OPTIMIZER_KEYS = (
     "rate",
     "optimizer",
+    "optimizer_args",
     "momentum",
     "beta2",
     "weight_decay",
@@ -155,7 +157,7 @@ class Trainer:
 
         self._fingerprint: _Fingerprint | None = None
         self._weights_by_name: dict[str, nn.Parameter] = {}  # as the engine found them
-        self._frozen_moments: dict[Tensor, dict[str, Tensor]] = {}  # kept until their weights learn again
+        self._frozen_moments: dict[Tensor, Moments] = {}  # kept until their weights learn again
         self._follow_network()
 
         remarks = idle_options(self.network, self._inference, self._learning)
@@ -244,7 +246,7 @@ class Trainer:
             trained on under "batches".
         """
         self._follow_network()
-        optimizer_state = self._engine.optimizer.state() if self._optimizer is None else self._optimizer.state_dict()
+        optimizer_state = self._engine.updater.state() if self._optimizer is None else self._optimizer.state_dict()
         return copy.deepcopy(
             {"network": dict(self.network.state_dict()), "optimizer": optimizer_state, "batches": self._batches_done}
         )
@@ -267,7 +269,7 @@ class Trainer:
 
         assign_weights(self.network, saved["network"], "The saved state")
         if self._optimizer is None:
-            self._engine.optimizer.load(saved["optimizer"])
+            self._engine.updater.load(saved["optimizer"])
         else:
             self._optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
         self._batches_done = saved["batches"]
@@ -278,7 +280,7 @@ class Trainer:
         is_of_torch = "param_groups" in optimizer_state
         if self._optimizer is not None:
             return is_of_torch
-        return not is_of_torch and set(optimizer_state) == self._engine.optimizer.state_keys()
+        return not is_of_torch and self._engine.updater.fits(optimizer_state)
 
     def _join_ranks(self, accelerator: Any) -> None:
         """Move the network to the accelerator's device, and give every rank the first one's weights."""
@@ -326,17 +328,17 @@ class Trainer:
             optimizer=self._optimizer,
             micro_batch=self._micro_batch,
         )
-        self._engine.optimizer.load_by_weight(moments)
+        self._engine.updater.load_by_weight(moments)
         self._frozen_moments = {weight: saved for weight, saved in moments.items() if not weight.requires_grad}
         self._weights_by_name = weights_by_name
-        self._backup = Backup(self._engine.optimizer)
+        self._backup = Backup(self._engine.updater)
         self._noise = noise_source(self.network, self._inference, self._seed)
 
-    def _moments_for(self, weights_by_name: Mapping[str, Tensor]) -> dict[Tensor, dict[str, Tensor]]:
+    def _moments_for(self, weights_by_name: Mapping[str, Tensor]) -> dict[Tensor, Moments]:
         """Return the moments that each of these weights has so far, which for a new weight are none."""
         old_moments = dict(self._frozen_moments)
         if self._fingerprint is not None:
-            old_moments |= self._engine.optimizer.moments_by_weight()
+            old_moments |= self._engine.updater.moments_by_weight()
 
         moments = {}
         for name, weight in weights_by_name.items():

@@ -1,4 +1,4 @@
-"""The usual training step: settle the latents, take the weights' gradients there, and step the weights once.
+"""An explicit network's usual step: settle the latents, take the weights' gradients there, and step the weights once.
 
 The command line, `Trainer` and the benchmarks all come here, through `Engine.train`. Nothing is read back from the
 device, and every number that differs between batches is an argument, so the whole step can be one compiled graph.
@@ -11,10 +11,9 @@ from operator import itemgetter
 from torch import Tensor
 
 from pcn_dist.compiler.trees import map_tensors
-from pcn_dist.engine.step import Accumulated, StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
+from pcn_dist.engine.step import Accumulated, StepContext, StepInputs, StepResult, pack_metrics
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
-from pcn_dist.module.settled import SettledModule
 from pcn_dist.network.rules.settled import total_gradients, total_stats
 from pcn_dist.numerics.rows import plus
 
@@ -25,14 +24,8 @@ def train_batch(context: StepContext, inputs: StepInputs) -> StepResult:
     assert stats is not None and last is not None  # even an empty shard is one micro-batch
 
     with context.timed("learning"):
-        summed_gradients, metrics, idle = context.optimizer.sum(gradients, lambda: pack_metrics(stats, inputs.signal))
-        assert metrics is not None
-        factor = None
-        if stats.positions is not None:
-            all_positions = stats.unpack(metrics).positions
-            assert all_positions is not None
-            factor = per_position_factor(all_positions, inputs.scale)
-        context.optimizer.step(summed_gradients, inputs.rate, factor, idle)
+        metrics = context.updater.update(gradients, inputs.rate, lambda: pack_metrics(stats, inputs.signal))
+    assert metrics is not None
     return StepResult(stats, last, metrics)
 
 
@@ -43,7 +36,7 @@ def settle_and_accumulate(context: StepContext, clamps: Clamps, scale: float, ea
     they are asked for, so the first can travel to the other ranks while the rest are still being computed.
     """
     gradients, stats, last = earlier
-    for number, micro_batch in enumerate(micro_batches(clamps, context.micro_batch)):
+    for micro_batch in micro_batches(clamps, context.micro_batch):
         with context.timed("learning"):
             # Finish with the micro-batch before, and free it, so that only one is in memory at a time.
             gradients = list(gradients)
@@ -51,12 +44,7 @@ def settle_and_accumulate(context: StepContext, clamps: Clamps, scale: float, ea
             last = None
         with context.timed("inference"):
             frames = context.settle(micro_batch)
-        with context.timed("learning"):  # a hooked model makes its whole backward pass here
-            # Only sums that were made here may be written to. Those of `earlier` must outlive a failure.
-            if number > 0 and not earlier.gradients and isinstance(frames[0], SettledModule):
-                gradients = frames[0].added_to(gradients, scale)
-            else:
-                gradients = _add_lazily(gradients, total_gradients(frames, scale))
+        gradients = _add_lazily(gradients, total_gradients(frames, scale))
         stats = add_stats(stats, total_stats(frames))
         last = frames[-1].detach()
     return Accumulated(gradients, stats, last)

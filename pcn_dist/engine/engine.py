@@ -1,6 +1,6 @@
 """The `Engine`, which trains a network one batch at a time.
 
-It makes the optimizer, chooses the form of the training step, and runs that step under the compiler and the clock.
+It makes the updater, chooses the form of the training step, and runs that step under the compiler and the clock.
 `step` defines the terms.
 """
 
@@ -20,14 +20,18 @@ from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.batch import settle_and_accumulate, train_batch
 from pcn_dist.engine.incremental import INCREMENTAL_COST, train_while_settling
 from pcn_dist.engine.learning_steps import train_at_fixed_latents
-from pcn_dist.engine.module_step import train_sharded_batch
+from pcn_dist.engine.module_step import train_module_batch
 from pcn_dist.engine.options import check_combination
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import Accumulated, Signal, StepContext, StepInputs, StepResult, append_signal
-from pcn_dist.engine.updates.by_torch import TorchOptimizerAdapter
-from pcn_dist.engine.updates.fsdp import FsdpOptimizer
-from pcn_dist.engine.updates.sharded import ShardedOptimizer
-from pcn_dist.engine.updates.updater import Optimizer
+from pcn_dist.engine.updates.all_reduce import AllReduce
+from pcn_dist.engine.updates.by_named_class import NamedClassUpdater
+from pcn_dist.engine.updates.by_rules import RuleUpdater
+from pcn_dist.engine.updates.by_torch import TorchUpdater
+from pcn_dist.engine.updates.fsdp import Fsdp
+from pcn_dist.engine.updates.sharded import Stretches
+from pcn_dist.engine.updates.sync import Sync
+from pcn_dist.engine.updates.updater import Updater, rules_of
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
@@ -91,14 +95,15 @@ class Engine:
 
         self.network = network
         self.micro_batch = micro_batch
-        self.optimizer = _make_optimizer(network, learning, group, optimizer, learns_by_rows=learns_by_rows)
-        self.compiler = Compiler(network, self.optimizer.moments) if compile else None
+        self.updater = _make_updater(network, learning, group, optimizer, learns_by_rows=learns_by_rows)
+        traced_state = [self.updater.moments] if isinstance(self.updater, RuleUpdater) else []
+        self.compiler = Compiler(network, *traced_state) if compile else None
         self.context = StepContext(
             network=network,
             inference=inference,
             learning=learning,
             precision=precision,
-            optimizer=self.optimizer,
+            updater=self.updater,
             group=group,
             clock=clock or Clock(is_on=False),
             micro_batch=micro_batch,
@@ -114,7 +119,7 @@ class Engine:
     @property
     def takes_one_gradient(self) -> bool:
         """Whether a batch takes a single gradient. Only then can `train` go on from what `accumulate` returned."""
-        return self._step is train_batch
+        return self._step in (train_batch, train_module_batch)
 
     @torch.no_grad()
     def train(
@@ -200,7 +205,7 @@ class Engine:
         """Whether the whole step is small and simple enough to compile as one graph, and not piece by piece."""
         learning = self.context.learning
         settles_in_parts = self.network.remembered or self._samples_at_once(clamps) < len(clamps.example)
-        if settles_in_parts or not self.optimizer.can_be_traced or not is_short(learning.steps, 1):
+        if settles_in_parts or not self.updater.can_be_traced or not is_short(learning.steps, 1):
             return False
         return self.plan(clamps).fits_one_graph(INCREMENTAL_COST if learning.incremental else 1)
 
@@ -213,38 +218,47 @@ def _should_learn_by_rows(
     return would_gain and can_learn_by_rows(network, inference, learning)
 
 
-def _make_optimizer(
+def _make_updater(
     network: Network,
     learning: LearningConfig,
     group: Communicator,
-    torch_optimizer: torch.optim.Optimizer | None,
+    callers_optimizer: torch.optim.Optimizer | None,
     *,
     learns_by_rows: bool,
-) -> Optimizer:
-    if isinstance(network, ShardedNetwork):
-        return FsdpOptimizer(network, learning, group)
-    if learning.sync == "fsdp" and group.size > 1:
+) -> Updater:
+    """Return what sums the gradients and steps the weights."""
+    if learning.sync == "fsdp" and group.size > 1 and not isinstance(network, ShardedNetwork):
         raise InputError(
             "learning.sync fsdp is for `pcn-dist train`, which builds the model in shards. In a loop of your own, "
             "use pcn_dist.PredictiveCodingLoss on a model under torch's fully_shard."
         )
-    if torch_optimizer is not None:
-        return TorchOptimizerAdapter(network, learning, group, torch_optimizer)
-    wants_shards = learning.sync == "sharded" and group.size > 1 and not learns_by_rows
-    # A shard is a stretch of a flattened weight, which only a contiguous weight has as a view.
-    if wants_shards and all(weight.is_contiguous() for weight in network.learned_weights()):
-        return ShardedOptimizer(network, learning, group)
-    return Optimizer(network, learning, group)
+    weights = network.learned_weights()
+    is_module = adapter_for(network).wraps_model
+    wants_stretches = learning.sync == "sharded" and callers_optimizer is None and not learns_by_rows
+
+    sync: Sync
+    if isinstance(network, ShardedNetwork):
+        sync = Fsdp(network, group)
+    elif group.size == 1:
+        sync = Sync(weights, group, by_autograd=is_module)
+    elif wants_stretches and all(weight.is_contiguous() for weight in weights):  # only those have flat views
+        sync = Stretches(weights, rules_of(network, weights, learning), group, by_autograd=is_module)
+    else:
+        sync = AllReduce(weights, group, learning.wire, by_autograd=is_module)
+
+    if callers_optimizer is not None:
+        return TorchUpdater(network, learning, sync, callers_optimizer)
+    if learning.names_class:
+        return NamedClassUpdater(network, learning, sync)
+    return TorchUpdater(network, learning, sync) if is_module else RuleUpdater(network, learning, sync)
 
 
 def _choose_step(context: StepContext) -> Callable[[StepContext, StepInputs], StepResult]:
-    if isinstance(context.optimizer, FsdpOptimizer):
-        return train_sharded_batch
     if context.learning.incremental:
         return train_while_settling
-    if context.learning.steps > 1 or context.learns_by_rows or context.optimizer.needs_closure:
+    if context.learning.steps > 1 or context.learns_by_rows or context.updater.needs_closure:
         return train_at_fixed_latents
-    return train_batch
+    return train_module_batch if adapter_for(context.network).wraps_model else train_batch
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -29,7 +29,7 @@ def train_while_settling(context: StepContext, inputs: StepInputs) -> StepResult
 
     with context.timed("learning"):
         state, at_start = plan.start(inputs.clamps)
-        if context.optimizer.can_be_traced:
+        if context.updater.can_be_traced:
             state, columns = repeat(_incremental_step, arguments, state, steps, INCREMENTAL_COST * plan.cost)
         else:
             state, columns = unrolled(_incremental_step, arguments, state, steps)

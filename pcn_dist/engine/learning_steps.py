@@ -13,8 +13,7 @@ from pcn_dist.compiler.graphs import repeat, unrolled
 from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.sequences import frames_in
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
-from pcn_dist.engine.updates.all_reduce import Reduced
-from pcn_dist.engine.updates.by_torch import TorchOptimizerAdapter
+from pcn_dist.engine.updates.by_torch import TorchUpdater
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.inference.stats import InferenceStats
 from pcn_dist.network.fast_paths.rows import learn_by_rows
@@ -48,7 +47,7 @@ def learn(
     """Take `learning.steps` steps on the weights, with the latents held where they settled.
 
     Args:
-        context: The network, its settings and its optimizer.
+        context: The network, its settings and its updater.
         parts: Each frame of each micro-batch of this rank.
         rows_by_rank: Each rank's samples times frames.
         scale: One over the sum of `rows_by_rank`.
@@ -76,7 +75,7 @@ def learn(
         factor = per_position_factor(all_positions, scale)
 
     arguments = (context, scale, rate, factor, track_energy)
-    if context.optimizer.can_be_traced and isinstance(first, SettledNetwork):
+    if context.updater.can_be_traced and isinstance(first, SettledNetwork):
         cost = _PASSES_PER_STEP * len(first.clamped.terms) * len(parts)
         _, columns = repeat(_learning_step, arguments, parts, steps, cost)
     else:
@@ -89,19 +88,24 @@ def step_weights(
     context: StepContext, parts: Sequence[Settled], scale: Scalar, rate: Scalar, factor: Tensor | None = None
 ) -> None:
     """Take one optimizer step on the gradient of all ranks' `parts`, times `scale` and any `factor`."""
-    optimizer = context.optimizer
+    updater = context.updater
+    if not isinstance(updater, TorchUpdater):
+        updater.update(total_gradients(parts, scale), rate)
+        return
+    if not updater.needs_closure:
+        updater.update(total_gradients(parts, scale), rate, factor=factor)
+        return
 
-    def energy_and_gradients() -> tuple[Tensor, Reduced]:
+    @torch.no_grad()
+    def closure() -> float:
         current = [part.recompute() for part in parts]
         energy = torch.stack([part.objective() for part in current]).sum() * scale
         energy = context.group.sum(energy)
-        return energy, optimizer.sum(total_gradients(current, scale))
+        updater.sum(None, total_gradients(current, scale))
+        updater.clip(factor)
+        return float(energy if factor is None else energy * factor)
 
-    if isinstance(optimizer, TorchOptimizerAdapter) and optimizer.needs_closure:
-        optimizer.step_with_closure(energy_and_gradients, factor)
-    else:
-        reduced = optimizer.sum(total_gradients(parts, scale))
-        optimizer.step(reduced.gradients, rate, factor, reduced.idle)
+    updater.step(rate, closure)
 
 
 def _learning_step(

@@ -1,45 +1,51 @@
-"""The training step of a sharded model. `engine.step` defines the terms."""
+"""The training step of a module, which is that of any PyTorch loop: settle, backward, sum, clip and step.
+
+It serves `Trainer` and the command line, with or without FSDP2. `step` defines the terms.
+"""
 
 import math
 from collections.abc import Sequence
 
 from pcn_dist.engine.batch import micro_batches, rows_of
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
-from pcn_dist.engine.updates.fsdp import FsdpOptimizer
+from pcn_dist.engine.updates.by_torch import TorchUpdater
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
-from pcn_dist.module.fsdp.inference import SettledShards
+from pcn_dist.module.settled import SettledModule
 
 
-def train_sharded_batch(context: StepContext, inputs: StepInputs) -> StepResult:
-    """Settle this rank's samples, with the gradients summed over the ranks on the way, and step its shards."""
-    optimizer = context.optimizer
-    assert isinstance(optimizer, FsdpOptimizer)
-    parts = _as_many_on_every_rank(inputs.clamps, context.micro_batch, inputs.shard_sizes)
-    stats = None
+def train_module_batch(context: StepContext, inputs: StepInputs) -> StepResult:
+    """Settle this rank's shard, sum its gradients with those of the other ranks, and step the weights."""
+    updater = context.updater
+    assert isinstance(updater, TorchUpdater)
+    parts = list(micro_batches(inputs.clamps, context.micro_batch))
+    if updater.sync.needs_equal_passes:
+        parts += _padding(inputs.clamps, context.micro_batch, inputs.shard_sizes, len(parts))
+
+    updater.zero_grad(to=inputs.earlier.gradients)
+    stats = inputs.earlier.stats
     for number, part in enumerate(parts, 1):
-        last = None  # so that only one micro-batch is in memory at a time
+        settled = None  # so that only one micro-batch is in memory at a time
         with context.timed("inference"):
-            (last,) = context.settle(part)
-        assert isinstance(last, SettledShards)
-        with context.timed("learning"):
-            last.add_gradients(inputs.scale, is_last=number == len(parts))
-        stats = add_stats(stats, last.stats)
-    assert stats is not None and last is not None
+            settled = context.plan(part).settle(part)
+        assert isinstance(settled, SettledModule)
+        stats = add_stats(stats, settled.stats)
+        # As the last backward pass finishes each gradient, it sets out for the other ranks.
+        with context.timed("learning"), updater.sync.during_backward(is_last=number == len(parts)):
+            settled.backward(inputs.scale)
+    assert stats is not None and settled is not None  # even an empty shard is one micro-batch
 
     with context.timed("learning"):
-        gradients, metrics, idle = optimizer.collect(pack_metrics(stats, inputs.signal))
+        metrics = updater.sum(lambda: pack_metrics(stats, inputs.signal))
         assert metrics is not None
         all_positions = stats.unpack(metrics).positions
         assert all_positions is not None
-        optimizer.step(gradients, inputs.rate, per_position_factor(all_positions, inputs.scale), idle)
-    return StepResult(stats, last.detach(), metrics)
+        updater.clip(per_position_factor(all_positions, inputs.scale))
+        updater.step(inputs.rate)
+    return StepResult(stats, settled.detach(), metrics)
 
 
-def _as_many_on_every_rank(clamps: Clamps, size: int | None, shard_sizes: Sequence[int]) -> list[Clamps]:
-    """Return this rank's micro-batches, and then empty ones until it has as many as any rank."""
-    parts = list(micro_batches(clamps, size))
+def _padding(clamps: Clamps, size: int | None, shard_sizes: Sequence[int], own_count: int) -> list[Clamps]:
+    """Return the empty micro-batches that give this rank as many as any other has."""
     most = math.ceil(max(shard_sizes) / size) if size else 1
-    while len(parts) < most:
-        parts.append(rows_of(clamps, 0, 0))
-    return parts
+    return [rows_of(clamps, 0, 0)] * (most - own_count)

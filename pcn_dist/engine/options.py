@@ -124,6 +124,8 @@ def keys_made_idle(
         idle[f"learning.sync {learning.sync}"] = ("learning.shard_over", "learning.keep_gathered")
     if learning.optimizer == "sgd":
         idle["learning.optimizer sgd"] = ("learning.epsilon",)
+    if learning.names_class:
+        idle[f"learning.optimizer {learning.optimizer}"] = ("learning.momentum", "learning.beta2", "learning.epsilon")
     if not learning.weight_decay:
         idle["learning.weight_decay 0"] = ("learning.decay_vectors",)
     return idle

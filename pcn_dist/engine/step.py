@@ -1,7 +1,7 @@
 """What a training step is given, and what it gives back.
 
-A step comes in three forms, in `batch`, `learning_steps` and `incremental`. Each takes a `StepContext`, which stays
-the same from batch to batch, and the `StepInputs` of one batch, and returns a `StepResult`.
+A step comes in four forms, in `module_step`, `batch`, `learning_steps` and `incremental`. Each takes a `StepContext`,
+which stays the same from batch to batch, and the `StepInputs` of one batch, and returns a `StepResult`.
 
 To *settle* a batch is to run inference on it, which moves the latents toward a minimum of the energy. A *plan* is the
 object that does so. A *shard* is one rank's part of a batch, and a *micro-batch* is as much of a shard as settles at
@@ -22,7 +22,7 @@ from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.explicit import Plan
 from pcn_dist.engine.planning import plan_for
 from pcn_dist.engine.sequences import settle_frames
-from pcn_dist.engine.updates.updater import Optimizer
+from pcn_dist.engine.updates.updater import Updater
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps, Scalar
 from pcn_dist.inference.stats import InferenceStats
@@ -65,18 +65,18 @@ class StepResult(NamedTuple):
 # It compares by identity, and so the compiler can take it as a constant.
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StepContext:
-    """The network, its settings and its optimizer: all that a step needs besides the batch."""
+    """The network, its settings and its updater: all that a step needs besides the batch."""
 
     network: Network
     inference: InferenceConfig
     learning: LearningConfig
     precision: Precision
-    optimizer: Optimizer
+    updater: Updater
     group: Communicator
     clock: Clock
     micro_batch: int | None
     track_energy: bool  # after every step, and not only the first and last
-    learns_by_rows: bool  # by the fast path of `network.fast_paths.rows`, in place of the optimizer
+    learns_by_rows: bool  # by the fast path of `network.fast_paths.rows`, in place of the updater
     _plans: dict[Hashable, Plan] = field(default_factory=dict, init=False, repr=False)
 
     def settle(self, clamps: Clamps) -> list[Settled]:
@@ -97,7 +97,7 @@ class StepContext:
         return self.clock.phase(phase)
 
     def _new_plan(self, clamps: Clamps) -> Plan:
-        learns_once = self.learning.steps == 1 and not self.optimizer.needs_closure
+        learns_once = self.learning.steps == 1 and not self.updater.needs_closure
         settings = (self.network, self.inference, self.learning, self.precision)
         return plan_for(*settings, clamps, track_energy=self.track_energy, learns_once=learns_once)
 

@@ -5,11 +5,11 @@ weights do, while the latents stay fixed. Each class refuses the keys of its own
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from pcn_dist.config.settings import Settings, setting
 from pcn_dist.errors import InputError
-from pcn_dist.imports import ImportPath
+from pcn_dist.imports import ImportPath, is_import_path
 
 MAX_STEPS = 1_000_000
 _USUAL_BETA2 = 0.999
@@ -157,7 +157,10 @@ class LearningConfig(Settings):
         1, "Weight updates for each batch, at fixed latents.", at_least=1, at_most=MAX_STEPS, may_retune=True
     )
     rate: float = setting(0.005, "Step size; the peak, under a schedule.", above=0, may_retune=True)
-    optimizer: Literal["sgd", "adam", "adamw", "muon"] = setting("sgd", "What applies the gradient.")
+    optimizer: Literal["sgd", "adam", "adamw", "muon"] | ImportPath = setting(
+        "sgd", "What applies the gradient, or `package:Class` of any torch optimizer."
+    )
+    optimizer_args: dict[str, Any] = setting(dict, "Keyword arguments of that class, such as `betas`.")
     momentum: float | None = setting(
         None, "Momentum, or Adam's first beta. Unset: 0 for `sgd`, else 0.9.", at_least=0, below=1
     )
@@ -202,11 +205,17 @@ class LearningConfig(Settings):
         return self.nudging != "none" and self.nudged == "loss" and self.rule != "backprop"
 
     @property
+    def names_class(self) -> bool:
+        """Whether `optimizer` is a class of the user's choice, and no built-in one."""
+        return is_import_path(self.optimizer)
+
+    @property
     def is_plain_sgd(self) -> bool:
         """Whether a step is the rate times the gradient, and nothing else."""
         return self.optimizer == "sgd" and not (self.momentum or self.weight_decay or self.clip)
 
     def check(self) -> None:
+        self._check_optimizer_args()
         if self.optimizer == "sgd" and self.beta2 != _USUAL_BETA2:
             raise InputError("learning.beta2 is Adam's, so it does not go with learning.optimizer sgd.")
         if self.incremental and self.steps > 1:
@@ -224,3 +233,18 @@ class LearningConfig(Settings):
             raise InputError("learning.optimizer muon needs whole matrices, and learning.sync fsdp splits them.")
         if self.sync == "fsdp" and self.steps > 1:
             raise InputError(f"learning.sync fsdp needs learning.steps: 1, not {self.steps}.")
+
+    def _check_optimizer_args(self) -> None:
+        if self.optimizer_args and not self.names_class:
+            raise InputError(
+                f"learning.optimizer_args are for a class, as in learning.optimizer torch.optim:NAdam. "
+                f"{self.optimizer} takes learning.momentum, learning.beta2 and learning.epsilon."
+            )
+        for keyword, key in (("lr", "rate"), ("weight_decay", "weight_decay")):
+            if keyword in self.optimizer_args:
+                raise InputError(f"Set learning.{key}, and not learning.optimizer_args.{keyword}.")
+        if self.names_class and self.sync == "sharded":
+            raise InputError(
+                f"learning.sync sharded cuts weights into flat pieces, which learning.optimizer {self.optimizer} may "
+                "not step as it would the whole. Use learning.sync allreduce or fsdp."
+            )

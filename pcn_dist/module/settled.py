@@ -1,14 +1,13 @@
 """What inference leaves of a hooked model: its latents and errors by name, and the weights' gradients there."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.nodes import INPUT, LABEL, Nodes, Scalar
 from pcn_dist.inference.stats import InferenceStats
@@ -17,7 +16,7 @@ from pcn_dist.module import labels
 from pcn_dist.module.closure import LabelLoss
 from pcn_dist.module.history import error_energies
 from pcn_dist.module.network import HookedNetwork
-from pcn_dist.numerics.rows import map_present, plus, share_memory
+from pcn_dist.numerics.rows import writable
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,38 +44,49 @@ class SettledModule:
     def samples(self) -> int:
         return self.closure.samples
 
-    def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
-        weights = self.network.learned_weights()
+    def backward(self, scale: Scalar) -> None:
+        """Make the backward pass that learns, which adds each weight's gradient times `scale` to its `.grad`."""
         if self.point is None:
-            return [None] * len(weights)
+            return
+        weights = self.network.learned_weights()
+        for weight, total in zip(weights, writable(weight.grad for weight in weights), strict=True):
+            weight.grad = total
         backward_scale = self.backward_scale(scale)
-        with _collecting_gradients(weights, [None] * len(weights)) as gradients:
-            self.backward(backward_scale)
-        if backward_scale is scale:
-            return gradients
-        return map_present(partial(torch_private.foreach_mul, factor=scale / backward_scale), gradients)
-
-    def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
-        """Return `totals` plus `gradients`. It adds in place where it can, which saves two copies of the gradients."""
-        if self.point is None or self.closure.precision == "fp16" or share_memory(totals):
-            return [plus(total, gradient) for total, gradient in zip(totals, self.gradients(scale), strict=True)]
-        with _collecting_gradients(self.network.learned_weights(), totals) as sums:
-            self.backward(scale)
-        return sums
+        with contextlib.ExitStack() as hooks:
+            if backward_scale is not scale:
+                for weight in weights:
+                    hooks.enter_context(weight.register_hook(partial(_times, scale / backward_scale)))
+            self.run_backward(backward_scale)
 
     def backward_scale(self, scale: Scalar) -> Scalar:
-        """Return what to pass to `backward` for gradients times `scale`. That is `scale` itself, except in fp16."""
+        """Return what to multiply the loss by for gradients times `scale`. That is `scale` itself, except in fp16."""
         if self.closure.output_gradient is None:
             return scale
         inputs = [x for node, x in self.closure.clamps.fixed.items() if node != LABEL and x.is_floating_point()]
         return self.closure.output_gradient.learning_scale([*inputs, *self.latent_errors.values()])
 
-    def backward(self, scale: Scalar) -> None:
-        """Make the backward pass that learns, which adds each weight's gradient times `scale` to its `.grad`."""
+    def run_backward(self, loss_scale: Scalar) -> None:
+        """Go backward from the settled loss times `loss_scale`."""
         assert self.point is not None
         loss = self.point.loss()
         with self.network.statistics.held(), self.closure.around_passes():
-            loss.backward(torch.ones_like(loss) * scale)
+            loss.backward(torch.ones_like(loss) * loss_scale)
+
+    def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
+        return self.added_to([None] * len(self.network.learned_weights()), scale)
+
+    def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
+        """Return `totals` plus `gradients`, added in place. Each `.grad` is left as it was."""
+        weights = self.network.learned_weights()
+        earlier = [weight.grad for weight in weights]
+        try:
+            for weight, total in zip(weights, totals, strict=True):
+                weight.grad = total
+            self.backward(scale)
+            return [None if weight.grad is None else weight.grad.to_dense() for weight in weights]
+        finally:
+            for weight, gradient in zip(weights, earlier, strict=True):
+                weight.grad = gradient
 
     def recompute(self) -> "SettledModule":
         if self.point is None:
@@ -138,18 +148,5 @@ class SettledModule:
         return torch.cat([error_energies(self.point, self.network.latents), weighted_losses[None]])
 
 
-@contextlib.contextmanager
-def _collecting_gradients(
-    weights: Sequence[nn.Parameter], totals: Sequence[Tensor | None]
-) -> Iterator[list[Tensor | None]]:
-    """Yield a list that gets, on exit, `totals` plus a backward pass's gradients. Each `.grad` is then as it was."""
-    earlier = [weight.grad for weight in weights]
-    gradients: list[Tensor | None] = []
-    for weight, total in zip(weights, totals, strict=True):
-        weight.grad = total
-    try:
-        yield gradients
-        gradients += [None if weight.grad is None else weight.grad.to_dense() for weight in weights]
-    finally:
-        for weight, gradient in zip(weights, earlier, strict=True):
-            weight.grad = gradient
+def _times(factor: Scalar, gradient: Tensor | None) -> Tensor | None:
+    return None if gradient is None else gradient * factor

@@ -5,6 +5,7 @@ Where a tensor is optional, None stands for zeros, which cost no work.
 
 from collections.abc import Callable, Iterable
 
+import torch
 from torch import Tensor
 
 
@@ -35,10 +36,25 @@ def map_present(
     return [None if tensor is None else next(changed) for tensor in tensors]
 
 
-def share_memory(tensors: Iterable[Tensor | None]) -> bool:
-    """Whether two of the tensors lie in one storage, so that writing to one might change the other."""
-    storages = [tensor.untyped_storage() for tensor in tensors if tensor is not None]
-    return len(set(map(id, storages))) < len(storages)
+def writable(gradients: Iterable[Tensor | None]) -> list[Tensor | None]:
+    """Return dense tensors that can each be written to in place. One that shares another's storage is copied."""
+    storages = set()
+    own: list[Tensor | None] = []
+    for gradient in gradients:
+        if gradient is not None:
+            gradient = gradient.to_dense()
+            if gradient.untyped_storage() in storages:
+                gradient = gradient.clone()
+            storages.add(gradient.untyped_storage())
+        own.append(gradient)
+    return own
+
+
+def with_strides_of(weight: Tensor, gradient: Tensor) -> Tensor:
+    """Return the gradient laid out in memory as the weight is, because fused kernels walk through both in step."""
+    if gradient.stride() == weight.stride():
+        return gradient
+    return torch.empty_like(weight, requires_grad=False).copy_(gradient)
 
 
 def by_row(values: Tensor, like: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """The update rules, which turn gradients into changes of the weights.
 
-There are four: "plain" is SGD, "sgd" is SGD with momentum, "adam" is Adam or AdamW, and "muon" is Muon. A rule's
-*moments* are the running averages that it keeps for each weight. The rules are functions that take their moments and
-their rate as arguments, and not `torch.optim` objects, so that they compile, and need no new graph for a new rate.
+There are four: "plain" is SGD, "sgd" is SGD with momentum, "adam" is Adam or AdamW, and "muon" is Muon. A fifth,
+"named", is any class that `learning.optimizer` names. A rule's *moments* are the running averages that it keeps for
+each weight.
+
+Here the four are functions that take their moments and their rate as arguments, so that they compile with the rest of
+an explicit network's step, and need no new graph for a new rate. `building.py` has them as `torch.optim` objects.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,9 +19,9 @@ from torch.optim.sgd import sgd
 
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
-from pcn_dist.network.network import Network
-from pcn_dist.numerics.products import Operand, matmul
+from pcn_dist.numerics.rows import with_strides_of
 from pcn_dist.numerics.tracing import is_tracing
+from pcn_dist.optim.muon import muon_step
 
 # Each rule's moments, under the names that torch and stored checkpoints give them.
 MOMENTS = {
@@ -30,14 +33,6 @@ MOMENTS = {
 
 _DEFAULT_BETA1 = 0.9
 _NEARLY_ZERO_BETA = 1e-300  # stands for a beta of 0, which has no logarithm
-# The typical root mean square of Adam's update. Muon's is scaled to it.
-_ADAM_UPDATE_RMS = 0.2
-
-# The quintic Newton-Schulz iteration of Jordan et al. (2024), which drives singular values toward 1.
-_NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
-_NEWTON_SCHULZ_ITERATIONS = 4
-_SMALLEST_NORM = 1e-30  # keeps a zero matrix from being divided by zero
-_WIDE = 1.5  # the columns for each row beyond which it pays to iterate on the Gram matrix
 
 
 class OptimizerState(nn.Module):
@@ -49,7 +44,7 @@ class OptimizerState(nn.Module):
         rules: The rule of each weight.
         weights: The weights, or the parts of them that this rank steps.
         device: Where the step counts are kept.
-        vectors: The numbers of those that belong to a weight with fewer than two axes. Unset, their shapes tell.
+        vectors: The numbers of those that belong to a weight with fewer than two axes.
     """
 
     steps: Tensor  # one count for each weight, since a weight may have been frozen for a while
@@ -59,12 +54,10 @@ class OptimizerState(nn.Module):
         rules: Sequence[str],
         weights: Sequence[Tensor],
         device: torch.device,
-        vectors: Iterable[int] | None = None,
+        vectors: Iterable[int] = (),
     ) -> None:
         super().__init__()
         self.rules = rules
-        if vectors is None:
-            vectors = (index for index, weight in enumerate(weights) if is_vector(weight))
         self.vectors = frozenset(vectors)
         self.register_buffer("steps", torch.zeros(len(rules), dtype=torch.float32, device=device))
         self.step_views = self.steps.unbind()  # torch's Adam takes a tensor for each weight
@@ -75,6 +68,10 @@ class OptimizerState(nn.Module):
     def of(self, index: int) -> list[Tensor]:
         """Return the moments of weight number `index`, in the order of `MOMENTS`."""
         return [getattr(self, f"{name}{index}") for name in MOMENTS[self.rules[index]]]
+
+    def by_name(self, index: int) -> dict[str, Tensor]:
+        """Return the state of weight number `index` as a torch optimizer would name it."""
+        return dict(zip(state_names(self.rules[index]), [*self.of(index), self.step_views[index]], strict=False))
 
 
 class _RuleGroup(NamedTuple):
@@ -91,14 +88,20 @@ def is_vector(weight: Tensor) -> bool:
     return weight.dim() < 2
 
 
-def rules_for(network: Network, weights: Sequence[Tensor], config: LearningConfig) -> tuple[str, ...]:
-    """Return the rule of each weight. Muon leaves vectors, embeddings and the label's weights to AdamW."""
+def state_names(rule: str) -> tuple[str, ...]:
+    """Return the names of all that a rule keeps for a weight: its moments and, for Adam, its count of steps."""
+    return (*MOMENTS[rule], "step") if rule == "adam" else MOMENTS[rule]
+
+
+def rules_for(weights: Sequence[Tensor], config: LearningConfig, outer: Collection[Tensor]) -> tuple[str, ...]:
+    """Return the rule of each weight. Muon leaves vectors and the `outer` weights, such as embeddings, to AdamW."""
+    if config.names_class:
+        return ("named",) * len(weights)
     if config.optimizer == "sgd":
         rule = "sgd" if config.momentum else "plain"
         return (rule,) * len(weights)
     if config.optimizer != "muon":
         return ("adam",) * len(weights)
-    outer = network.outer_weights()
     return tuple("muon" if weight.dim() > 1 and weight not in outer else "adam" for weight in weights)
 
 
@@ -108,13 +111,12 @@ def optimize(
     gradients: Sequence[Tensor],
     moments: OptimizerState,
     rate: Scalar,
-    idle: frozenset[int] = frozenset(),
 ) -> None:
-    """Step each weight by its rule, but for those numbered in `idle`. The weights and the moments change in place."""
+    """Step each weight by its rule. The weights and the moments change in place."""
     for rule, update in (("plain", _sgd), ("sgd", _sgd), ("muon", _muon), ("adam", _adam)):
         indices_by_decay: dict[float, list[int]] = {}
         for index, its_rule in enumerate(moments.rules):
-            if its_rule == rule and index not in idle:
+            if its_rule == rule:
                 is_decayed = config.decay_vectors or index not in moments.vectors
                 decay = config.weight_decay if is_decayed else 0.0
                 indices_by_decay.setdefault(decay, []).append(index)
@@ -122,17 +124,10 @@ def optimize(
             group = _RuleGroup(
                 indices,
                 weights=[weights[index] for index in indices],
-                gradients=[_with_strides_of(weights[index], gradients[index]) for index in indices],
+                gradients=[with_strides_of(weights[index], gradients[index]) for index in indices],
                 decay=decay,
             )
             update(config, group, moments, rate)
-
-
-def _with_strides_of(weight: Tensor, gradient: Tensor) -> Tensor:
-    """Return the gradient laid out in memory as the weight is, because fused kernels walk through both in step."""
-    if gradient.stride() == weight.stride():
-        return gradient
-    return torch.empty_like(weight).copy_(gradient)
 
 
 def _sgd(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rate: Any) -> None:
@@ -170,7 +165,7 @@ def _adam(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, ra
         state_steps=[moments.step_views[index] for index in group.indices],
         fused=True,
         lr=rate,
-        beta1=_beta1(config),
+        beta1=beta1_of(config),
         beta2=config.beta2,
         eps=config.epsilon,
         weight_decay=group.decay,
@@ -185,11 +180,11 @@ def _traceable_adam(config: LearningConfig, group: _RuleGroup, moments: Optimize
 
     The compiler cannot look into torch's fused form, and torch's other forms read a CPU's rate back.
     """
-    beta1 = _beta1(config)
+    beta1 = beta1_of(config)
     decay = group.decay
     if len(group.indices) == len(moments.rules):
         moments.steps.add_(1)
-    else:  # the other weights are idle, or are stepped apart from these
+    else:  # the other weights are stepped apart from these
         for index in group.indices:
             moments.steps[index].add_(1)
     steps = moments.steps.to(group.weights[0].dtype)
@@ -217,49 +212,11 @@ def _bias_correction(beta: float, steps: Tensor) -> Tensor:
 
 
 def _muon(config: LearningConfig, group: _RuleGroup, moments: OptimizerState, rate: Scalar) -> None:
-    """Step along the orthogonalised Nesterov momentum, scaled to the size of Adam's update so that both take one rate.
-
-    This is not torch's Muon, which takes no convolution kernels, and computes in bf16, as stored runs did not.
-    """
-    beta = _beta1(config)
     for index, weight, gradient in zip(group.indices, group.weights, group.gradients, strict=True):
         (momentum,) = moments.of(index)
-        momentum.lerp_(gradient, 1 - beta)
-        lookahead = gradient.lerp(momentum, beta)
-        update = _orthogonalise(lookahead.flatten(1))
-        size = _ADAM_UPDATE_RMS * math.sqrt(max(update.shape))
-        weight.mul_(1 - rate * group.decay)
-        weight.sub_(update.reshape(weight.shape) * (rate * size))
+        muon_step(weight, gradient, momentum, rate, beta1_of(config), group.decay)
 
 
-def _orthogonalise(matrix: Tensor) -> Tensor:
-    """Return a matrix with the same singular vectors, whose singular values are all near 1."""
-    rows, columns = matrix.shape
-    if rows > columns:
-        return _orthogonalise(matrix.T).T
-    matrix = matrix / matrix.norm().clamp_min(_SMALLEST_NORM)
-    identity = torch.eye(rows, dtype=matrix.dtype, device=matrix.device)
-    a, b, c = _NEWTON_SCHULZ_COEFFICIENTS
-
-    def polynomial(gram: Tensor) -> Tensor:
-        return a * identity + b * gram + c * _product(gram, gram)
-
-    # Each iteration is M <- P(M Mᵀ) M. For a wide M it is cheaper to follow the small M Mᵀ through two iterations, and
-    # to multiply M once for both.
-    iterations_per_pass = 2 if columns > _WIDE * rows else 1
-    for _ in range(_NEWTON_SCHULZ_ITERATIONS // iterations_per_pass):
-        gram = _product(matrix, matrix.T)
-        factor = polynomial(gram)
-        if iterations_per_pass == 2:
-            gram = _product(factor, _product(gram, factor))
-            factor = _product(polynomial(gram), factor)
-        matrix = _product(factor, matrix)
-    return matrix
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    return matmul(Operand(a), Operand(b))
-
-
-def _beta1(config: LearningConfig) -> float:
+def beta1_of(config: LearningConfig) -> float:
+    """Return Muon's momentum, or Adam's first beta."""
     return _DEFAULT_BETA1 if config.momentum is None else config.momentum

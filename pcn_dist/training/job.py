@@ -195,7 +195,7 @@ class Job:
         network = placement.on_device(network, start)
         experiment = Experiment(config, dataset.description, network, ranks.device, ranks)
         engine = experiment.new_engine(ranks.clock)
-        placement.restore_moments(engine.optimizer, start)
+        placement.restore_moments(engine.updater, start)
         announce(experiment, dataset, ranks)
         ranks.from_main(lambda: store_copy(network, config))  # before the first checkpoint, which may need it
         loop = Loop(
@@ -214,7 +214,7 @@ class Job:
     def _start_recording(self, loop: Loop, start: Checkpoint, folder: RunFolder) -> None:
         """Give rank 0's loop its recorder, and tell the stopper how to end the run."""
         # A run that has not yet trained has no optimizer state to store.
-        optimizer_state = loop.engine.optimizer.state() if start.moments else {}
+        optimizer_state = loop.engine.updater.state() if start.moments else {}
         with self.stopper.writing:
             with loop.snapshots.session(optimizer_state):
                 if self.ranks.is_main:

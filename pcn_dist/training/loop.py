@@ -177,7 +177,7 @@ class Loop:
         # `metrics.ranks` counts the ranks that took part in the batch. This raises if one was missing.
         self.ranks.confirm(metrics.ranks)
         self._receive_signal(round(metrics.signal))
-        weight_norm = self.engine.optimizer.weight_norm().item() if is_current else 0.0
+        weight_norm = self.engine.updater.weight_norm().item() if is_current else 0.0
         health = self._check_health(self.position.health, batch.number, metrics, weight_norm)
         if is_current:
             batch.seconds = self._end_lap()
@@ -202,7 +202,7 @@ class Loop:
                 self._inference_measures = self._measure_inference(batch.number)
                 row |= self._inference_measures
             if self._needs_snapshot(batch.number):
-                optimizer_state = self.engine.optimizer.state()
+                optimizer_state = self.engine.updater.state()
                 self.ranks.confirm()  # no collective that failed may reach a checkpoint
             self.ranks.clock.lap()  # these collectives are no part of the next batch
 

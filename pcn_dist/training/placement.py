@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pcn_dist.data.description import Description
 from pcn_dist.distributed.ranks import Ranks
-from pcn_dist.engine.updates.updater import Optimizer
+from pcn_dist.engine.updates.updater import Updater
 from pcn_dist.network.network import Network
 from pcn_dist.runs.checkpoints import Checkpoint
 from pcn_dist.runs.folder import RunFolder
@@ -41,9 +41,9 @@ class Placement:
         restore_weights(network, start, str(self.folder.path))
         return network.to(self.ranks.device)
 
-    def restore_moments(self, optimizer: Optimizer, start: Checkpoint) -> None:
+    def restore_moments(self, updater: Updater, start: Checkpoint) -> None:
         """Give the optimizer the checkpoint's state."""
-        optimizer.load(start.moments)
+        updater.load(start.moments)
 
     def snapshots(self, network: Network) -> Snapshots:
         """Return what keeps and writes the run's snapshot."""

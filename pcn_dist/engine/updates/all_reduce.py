@@ -1,113 +1,165 @@
-"""Sums the gradients over the ranks, in buckets, as DistributedDataParallel does.
+"""`learning.sync: allreduce`: sums the gradients over the ranks in buckets, as DistributedDataParallel does.
 
-The gradients of all weights lie end to end in one flat buffer. A *bucket* is a stretch of it that is all-reduced as
-soon as it is full, while the later gradients are still being computed. Gradients that are all there from the
-start, as those of a backward pass are, travel in one.
+A *bucket* is a buffer for the gradients of some neighbouring weights. It is all-reduced as soon as it is full, while
+the other gradients are still being computed. The buckets and their order follow from the weights' sizes alone, so they
+are the same on every rank and in every batch.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.updates.sync import MetricsGetter, Sums, Sync
+from pcn_dist.errors import RunError
 from pcn_dist.torch_private import foreach_copy_
 
 # The values that fill a bucket. Below this many a collective costs mostly latency, so small weights travel together.
 BUCKET = 256 * 1024
-
-# Returns this rank's metrics of the batch, as a vector to be summed over the ranks.
-MetricsGetter = Callable[[], Tensor]
-
-
-class Reduced(NamedTuple):
-    """Sums over the ranks."""
-
-    gradients: list[Tensor]
-    metrics: Tensor | None  # None if none were given
-    idle: frozenset[int] = frozenset()  # the numbers of the weights that no rank used, whose gradients are zeros
+# A module's buckets grow with it, up to DDP's 25 MB: an eighth of its weights leaves little to send after the pass.
+_MODULE_BUCKETS = 8
+_LARGEST_BUCKET = 25 * 2**20 // 4
 
 
-class GradReducer:
-    """All-reduces the gradients of `weights` over `group`, in the precision `wire`: "fp32" or "bf16".
+class AllReduce(Sync):
+    """Sums every gradient over the ranks, in the precision `wire`, after which every rank takes the whole step.
 
     In fp32 the batch's metrics ride at the end of the last bucket, which saves them a collective of their own.
     """
 
-    def __init__(self, weights: Sequence[Tensor], group: Communicator, wire: str) -> None:
-        self._weights = weights
-        self._group = group
+    def __init__(self, weights: Sequence[Tensor], group: Communicator, wire: str, *, by_autograd: bool) -> None:
+        super().__init__(weights, group, by_autograd=by_autograd)
         self._wire = wire
-        self._gradient_length = sum(weight.numel() for weight in weights)
-        # Both stay empty until `allocate`, which a lone rank never needs.
-        self.flat = weights[0].new_empty(0)
-        self.views: list[Tensor] = []  # of `flat`, in the shapes of the weights
+        self._buckets = _buckets_of(weights, by_autograd=by_autograd)  # the numbers of each one's weights
+        self._flats: dict[int, Tensor] = {}  # by bucket
+        self._views: dict[int, Tensor] = {}  # of the buffers, by weight
+        self._finished_once: set[int] | None = None  # the weights whose gradient a backward pass writes just once
+        self._begin()
 
-    def __call__(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None) -> Reduced:
-        """Return the sums of the gradients and of the metrics. The next call writes over the gradients' sums.
+    @contextlib.contextmanager
+    def during_backward(self, *, is_last: bool) -> Iterator[None]:
+        """Send each bucket as soon as the last backward pass has finished its gradients."""
+        if not is_last:
+            yield
+            return
+        self._begin()
+        writes: Counter[int] = Counter()
+        with contextlib.ExitStack() as hooks:
+            for index, weight in enumerate(self.weights):
+                hooks.enter_context(
+                    weight.register_post_accumulate_grad_hook(partial(self._on_gradient, writes, index))
+                )
+            yield
+        # Reentrant checkpoints write a shared weight's gradient several times. So the first pass is only watched.
+        if self._finished_once is None and writes:
+            self._finished_once = {index for index in range(len(self.weights)) if writes[index] <= 1}
 
-        `get_metrics` is called as the last gradients leave, so that what it says is as fresh as can be.
-        """
-        if self._group.size == 1:
-            return Reduced(list(gradients), get_metrics() if get_metrics else None)
-        if not self.views:
+    def sum(self, gradients: Iterable[Tensor | None], get_metrics: MetricsGetter | None) -> Sums:
+        try:
+            is_used = []
+            for index, gradient in enumerate(gradients):  # an explicit network computes each as it is asked for
+                is_used.append(gradient is not None)
+                self._add(index, gradient)
+
+            flagged = self._with_flags(is_used, get_metrics)
             # bf16 is too coarse for the metrics, which hold counts.
-            spare = len(get_metrics()) if get_metrics and self._wire == "fp32" else 0
-            self.allocate(spare)
+            riding = self._send_next(riders=flagged if self._wire == "fp32" else None)
+            for wait in self._waits:
+                wait()
+        finally:
+            self._begin()
+        if flagged is not None:
+            flagged = riding.clone() if len(riding) else self.group.sum(flagged)
+        return self._without_idle([self._views[index] for index in range(len(self.weights))], is_used, flagged)
 
-        waits, sent = self._send_full_buckets(gradients)
+    def _begin(self) -> None:
+        self._finished: dict[int, Tensor | None] = {}  # the gradients that are ready, and None once they are sent
+        self._waits: list[Callable[[], None]] = []  # for each bucket that has been sent
 
-        metrics = get_metrics() if get_metrics else None
-        end = self._gradient_length
-        if metrics is not None and end + len(metrics) <= len(self.flat):
-            end += len(metrics)
-            self.flat[self._gradient_length : end].copy_(metrics)
-        waits.append(self._send(sent, end))
-        for wait in waits:
-            wait()
+    def _on_gradient(self, writes: Counter[int], index: int, weight: Tensor) -> None:
+        writes[index] += 1
+        if index in self._finished:
+            raise RunError(
+                "A weight got more gradient after its own had been sent to the other ranks. A reentrant checkpoint "
+                "does that, in a model whose graph changes from batch to batch. Pass it use_reentrant=False."
+            )
+        if self._finished_once is not None and index in self._finished_once:
+            self._add(index, weight.grad)
 
-        if end > self._gradient_length:
-            metrics = self.flat[self._gradient_length : end].clone()
-        elif metrics is not None:
-            metrics = self._group.sum(metrics)
-        return Reduced(self.views, metrics)
+    def _add(self, index: int, gradient: Tensor | None) -> None:
+        """Note that a weight's gradient is final, and send the buckets that are now full, but for the last."""
+        self._finished.setdefault(index, gradient)
+        while len(self._waits) < len(self._buckets) - 1:
+            if not all(index in self._finished for index in reversed(self._buckets[len(self._waits)])):
+                break
+            self._send_next()
 
-    def allocate(self, spare: int = 0) -> None:
-        """Make the flat buffer, with room for `spare` more values after the gradients."""
-        self.flat = self._weights[0].new_zeros(self._gradient_length + spare)
-        pieces = self.flat[: self._gradient_length].split([weight.numel() for weight in self._weights])
-        self.views = [piece.view(weight.shape) for piece, weight in zip(pieces, self._weights, strict=True)]
+    @torch.no_grad()
+    def _send_next(self, riders: Tensor | None = None) -> Tensor:
+        """Begin to sum the next bucket, with any `riders` after its gradients. Returns where the riders lie."""
+        number = len(self._waits)
+        indices = self._buckets[number]
+        length = sum(self.weights[index].numel() for index in indices)
+        stop = length if riders is None else length + len(riders)
+        if len(self._flats.get(number, ())) < stop or number not in self._flats:
+            self._allocate(number, stop)
+        bucket = self._flats[number][:stop]
 
-    def _send_full_buckets(self, gradients: Iterable[Tensor]) -> tuple[list[Callable[[], None]], int]:
-        """Copy the gradients into the buffer as they come, and send every bucket but the last.
+        gradients = {index: gradient for index in indices if (gradient := self._finished[index]) is not None}
+        if len(gradients) < len(indices):
+            bucket.zero_()
+        foreach_copy_([self._views[index] for index in gradients], [each.to_dense() for each in gradients.values()])
+        for index, gradient in gradients.items():  # only the bucket need hold them now
+            self._finished[index] = None
+            if self.weights[index].grad is gradient:
+                self.weights[index].grad = self._views[index]
+        if riders is not None:
+            bucket[length:].copy_(riders)
+        self._waits.append(self._start_sum(bucket))
+        return bucket[length:]
 
-        Returns a function that waits for each bucket, and the number of values that were sent.
-        """
-        if isinstance(gradients, list):  # all are computed, so buckets would only add collectives
-            foreach_copy_(self.views, gradients)
-            return [], 0
-        waits = []
-        sent = 0
-        filled = 0
-        for view, gradient in zip(self.views, gradients, strict=True):
-            view.copy_(gradient)
-            filled += view.numel()
-            if filled - sent >= BUCKET and filled < self._gradient_length:
-                waits.append(self._send(sent, filled))
-                sent = filled
-        return waits, sent
+    def _allocate(self, number: int, length: int) -> None:
+        self._flats[number] = self.weights[0].new_zeros(length)
+        offset = 0
+        for index in self._buckets[number]:
+            weight = self.weights[index]
+            # A fused optimizer walks through a weight and its gradient in step, so both must be laid out alike.
+            strides = torch.empty_like(weight, device="meta").stride()
+            self._views[index] = self._flats[number].as_strided(weight.shape, strides, offset)
+            offset += weight.numel()
 
-    def _send(self, start: int, stop: int) -> Callable[[], None]:
-        """Begin summing a stretch of the buffer in place, and return a function that waits for the sum."""
-        bucket = self.flat[start:stop]
+    def _start_sum(self, bucket: Tensor) -> Callable[[], None]:
+        """Begin summing a bucket in place, and return a function that waits for the sum."""
         if self._wire == "fp32":
-            return self._group.start_sum(bucket)
+            return self.group.start_sum(bucket)
         narrow = bucket.to(torch.bfloat16)
-        wait = self._group.start_sum(narrow)
+        wait = self.group.start_sum(narrow)
 
         def wait_and_widen() -> None:
             wait()
             bucket.copy_(narrow)
 
         return wait_and_widen
+
+
+def _buckets_of(weights: Sequence[Tensor], *, by_autograd: bool) -> list[list[int]]:
+    """Group the weights' numbers into buckets, in the order in which their gradients are likely to be finished."""
+    order = list(range(len(weights)))
+    capacity = BUCKET
+    if by_autograd:
+        order.reverse()
+        total = sum(weight.numel() for weight in weights)
+        capacity = max(BUCKET, min(total // _MODULE_BUCKETS, _LARGEST_BUCKET))
+    buckets: list[list[int]] = []
+    filled = capacity
+    for index in order:
+        if filled >= capacity:
+            buckets.append([])
+            filled = 0
+        buckets[-1].append(index)
+        filled += weights[index].numel()
+    return buckets

@@ -1,77 +1,105 @@
-"""Lets a caller's own `torch.optim` optimizer take the step."""
+"""Steps the weights by `torch.optim` optimizers, from `.grad`: a module's, and any under a caller's optimizer."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pcn_dist.distributed.communicator import Communicator
-from pcn_dist.engine.updates.all_reduce import Reduced
-from pcn_dist.engine.updates.updater import Optimizer
+from pcn_dist.engine.updates.sync import MetricsGetter, Moments, Sync
+from pcn_dist.engine.updates.updater import Updater
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.network import Network
+from pcn_dist.numerics.rows import with_strides_of, writable
+from pcn_dist.optim.building import build_optimizers, needs_closure
+from pcn_dist.torch_private import foreach_mul_
 
 
-class TorchOptimizerAdapter(Optimizer):
-    """Sums and clips the gradients as `Optimizer` does, and leaves them in `.grad` for a torch optimizer."""
+class TorchUpdater(Updater):
+    """A step is `zero_grad`, whatever fills `.grad`, and then `sum`, `clip` and `step`.
+
+    Args:
+        callers_optimizer: Takes the place of those that `config` describes. It keeps its own rate.
+    """
 
     def __init__(
-        self, network: Network, config: LearningConfig, group: Communicator, torch_optimizer: torch.optim.Optimizer
-    ) -> None:
-        # The other keys keep their defaults, which are plain SGD's, so that no moments are allocated here.
-        super().__init__(network, LearningConfig(wire=config.wire, clip=config.clip), group)
-        self.torch_optimizer = torch_optimizer
-        closure = inspect.signature(type(torch_optimizer).step).parameters.get("closure")
-        self.needs_closure = closure is not None and closure.default is inspect.Parameter.empty
-
-    @property
-    def can_be_traced(self) -> bool:
-        return False
-
-    def step(
         self,
-        gradients: Sequence[Tensor],
-        rate: Scalar,
-        factor: Tensor | None = None,
-        idle: frozenset[int] = frozenset(),
+        network: Network,
+        config: LearningConfig,
+        sync: Sync,
+        callers_optimizer: torch.optim.Optimizer | None = None,
     ) -> None:
-        """Step the torch optimizer. It has its own rate, so `rate` is not used."""
-        self._set_grads(gradients, factor, idle)
-        self.torch_optimizer.step()
+        super().__init__(network, config, sync)
+        self._is_callers = callers_optimizer is not None
+        if callers_optimizer is None:
+            self.optimizers = build_optimizers(config, sync.parts, self._part_rules, self._vector_parts)
+        else:
+            self.optimizers = [callers_optimizer]
+        self.needs_closure = any(map(needs_closure, self.optimizers))
+        # The frozen weights too, or one that has just been frozen would go on following its last gradient.
+        self._all_stepped = list(dict.fromkeys([*network.listed_weights(), *sync.parts]))
 
-    def step_with_closure(
-        self, energy_and_gradients: Callable[[], tuple[Tensor, Reduced]], factor: Tensor | None
-    ) -> None:
-        """Step an optimizer such as L-BFGS, which evaluates the energy as often as it needs.
-
-        Args:
-            energy_and_gradients: Returns both at the current weights, summed over all ranks.
-            factor: Multiplies both.
-        """
-
-        @torch.no_grad()
-        def closure() -> float:
-            energy, reduced = energy_and_gradients()
-            self._set_grads(reduced.gradients, factor, reduced.idle)
-            if factor is not None:
-                energy = energy * factor
-            return energy.item()
-
-        self.torch_optimizer.step(closure)
-
-    def _set_grads(self, gradients: Sequence[Tensor], factor: Tensor | None, idle: frozenset[int]) -> None:
-        # Clear them all, or a weight that has since been frozen would go on following its last gradient.
-        for weight in self.network.parameters():
+    def zero_grad(self, to: Iterable[Tensor | None] = ()) -> None:
+        """Clear every `.grad`, and then let the learned weights start from the gradients `to`, if there are any."""
+        for weight in self._all_stepped:
             weight.grad = None
-        scaled = self._scale_and_clip(gradients, factor)
-        # Unscaled gradients may be views of a buffer that the next batch writes over.
-        are_new_tensors = scaled is not gradients
-        for index, (weight, gradient) in enumerate(zip(self.weights, scaled, strict=True)):
-            if index in idle:
-                continue
-            if are_new_tensors and gradient.stride() == weight.stride():
-                weight.grad = gradient
+        for weight, gradient in zip(self.weights, to, strict=False):
+            weight.grad = gradient
+
+    def sum(self, get_metrics: MetricsGetter | None, gradients: Iterable[Tensor | None] | None = None) -> Tensor | None:
+        """Leave in `.grad` the sum over the ranks of `.grad`, or else of `gradients`. Returns that of the metrics."""
+        sums = self.sync.sum([weight.grad for weight in self.weights] if gradients is None else gradients, get_metrics)
+        summed = sums.gradients
+        if self.sync.group.size == 1:
+            summed = writable(summed)
+        elif self._is_callers:  # they may keep a `.grad`, and the next batch writes over the sums
+            summed = [None if gradient is None else gradient.clone() for gradient in summed]
+        self.zero_grad()
+        for part, gradient in zip(self.sync.parts, summed, strict=True):
+            part.grad = None if gradient is None else with_strides_of(part, gradient)
+        return sums.metrics
+
+    def clip(self, factor: Tensor | None = None) -> None:
+        """Multiply each `.grad` by any `factor`, and clip them together to the norm `learning.clip`."""
+        gradients = [self.sync.local(part.grad) for part in self.sync.parts if part.grad is not None]
+        multiplier = self._clipping(gradients, factor)
+        if multiplier is not None:
+            foreach_mul_(gradients, multiplier)
+
+    def step(self, rate: Scalar, closure: Callable[[], float] | None = None) -> None:
+        """Step the optimizers. One that `needs_closure` gets a function that fills `.grad` and returns the energy."""
+        for optimizer in self.optimizers:
+            if not self._is_callers:
+                for group in optimizer.param_groups:
+                    group["lr"] = rate
+            if closure is None:
+                optimizer.step()
             else:
-                weight.grad = torch.empty_like(weight).copy_(gradient)
+                optimizer.step(closure)
+        self.sync.after_step()
+        if not self._is_callers:  # a caller may want to look at them
+            self.zero_grad()
+
+    def update(
+        self,
+        gradients: Iterable[Tensor | None],
+        rate: Scalar,
+        get_metrics: MetricsGetter | None = None,
+        factor: Tensor | None = None,
+    ) -> Tensor | None:
+        metrics = self.sum(get_metrics, gradients)
+        self.clip(factor)
+        self.step(rate)
+        return metrics
+
+    def moments_by_weight(self) -> dict[Tensor, Moments]:
+        return {} if self._is_callers else super().moments_by_weight()
+
+    def load_by_weight(self, by_weight: Mapping[Any, Moments]) -> None:
+        if not self._is_callers:
+            super().load_by_weight(by_weight)
+
+    def _moments_of_parts(self) -> Sequence[Moments]:
+        states = {part: state for optimizer in self.optimizers for part, state in optimizer.state.items()}
+        return [states.get(part, {}) for part in self.sync.parts]

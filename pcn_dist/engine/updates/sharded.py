@@ -1,4 +1,4 @@
-"""`learning.sync: sharded` for any update rule: each rank steps only its own part of the weights.
+"""`learning.sync: sharded` for any built-in rule: each rank steps only its own part of the weights.
 
 The weights are laid end to end, and a rank owns one *stretch* of them. It receives the sum of the ranks' gradients for
 that stretch, steps it, and sends the new values to all. Only it holds the stretch's moments. A *part* is what a stretch
@@ -10,13 +10,12 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from pcn_dist.compiler.graphs import as_graph
-from pcn_dist.engine.updates.all_reduce import MetricsGetter, Reduced
-from pcn_dist.engine.updates.updater import Optimizer
-from pcn_dist.inference.nodes import Scalar
-from pcn_dist.optim.rules import MOMENTS, OptimizerState, is_vector, optimize
+from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.engine.updates.sync import MetricsGetter, Moments, Sums, Sync
+from pcn_dist.optim.rules import MOMENTS
 from pcn_dist.torch_private import foreach_copy_
 
 # In values. A part that begins off a multiple of 16 bytes would be copied on its way into a CUDA graph.
@@ -30,94 +29,78 @@ class _Part(NamedTuple):
     span: slice  # of the flattened weight
 
 
-class ShardedOptimizer(Optimizer):
-    """Steps this rank's stretch of the weights, and receives the rest from the other ranks."""
+class Stretches(Sync):
+    """Gives this rank the summed gradients of its stretch alone, and afterwards the other ranks' new weights."""
 
-    _stretch_lengths: list[int]  # of every rank
-    _parts: list[_Part]  # of this rank
-
-    def _reduce(self, gradients: Iterable[Tensor], get_metrics: MetricsGetter | None) -> Reduced:
-        """Return the summed gradients of this rank's parts alone, and the summed metrics."""
-        foreach_copy_(self.reducer.views, list(gradients))
-        stretch = self.group.sum_own_part(self.reducer.flat, self._stretch_lengths)
-        parts = self._split(stretch)
-        metrics = self.group.sum(get_metrics()) if get_metrics else None
-        return Reduced(parts, metrics)
-
-    def step(
-        self,
-        gradients: Sequence[Tensor],
-        rate: Scalar,
-        factor: Tensor | None = None,
-        idle: frozenset[int] = frozenset(),
+    def __init__(
+        self, weights: Sequence[Tensor], rules: Sequence[str], group: Communicator, *, by_autograd: bool
     ) -> None:
-        """Step this rank's parts, and then copy every rank's into the weights."""
-        parts = self._parts_of(self.weights)
-        idle_parts = frozenset(index for index, part in enumerate(self._parts) if part.weight_index in idle)
-        as_graph(optimize)(self.config, parts, self._scale_and_clip(gradients, factor), self.moments, rate, idle_parts)
-        foreach_copy_(self.weights, self._all_gather(parts))
+        super().__init__(weights, group, by_autograd=by_autograd)
+        self._rules = rules
+        sizes = [weight.numel() for weight in weights]
+        offsets = list(accumulate(sizes, initial=0))
+        edges = _stretch_edges(weights, rules, offsets, group.size)
+        self._stretch_lengths = [stop - start for start, stop in pairwise(edges)]  # of every rank
+        self._own = _parts_between(edges[group.rank], edges[group.rank + 1], offsets)
+        self._flat = weights[0].new_zeros(offsets[-1])
+        self._views = [piece.view(weight.shape) for piece, weight in zip(self._flat.split(sizes), weights, strict=True)]
+        self.parts = self._parts_of(weights)
+        self.owners = [part.weight_index for part in self._own]
 
-    def _norm(self, gradients: Sequence[Tensor]) -> Tensor:
-        local_norm = super()._norm(gradients) if gradients else self.reducer.flat.new_zeros(())
-        return self.group.sum(local_norm.square()).sqrt()
+    def sum(self, gradients: Iterable[Tensor | None], get_metrics: MetricsGetter | None) -> Sums:
+        present = {index: gradient.to_dense() for index, gradient in enumerate(gradients) if gradient is not None}
+        is_used = [index in present for index in range(len(self.weights))]
+        if not all(is_used):
+            self._flat.zero_()
+        foreach_copy_([self._views[index] for index in present], list(present.values()))
+        stretch = self.group.sum_own_part(self._flat, self._stretch_lengths)
+        pieces = stretch.split([part.numel() for part in self.parts]) if self.parts else ()
+        summed = [piece.view_as(part) for piece, part in zip(pieces, self.parts, strict=True)]
+        flagged = self._with_flags(is_used, get_metrics)
+        return self._without_idle(summed, is_used, None if flagged is None else self.group.sum(flagged))
 
-    def _new_moments(self) -> OptimizerState:
-        """Share the weights out among the ranks, and return zero moments for this rank's parts."""
-        self.reducer.allocate()
-        offsets = list(accumulate((weight.numel() for weight in self.weights), initial=0))
-        edges = _stretch_edges(self.weights, self.rules, offsets, self.group.size)
-        self._stretch_lengths = [stop - start for start, stop in pairwise(edges)]
-        self._parts = _parts_between(edges[self.group.rank], edges[self.group.rank + 1], offsets)
+    def norm(self, gradients: Sequence[Tensor]) -> Tensor:
+        return self.group.sum(super().norm(gradients).square()).sqrt()
 
-        rules = [self.rules[part.weight_index] for part in self._parts]
-        vectors = [index for index, part in enumerate(self._parts) if is_vector(self.weights[part.weight_index])]
-        return OptimizerState(rules, self._parts_of(self.weights), self.weights[0].device, vectors)
+    def after_step(self) -> None:
+        foreach_copy_(self.weights, self._all_gather(self.parts))
 
-    def _whole_moments(self) -> tuple[list[list[Tensor]], Tensor]:
-        local_moments = [self.moments.of(position) for position in range(len(self._parts))]
-        whole_moments: list[list[Tensor]] = [[] for _ in self.weights]
-        # Gather every weight's first moment, and then its second. A part that has no second sends its first again.
-        for number in range(max(len(MOMENTS[rule]) for rule in self.rules)):
-            gathered = self._all_gather([moments[min(number, len(moments) - 1)] for moments in local_moments])
-            for moments, rule, moment in zip(whole_moments, self.rules, gathered, strict=True):
-                if number < len(MOMENTS[rule]):
-                    moments.append(moment.clone())
+    @torch.no_grad()
+    def whole_moments(self, of_parts: Sequence[Moments]) -> Sequence[Moments]:
+        whole: list[dict[str, Tensor]] = [{} for _ in self.weights]
+        for name in dict.fromkeys(name for rule in self._rules for name in MOMENTS[rule]):
+            # A part that has no such moment sends itself, and that is dropped.
+            sent = [moments.get(name, part) for moments, part in zip(of_parts, self.parts, strict=True)]
+            for moments, rule, gathered in zip(whole, self._rules, self._all_gather(sent), strict=True):
+                if name in MOMENTS[rule]:
+                    moments[name] = gathered.clone()
 
-        steps = self.moments.steps.new_zeros(len(self.weights))
-        steps[[part.weight_index for part in self._parts]] = self.moments.steps
-        return whole_moments, self.group.gather_equal(steps).amax(0)
+        steps = self._flat.new_zeros(len(self.weights), dtype=torch.float32)
+        for owner, of_part in zip(self.owners, of_parts, strict=True):
+            steps[owner] = of_part.get("step", 0)
+        for moments, rule, step in zip(whole, self._rules, self.group.gather_equal(steps).amax(0), strict=True):
+            if rule == "adam":
+                moments["step"] = step
+        return whole
 
-    def _load_moment(self, index: int, number: int, values: Tensor) -> None:
-        for position, part in enumerate(self._parts):
-            if part.weight_index == index:
-                moment = self.moments.of(position)[number]
-                moment.copy_(values.flatten()[part.span].view_as(moment))
-
-    def _load_steps(self, steps: Tensor) -> None:
-        self.moments.steps.copy_(steps[[part.weight_index for part in self._parts]])
+    def fill(self, position: int, moment: Tensor, whole: Tensor) -> None:
+        moment.copy_(whole.flatten()[self._own[position].span].view_as(moment))
 
     def _parts_of(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return views of this rank's parts of `tensors`, which are shaped like the weights."""
         views = []
-        for index, span in self._parts:
+        for index, span in self._own:
             view = tensors[index].detach()
-            if self.rules[index] != "muon":  # Muon's matrices are owned whole, and keep their shape
+            if self._rules[index] != "muon":  # Muon's matrices are owned whole, and keep their shape
                 view = view.view(-1)[span]
             views.append(view)
         return views
 
-    def _split(self, stretch: Tensor) -> list[Tensor]:
-        """Cut this rank's stretch into its parts."""
-        if not self._parts:
-            return []
-        pieces = stretch.split([part.span.stop - part.span.start for part in self._parts])
-        return [piece.view_as(part) for piece, part in zip(pieces, self._parts_of(self.weights), strict=True)]
-
     def _all_gather(self, parts: Sequence[Tensor]) -> list[Tensor]:
-        """Join every rank's parts into tensors shaped like the weights. They are views of the reducer's buffer."""
-        foreach_copy_(self._parts_of(self.reducer.views), parts)
-        self.group.share_own_part(self.reducer.flat, self._stretch_lengths)
-        return self.reducer.views
+        """Join every rank's parts into tensors shaped like the weights. They are views of one buffer."""
+        foreach_copy_(self._parts_of(self._views), parts)
+        self.group.share_own_part(self._flat, self._stretch_lengths)
+        return self._views
 
 
 def _stretch_edges(weights: Sequence[Tensor], rules: Sequence[str], offsets: Sequence[int], ranks: int) -> list[int]:

@@ -21,8 +21,8 @@ class SettledShards(SettledModule):
 
     stand_in: SettledModule | None = None
 
-    def add_gradients(self, scale: Scalar, *, is_last: bool) -> None:
-        """Add the gradients of all ranks' micro-batches, times `scale`, to those that the sharding holds."""
+    def backward(self, scale: Scalar) -> None:
+        """Add the gradients of all ranks' micro-batches, times `scale`, to each shard's `.grad`."""
         network = self.network
         assert isinstance(network, ShardedNetwork)
         settled = self.stand_in or self
@@ -30,22 +30,17 @@ class SettledShards(SettledModule):
         factor = None
         if backward_scale is not scale:  # in fp16 each rank scales its loss by its own factor, undone before the sum
             factor = scale / backward_scale
-        with network.sharding.summing_gradients(factor, has_samples=self.stand_in is None, is_last=is_last):
-            settled.backward(backward_scale)
-
-    def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:
-        """Return this rank's shard of each weight's gradient, which is summed over the ranks already."""
-        network = self.network
-        assert isinstance(network, ShardedNetwork)
-        self.add_gradients(scale, is_last=True)
-        return network.sharding.take_gradients(network.learned_weights())
+        with network.sharding.summing_gradients(factor, has_samples=self.stand_in is None):
+            settled.run_backward(backward_scale)
 
     def added_to(self, totals: Sequence[Tensor | None], scale: Scalar) -> Sequence[Tensor | None]:
+        """Return `totals` plus this rank's shard of each gradient, which is summed over the ranks already."""
         network = self.network
         assert isinstance(network, ShardedNetwork)
         for weight, total in zip(network.learned_weights(), totals, strict=True):
             weight.grad = None if total is None else network.sharding.sharded_like(weight, total)
-        return self.gradients(scale)
+        self.backward(scale)
+        return network.sharding.take_gradients(network.learned_weights())
 
     def detach(self) -> SettledModule:
         if self.stand_in is not None:

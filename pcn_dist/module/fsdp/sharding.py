@@ -35,7 +35,7 @@ class Sharding:
     Attributes:
         weights: The sharded parameters, by name. While a unit is gathered, the model itself shows other tensors.
         replicas: How many ranks hold each shard.
-        used: The weights to which this rank's samples have given a gradient since `take_gradients`.
+        has_more_passes: Whether the batch has more backward passes to come. Some of the summing may then be put off.
         order_checksum: A checksum of the units that this rank has run so far, in order. All ranks must have the same.
     """
 
@@ -43,7 +43,8 @@ class Sharding:
         self, model: nn.Module, units: Sequence[str], mesh: DeviceMesh, device: torch.device, config: LearningConfig
     ) -> None:
         self.replicas = mesh.size(0) if mesh.ndim == 2 else 1
-        self.used: set[Tensor] = set()
+        self.has_more_passes = False
+        self._used: set[Tensor] = set()
         self.order_checksum = 0
         self._mesh = mesh
         self._keeps_gathered = config.keep_gathered
@@ -75,17 +76,16 @@ class Sharding:
         self.weights = dict(model.named_parameters())
 
     @contextlib.contextmanager
-    def summing_gradients(self, factor: Scalar | None, *, has_samples: bool, is_last: bool) -> Iterator[None]:
+    def summing_gradients(self, factor: Scalar | None, *, has_samples: bool) -> Iterator[None]:
         """Within this, a backward pass adds its gradients, summed over the ranks, to each shard's `.grad`.
 
         Args:
             factor: Multiplies this rank's gradients before they are summed.
             has_samples: False if this rank has no samples left, and is to add zeros to the sum.
-            is_last: Whether `take_gradients` comes next. Until then, some of the summing may be put off.
         """
         self._factor = factor
         self._has_samples = has_samples
-        may_defer = self._can_defer_sums and not is_last
+        may_defer = self._can_defer_sums and self.has_more_passes
         self._root.set_requires_gradient_sync(not (may_defer and self._keeps_gathered))
         if may_defer and self.replicas > 1:
             self._root.set_requires_all_reduce(False)  # between the nodes, once a batch is enough
@@ -102,8 +102,14 @@ class Sharding:
         gradients = [None if weight.grad is None else self.shard_of(weight.grad) for weight in weights]
         for weight in weights:
             weight.grad = None
-        self.used = set()
+        self.take_used()
         return gradients
+
+    def take_used(self) -> set[Tensor]:
+        """Return the weights to which this rank's samples have given a gradient since the last call."""
+        used = self._used
+        self._used = set()
+        return used
 
     @contextlib.contextmanager
     def guarded_by(self, check: Callable[[], None]) -> Iterator[None]:
@@ -122,11 +128,11 @@ class Sharding:
         self.free_gathered()
         for weight in (*self.weights.values(), *self._hooked_weights.values()):
             weight.grad = None
-        self.used = set()
+        self._used = set()
         self._reached.clear()
 
     def free_gathered(self) -> None:
-        """Free all gathered weights. This must come before the shards change, or passes would see the old values."""
+        """Free all gathered weights. Once the shards have changed, passes would else see the old values."""
         for unit in self._units:
             unit.reshard()
 
@@ -186,7 +192,7 @@ class Sharding:
         self._reached.add(name)
         if not self._has_samples:
             return torch.zeros_like(gradient)
-        self.used.add(self.weights[name])
+        self._used.add(self.weights[name])
         return gradient if self._factor is None else gradient * self._factor
 
     def _note_event(self, event: str) -> None:

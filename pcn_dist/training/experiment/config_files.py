@@ -8,7 +8,7 @@ import copy
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,7 @@ _LATE_KEYS = {
         *("crop", "crop_share", "crop_rounding", "resize", "interpolation"),
     ),
     "model": ("pretrained", "pool_temperature"),
-    "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered"),
+    "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered", "optimizer_args"),
     "train": ("evaluate_batches", "evaluate_samples"),
 }
 
@@ -189,7 +189,8 @@ def _naming_text(config: Config) -> str:
         shown = []
         for key in fields(settings):
             value = getattr(settings, key.name)
-            if key.name not in _LATE_KEYS.get(section.name, ()) or value != key.default:
+            default = key.default if key.default_factory is MISSING else key.default_factory()
+            if key.name not in _LATE_KEYS.get(section.name, ()) or value != default:
                 shown.append(f"{key.name}={value!r}")
         sections.append(f"{section.name}={type(settings).__name__}({', '.join(shown)})")
     return f"Config({', '.join(sections)})"

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from pcn_dist.data.description import Description
 from pcn_dist.distributed.mesh import copies_by_node, mesh_of
-from pcn_dist.engine.updates.updater import Optimizer
+from pcn_dist.engine.updates.updater import Updater
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.files import PARTIAL, writing
 from pcn_dist.module.fsdp.network import ShardedNetwork
@@ -112,14 +112,14 @@ class ShardedPlacement(Placement):
             ranks.on_each(lambda: read_own_shards(shards, wanted))
         return network
 
-    def restore_moments(self, optimizer: Optimizer, start: Checkpoint) -> None:
+    def restore_moments(self, updater: Updater, start: Checkpoint) -> None:
         shards = start.shards
         if shards is None:
-            optimizer.load(start.moments)
+            updater.load(start.moments)
             return
-        state = {name: tensor for name, tensor in optimizer.state().items() if name in start.moments}
+        state = updater.state_to_fill(outline_of(start.moments))
         self.ranks.on_each(lambda: read_own_shards(shards, state))
-        optimizer.load(state)
+        updater.load(state)
 
     def snapshots(self, network: Network) -> Snapshots:
         assert isinstance(network, ShardedNetwork)
