@@ -32,11 +32,11 @@ class ModelSnapshot:
         self._own_generators: list[Generator] = []
         self._empty_containers: list[Any] = []
         self._containers: list[tuple[Any, Any]] = []  # each with a shallow copy
-        tensors: list[Tensor | None] = []
+        self._tensors: dict[nn.Module, list[Tensor]] = {}
         for module in model.modules():
             if not isinstance(module, nn.parallel.DistributedDataParallel):  # its attributes follow the other ranks
-                tensors += self._save_attributes(module)
-        self._tensors = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
+                tensors = self._save_attributes(module)
+                self._tensors[module] = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
         self._values = self.save_values_again()
 
     def retaken(self) -> "ModelSnapshot":
@@ -47,12 +47,14 @@ class ModelSnapshot:
         snapshot._values = self.save_values_again()
         return snapshot
 
-    def save_values_again(self) -> "SavedValues":
-        """Return the present values of the tensors and generators that this snapshot covers."""
+    def save_values_again(self, part: nn.Module | None = None) -> "SavedValues":
+        """Return the present values of the generators, and of the tensors of the model or of one `part` of it."""
         generators = GeneratorStates(self._device)
         for generator in self._own_generators:
             generators.add(generator)
-        return SavedValues(generators, TensorValues(self._tensors))
+        modules = self._tensors if part is None else part.modules()
+        tensors = [tensor for module in modules for tensor in self._tensors.get(module, ())]
+        return SavedValues(generators, TensorValues(tensors))
 
     def restore(self) -> None:
         """Put everything back as it was. A snapshot may be restored any number of times."""

@@ -4,7 +4,7 @@ That is the first block with a latent and all before it, such as an embedding or
 these modules, so their outputs are the same in every pass. Inference never goes backward through them either, so the
 graph of the first pass can wait for the backward pass that learns.
 
-A skipped module leaves the generators and the buffers as it did when it ran. Any other side effect would be lost. So
+A skipped module leaves the generators and its buffers as it did when it ran. Any other side effect would be lost. So
 every batch is watched for signs of one, and `ForwardRunner.try_stem` tries the skip out once. On any doubt, a module
 just runs again.
 """
@@ -54,7 +54,7 @@ class _Call(NamedTuple):
 
     output: Any  # with its graph
     versions: list[int] | None  # of the output's tensors, which rise if anything writes to them
-    values: SavedValues  # the buffers and the generators, as it left them
+    values: SavedValues  # its buffers and the generators, as it left them
     node_numbers: range  # of the nodes that it added to autograd's graph
 
 
@@ -115,7 +115,7 @@ class Stem:
         left_inputs_alone = input_versions is not None and _versions(inputs) == input_versions
         may_hide_effect = not forward_pass.sites.has_known_closure and _may_hide_effect(module)
         if versions is not None and left_inputs_alone and _can_graph_wait() and not may_hide_effect:
-            self._calls[module] = _Call(output, versions, self._before.save_values_again(), node_numbers)
+            self._calls[module] = _Call(output, versions, self._before.save_values_again(module), node_numbers)
         return output
 
     def _repeat(self, module: nn.Module, forward: Callable[..., Any], args: Any, kwargs: Any) -> Any:

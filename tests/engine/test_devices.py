@@ -73,8 +73,7 @@ def test_a_hooked_batch_in_fp16_finds_its_scales_without_reading_the_device():
 def test_buckets_cost_a_rank_no_more_products_than_one_process_has(workload, rule):
     alone, of_two = (count_batch(WORKLOADS[workload], rule, ranks, 4 * ranks) for ranks in (1, 2))
     assert of_two.flops == alone.flops and alone.collectives == 0
-    if workload == "large":  # whose first layer alone fills a bucket
-        assert of_two.collectives > 1
+    assert of_two.collectives > 1
 
 
 def changed(batch, change):
