@@ -60,6 +60,11 @@ class InferenceConfig(Settings):
     test_steps: int | None = setting(
         None, "`steps` outside training. Unset: the same.", at_least=0, at_most=MAX_STEPS, may_retune=True
     )
+    hold_gates: bool = setting(
+        False,
+        "Keep each ReLU, maximum and choice of experts as the first pass set it, so that inference can settle.",
+        may_retune=True,
+    )
 
     def check(self) -> None:
         if self.momentum is None:

@@ -40,6 +40,7 @@ _LATE_KEYS = {
         *("crop", "crop_share", "crop_rounding", "resize", "interpolation"),
     ),
     "model": ("pretrained", "pool_temperature"),
+    "inference": ("hold_gates",),
     "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered", "optimizer_args"),
     "train": ("evaluate_batches", "evaluate_samples"),
 }
