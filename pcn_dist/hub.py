@@ -51,7 +51,7 @@ def load(
 
     was_fetched = is_fetched()
     if was_fetched:
-        with contextlib.suppress(Exception), _offline():  # the cache may hold only some of the files
+        with contextlib.suppress(Exception), offline():  # the cache may hold only some of the files
             return loader()
     if huggingface_hub.constants.HF_HUB_OFFLINE:
         return loader()
@@ -116,7 +116,7 @@ def _fetch(loader: Callable[[], T], unfinished: Path) -> T:
         )
     except Exception as silence:  # the classes are those of whichever HTTP client the library has
         try:
-            with _offline():
+            with offline():
                 return loader()
         except Exception as error:
             raise ConnectionError(
@@ -132,7 +132,7 @@ def _fetch(loader: Callable[[], T], unfinished: Path) -> T:
 
 
 @contextlib.contextmanager
-def _offline() -> Iterator[None]:
+def offline() -> Iterator[None]:
     """Within this, all libraries act as under `HF_HUB_OFFLINE=1`. timm has no keyword for that."""
     from huggingface_hub import constants
 

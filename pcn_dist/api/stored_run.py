@@ -31,6 +31,7 @@ from pcn_dist.progress import with_progress
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.training.experiment.config_files import read_config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
+from pcn_dist.training.pretrained.lora import widen_base
 from pcn_dist.training.pretrained.stored_copy import with_stored_tokenizer
 
 log = logging.getLogger(__name__)
@@ -138,7 +139,9 @@ def open_run(
     assign_weights(network, model.weights, str(folder.path))
 
     description = with_stated_statistics(model.description, config.data)
-    experiment = Experiment(config, description, network.to(device), device, Communicator())
+    experiment = Experiment(config, description, network, device, Communicator())
+    widen_base(network, experiment.precision)
+    network.to(device)
     return StoredRun(folder, experiment, data)
 
 

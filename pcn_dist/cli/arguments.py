@@ -194,6 +194,7 @@ def _add_export(commands: _Commands) -> None:
         choices=("safetensors", "paper"),
         help="paper is the paper's state dict, and the default for a .pt or .pth of the paper's network",
     )
+    parser.add_argument("--merge", action="store_true", help="write a LoRA run as a whole model, and not as adapters")
 
 
 def _add_cache(commands: _Commands) -> None:

@@ -135,10 +135,15 @@ def report(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     """Write a run's weights to a file or a folder, and print its path."""
+    import torch
+
+    from pcn_dist.api.stored_run import open_run
     from pcn_dist.cli.export import export_weights
 
+    host = torch.device("cpu")  # no one GPU may hold the model
+    run = open_run(arguments.run, arguments.overrides, checkpoint=arguments.checkpoint, device=host)
     output = Path(arguments.output) if arguments.output else None
-    print(export_weights(_open_run(arguments), output, arguments.format))
+    print(export_weights(run, output, arguments.format, merge=arguments.merge))
 
 
 def init(arguments: Namespace) -> None:

@@ -1,4 +1,4 @@
-"""`pcn-dist export -o FOLDER`: writes a model of transformers or timm as its own library would, for that to load."""
+"""`pcn-dist export -o FOLDER`: writes a model as transformers, timm or PEFT would, for that library to load."""
 
 import contextlib
 import json
@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pcn_dist import hub
 from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.data.tokenizers import find_tokenizer
 from pcn_dist.errors import InputError
 from pcn_dist.files import PARTIAL, library_writing, writing
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.pretrained import image_keys
+from pcn_dist.training.pretrained.lora import peft_model_of
 from pcn_dist.training.pretrained.source import (
     CONFIG_FILE,
     image_processor_at,
@@ -21,7 +23,7 @@ from pcn_dist.training.pretrained.source import (
     library,
     tokenizer_at,
 )
-from pcn_dist.training.pretrained.stored_copy import GENERATION_FILE, OWN_TOKENIZERS, stored_copy
+from pcn_dist.training.pretrained.stored_copy import GENERATION_FILE, OWN_TOKENIZERS, read_base, stored_copy
 
 _GEOMETRY_KEYS = ("image_size", "crop_share", "resize", "interpolation")
 _SCRATCH = f".export{PARTIAL}"
@@ -29,14 +31,13 @@ _SCRATCH = f".export{PARTIAL}"
 log = logging.getLogger(__name__)
 
 
-def has_folder_form(run: StoredRun) -> bool:
-    """Whether the run's model is one of transformers' or timm's."""
-    model = getattr(run.experiment.network, "model", None)
-    return model is not None and (is_transformers_model(model) or _is_timm_model(model))
+def has_folder_form(model: Any) -> bool:
+    """Whether a model is one of transformers', timm's or PEFT's."""
+    return peft_model_of(model) is not None or is_transformers_model(model) or _is_timm_model(model)
 
 
-def export_folder(run: StoredRun, output: Path) -> None:
-    """Write the model, and how its inputs are prepared, into a folder that is new or empty: wholly or not at all."""
+def export_folder(run: StoredRun, model: Any, output: Path) -> None:
+    """Write a run's model or its adapters, and how its inputs are prepared, into a folder that is new or empty."""
     if not output.absolute().parent.is_dir():
         raise InputError(f"{output} is not in a folder that exists.")
     if run.folder.owns(output):
@@ -45,14 +46,15 @@ def export_folder(run: StoredRun, output: Path) -> None:
         raise InputError(f"{output} exists, and is no empty folder. Choose another, so that nothing is overwritten.")
 
     experiment = run.experiment
-    model = experiment.network.model
     if experiment.description.target_mean:
         log.warning(
             "The model's outputs are standardised. For the targets' own units, multiply them by "
             f"{list(experiment.description.target_deviation)} and add {list(experiment.description.target_mean)}."
         )
     with _filling(output) as scratch:
-        if _is_timm_model(model):
+        if peft_model_of(model) is not None:
+            _write_adapters(model, run, scratch)
+        elif _is_timm_model(model):
             _write_timm(model, experiment, scratch)
         else:
             _write_transformers(model, experiment, scratch)
@@ -107,29 +109,67 @@ def _write_transformers(model: Any, experiment: Experiment, folder: Path) -> Non
     if data.targets != "tokens":
         model.config.id2label = dict(enumerate(data.classes))
         model.config.label2id = {name: number for number, name in enumerate(data.classes)}
-    copy = stored_copy(experiment.config)
-    model.save_pretrained(folder)
-    if copy is not None and (copy / GENERATION_FILE).is_file():
-        shutil.copy(copy / GENERATION_FILE, folder)
-    if data.targets == "tokens":
-        _add_stop_token(experiment, folder / GENERATION_FILE)
-    if data.token_names:
-        _write_tokenizer(experiment, folder)
-    elif data.is_image:
-        _write_image_processor(experiment, str(copy or model.name_or_path), folder)
+    if model.can_generate():  # its `save_pretrained` refuses some settings that published models have
+        published = model.generation_config
+        model.generation_config = type(published)()
+        model.save_pretrained(folder)
+        model.generation_config = published
+        _write_generation_config(model, experiment, folder)
+    else:
+        model.save_pretrained(folder)
+    _write_preprocessor(model, experiment, folder)
 
 
-def _add_stop_token(experiment: Experiment, generation_file: Path) -> None:
-    """Make the model stop at the token that ended its texts in training, besides those at which it stopped before."""
-    end_token = find_tokenizer(experiment.config.data.tokenizer, experiment.description.token_names).end_token
-    if end_token is None or not generation_file.is_file():
+def _write_adapters(model: Any, run: StoredRun, folder: Path) -> None:
+    """Write PEFT's folder. It holds no config of the model, so a note says what the base must be loaded with."""
+    peft_model = peft_model_of(model)
+    experiment = run.experiment
+    is_ours = experiment.config.model.lora is not None
+    if is_ours:
+        peft_model.active_peft_config.revision = read_base(run.folder.pretrained).revision
+    with hub.offline():  # PEFT would ask the Hub whether a factory has resized the embedding
+        peft_model.save_pretrained(folder, save_embedding_layers=False if is_ours else "auto")
+    base = peft_model.get_base_model()
+    if experiment.network.statistics.buffers():
+        log.warning("Batch norm's statistics have moved in training, and PEFT's folder lacks them. Use --merge.")
+    if not is_transformers_model(base):
         return
-    settings = json.loads(generation_file.read_text())
+    _write_preprocessor(base, experiment, folder)
+
+    data = experiment.description
+    if data.targets != "tokens":
+        keywords = f"id2label={dict(enumerate(data.classes))}, ignore_mismatched_sizes=True"
+        if data.pad_token is not None:
+            keywords += f", pad_token_id={data.pad_token}"
+        note = f"Load the base of these adapters with the keywords {keywords}."
+        log.info(f"{note} A folder from --merge needs none.")
+        with (folder / "README.md").open("a", encoding="utf-8") as model_card:
+            model_card.write(f"\n\n{note}\n")
+    elif base.can_generate():
+        _write_generation_config(base, experiment, folder)
+
+
+def _write_preprocessor(model: Any, experiment: Experiment, folder: Path) -> None:
+    if experiment.description.token_names:
+        _write_tokenizer(experiment, folder)
+    elif experiment.description.is_image:
+        _write_image_processor(experiment, str(stored_copy(experiment.config) or model.name_or_path), folder)
+
+
+def _write_generation_config(model: Any, experiment: Experiment, folder: Path) -> None:
+    """Write the model's own settings, and make it also stop at the token that ended its texts in training."""
+    copy = stored_copy(experiment.config)
+    if copy is not None and (copy / GENERATION_FILE).is_file():
+        settings = json.loads((copy / GENERATION_FILE).read_text())
+    else:
+        settings = json.loads(model.generation_config.to_json_string())
     stated = settings.get("eos_token_id")
     stop_tokens = [stated] if isinstance(stated, int) else list(stated or ())
-    if end_token not in stop_tokens:
+    end_token = find_tokenizer(experiment.config.data.tokenizer, experiment.description.token_names).end_token
+    if end_token is not None and end_token not in stop_tokens:
         settings["eos_token_id"] = [*stop_tokens, end_token]
-        generation_file.write_text(json.dumps(settings, indent=2))
+        settings.pop("_from_model_config", None)  # which would let the model's config overrule this
+    (folder / GENERATION_FILE).write_text(json.dumps(settings, indent=2))
 
 
 def _write_tokenizer(experiment: Experiment, folder: Path) -> None:

@@ -108,6 +108,11 @@ class ModelConfig(Settings):
         None, "Start from these weights: a run folder, safetensors, or the paper's state dict.", path=True
     )
     partial_weights: bool = setting(False, "Load those of `weights` that fit, and list the rest.")
+    lora: dict[str, Any] | None = setting(
+        None,
+        "`module`: freeze the model and train [LoRA adapters](pretrained.md#lora). It holds the keywords of PEFT's "
+        "`LoraConfig`, as in `{r: 8, target_modules: all-linear}`.",
+    )
 
     def check(self) -> None:
         """Normalise the spelling of `kind`, and refuse combinations of keys that make no sense."""
@@ -116,6 +121,8 @@ class ModelConfig(Settings):
         self._check_sizes()
         if self.partial_weights and not self.weights:
             raise InputError("model.partial_weights needs model.weights.")
+        if self.lora is not None and self.kind != "module":
+            raise InputError(f"model.lora is for model.pretrained or model.kind module, not {self.kind}.")
         if self.pretrained is not None:
             self._check_pretrained()
 

@@ -18,7 +18,7 @@ from pcn_dist.errors import InputError, RunError
 from pcn_dist.files import look_again, write_text, writing
 from pcn_dist.locks import Busy, Lock
 from pcn_dist.runs.checkpoints import Checkpoint, Checkpoints, Position, read_checkpoint
-from pcn_dist.runs.tensor_file import Damaged, open_tensors, read_record, write_tensors
+from pcn_dist.runs.tensor_file import Damaged, open_tensors, read_checksums, read_record, write_tensors
 
 # The ranks of a job that was just killed take a moment to go.
 _LOCK_WAIT_SECONDS = 5
@@ -85,6 +85,14 @@ class RunFolder:
     def has_weights(self) -> bool:
         """Whether the run has stored any weights, in a checkpoint or as its model."""
         return self.model.is_file() or bool(self.checkpoints.numbers())
+
+    def stores_apart(self, name: str, other_name: str) -> bool:
+        """Whether two of the run's weights have different values, and so cannot have been tied."""
+        for path in (self.model, *self.checkpoints.numbers().values()):
+            checksums = read_checksums(path)
+            if name in checksums and other_name in checksums:
+                return checksums[name] != checksums[other_name]
+        return False
 
     def owns(self, path: Path) -> bool:
         """Whether `path` is one of the files that the run writes."""

@@ -107,14 +107,22 @@ def read_tensors(path: Path, foreign_ok: bool = False) -> tuple[dict[str, Tensor
 
 def read_record(path: Path) -> dict[str, Any] | None:
     """Return a file's record without reading its tensors, or None if the record is damaged or from a later release."""
+    return _read_header(path).get("record")
+
+
+def read_checksums(path: Path) -> dict[str, str]:
+    """Return the checksums that a file states, by which equal tensors are told without reading them."""
+    return _read_header(path).get("checksums", {})
+
+
+def _read_header(path: Path) -> dict[str, Any]:
+    """Return a file's header, or an empty one if that is missing, damaged or from a later release."""
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = _verified_header(file.metadata())
-        if header is None or not _is_known_format(header):
-            return None
+        return header if header is not None and _is_known_format(header) else {}
     except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        return None
-    return header["record"]
+        return {}
 
 
 def _is_known_format(header: Mapping[str, Any]) -> bool:

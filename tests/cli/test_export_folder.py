@@ -72,3 +72,13 @@ def test_a_factorys_run_keeps_its_tokenizer_too(tmp_path, name):
     expected = pcn_dist.load(tmp_path / "run").continue_text("riverb stonec", 3, temperature=0)
     shutil.rmtree(tmp_path / "tokenizer")
     assert pcn_dist.load(tmp_path / "run").continue_text("riverb stonec", 3, temperature=0) == expected
+
+
+def test_it_leaves_the_model_on_the_host(tmp_path, run, monkeypatch):
+    monkeypatch.delenv("ACCELERATE_USE_CPU")
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    monkeypatch.setattr("torch.cuda.current_device", lambda: 0)
+    monkeypatch.setattr(
+        "pcn_dist.cli.export.export_weights", lambda run, *_, **__: next(run.experiment.network.parameters()).device
+    )
+    assert succeed("export", run).out == "cpu\n"

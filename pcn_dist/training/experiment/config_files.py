@@ -39,7 +39,7 @@ _LATE_KEYS = {
         *("test_share", "text_column", "skip_corrupt", "mean", "std"),
         *("crop", "crop_share", "crop_rounding", "resize", "interpolation"),
     ),
-    "model": ("pretrained", "pool_temperature"),
+    "model": ("pretrained", "pool_temperature", "lora"),
     "inference": ("hold_gates",),
     "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered", "optimizer_args"),
     "train": ("evaluate_batches", "evaluate_samples"),

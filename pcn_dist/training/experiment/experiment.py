@@ -26,6 +26,7 @@ from pcn_dist.data.text import with_alphabet_of
 from pcn_dist.distributed import hardware
 from pcn_dist.distributed.clock import Clock
 from pcn_dist.distributed.communicator import Communicator
+from pcn_dist.distributed.devices import device_for_use
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.engine import Engine, Outcome
 from pcn_dist.engine.options import check_combination
@@ -43,7 +44,7 @@ from pcn_dist.runs.weights import read_weights
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.data_fit import LABEL_ERROR_FOR_TARGETS, check_fits_data
 from pcn_dist.training.experiment.own_model import hooked_network
-from pcn_dist.training.pretrained.stored_copy import stored_copy, with_stored_tokenizer
+from pcn_dist.training.pretrained.stored_copy import check_base, stored_copy, with_stored_tokenizer
 
 _MAX_DEFAULT_WORKERS = 8
 # Unscaled inputs beyond these draw a warning.
@@ -314,7 +315,12 @@ def layout_of(config: Config, network: Network) -> str | None:
 def _build(config: Config, description: Description, samples: int, memory: int) -> Network:
     model = _with_label_error(config.model, description)
     if model.kind == "module":
-        return hooked_network(model, description, config.run.seed, stored_copy(config))
+        device = device_for_use(config.train.device)
+        network = hooked_network(
+            model, description, config.run.seed, stored_copy(config), device, config.train.precision
+        )
+        check_base(network, config)
+        return network
     outputs = len(description.classes)
     check_memory(model, description.shape, outputs, samples, memory)
     return build_network(model, description.shape, outputs, config.run.seed)

@@ -6,6 +6,7 @@ The *factory* is the function or class that `model.factory` names. It is called 
 import inspect
 import logging
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -20,28 +21,32 @@ from pcn_dist.module.intent import dropped_losses
 from pcn_dist.module.network import HookedNetwork
 from pcn_dist.module.trials import sees_later_tokens
 from pcn_dist.network.config import ModelConfig
+from pcn_dist.numerics.products import PRODUCT_DTYPES
+from pcn_dist.training.pretrained.kernels import study_where_it_runs
 from pcn_dist.training.pretrained.loading import load_pretrained
+from pcn_dist.training.pretrained.lora import add_adapters, leave_base_out
 from pcn_dist.training.pretrained.text_inputs import check_text_fits, mask_padding
 
 # The keys of `model` that apply to a module.
-_MODULE_KEYS = ("kind", "factory", "pretrained", "args", "at", "label_error", "weights", "partial_weights")
+_MODULE_KEYS = ("kind", "factory", "pretrained", "args", "lora", "at", "label_error", "weights", "partial_weights")
 _EXAMPLE_SAMPLES = 2
 
 log = logging.getLogger(__name__)
 
 
-def hooked_network(config: ModelConfig, data: Description, seed: int, stored_copy: Path | None = None) -> HookedNetwork:
+def hooked_network(
+    config: ModelConfig, data: Description, seed: int, stored_copy: Path | None, device: torch.device, precision: str
+) -> HookedNetwork:
     """Make the model, and return it as a network. The same seed gives the same weights.
 
     `stored_copy` is a run's copy of all of `model.pretrained` but the weights, which its checkpoints then supply.
+    A model that cannot run on the host in fp32 is tried on the `device` and in the `precision` of training.
     """
     _warn_of_unused_keys(config)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        if config.pretrained:
-            model = load_pretrained(config, data, with_weights=stored_copy is None, stored_copy=stored_copy)
-        else:
-            model = _call_factory(config, data)
+        needs_weights = stored_copy is None or config.lora is not None  # no checkpoint holds a frozen base
+        model = _make_model(config, data, stored_copy, with_weights=needs_weights)
         inputs = _random_inputs(model, data)
     model.train()  # a pretrained model arrives in evaluation mode
     check_text_fits(model, data)
@@ -50,7 +55,9 @@ def hooked_network(config: ModelConfig, data: Description, seed: int, stored_cop
     label_error = config.label_error or "softmax"
     # Stored runs must keep their latents and must open. So a block that folds the samples into another axis needs
     # `model.at`, and a loss of the model's own that training drops draws only a warning.
-    network = HookedNetwork(model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
+    study = partial(HookedNetwork, model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
+    network = study_where_it_runs(study, model, example, device, PRODUCT_DTYPES.get(precision, torch.bfloat16))
+    leave_base_out(network)
     remark = dropped_losses(network)
     if remark:
         log.warning(remark)
@@ -60,10 +67,7 @@ def hooked_network(config: ModelConfig, data: Description, seed: int, stored_cop
 def model_without_values(config: ModelConfig, data: Description, stored_copy: Path | None = None) -> nn.Module:
     """Return the model of `hooked_network` for a caller that has no use for its weights' values. It reads none."""
     with torch.random.fork_rng(devices=[]):
-        if config.pretrained:
-            model = load_pretrained(config, data, with_weights=False, stored_copy=stored_copy)
-        else:
-            model = _call_factory(config, data)
+        model = _make_model(config, data, stored_copy, with_weights=False)
     model.train()
     mask_padding(model, data)
     return model
@@ -100,6 +104,20 @@ def _warn_of_unused_keys(config: ModelConfig) -> None:
         log.warning(f"Under model.kind module, these have no effect: {', '.join(unused)}.")
 
 
+def _make_model(config: ModelConfig, data: Description, stored_copy: Path | None, *, with_weights: bool) -> nn.Module:
+    """Return the pretrained model or the factory's, with the adapters of `model.lora`. What it trains is in fp32."""
+    if config.pretrained:
+        model = load_pretrained(config, data, with_weights=with_weights, stored_copy=stored_copy)
+    else:
+        model = _call_factory(config, data)
+    if config.lora is not None:
+        add_adapters(model, config.lora, data)
+    if any(weight.requires_grad and weight.dtype.itemsize < 4 for weight in model.parameters()):
+        log.info("The model's weights are kept in fp32, since 16 bits lose small updates. See train.precision.")
+        model.float()
+    return model
+
+
 def _call_factory(config: ModelConfig, data: Description) -> nn.Module:
     """Return the factory's model. A factory with a parameter `classes` or `context` is given the data's.
 
@@ -122,9 +140,6 @@ def _call_factory(config: ModelConfig, data: Description) -> nn.Module:
         raise InputError(
             f"model.factory {config.factory} must return an nn.Module with parameters, not {type(model).__name__}."
         )
-    if any(weight.requires_grad and weight.dtype.itemsize < 4 for weight in model.parameters()):
-        log.info("The model's weights are kept in fp32, since 16 bits lose small updates. See train.precision.")
-        model.float()
     return model
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from torch import nn
 
 from pcn_dist.data.description import Description
-from pcn_dist.training.pretrained.source import Source, library
+from pcn_dist.training.pretrained.source import Source, is_transformers_model, library
 
 _USUAL_OUTPUTS = 2  # of a classifier whose config names none, in transformers
 
@@ -71,6 +71,35 @@ def keep_rows(layers: Iterable[Any], rows: list[int]) -> None:
             layer.out_channels = len(rows)
         else:
             layer.out_features = len(rows)
+
+
+def modules_of_head(model: Any) -> list[str]:
+    """Return the names of the modules that a classifier of transformers or timm has on top of its body."""
+    if is_transformers_model(model):
+        head = [child for child in model.children() if child is not model.base_model]
+        if model.base_model is model:
+            head = []
+        head.append(getattr(model.base_model, "pooler", None))  # which many checkpoints lack
+    elif hasattr(model, "get_classifier"):
+        classifiers = model.get_classifier()
+        head = list(classifiers) if isinstance(classifiers, tuple) else [classifiers]
+    else:
+        return []
+    return [name for name, module in model.named_modules() if module in head and list(module.parameters())]
+
+
+def tied_names(model: Any) -> tuple[str, str] | None:
+    """Return the names of a language model's embedding and head, if those share one weight."""
+    weight = getattr(model.get_output_embeddings(), "weight", None)
+    names = [name for name, other in model.named_parameters(remove_duplicate=False) if other is weight]
+    return (names[0], names[-1]) if len(names) > 1 else None
+
+
+def state_untied(model_config: Any) -> None:
+    """Make a language model's config say that its head has a weight of its own."""
+    for config in (model_config, model_config.get_text_config()):
+        if getattr(config, "tie_word_embeddings", False):
+            config.tie_word_embeddings = False
 
 
 def _unnamed(count: int) -> list[str]:

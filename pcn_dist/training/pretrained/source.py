@@ -7,6 +7,7 @@ two libraries it belongs to.
 import contextlib
 import importlib
 import json
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ from pcn_dist.errors import InputError
 
 CONFIG_FILE = "config.json"
 _TIMM_PREFIX = "timm/"
+# A config may name a repository of kernels, which transformers would fetch and run.
+_KERNEL_REPOSITORY = re.compile(r'"(_?(?:attn|experts)_implementation\w*)": (?:"|\{[^}]*)[^"]*/')
 
 
 @dataclass(frozen=True)
@@ -29,10 +32,12 @@ class Source:
     Attributes:
         location: The repository's name, or the folder's absolute path.
         record: What its `config.json` holds.
+        commit: The version of the repository that this was read from. A folder has none.
     """
 
     location: str
     record: dict[str, Any]
+    commit: str | None = None
 
     @property
     def is_timm(self) -> bool:
@@ -51,6 +56,11 @@ def find_source(name: str) -> Source:
     if path.is_dir():
         location = str(path.absolute())
         config_file = path / CONFIG_FILE
+        if not config_file.is_file() and (path / "adapter_config.json").is_file():
+            raise InputError(
+                f"model.pretrained {name} holds only adapters. Give their base, or a whole model as "
+                "`pcn-dist export RUN -o FOLDER --merge` writes it."
+            )
         if not config_file.is_file():
             raise InputError(
                 f"model.pretrained {name} has no {CONFIG_FILE}. Give a folder that save_pretrained or "
@@ -67,15 +77,19 @@ def find_source(name: str) -> Source:
         config_file = _download_config(location)
     with loading(name):
         record = dict(json.loads(config_file.read_text("utf-8")))
-    return Source(location, record)
+    kernel = _KERNEL_REPOSITORY.search(json.dumps(record))
+    if kernel:
+        raise InputError(f"model.pretrained {name} names code in the {kernel[1]} of its config, which is never run.")
+    commit = None if path.is_dir() else config_file.parent.name  # the cache has a folder for each
+    return Source(location, record, commit)
 
 
 def library(name: str) -> Any:
-    """Import `transformers` or `timm`, or say how to install it."""
+    """Import `transformers`, `timm` or `peft`, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise InputError(f"This pretrained model needs {name}. Install it with: pip install {name}") from error
+        raise InputError(f"This model needs {name}. Install it with: pip install {name}") from error
 
 
 @contextlib.contextmanager
