@@ -5,9 +5,10 @@ error that names what is missing.
 """
 
 import contextlib
+import functools
 import importlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -135,6 +136,14 @@ def children_with_repeats(module: nn.Module) -> list[nn.Module]:
     return [child for name, child in named if name and "." not in name]
 
 
+def has_compiled_parts(model: nn.Module) -> bool:
+    """Whether `torch.compile` has wrapped the model or any of its modules, or has compiled one in place."""
+    return any(
+        without_compile(module) is not module or getattr(module, "_compiled_call_impl", None) is not None
+        for module in model.modules()
+    )
+
+
 def without_compile(module: nn.Module) -> nn.Module:
     """Return the module that `torch.compile` has wrapped, or else the module itself."""
     return getattr(module, "_orig_mod", module)
@@ -204,6 +213,51 @@ def replace_backward(node: Any, function: type[torch.autograd.Function]) -> None
     """Make one node of a graph, which a custom `Function` made, run the backward method of another."""
     _require("torch.utils.checkpoint", "CheckpointFunction._backward_cls._forward_cls", "reentrant checkpointing")
     node._forward_cls = function
+
+
+# Makes, as a checkpoint begins, what gives the context of each time that it runs again.
+RerunContext = Callable[[], Callable[[], contextlib.AbstractContextManager[None]]]
+
+
+@contextlib.contextmanager
+def checkpoints_rerun_within(rerun_context: RerunContext) -> Iterator[None]:
+    """Give a context of ours to the second run of each checkpoint that begins within this, of either kind."""
+    frame_class, begin_frame, function_class, forward = _checkpoint_parts()
+
+    def wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+        make_context = rerun_context()
+
+        def rerun(*args: Any) -> Any:
+            with make_context():
+                return function(*args)
+
+        return rerun
+
+    def begin_wrapped_frame(frame: Any, recompute: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        begin_frame(frame, wrapped(recompute), *args, **kwargs)
+
+    def wrapping_forward(ctx: Any, function: Callable[..., Any], *args: Any) -> Any:
+        rerun = wrapped(function)
+        outputs = forward(ctx, function, *args)
+        ctx.run_function = rerun
+        return outputs
+
+    earlier = (frame_class.__init__, function_class.forward)
+    frame_class.__init__ = begin_wrapped_frame
+    function_class.forward = staticmethod(wrapping_forward)
+    try:
+        yield
+    finally:
+        frame_class.__init__ = earlier[0]
+        function_class.forward = staticmethod(earlier[1])
+
+
+@functools.cache
+def _checkpoint_parts() -> tuple[Any, Any, Any, Any]:
+    """Return the class behind each kind of checkpoint, with torch's own method that begins one."""
+    frame_class = _require("torch.utils.checkpoint", "_CheckpointFrame", "hold_gates")
+    function_class = _require("torch.utils.checkpoint", "CheckpointFunction", "hold_gates")
+    return frame_class, frame_class.__init__, function_class, function_class.forward
 
 
 # FSDP2 and its checkpoints.

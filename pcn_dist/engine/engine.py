@@ -34,6 +34,7 @@ from pcn_dist.engine.updates.sync import Sync
 from pcn_dist.engine.updates.updater import Updater, rules_of
 from pcn_dist.errors import InputError, RunError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.gates import NOT_COMPILED
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.module.fsdp.network import ShardedNetwork
@@ -90,6 +91,8 @@ class Engine:
         check_combination(network, inference, learning, micro_batch)
         if not network.learned_weights():
             raise InputError("The model has no weights to learn.")
+        if compile and inference.hold_gates and learning.rule != "backprop" and adapter_for(network).wraps_model:
+            raise InputError(f"inference.hold_gates does not go with train.compile for a module. {NOT_COMPILED}")
         group = group or Communicator()
         learns_by_rows = optimizer is None and _should_learn_by_rows(network, inference, learning, group)
 

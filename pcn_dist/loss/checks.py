@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from pcn_dist import torch_private
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.gates import NOT_COMPILED
 from pcn_dist.inference.solvers import sensitivity_to_rounding
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.runner import ForwardRunner
@@ -35,6 +37,15 @@ def check_model(model: Any) -> None:
         raise InputError(f"PredictiveCodingLoss takes an nn.Module, not {type(model).__name__}.")
     if isinstance(model, nn.DataParallel):
         raise InputError("nn.DataParallel runs copies of the model, which have no latents. Use DDP in its place.")
+
+
+def check_gates_are_reachable(model: nn.Module, config: InferenceConfig) -> None:
+    """Refuse to hold the gates of compiled code, which calls no Python function for them."""
+    if config.hold_gates and torch_private.has_compiled_parts(model):
+        raise InputError(NOT_COMPILED)
+    scripted = [name for name, module in model.named_modules() if isinstance(module, torch.jit.ScriptModule)]
+    if config.hold_gates and scripted:
+        raise InputError(f"hold_gates cannot reach the gates inside {scripted[0]}, which TorchScript has compiled.")
 
 
 def check_initialised(model: nn.Module) -> None:

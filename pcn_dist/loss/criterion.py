@@ -41,6 +41,8 @@ class PredictiveCodingLoss:
             and any scale of loss, but choosing by it takes a sum over all layers. 0 turns it off.
         nudging: The sign of β. `centred` starts positive, and alternates from call to call. `none` is β = 1.
         relative: Whether `size` is the root mean square of each sample's or token's latent. Otherwise it is 1.
+        hold_gates: Whether each ReLU, maximum and choice of experts stays as the first pass set it. One that flips
+            makes the energy's gradient jump, so that the latents cannot settle.
         **solver: For `error` and `state`, the config's `inference` keys `optimizer`, `rate`, `momentum`, `order`,
             `multipliers` and `temperature`.
 
@@ -71,12 +73,14 @@ class PredictiveCodingLoss:
         reach: float = 0.03,
         nudging: Literal["centred", "positive", "negative", "none"] = "centred",
         relative: bool = True,
+        hold_gates: bool = False,
         **solver: Any,
     ) -> None:
         checks.check_model(model)
         self.metrics: dict[str, Tensor] = {}
         self._model = choice.unwrap_model(model)
-        self._config = options.inference_config(method, steps, relative, solver)
+        self._config = options.inference_config(method, steps, solver, relative=relative, hold_gates=hold_gates)
+        checks.check_gates_are_reachable(model, self._config)
         self._nudging, self._max_beta, self._reach = options.checked_nudging(nudging, beta, reach)
         names = choice.default_blocks(self._model) if at is None else choice.named_by(self._model, at)
         blocks = {name: self._model.get_submodule(name) for name in names}

@@ -21,6 +21,7 @@ from torch.utils.hooks import RemovableHandle
 
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
+from pcn_dist.inference.gates import HeldGates
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.patching import never_compiled
 from pcn_dist.inference.recurrent import ready_for_inference
@@ -69,6 +70,7 @@ class ForwardPass:
         device: The model's.
         keeps_predictions: Whether to fill `predictions`.
         left_out: Latents to leave out.
+        gates: If they are held, the first latent turns them on.
     """
 
     _nonzero_scale: Tensor  # the gradient's scale as a divisor: 1 where the scale is 0
@@ -82,6 +84,7 @@ class ForwardPass:
         *,
         keeps_predictions: bool,
         left_out: Collection[str] = (),
+        gates: HeldGates | None = None,
     ) -> None:
         self.sites = sites
         self.deltas = deltas
@@ -101,6 +104,7 @@ class ForwardPass:
             self.anchor = self.leaf.clone()
         self._keeps_predictions = keeps_predictions
         self._left_out = left_out
+        self._gates = gates
         self._gradient_scale: Tensor | None = None
         self.calls: Counter[str] = Counter()  # of each module that has latents
 
@@ -158,6 +162,13 @@ class ForwardPass:
                 f"The module {name} is called several times and is also checkpointed, so its latents cannot be told "
                 "apart when it runs again. Turn its checkpointing off, or leave it out of at."
             )
+        if self._gates is not None:
+            if not self._gates.is_in_pass:
+                raise InputError(
+                    f"The module {name} runs again in the backward pass, where hold_gates cannot follow it. Checkpoint "
+                    "it with torch.utils.checkpoint, or leave hold_gates off."
+                )
+            self._gates.switch(is_on=True)
         parts, structure = ([output], None) if isinstance(output, Tensor) else torch_private.tree_flatten(output)
         for index, axis in self._axes(name, parts, [*args, *kwargs.values()]).items():
             latent = latent_name(name, self.calls[name], index)

@@ -52,13 +52,15 @@ def check_module_inference(config: InferenceConfig) -> None:
         raise InputError("A hooked model starts from its forward pass, so it takes no inference.start noise.")
 
 
-def inference_config(method: str, steps: int, relative: bool, solver_keys: Mapping[str, Any]) -> InferenceConfig:
+def inference_config(
+    method: str, steps: int, solver_keys: Mapping[str, Any], *, relative: bool, hold_gates: bool
+) -> InferenceConfig:
     """Check the loss's keywords for inference, and return them as a config."""
     for key in solver_keys:
         if key not in _SOLVER_KEYS:
-            known = [*_SOLVER_KEYS, "method", "steps", "beta", "reach", "nudging", "relative"]
+            known = [*_SOLVER_KEYS, "method", "steps", "beta", "reach", "nudging", "relative", "hold_gates"]
             raise InputError(f"PredictiveCodingLoss takes no {key}. {suggest(key, known)}")
-    keys = {"method": method, "steps": steps, "relative": relative, **solver_keys}
+    keys = {"method": method, "steps": steps, "relative": relative, "hold_gates": hold_gates, **solver_keys}
     config = build(InferenceConfig, with_inference_defaults(keys), "inference")
     check_module_inference(config)
     find_solver(config)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pcn_dist.errors import InputError
+from pcn_dist.inference.gates import HeldGates
 from pcn_dist.inference.nodes import Nodes
 from pcn_dist.inference.recurrent import recurrent_layers
 from pcn_dist.inference.snapshot import ModelSnapshot
@@ -29,6 +30,7 @@ class ForwardRunner:
         sites: Where its latents lie.
         closure: Returns the loss of each row, with its graph.
         keeps_predictions: Whether every pass keeps its predictions, and not only the first.
+        hold_gates: Whether every pass keeps the gates as the feed-forward pass set them.
         around_passes: Makes a context for each forward and backward pass.
     """
 
@@ -45,6 +47,7 @@ class ForwardRunner:
         closure: Callable[[], Tensor],
         *,
         keeps_predictions: bool = False,
+        hold_gates: bool = False,
         around_passes: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
         self.model = model
@@ -54,6 +57,7 @@ class ForwardRunner:
         self._closure = closure
         self._keeps_predictions = keeps_predictions
         self._around_passes = around_passes
+        self._gates = HeldGates() if hold_gates else None
         self._graph: Tensor | None = None  # the last pass's losses, until a backward pass has used them up
         self._has_run_backward = False
         self._left_out: set[str] = set()
@@ -170,15 +174,32 @@ class ForwardRunner:
         with self._around_passes(), self.last_pass.hooks():
             yield
 
+    @contextlib.contextmanager
+    def _holding_gates(self, *, is_first: bool) -> Iterator[None]:
+        """Hold the gates from the first latent on: to the end of a user's closure, or of the model within ours."""
+        gates = self._gates
+        with contextlib.ExitStack() as stack:
+            if gates is not None:
+                stack.enter_context(gates.one_pass(is_first=is_first, is_on=False))
+                if self.sites.has_known_closure:
+                    stack.enter_context(self.model.register_forward_hook(lambda *_: gates.switch(is_on=False)))
+            yield
+
     def _run(self, deltas: Nodes, initial: Nodes | None, *, is_first: bool) -> Tensor:
         """Call the closure as a new `last_pass`, and return its losses with their graph."""
         keeps_predictions = is_first or self._keeps_predictions
         with torch.enable_grad():
             self.last_pass = ForwardPass(
-                self.sites, deltas, initial, self.device, keeps_predictions=keeps_predictions, left_out=self._left_out
+                self.sites,
+                deltas,
+                initial,
+                self.device,
+                keeps_predictions=keeps_predictions,
+                left_out=self._left_out,
+                gates=self._gates,
             )
             stem = self._stem.watched(self.last_pass) if is_first else self._stem.skipped()
-            with self._hooks(), stem, self.last_pass.running():
+            with self._hooks(), stem, self.last_pass.running(), self._holding_gates(is_first=is_first):
                 self._graph = self._closure()
             self.loss_dtype = self._graph.dtype
             self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))

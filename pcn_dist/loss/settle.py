@@ -80,7 +80,12 @@ def settle(
     """
     moves = count_moves(config, learns_once=learns_once)
     runner = ForwardRunner(
-        model, sites, closure, keeps_predictions=observer.needs_predictions, around_passes=observer.around_pass
+        model,
+        sites,
+        closure,
+        keeps_predictions=observer.needs_predictions,
+        hold_gates=config.hold_gates,
+        around_passes=observer.around_pass,
     )
     with runner:
         # Every latent starts at its prediction, so this is the model's plain forward pass.

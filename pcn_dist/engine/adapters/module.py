@@ -7,6 +7,7 @@ from pcn_dist.engine.adapters.explicit import Keys, NetworkAdapter, Plan, PlanOp
 from pcn_dist.errors import InputError
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps
+from pcn_dist.loss.checks import check_gates_are_reachable
 from pcn_dist.loss.options import check_module_inference
 from pcn_dist.module.defaults import with_defaults
 from pcn_dist.module.fsdp.inference import ShardedInference
@@ -29,6 +30,7 @@ class ModuleAdapter(NetworkAdapter):
 
     def check_inference(self, inference: InferenceConfig) -> None:
         check_module_inference(inference)
+        check_gates_are_reachable(self.network.model, inference)
 
     def check_learning(self, learning: LearningConfig) -> None:
         self.network.check_weights()  # some may have been thawed since it was made
