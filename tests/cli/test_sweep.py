@@ -33,7 +33,7 @@ def test_a_sweep_that_is_killed_and_run_again_gives_the_table_of_single_runs(tmp
 
     sweep = start_sweep(*arguments, "--jobs", 2)
     output = sweep.communicate()[1]
-    assert sweep.returncode == 0 and "2 are still to train" in output and "[2/2]" in output, output
+    assert sweep.returncode == 0 and ": 2 of 3." in output and "[2/2]" in output, output
     assert (first / "log.txt").read_text() == first_log and "Resuming from batch" in (second / "log.txt").read_text()
     groups = {yaml.safe_load(path.read_text())["wandb"]["group"] for path in tmp_path.glob("sweep/*/config.yaml")}
     assert groups == {"sweep"}
@@ -41,7 +41,7 @@ def test_a_sweep_that_is_killed_and_run_again_gives_the_table_of_single_runs(tmp
     for number, own in enumerate(["learning.rule=backprop", "learning.beta=0.1", "learning.beta=0.01"]):
         train(tmp_path / f"single/{number}", *shared, own, config="digits-local")
     assert as_csv(compare_runs([f"{tmp_path}/sweep"])) == as_csv(compare_runs([f"{tmp_path}/single"]))
-    assert "0 are still to train" in succeed("sweep", *arguments).err
+    assert ": 0 of 3." in succeed("sweep", *arguments).err
 
 
 def test_runs_that_fail_or_diverge_are_reported_and_stop_no_other(tmp_path, tiny):
@@ -57,7 +57,7 @@ def test_runs_that_fail_or_diverge_are_reported_and_stop_no_other(tmp_path, tiny
     assert summary(tmp_path / "inference.rate=0.05")["status"] == "finished"
 
     again = command("sweep", "digits", *on_tiny(tiny), "inference.rate=1e9,0.05", f"run.dir={tmp_path}")
-    assert again.status == 1 and "0 are still to train" in again.err and "1e9 diverged" in again.err
+    assert again.status == 1 and ": 0 of 2." in again.err and "1e9 diverged" in again.err
 
 
 def test_a_job_saves_and_ends_when_its_sweep_dies(tmp_path, tiny):

@@ -63,7 +63,7 @@ def run_sweep(plan: Plan, jobs: int | None) -> bool:
     statuses = {trial.folder.path: trial.folder.read_summary().get("status") for trial in plan.trials}
     # A run that diverged would do so again.
     waiting = [trial for trial in plan.trials if statuses[trial.folder.path] not in ("finished", "diverged")]
-    log.info(f"The sweep has {len(plan.trials)} runs in {plan.path}, of which {len(waiting)} are still to train.")
+    log.info(f"Runs still to train in {plan.path}: {len(waiting)} of {len(plan.trials)}.")
 
     if waiting:
         check_trials(waiting)
@@ -73,7 +73,7 @@ def run_sweep(plan: Plan, jobs: int | None) -> bool:
         statuses |= _train_all(plan, waiting, slots)
 
     counts = Counter(statuses.values())
-    log.info(f"Of {len(statuses)} runs, {', '.join(f'{count} {status}' for status, count in counts.items())}.")
+    log.info(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
     for path, status in statuses.items():
         if status in ("diverged", "failed"):
             log.warning(f"{path} {status}.")
@@ -146,7 +146,8 @@ def _train_all(plan: Plan, trials: list[Trial], slots: list[Slot]) -> dict[Path,
                 for job in running:
                     folder = job.trial.folder
                     done += max(last_batch_logged(folder.metrics) - batches_before[folder.path], 0)
-                progress.advance_to(done)
+                if not stop.is_set():
+                    progress.advance_to(done)
         finally:
             for job in running:  # only after an error of the sweep's own
                 job.process.terminate()

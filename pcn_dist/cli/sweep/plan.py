@@ -85,6 +85,8 @@ class Plan:
         if trials[0].folder.is_run():
             raise InputError(f"{self.path} holds a single run. Give the sweep another run.dir.")
 
+        # Backprop would warn of each key that it has no use for.
+        trials = [self._baseline_of(trial) if trial.config.learning.rule == "backprop" else trial for trial in trials]
         # A key such as `train.compile` tells runs apart only in a sweep that is about it.
         incidental = dict.fromkeys(key for trial in trials for key in trial.settings.incidental)
         self._swept_incidental = [key for key in incidental if _count_values(trials, key) > 1]
