@@ -170,6 +170,12 @@ def test_a_curve_is_the_mean_over_seeds_in_a_band_of_one_deviation(real):
     assert [key for key in mean_curves(centred) if "energy" in key] == ["train/energy_over_beta"]
 
 
+def test_a_curve_holds_scores_of_the_same_samples_only(tmp_path, tiny):
+    train(tmp_path, *on_tiny(tiny), "train.epochs=3", "train.evaluate_samples=4")
+    (row,) = compare_runs([str(tmp_path)]).rows
+    assert list(mean_curves(row)["test/top1"].batches) == [3, 6]  # the final score, after batch 9, is of all 7
+
+
 def test_the_command_writes_every_file_and_its_figures_show_the_tables_numbers(real, tmp_path):
     outputs = ["-o", tmp_path / "page.html", "--csv", tmp_path / "paper/t.csv", "--latex", tmp_path / "paper/t.tex"]
     with drawn_figures() as figures:
@@ -200,7 +206,10 @@ def test_a_grid_gets_panels_whose_lines_differ_without_colour(make_run, tmp_path
     comparison = compare_runs([str(tmp_path)])
     figure = next(comparison_figures._curves(comparison)).figure
     assert [axes.get_title() for axes in figure.axes] == [f"weight_decay = {decay}" for decay in (0.0, 0.1, 1.0)]
-    assert [text.get_text() for text in figure.legends[0].texts] == ["backprop", "β = 0.01", "β = 0.03", "β = 0.1"]
+    assert [text.get_text() for text in figure.legends[0].texts] == [
+        "backprop",
+        *(f"PC, β = {beta}" for beta in (0.01, 0.03, 0.1)),
+    ]
     for axes in figure.axes:
         assert len({(line.get_marker(), line.get_markerfacecolor() == "white") for line in axes.lines}) == 4
 

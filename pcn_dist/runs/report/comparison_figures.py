@@ -43,11 +43,12 @@ from pcn_dist.text_table import printable
 
 # In inches. The width is that of the text in a one-column paper.
 _WIDTH = 5.5
-_PANEL_HEIGHT = 2.3
+_PANEL_HEIGHT = 1.7
+_MARGIN_HEIGHT = 0.7
 _TEXT_LINE = 0.15
 _DODGE = 0.025  # between the error bars of neighbouring series
 
-_PAPER_STYLE = {
+_PAPER_STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.spines.top": False,
@@ -79,7 +80,7 @@ _TITLES = {
     ENERGY_OVER_BETA: "energy after inference, over β",
     RESIDUAL: "residual",
     DISTANCE: "distance from backprop",
-    COSINE: "lowest cosine with backprop",
+    COSINE: "lowest cosine",
 }
 
 Style = dict[str, Any]
@@ -181,6 +182,8 @@ def _plot_against(axes: Axes, all_series: Sequence[_Series], *, key: str, score:
     labels = [short_path(printable(value) or "unset") for value in places.by_value]
     axes.set_xticks(list(places.by_value.values()), labels)
     axes.xaxis.set_minor_locator(NullLocator())
+    # A value at which every run diverged keeps its place.
+    axes.update_datalim([(place, 0) for place in places.by_value.values()], updatey=False)
     axes.margins(x=0.1)
     _slant_if_crowded(axes, labels)
 
@@ -329,7 +332,8 @@ def _new_figure(
 
     across = 2 if len(panels) == 4 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
-    figure = Figure(figsize=(_WIDTH, down * _PANEL_HEIGHT + text_lines * _TEXT_LINE), layout="constrained")
+    height = down * _PANEL_HEIGHT + _MARGIN_HEIGHT + text_lines * _TEXT_LINE
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
     for number, (title, all_series) in enumerate(panels.items()):
         first = figure.axes[0] if figure.axes else None
         axes = figure.add_subplot(down, across, number + 1, sharex=first, sharey=first, title=title, xlabel=x_label)
@@ -369,7 +373,7 @@ def _panels(comparison: Comparison, rows: Sequence[Row], x_key: str | None) -> d
         return {"": shown}
 
     panel_values = dict.fromkeys(value for row in rows if (value := row.settings[panel_key]) is not None)
-    panels = {}
+    panels: dict[str, list[_Series]] = {}
     for value in sorted(panel_values, key=lambda value: as_number(value) or 0):
         title = f"{_short_key(comparison, panel_key)} = {short_path(printable(value) or 'unset')}"
         if title in panels:  # two long values have the same ending
@@ -411,12 +415,18 @@ def _style(number: int, *, is_backprop: bool) -> Style:
 
 def _label(comparison: Comparison, row: Row, keys: Sequence[str], x_key: str | None) -> str:
     """Return a legend's entry, which gives the row's values of these keys."""
-    parts = ["backprop"] if row.is_backprop and x_key != _RULE else []
+    parts = []
     for key in keys:
         value = row.settings[key]
         if key != _RULE and value is not None:
             parts.append(f"{_short_key(comparison, key)} = {without_math(printable(value)) or 'unset'}")
-    return ", ".join(parts) or ("all runs" if x_key == _RULE else "predictive coding")
+    if x_key == _RULE:
+        return ", ".join(parts) or "all runs"
+    if not parts:
+        return "backprop" if row.is_backprop else "predictive coding"
+    if _RULE in comparison.keys:
+        parts.insert(0, "backprop" if row.is_backprop else "PC")
+    return ", ".join(parts)
 
 
 def _short_key(comparison: Comparison, key: str) -> str:

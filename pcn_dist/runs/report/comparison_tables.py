@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from pcn_dist.runs.report import latex
 from pcn_dist.runs.report.comparison import Comparison, Row, Spread
+from pcn_dist.runs.report.names import short_keys
 from pcn_dist.runs.report.numbers import (
     COSINE,
     DISTANCE,
@@ -88,9 +89,7 @@ def as_latex(comparison: Comparison) -> str:
 
     To fit a page, it has only the main score, and the means of the residual and the distance.
     """
-    columns = [
-        _Column(latex.stacked(*re.split(r"(?<=\.)", key, maxsplit=1)), _latex_setting(key)) for key in comparison.keys
-    ]
+    columns = [_latex_setting_column(key, short_key) for key, short_key in short_keys(comparison.keys).items()]
     columns.append(_Column("$n$", _latex_count))
     main_scores = comparison.main_scores()
     columns += [_latex_score_column(key) for key in main_scores]
@@ -106,9 +105,9 @@ def as_latex(comparison: Comparison) -> str:
     header, *rows = [" & ".join(cells) + r" \\" for cells in _cells(columns, comparison)]
     alignment = "l" * len(comparison.keys) + "r" * (len(columns) - len(comparison.keys))
     lines = [f"% {printable(note).encode('ascii', 'backslashreplace').decode()}" for note in notes(comparison, "+-")]
-    lines += [f"{_LATEX_RULES}%", f"{latex.DEFINITIONS}%"]
+    lines += [f"{_LATEX_RULES}%", f"{latex.DEFINITIONS}%", r"\begingroup\setlength{\tabcolsep}{4pt}%"]
     lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    return "\n".join([*lines, r"\end{tabular}\endgroup", ""])
 
 
 def notes(comparison: Comparison, plus_minus: str = "±") -> list[str]:
@@ -251,8 +250,10 @@ def _csv_spread(title: str, spread: Spread | None) -> dict[str, object]:
 # LaTeX.
 
 
-def _latex_setting(key: str) -> Callable[[Row], str]:
-    return lambda row: latex.text(row.settings[key] or "")
+def _latex_setting_column(key: str, short_key: str) -> _Column:
+    """Return a setting's column. The words of its title are stacked, which keeps it narrow."""
+    title = r"$\beta$" if key == "learning.beta" else latex.stacked(*re.split("[._]", short_key))
+    return _Column(title, lambda row: latex.text(row.settings[key] or ""))
 
 
 def _latex_count(row: Row) -> str:

@@ -7,7 +7,15 @@ import numpy as np
 
 from pcn_dist.runs.logs import read_metrics
 from pcn_dist.runs.report.comparison import Row, Run
-from pcn_dist.runs.report.numbers import ENERGY_OVER_BETA, INFERENCE_MEASURES, NEGATIVE_NUDGE, by_sign, is_score
+from pcn_dist.runs.report.numbers import (
+    COSINE,
+    ENERGY_OVER_BETA,
+    INFERENCE_MEASURES,
+    NEGATIVE_NUDGE,
+    by_sign,
+    is_score,
+    is_share,
+)
 
 _MAX_POINTS = 100
 
@@ -41,7 +49,8 @@ def mean_curves(row: Row) -> dict[str, MeanCurve]:
         # The band of a positive metric ends at the lowest seed if it would reach zero, where no logarithmic axis goes.
         lowest = values.min(axis=0)
         low = np.where((mean <= deviation) & (lowest > 0), lowest, mean - deviation)
-        curves[key] = MeanCurve(_shortened(batches), mean, low, mean + deviation)
+        ceiling = 1 if is_share(key) or key.endswith(COSINE) else math.inf
+        curves[key] = MeanCurve(_shortened(batches), mean, low, np.minimum(mean + deviation, ceiling))
     return curves
 
 
@@ -54,12 +63,19 @@ def _read_points(run: Run, row: Row) -> dict[str, dict[int, float]]:
         wanted |= {ENERGY_OVER_BETA} if row.nudges_loss else {"train/energy_before_inference", "train/energy"}
 
     points: dict[str, dict[int, float]] = {}
-    if run.folder.metrics.exists():
-        for metrics in read_metrics(run.folder.metrics):
-            kept = {key: value for key, value in metrics.items() if key in wanted or is_score(key)}
-            for key, value in by_sign(kept, row.nudging).items():
-                if not key.endswith("top3"):
-                    points.setdefault(key, {})[metrics["batch"]] = value
+    if not run.folder.metrics.exists():
+        return points
+    first_counts: dict[str, int] = {}  # the samples of each split's first evaluation
+    for metrics in read_metrics(run.folder.metrics):
+        kept = {key: value for key, value in metrics.items() if key in wanted}
+        for key in filter(is_score, metrics):
+            count_key = key.partition("/")[0] + "/count"
+            first_counts.setdefault(count_key, metrics[count_key])
+            # Under `train.evaluate_samples` the final score is of other samples, and the curve would jump to it.
+            if metrics[count_key] == first_counts[count_key] and not key.endswith("top3"):
+                kept[key] = metrics[key]
+        for key, value in by_sign(kept, row.nudging).items():
+            points.setdefault(key, {})[metrics["batch"]] = value
     return points
 
 

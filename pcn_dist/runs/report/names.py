@@ -13,7 +13,7 @@ _NAMES_IN_CHAINS = {
     "prior/.*": "prior/x1 is the prior on the first latent, and so on.",
 }
 _CHAINS = ("readout", "unsupervised", "generative", "discriminative", "hybrid", "bidirectional", "temporal")
-_NAMES_IN_MODULES = "A layer is named after the module whose output is its latent, and label is all above the last."
+_NAMES_IN_MODULES = "A layer is named after the module whose output is its latent, and label is the rest of the model."
 
 
 def short_keys(keys: Sequence[str]) -> dict[str, str]:
