@@ -14,7 +14,7 @@ from pcn_dist.files import write_text, writing
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.report import comparison_figures, comparison_tables, html
 from pcn_dist.runs.report.comparison import Comparison, Row, Run
-from pcn_dist.runs.report.numbers import as_number, by_sign, is_measure, is_score
+from pcn_dist.runs.report.numbers import SETTLED, as_number, by_sign, is_measure, is_score
 from pcn_dist.training.evaluation.best_score import is_better
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.config_files import read_config
@@ -134,7 +134,7 @@ def _results(summary: Mapping[str, Any], config: Config) -> dict[str, float]:
     """Return a summary's scores and time and, unless it is backprop's, its measures of inference."""
     results = {}
     for key, value in summary.items():
-        is_of_inference = is_measure(key) and config.learning.rule != "backprop"
+        is_of_inference = (is_measure(key) or key == SETTLED) and config.learning.rule != "backprop"
         if is_of_inference or is_score(key) or key.startswith("no_steps/") or key == "train_seconds":
             results[key] = value
     return by_sign(results, config.learning.nudging)

@@ -116,6 +116,15 @@ def test_runs_that_did_not_finish_are_shown_as_such_and_their_row_is_never_chose
     assert "1 (1 diverged, 1 stopped, 1 unfinished)" in comparison_tables.as_latex(comparison)
 
 
+def test_a_row_says_in_how_many_runs_inference_settled(make_run, tmp_path):
+    for seed, has_settled in enumerate([True, False, True]):
+        folder = make_run(seed)
+        (folder / "summary.json").write_text(json.dumps(summary(folder) | {"settled": has_settled}))
+    make_run(0, learning_rule="backprop")
+    assert [row["settled"] for row in table_of(tmp_path)] == ["", "2 of 3"]
+    assert [record["settled"] for record in csv_of(tmp_path)] == ["", "2"]
+
+
 def test_a_seed_counts_once(make_run, tmp_path):
     make_run(0, status="stopped")
     make_run(0, 0.5)

@@ -18,6 +18,7 @@ from pcn_dist.runs.report.numbers import (
     DISTANCE,
     NEGATIVE_NUDGE,
     RESIDUAL,
+    SETTLED,
     as_number,
     format_number,
     is_score,
@@ -69,6 +70,7 @@ def as_csv(comparison: Comparison) -> str:
         record["diverged"] = row.count("diverged")
         record["unfinished"] = row.count("stopped", "unfinished")
         record["chosen"] = row.is_chosen
+        record["settled"] = sum(row.by_seed(SETTLED).values()) if row.by_seed(SETTLED) else None
         record["layer_local"] = None if row.is_backprop else row.is_layer_local
         record["held_gates"] = None if row.is_backprop else row.holds_gates
         for key in (*_score_keys(comparison), *_measure_keys(comparison)):
@@ -129,6 +131,9 @@ def notes(comparison: Comparison, plus_minus: str = "±") -> list[str]:
         local = _in_how_many([row.is_layer_local for row in inferring])
         held = _in_how_many([row.holds_gates for row in inferring])
         sentences.append(f"Of the rows with inference, it was layer-local in {local}, and gates were held in {held}.")
+    settled = [flag for row in inferring for flag in row.by_seed(SETTLED).values()]
+    if settled:
+        sentences.append(f"Of their finished runs, it settled in {_in_how_many(settled)}.")
 
     chosen = [row for row in comparison.rows if row.is_chosen]
     for row in chosen:
@@ -146,7 +151,10 @@ def notes(comparison: Comparison, plus_minus: str = "±") -> list[str]:
     return sentences
 
 
-def _in_how_many(flags: Sequence[bool]) -> str:
+def _in_how_many(flags: Sequence[float]) -> str:
+    """Return how many of the flags are set, as `all`, `2 of 3` or `none`. With no flags it is empty."""
+    if not flags:
+        return ""
     if all(flags):
         return "all"
     return f"{sum(flags)} of {len(flags)}" if any(flags) else "none"
@@ -202,6 +210,8 @@ def _result_columns(comparison: Comparison) -> list[_Column]:
         if key == main_key and any(row.baseline for row in comparison.rows):
             columns.append(_Column(f"{key} - backprop's", difference))
 
+    if SETTLED in comparison.result_keys:
+        columns.append(_Column(SETTLED, lambda row: _in_how_many(list(row.by_seed(SETTLED).values()))))
     measures = _measure_keys(comparison)
     has_negative_nudge = any(key.startswith(NEGATIVE_NUDGE) for key in measures)
     for key in measures:

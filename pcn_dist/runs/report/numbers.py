@@ -14,6 +14,7 @@ COSINE = "backprop_cosine"
 DISTANCE = "backprop_distance"
 INFERENCE_MEASURES = (RESIDUAL, COSINE, DISTANCE)
 NEGATIVE_NUDGE = "negative_nudge/"  # before each of those, for the batches in which a centred nudge is negative
+SETTLED = "settled"  # in the summary: whether the final residuals are small
 
 # The settled energy over β, in the units of the loss. Only a run with a nudged loss has it.
 ENERGY_OVER_BETA = "train/energy_over_beta"
