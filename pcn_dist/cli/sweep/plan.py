@@ -112,11 +112,12 @@ class Plan:
         A run is known by its settings, not by its folder's name. So a grid may grow, or have begun as a job array.
         """
         begun: dict[tuple, list[tuple[RunFolder, str]]] = {}
+        taken = set()  # the names of the folders that are runs, or hold some
         for folder in runs_below(self.path):
+            taken.add(folder.path.relative_to(self.path).parts[0].casefold())
             config = read_config(folder.config)
             identity = self._identity(config, settings_of(config))
             begun.setdefault(identity, []).append((folder, config.train.precision))
-        taken = {folder.path.name.casefold() for runs in begun.values() for folder, _ in runs}
 
         new = []
         # A stored config has what `auto` chose, so `auto` matches any precision that no other trial asks for.
@@ -215,7 +216,7 @@ def _naming(point: dict[str, str]) -> Iterator[None]:
         if not point:
             raise
         values = " ".join(f"{key}={value}" for key, value in point.items())
-        raise InputError(f"No run was started, because of the one with {values}. {error}") from error
+        raise InputError(f"No run was started. With {values}: {error}") from error
 
 
 def _count_values(trials: Sequence[Trial], key: str) -> int:
