@@ -156,7 +156,7 @@ def learn(net: Network, state: State, *, steps: int = 1, rate: float = 0.005, pr
     settled = state._settled
     inference = settled.clamped.config if isinstance(settled, SettledNetwork) else InferenceConfig()
     # An engine that takes no steps of inference only learns, at the latents that it is given.
-    no_inference = InferenceConfig(steps=0, multipliers=inference.multipliers)
+    no_inference = InferenceConfig(steps=0, multipliers=inference.multipliers, hold_gates=inference.hold_gates)
     context = Engine(net, no_inference, learning, precision, track_energy=False).context
 
     if isinstance(settled, SettledModule):  # it goes on in the precision that it settled in
@@ -226,7 +226,7 @@ def _measure_again(context: StepContext, state: State, settled: SettledNetwork) 
     if state._known is not None:
         values[INPUT] = settled.value(INPUT)  # as it was clamped, and not filled in
     fixed = {node: tensors.as_tensor(value, node) for node, value in values.items()}
-    clamps = Clamps(fixed, {}, state._known)
+    clamps = Clamps(fixed, {}, state._known, gates=settled.held_gates())
     current = context.plan(clamps).settle(clamps)
     assert isinstance(current, SettledNetwork)
 

@@ -88,6 +88,7 @@ def map_tensors(change: Callable[[Tensor], Tensor], tree: Any, spare_weights: bo
     if isinstance(tree, Workspace):
         work = tree.copy()
         work.saved = map_tensors(change, work.saved)
+        work.gates = map_tensors(change, work.gates)
         work.graph = None  # it was recorded on the old tensors
         if not spare_weights:
             work.weights = map_tensors(change, work.weights)

@@ -53,7 +53,9 @@ def idle_options(network: Network, inference: InferenceConfig, learning: Learnin
     changed = _changed_keys(inference, learning)
     remarks = []
     starts_from_noise = inference.starts_from_noise(network.starts_from_noise)
-    for setting, patterns in keys_made_idle(inference, learning, starts_from_noise=starts_from_noise).items():
+    idle_by_cause = keys_made_idle(inference, learning, starts_from_noise=starts_from_noise)
+    idle_by_cause |= adapter_for(network).idle_keys(inference, learning)
+    for setting, patterns in idle_by_cause.items():
         idle = [key for key in changed if any(fnmatchcase(key, pattern) for pattern in patterns)]
         if idle:
             verb = "has" if len(idle) == 1 else "have"

@@ -34,6 +34,7 @@ class Clamps(NamedTuple):
     counted: Tensor | None = None  # zero for a sample that only pads the batch
     seed: int | None = None  # of a hooked model's dropout
     keywords: Mapping[str, Any] | None = None  # a hooked model's arguments that have no row for each sample
+    gates: Mapping[str, Mapping[str, Tensor]] | None = None  # by prediction, to go on holding an earlier pass's gates
 
     @property
     def example(self) -> Tensor:

@@ -3,6 +3,9 @@
 A prediction applies an activation f to its preactivation A, and its error is E = target - f(A). What flows back to its
 sources and weights is the *signal* H = E * f'(A), also known as the gain-modulated error. torch's backward kernels
 compute that product in one launch, so they are called directly.
+
+ReLU and leaky ReLU are *gates*: a unit is open where A > 0. Under `inference.hold_gates` a mask of the open units is
+kept from the first pass, and f is then linear.
 """
 
 from collections.abc import Callable
@@ -14,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pcn_dist.errors import InputError, suggest
+from pcn_dist.numerics.workspace import Gates
 from pcn_dist.pickling import picklable
 
 # The activations that a config can give to any prediction. It chooses `softmax` and `bernoulli` through the keys for
@@ -36,6 +40,7 @@ class Activation:
             cross-entropy, it is the square root of the largest curvature.
         cross_entropy: Maps A and the target to each unit's energy. Only `softmax` and `bernoulli` have one, which
             takes the place of the squared error. It cancels their Jacobian, so that H = E.
+        closed_slope: The slope below zero, if f is a gate.
     """
 
     name: str
@@ -43,10 +48,35 @@ class Activation:
     modulate: Callable[[Tensor, Tensor, Tensor], Tensor]
     slope: float = 1.0
     cross_entropy: Callable[[Tensor, Tensor], Tensor] | None = None
+    closed_slope: float | None = None
+
+    @property
+    def is_gate(self) -> bool:
+        return self.closed_slope is not None
 
     @property
     def is_softmax(self) -> bool:
         return self.name == "softmax"
+
+    def forward(self, preactivation: Tensor, gates: Gates | None, name: str) -> Tensor:
+        """Return f(A). If `gates` are held, a gate follows the mask of this name, which its first call puts there."""
+        if gates is None or not self.is_gate:
+            return self.apply(preactivation)
+        if name not in gates:
+            gates[name] = preactivation > 0
+        return self._through(preactivation, gates[name])
+
+    def backward(self, error: Tensor, preactivation: Tensor, output: Tensor, gates: Gates | None, name: str) -> Tensor:
+        """Return the signal H = E * f'(A), where f is what `forward` applied."""
+        if gates is None or not self.is_gate:
+            return self.modulate(error, preactivation, output)
+        return self._through(error, gates[name])
+
+    def _through(self, values: Tensor, is_open: Tensor) -> Tensor:
+        """Multiply by the slopes of a held gate."""
+        if self.closed_slope:
+            return torch.where(is_open, values, values * self.closed_slope)
+        return values * is_open
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle and copy by name, so that a test such as `is IDENTITY` still holds afterwards."""
@@ -101,8 +131,8 @@ ACTIVATIONS = {
     activation.name: activation
     for activation in (
         Activation("identity", _identity, _error_as_signal),
-        Activation("relu", torch.relu, _relu_signal),
-        Activation("leaky_relu", _leaky_relu, _leaky_relu_signal),
+        Activation("relu", torch.relu, _relu_signal, closed_slope=0.0),
+        Activation("leaky_relu", _leaky_relu, _leaky_relu_signal, closed_slope=LEAK),
         Activation("tanh", torch.tanh, _tanh_signal),
         Activation("sigmoid", torch.sigmoid, _sigmoid_signal, slope=0.25),
         Activation("gelu", F.gelu, _gelu_signal),

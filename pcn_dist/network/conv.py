@@ -20,7 +20,7 @@ from pcn_dist.network import pooling
 from pcn_dist.network.initialisation import MuScale, new_weight, times
 from pcn_dist.network.prediction import BuiltInPrediction
 from pcn_dist.numerics.products import Operand, operand, widen
-from pcn_dist.numerics.workspace import Workspace
+from pcn_dist.numerics.workspace import Gates, Workspace
 from pcn_dist.pickling import picklable
 
 aten = torch.ops.aten
@@ -44,7 +44,7 @@ class Conv(BuiltInPrediction):
         kernel: The side of the kernel. It must be odd.
         pool: The factor between the two sizes. The smaller node's sides are the larger's over `pool`, rounded up.
         pool_temperature: Above 0, the maximum is smooth: `T log mean exp(x / T)`. Inference cannot fully settle across
-            the kinks of a hard one.
+            the kinks of a hard one, unless `inference.hold_gates` keeps each window's winner.
         bias: Whether to learn a bias for each channel, which starts at zero.
         gain: A factor on the initial weights, which are Xavier-uniform.
         mu_scale: What `model.scaling: mupc` sets, as for `Dense`.
@@ -177,7 +177,7 @@ class Conv(BuiltInPrediction):
         The bias comes last because it commutes with the pooling, and is cheaper to add to the smaller image.
         """
         if self.shrinks and self.pool_temperature == 0:
-            convolved, work.saved["winners"] = pooling.max_pool(convolved, self.pool)
+            convolved, work.saved["winners"] = self._max_pool(convolved, work.gates)
         elif self.shrinks:
             convolved, work.saved["shares"] = pooling.smooth_max_pool(
                 convolved.to(dtype), self.pool, self.pool_temperature
@@ -185,6 +185,15 @@ class Conv(BuiltInPrediction):
         if self.bias is None:
             return convolved.to(dtype)
         return convolved + self.bias[:, None, None]
+
+    def _max_pool(self, convolved: Tensor, gates: Gates | None) -> tuple[Tensor, Tensor]:
+        """Return the value and the index of each window's winner. If `gates` are held, the first pass chooses it."""
+        if gates is not None and "winners" in gates:
+            return pooling.take_winners(convolved, gates["winners"]), gates["winners"]
+        pooled, winners = pooling.max_pool(convolved, self.pool)
+        if gates is not None:
+            gates["winners"] = winners
+        return pooled, winners
 
     def _unpool(self, work: Workspace, signal: Tensor) -> Operand:
         """Round the signal, and carry it back through the pooling."""

@@ -34,6 +34,14 @@ def max_pool(images: Tensor, pool: int) -> tuple[Tensor, Tensor]:
     return F.max_pool2d(images, pool, ceil_mode=True, return_indices=True)
 
 
+def take_winners(images: Tensor, winners: Tensor) -> Tensor:
+    """Return the pixel of each window that won an earlier `max_pool`, whether or not it is still the largest."""
+    # As [samples, pixels, channels], images whose channels lie last need no copy, and the result has that layout too.
+    pixels = images.flatten(2).mT
+    taken = pixels.gather(1, winners.flatten(2).mT)
+    return taken.mT.unflatten(2, winners.shape[2:])
+
+
 def max_pool_backward(gradient: Tensor, winners: Tensor, pool: int, like: Tensor) -> Tensor:
     """Route each window's gradient to the pixel that won it. Of `like`, the pooling's input, only the shape is read."""
     return torch.ops.aten.max_pool2d_with_indices_backward(

@@ -30,8 +30,25 @@ def smooth_maxima(images, pool, temperature):
     return torch.stack(rows, 2)
 
 
-def predicted(network, p, values):
-    sources = [FUNCTIONS[f.name](values[node]) for node, f in zip(p.sources, p.source_activations, strict=True)]
+def slopes(function, x):
+    x = x.detach().requires_grad_()
+    return torch.autograd.grad(function(x).sum(), x)[0]
+
+
+def predicted(network, p, values, notes_gates=False):
+    """A gate is held if `values` has its slopes, which `notes_gates` puts there."""
+
+    def gate(place, function, x):
+        key = ("gate", id(p), place)
+        if notes_gates:
+            values[key] = slopes(function, x)
+        return values[key] * x if key in values else None
+
+    def activate(place, name, x):
+        held = gate(place, FUNCTIONS[name], x) if name in ("relu", "leaky_relu") else None
+        return FUNCTIONS[name](x) if held is None else held
+
+    sources = [activate(node, f.name, values[node]) for node, f in zip(p.sources, p.source_activations, strict=True)]
     shape = network.shapes[p.target]
     if isinstance(p, Dense):
         drive = F.linear(torch.cat([source.flatten(1) for source in sources], 1), p.weight * p.weight_factor, p.bias)
@@ -43,10 +60,20 @@ def predicted(network, p, values):
         if drive.shape[2] > shape[1] and p.pool_temperature:
             drive = smooth_maxima(drive, p.pool, p.pool_temperature)
         elif drive.shape[2] > shape[1]:
-            drive = F.max_pool2d(drive, p.pool, ceil_mode=True)
+            maxima = partial(F.max_pool2d, kernel_size=p.pool, ceil_mode=True)
+            held = gate("pool", maxima, drive)
+            drive = maxima(drive) if held is None else F.avg_pool2d(held, p.pool, ceil_mode=True, divisor_override=1)
     else:
         drive = p.module(*sources) if hasattr(p, "module") else p.predict(None, sources)
-    return FUNCTIONS[p.activation.name](drive.reshape(-1, *shape)) + (values[p.skip] if p.skip else 0)
+    return activate("output", p.activation.name, drive.reshape(-1, *shape)) + (values[p.skip] if p.skip else 0)
+
+
+def with_held_gates(network, values):
+    """The values, and the slopes that every gate has at them."""
+    values = dict(values)
+    for p in network.predictions.values():
+        predicted(network, p, values, notes_gates=True)
+    return values
 
 
 def term(network, p, values):
@@ -281,6 +308,8 @@ def train(network, config, x, y, initial, beta, chance=None):
     for frame in x.unbind(1) if past else [x]:
         values = detached(feed_forward(network, {"input": frame} | labels | initial | past))
         values |= precisions(network, values, config, beta)
+        if config.inference.hold_gates:
+            values = with_held_gates(network, values)
         if learning.incremental:
             descend(network, values, config.inference, lambda now: sgd_step(network, over_beta(network, now), rate))
             return

@@ -1,8 +1,9 @@
 """Checks that the options of inference suit the shape of an explicit network."""
 
 from pcn_dist.errors import InputError
-from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import LABEL
+from pcn_dist.network.gates import has_gates, inference_can_flip_gates
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.inversion import check_inversion
 
@@ -41,6 +42,20 @@ def require_forward_pass(option: str, network: Network, inference: InferenceConf
         raise InputError(
             f"{option} needs a feed-forward pass from input to {LABEL}: a discriminative model with a forward start."
         )
+
+
+def why_gates_stay(network: Network, inference: InferenceConfig, learning: LearningConfig) -> str | None:
+    """Name the cause if no gate could flip within a batch, so that holding the gates changes nothing."""
+    if not any(map(has_gates, network.predictions.values())):
+        return "a model with no ReLU and no hard max pooling"
+    # New weights flip gates too. An optimizer of the user's choice may measure the energy again, as L-BFGS does.
+    if learning.steps > 1 or learning.incremental or learning.names_class:
+        return None
+    if not inference_can_flip_gates(network):
+        return "a model whose ReLUs and max pooling read only the input"
+    if inference.method == "inversion" and inference.steps == 1:
+        return "one step of inference.method inversion"
+    return None
 
 
 def has_squared_latent_errors(network: Network) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pcn_dist.engine.adapters.checks import check_explicit_inference
+from pcn_dist.engine.adapters.checks import check_explicit_inference, why_gates_stay
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.module.inference import ModuleInference
@@ -52,6 +52,11 @@ class NetworkAdapter:
 
     def check_learning(self, learning: LearningConfig) -> None:
         """Refuse the options of learning that this kind of network cannot take."""
+
+    def idle_keys(self, inference: InferenceConfig, learning: LearningConfig) -> dict[str, tuple[str, ...]]:
+        """Map a cause to the keys that it leaves without effect on this network, as `keys_made_idle` does on all."""
+        cause = why_gates_stay(self.network, inference, learning) if inference.hold_gates else None
+        return {} if cause is None else {cause: ("inference.hold_gates",)}
 
     def prepare_training(self) -> None:
         """Find out, once, what a training step will need to know of the network."""

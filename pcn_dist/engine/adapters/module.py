@@ -40,6 +40,9 @@ class ModuleAdapter(NetworkAdapter):
                 "learning.incremental."
             )
 
+    def idle_keys(self, inference: InferenceConfig, learning: LearningConfig) -> dict[str, tuple[str, ...]]:
+        return {}
+
     def prepare_training(self) -> None:
         self.network.try_stem()
 

@@ -57,7 +57,7 @@ class ReaderOfConstant(_GramTerm):
         _, gram = cache.work.weights
         change = matmul(operand(u, cache.work.dtype), gram)
         preactivation = cache.preactivation + change
-        mean = self.activation.apply(preactivation)
+        mean = self.activate(cache.work, preactivation)
         error = plus(cache.target - mean, target_delta)
         return Measurement(error, preactivation, mean, cache.work, activated=[None], change=change)
 

@@ -19,6 +19,7 @@ from pcn_dist.inference.nodes import Scalar
 from pcn_dist.network.dense import Dense
 from pcn_dist.network.fast_paths import gram_learning
 from pcn_dist.network.fast_paths.gram_learning import Problem
+from pcn_dist.network.gates import has_gates
 from pcn_dist.network.initialisation import times
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.clamped_network import ClampedNetwork
@@ -37,6 +38,8 @@ def can_learn_by_rows(network: Network, inference: InferenceConfig, learning: Le
         return False
     predictions = network.predictions.values()
     if not predictions or not all(type(p) is Dense and p.error_model is None for p in predictions):
+        return False
+    if inference.hold_gates and any(map(has_gates, predictions)):  # the ranks gather no masks
         return False
     # A weight that is shared or frozen makes these differ.
     return len(network.learned_weights()) == sum(len(p.learned_parameters()) for p in predictions)

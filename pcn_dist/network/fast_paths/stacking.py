@@ -22,7 +22,7 @@ from pcn_dist.network.rules.term import Term
 from pcn_dist.numerics.products import operand
 from pcn_dist.numerics.rows import plus
 from pcn_dist.numerics.tracing import is_tracing
-from pcn_dist.numerics.workspace import Workspace
+from pcn_dist.numerics.workspace import Gates, Workspace
 
 # The shortest run that is stacked. A shorter one is faster unstacked, where errors that are still zero cost no work.
 FEWEST_LAYERS = 3
@@ -101,14 +101,15 @@ class StackedNetwork(ClampedNetwork):
     def _join_caches(self, term: Term, initial: Nodes, by_layer: Sequence[ForwardCache]) -> ForwardCache:
         """Return a term's cache, from those that the feed-forward pass made for each of its predictions."""
         # Activations are applied anew, by the kernel that will apply them later. A node at rest then has no error.
-        inputs = term.initial_inputs(initial)
         if not isinstance(term.prediction, DenseStack):
-            return by_layer[0]._replace(inputs=inputs)
-        work = Workspace(self.precision)
+            (cache,) = by_layer
+            return cache._replace(inputs=term.initial_inputs(cache.work, initial))
+        work = Workspace(self.precision, _stack_gates([cache.work.gates for cache in by_layer]))
+        inputs = term.initial_inputs(work, initial)
         term.prediction.stack_weights(work)
         preactivation = torch.stack([cache.preactivation for cache in by_layer])
         work.saved["start"] = preactivation
-        mean = term.activation.apply(preactivation)
+        mean = term.activate(work, preactivation)
         joined = ForwardCache(work, inputs, preactivation, mean, target=mean, error=None)
         if all(cache.error is None for cache in by_layer):
             return joined
@@ -213,6 +214,14 @@ def _term_of_chain(stack: _Stack, chain: Sequence[Term], free: Sequence[str]) ->
     }
     layers = [term.prediction for term in chain if isinstance(term.prediction, Dense)]
     return Term([term.names[0] for term in chain], DenseStack(layers), slices, free)
+
+
+def _stack_gates(by_layer: Sequence[Gates | None]) -> Gates | None:
+    """Join the held gates of equal layers. Return None if they are free."""
+    held = [gates for gates in by_layer if gates is not None]
+    if not held:
+        return None
+    return {name: torch.stack([gates[name] for gates in held]) for name in held[0]}
 
 
 def _add_up_in_place(summands: Sequence[Summand], like: Tensor) -> Tensor:

@@ -107,9 +107,11 @@ def _probe(
     if term.is_plain_dense:  # its product is linear already
         return Probe([], Measurement(None, preactivation=None, mean=None, work=cache.work, activated=[]))
     inputs = cache.inputs
+    gates = cache.work.gates
     if from_weights_alone:  # any point will do: it only picks the winners of the pooling
         inputs = [_random_values(clamped, node, keys + 1, like=inputs[0]) for node in term.prediction.sources]
-    work = Workspace("fp32")
+        gates = None
+    work = Workspace("fp32", gates)
     preactivation = term.prediction.predict(work, inputs)
     return Probe(inputs, Measurement(None, preactivation, mean=None, work=work, activated=[]))
 
@@ -175,7 +177,8 @@ def _preactivation_delta(term: Term, probe: Probe, input_deltas: Sequence[Tensor
     step = units**0.5 * _FINITE_DIFFERENCE  # the vector has a length of 1 over all its units
     moved = [x if delta is None else x + step * delta for x, delta in zip(probe.inputs, input_deltas, strict=True)]
     assert probe.measured.preactivation is not None
-    return (term.prediction.predict(Workspace("fp32"), moved) - probe.measured.preactivation) / (step or 1)
+    work = Workspace("fp32", probe.measured.work.gates)
+    return (term.prediction.predict(work, moved) - probe.measured.preactivation) / (step or 1)
 
 
 def _vjp(term: Term, probe: Probe, at_target: Tensor, vector: Nodes) -> list[tuple[NodeSlice, Tensor]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -17,12 +17,10 @@ from pcn_dist.network.rules.energy import batch_energies, energy_table
 from pcn_dist.network.rules.start import begin_again
 from pcn_dist.network.rules.state import InferenceState, Measurement
 from pcn_dist.numerics.rows import plus, row_sums
+from pcn_dist.numerics.workspace import Gates, Workspace
 
 _compiled_gradients = as_graph(learning.gradients)
 _compiled_begin_again = as_graph(begin_again)
-
-# A detached state runs no rule, and so needs no workspace.
-_NO_WORKSPACE: Any = None
 
 
 class Settled(Protocol):
@@ -118,7 +116,8 @@ class SettledNetwork(NamedTuple):
             # A latent's prediction is its value less its error, so it need not be kept.
             needs_mean = term.target.node in (INPUT, LABEL) or term.error_model is not None
             mean = measured.mean if needs_mean else None
-            errors.append(Measurement(measured.value, preactivation=None, mean=mean, work=_NO_WORKSPACE, activated=[]))
+            work = Workspace(measured.work.precision, measured.work.gates)  # `pcn_dist.learn` goes on holding them
+            errors.append(Measurement(measured.value, preactivation=None, mean=mean, work=work, activated=[]))
         detached = InferenceState(
             state.initial, state.deltas, caches=[], errors=errors, memory={}, multipliers=state.multipliers
         )
@@ -170,6 +169,15 @@ class SettledNetwork(NamedTuple):
             return error
         target = self.clamped.slices[self.network.predictions[name].target]
         return torch.zeros_like(target.read(self.state.initial))
+
+    def held_gates(self) -> dict[str, Gates]:
+        """Return the gates that each prediction holds, by its name."""
+        held = {}
+        for name in self.network.predictions:
+            index, layer = self._locate(name)
+            gates = self.state.errors[index].work.gates or {}
+            held[name] = gates if layer is None else {gate: stack[layer] for gate, stack in gates.items()}
+        return held
 
     def of_prediction(self, name: str, by_term: Sequence[Tensor | None] | None) -> Tensor | None:
         """Pick what belongs to the prediction `name` out of a list with an entry for each term."""

@@ -11,6 +11,7 @@ from pcn_dist.network.rules.clamped_network import ClampedNetwork, clamp_network
 from pcn_dist.network.rules.nudging import nudge_loss
 from pcn_dist.network.rules.state import ForwardCache, InferenceState
 from pcn_dist.network.rules.term import Term
+from pcn_dist.numerics.workspace import Gates
 
 
 def begin(clamped: ClampedNetwork, clamps: Clamps) -> InferenceState:
@@ -36,13 +37,17 @@ def begin(clamped: ClampedNetwork, clamps: Clamps) -> InferenceState:
 
 
 def begin_again(clamped: ClampedNetwork, state: InferenceState) -> InferenceState:
-    """Take the nodes' present values as their initial ones, and predict them with the weights as they now are."""
+    """Take the nodes' present values as their initial ones, and predict them with the weights as they now are.
+
+    Held gates stay as the batch's first pass set them.
+    """
     initial = dict(state.initial)
     for node, delta in state.deltas.items():
         initial[node] = initial[node] + delta
     caches = []
     for term, old in zip(clamped.terms, state.caches, strict=True):
-        cache = term.with_target(term.predict(initial, clamped.precision), initial, old.known)
+        cache = term.predict(initial, clamped.precision, old.work.gates)
+        cache = term.with_target(cache, initial, old.known)
         caches.append(cache._replace(precision=old.precision))
     return _with_initial_errors(clamped, state._replace(initial=initial, deltas={}, caches=caches))
 
@@ -67,7 +72,7 @@ def _feed_forward(clamped: ClampedNetwork, clamps: Clamps) -> tuple[Nodes, list[
             shape = clamped.network.shapes[started_node]
             initial[started_node] = clamps.example.new_zeros(len(clamps.example), *shape)
             continue
-        cache = term.predict(initial, clamped.precision)
+        cache = term.predict(initial, clamped.precision, _first_gates(clamped, clamps, term))
         target = term.target.node
         if started_node is not None:
             initial[target] = _predicted(term, cache, initial)
@@ -78,6 +83,13 @@ def _feed_forward(clamped: ClampedNetwork, clamps: Clamps) -> tuple[Nodes, list[
             cache = term.with_target(cache, initial, clamps.known if target == INPUT else None)
         caches[term.names[0]] = cache
     return clamped.lay_out(initial, caches)
+
+
+def _first_gates(clamped: ClampedNetwork, clamps: Clamps, term: Term) -> Gates | None:
+    """Return the gates with which a term makes its first pass: None if they are free, and else usually none yet."""
+    if not clamped.config.hold_gates:
+        return None
+    return {} if clamps.gates is None else dict(clamps.gates[term.names[0]])
 
 
 def _predicted(term: Term, cache: ForwardCache, initial: Nodes) -> Tensor:

@@ -22,7 +22,7 @@ from pcn_dist.network.prediction import BuiltInPrediction, Prediction
 from pcn_dist.network.rules.state import Activated, CustomError, ForwardCache, InferenceState, Measurement, NodeSlice
 from pcn_dist.numerics.products import Precision
 from pcn_dist.numerics.rows import by_row, plus
-from pcn_dist.numerics.workspace import Workspace
+from pcn_dist.numerics.workspace import Gates, Workspace
 
 
 class Term:
@@ -48,6 +48,7 @@ class Term:
 
         self.activation = prediction.activation
         self.source_activations = [None if f is IDENTITY else f for f in prediction.source_activations]
+        self._source_gates = [f"source {index}" for index in range(len(self.sources))]  # their names in `Gates`
         self.error_model = prediction.error_model
         self.weight = prediction.precision_weight  # a factor on the whole term
 
@@ -60,18 +61,28 @@ class Term:
 
     # The error.
 
-    def predict(self, initial: Nodes, precision: Precision) -> ForwardCache:
-        """Predict from the nodes' initial values. The target is taken to start where it is predicted."""
-        inputs = self.initial_inputs(initial)
-        work = Workspace(precision)
+    def predict(self, initial: Nodes, precision: Precision, gates: Gates | None) -> ForwardCache:
+        """Predict from the nodes' initial values. The target is taken to start where it is predicted.
+
+        `gates` are those to hold: empty in the first pass, which fills them, or None to leave all gates free.
+        """
+        work = Workspace(precision, gates)
+        inputs = self.initial_inputs(work, initial)
         preactivation = self.prediction.predict(work, inputs)
-        mean = self.activation.apply(preactivation)
+        mean = self.activate(work, preactivation)
         return ForwardCache(work, inputs, preactivation, mean, target=mean, error=None)
 
-    def initial_inputs(self, initial: Nodes) -> list[Tensor]:
+    def activate(self, work: Workspace, preactivation: Tensor) -> Tensor:
+        """Return f(A)."""
+        return self.activation.forward(preactivation, work.gates, "activation")
+
+    def initial_inputs(self, work: Workspace, initial: Nodes) -> list[Tensor]:
         """Return the sources' initial values, after their source activations."""
-        sources = [source.read(initial) for source in self.sources]
-        return [x if f is None else f.apply(x) for x, f in zip(sources, self.source_activations, strict=True)]
+        inputs = []
+        for source, f, gate in zip(self.sources, self.source_activations, self._source_gates, strict=True):
+            x = source.read(initial)
+            inputs.append(x if f is None else f.forward(x, work.gates, gate))
+        return inputs
 
     def with_target(self, cache: ForwardCache, initial: Nodes, known: Tensor | None = None) -> ForwardCache:
         """Complete what `predict` returned, for a target that has an initial value of its own."""
@@ -104,7 +115,7 @@ class Term:
             if not self.is_plain_dense:
                 work = work.copy()  # `follow` may write to it
             preactivation = self.prediction.follow(work, cache.inputs, input_deltas)
-            mean = self.activation.apply(preactivation)
+            mean = self.activate(work, preactivation)
             error = plus(cache.target - mean, target_delta)
 
         custom = None
@@ -121,7 +132,9 @@ class Term:
         """Return how far each input of the product has moved, and both sides of each source activation."""
         input_deltas: list[Tensor | None] = []
         activated: list[Activated | None] = []
-        for source, f, initial_input in zip(self.sources, self.source_activations, cache.inputs, strict=True):
+        for source, f, gate, initial_input in zip(
+            self.sources, self.source_activations, self._source_gates, cache.inputs, strict=True
+        ):
             delta = source.get(deltas)
             if f is None:
                 input_deltas.append(delta)
@@ -131,7 +144,7 @@ class Term:
                 activated.append(Activated(source.read(initial), initial_input))
             else:
                 before = source.read(initial) + delta
-                after = f.apply(before)
+                after = f.forward(before, cache.work.gates, gate)
                 input_deltas.append(after - initial_input)
                 activated.append(Activated(before, after))
         return input_deltas, activated
@@ -153,7 +166,7 @@ class Term:
         """Return H = E * f'(A)."""
         if measured.preactivation is None or measured.mean is None:
             return error
-        return self.activation.modulate(error, measured.preactivation, measured.mean)
+        return self.activation.backward(error, measured.preactivation, measured.mean, measured.work.gates, "activation")
 
     def feed_back(
         self, measured: Measurement, error: Tensor, initial: Nodes, to: Collection[str]
@@ -167,13 +180,13 @@ class Term:
             return feedback
 
         gradients = self.source_gradients(measured, self.signal(measured, error), initial, wanted)
-        for source, f, activated, gradient in zip(
-            self.sources, self.source_activations, measured.activated, gradients, strict=True
+        for source, f, gate, activated, gradient in zip(
+            self.sources, self.source_activations, self._source_gates, measured.activated, gradients, strict=True
         ):
             if gradient is None:
                 continue
             if f is not None and activated is not None:
-                gradient = f.modulate(gradient, activated.before, activated.after)
+                gradient = f.backward(gradient, activated.before, activated.after, measured.work.gates, gate)
             feedback.append((source, gradient))
         return feedback
 
