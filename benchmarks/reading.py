@@ -1,6 +1,6 @@
 """How fast images are decoded or cropped and text is tokenised, and each format's peak memory at ten times the rows.
 
-python -m benchmarks.reading [speed] [crops] [text] [memory] [--rounds N] [--photos N] [--megabytes N N]
+python -m benchmarks.reading [speed] [crops] [text] [chat] [memory] [--rounds N] [--photos N] [--megabytes N N]
 
 Linux only. Run it on an idle machine.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.cropping import crops
 from benchmarks.samples import WRITERS, write_images
-from benchmarks.tokenizing import text
+from benchmarks.tokenizing import chat, text
 from benchmarks.watching import peak_memory
 
 IMAGES, ROWS = 100_000, (10_000, 100_000)
@@ -56,7 +56,7 @@ def memory() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["speed", "crops", "text", "memory"])
+    parser.add_argument("parts", nargs="*", default=["speed", "crops", "text", "chat", "memory"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--photos", type=int, default=5120, help="how many to crop in each round")
     parser.add_argument("--megabytes", type=float, nargs="+", default=[10, 100], help="the sizes of text to tokenise")
@@ -70,6 +70,9 @@ def main() -> None:
     if "text" in arguments.parts:
         with tempfile.TemporaryDirectory() as scratch:
             text(arguments.rounds, Path(scratch), arguments.megabytes)
+    if "chat" in arguments.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            chat(arguments.rounds, Path(scratch), arguments.megabytes)
     if "memory" in arguments.parts:
         memory()
 
