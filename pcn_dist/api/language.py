@@ -1,6 +1,7 @@
 """What a stored language model can be asked: to score the next token, and to continue a text.
 
-Its classes are its tokens, and its *context* is the most tokens that it reads at once.
+Its classes are its tokens, and its *context* is the most tokens that it reads at once. A *prompt* is a text. A run on
+conversations takes it as the user's first message, and also takes a list of messages.
 """
 
 import logging
@@ -15,10 +16,17 @@ from torch import Tensor
 from pcn_dist.api.sampling import Sampling
 from pcn_dist.api.stored_run import StoredRun, finite
 from pcn_dist.data import text
+from pcn_dist.data.chat import Message
+from pcn_dist.data.corpora import conversations
+from pcn_dist.data.corpora.messages import read_messages
+from pcn_dist.data.description import TEXT_READING
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import Tokenizer, find_tokenizer
 from pcn_dist.engine.tasks import Noise
 from pcn_dist.errors import InputError
+from pcn_dist.training.pretrained import text_inputs
+
+Prompt = str | Sequence[Message]
 
 # What a token adds to a text depends on no more than so many tokens before it.
 _DECODED_TOKENS = 8
@@ -35,12 +43,12 @@ def scores(run: StoredRun, inputs: Any) -> Tensor:
     """
     if isinstance(inputs, os.PathLike):
         inputs = read_prompts(run, Path(inputs))
-    elif isinstance(inputs, str):
+    elif isinstance(inputs, str) or _is_conversation(inputs):
         inputs = [inputs]
 
-    if isinstance(inputs, Sequence) and inputs and isinstance(inputs[0], str):
+    if isinstance(inputs, Sequence) and inputs and (isinstance(inputs[0], str) or _is_conversation(inputs[0])):
         tokenizer = _tokenizer(run)
-        return torch.cat([_probabilities_after_last(run, _encode(tokenizer, prompt)[None]) for prompt in inputs])
+        return torch.cat([_probabilities_after_last(run, tokens[None]) for tokens in _encode(run, tokenizer, inputs)])
 
     batches = _as_token_rows(run, inputs).split(run.experiment.loader.size_in_order)
     return torch.cat([_probabilities_after_each(run, batch).cpu() for batch in batches])
@@ -60,26 +68,32 @@ def read_prompts(run: StoredRun, path: Path) -> list[str]:
     return prompts
 
 
-def continuations(run: StoredRun, prompt: str, count: int, sampling: Sampling, samples: int, seed: int) -> list[str]:
-    """Return `samples` texts, each of which is the prompt and `count` more tokens, or those before an end token."""
+def continuations(run: StoredRun, prompt: Prompt, count: int, sampling: Sampling, samples: int, seed: int) -> list[str]:
+    """Return `samples` texts, each of which is the prompt and `count` more tokens, or those before an end token.
+
+    A run on conversations returns its answers alone.
+    """
     run.require(run.experiment.description.targets == "tokens", "was not trained on text, so it takes no prompt")
     if seed < 0:
         raise InputError("The seed must be 0 or more.")
     tokenizer = _tokenizer(run)
     generator = torch.Generator().manual_seed(seed)
+    end_tokens = torch.tensor(_end_tokens(run, tokenizer), dtype=torch.long)
 
-    tokens = _encode(tokenizer, prompt).repeat(samples, 1)
+    (prompt_tokens,) = _encode(run, tokenizer, [prompt])
+    tokens = prompt_tokens.repeat(samples, 1)
     lengths = torch.full((samples,), tokens.shape[1])
     has_ended = torch.zeros(samples, dtype=torch.bool)
     for _ in range(count):
         chosen = sampling.draw(_probabilities_after_last(run, tokens), generator)
-        if tokenizer.end_token is not None:
-            has_ended |= chosen == tokenizer.end_token
+        has_ended |= torch.isin(chosen, end_tokens)
         if has_ended.all():
             break
         tokens = torch.cat([tokens, chosen[:, None]], dim=1)
         lengths += ~has_ended
-    return [tokenizer.decode(row[:length]) for row, length in zip(tokens.tolist(), lengths.tolist(), strict=True)]
+    data = run.experiment.description
+    first = len(prompt_tokens) if data.chat else len(data.start_tokens)
+    return [tokenizer.decode(row[first:length]) for row, length in zip(tokens.tolist(), lengths.tolist(), strict=True)]
 
 
 def texts_of_next_tokens(run: StoredRun, prompts: Sequence[str], tokens: Sequence[Sequence[int]]) -> list[list[str]]:
@@ -89,8 +103,8 @@ def texts_of_next_tokens(run: StoredRun, prompts: Sequence[str], tokens: Sequenc
     """
     tokenizer = _tokenizer(run)
     texts = []
-    for prompt, next_tokens in zip(prompts, tokens, strict=True):
-        last_tokens = _encode(tokenizer, prompt)[-_DECODED_TOKENS:].tolist()
+    for prompt_tokens, next_tokens in zip(_encode(run, tokenizer, prompts), tokens, strict=True):
+        last_tokens = prompt_tokens[-_DECODED_TOKENS:].tolist()
         texts.append([_added_text(tokenizer, last_tokens, token) for token in next_tokens])
     return texts
 
@@ -116,17 +130,54 @@ def _tokenizer(run: StoredRun) -> Tokenizer:
     return tokenizer
 
 
-def _encode(tokenizer: Tokenizer, prompt: str) -> Tensor:
-    tokens = torch.tensor(tokenizer.encode(prompt).tolist())
-    if not len(tokens):
-        raise InputError("The prompt is empty. The model needs at least one token to go on from.")
-    return tokens
+def _is_conversation(value: Any) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and isinstance(value[0], dict)
+
+
+def _encode(run: StoredRun, tokenizer: Tokenizer, prompts: Sequence[Prompt]) -> list[Tensor]:
+    """Return each prompt's tokens as training would have had them: after the start token, or in the chat template."""
+    data = run.experiment.description
+    chat_format = conversations.format_of(data, tokenizer) if data.chat else None
+    rows = []
+    for prompt in prompts:
+        if chat_format is not None:
+            messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else list(prompt)
+            row = chat_format.encode_prompt(read_messages(messages, "the prompt")).tolist()
+        else:
+            run.require(isinstance(prompt, str), "was not trained on conversations, so its prompt is a text")
+            row = [*data.start_tokens, *tokenizer.encode(str(prompt)).tolist()]
+        if not row:
+            raise InputError("The prompt is empty. The model needs at least one token to go on from.")
+        text_inputs.check_tokens_are_known(run.experiment.network, data, max(row))
+        rows.append(torch.tensor(row))
+    return rows
+
+
+def _end_tokens(run: StoredRun, tokenizer: Tokenizer) -> list[int]:
+    """Return the tokens at which generating stops: those that ended the run's texts, and the model's own."""
+    data = run.experiment.description
+    if data.reading < TEXT_READING:
+        return [] if tokenizer.end_token is None else [tokenizer.end_token]
+    model = text_inputs.transformers_model_in(run.experiment.network)
+    stated = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    if stated is None or tokenizer.end_token is None:  # with no end token, it is not the model's own tokenizer
+        return list(data.end_tokens)
+    return [*data.end_tokens, *([stated] if isinstance(stated, int) else stated)]
+
+
+def _context(run: StoredRun) -> int:
+    """Return the most tokens that the model reads. In a conversation that is all it can, to keep the prompt."""
+    data = run.experiment.description
+    model = text_inputs.transformers_model_in(run.experiment.network)
+    if not data.chat or model is None:
+        return data.shape[0]
+    return max(text_inputs.positions_of(model.config) or 0, data.shape[0])
 
 
 def _as_token_rows(run: StoredRun, inputs: Any) -> Tensor:
     """Check a caller's token numbers, and return them as [samples, tokens]."""
-    context = run.experiment.description.shape[0]
-    vocabulary_size = len(run.experiment.description.classes)
+    context = _context(run)
+    vocabulary_size = text_inputs.known_tokens(run.experiment.network, run.experiment.description)
     tokens = torch.atleast_2d(torch.as_tensor(inputs))
     are_rows = tokens.dim() == 2 and 0 < tokens.shape[1] <= context and not tokens.is_floating_point()
     if not are_rows or ((tokens < 0) | (tokens >= vocabulary_size)).any():
@@ -138,8 +189,11 @@ def _as_token_rows(run: StoredRun, inputs: Any) -> Tensor:
 
 def _probabilities_after_last(run: StoredRun, tokens: Tensor) -> Tensor:
     """Return [samples, classes] on the CPU, from as many of each row's last tokens as the context holds."""
-    context = run.experiment.description.shape[0]
-    return _probabilities_after_each(run, tokens[:, -context:])[:, -1].cpu()
+    context = _context(run)
+    if tokens.shape[1] > context:
+        kept = min(len(run.experiment.description.start_tokens), context - 1)  # a model may rely on its start token
+        tokens = torch.cat([tokens[:, :kept], tokens[:, kept - context :]], dim=1)
+    return _probabilities_after_each(run, tokens)[:, -1].cpu()
 
 
 def _probabilities_after_each(run: StoredRun, tokens: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ from pcn_dist.training.experiment.config_files import read_config
 from pcn_dist.training.experiment.experiment import Experiment, dataset_for, layout_of, network_for
 from pcn_dist.training.pretrained.lora import widen_base
 from pcn_dist.training.pretrained.stored_copy import with_stored_tokenizer
+from pcn_dist.training.pretrained.text_inputs import check_tokens_are_known
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +71,8 @@ class StoredRun:
                 raise InputError(
                     f"{config.data.source} has the {trait} {list(actual)}, but the run has {list(wanted)}."
                 )
+        if trained_on.token_names:
+            check_tokens_are_known(network, dataset.description, dataset.description.greatest_token)
         if trained_on.transform and dataset.description.transform != trained_on.transform:
             log.warning(f"The run's test images had the transform {trained_on.transform}, but these do not get it.")
         return dataset

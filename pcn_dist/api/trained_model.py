@@ -85,7 +85,7 @@ class TrainedModel:
     @default_torch_modes()
     def continue_text(
         self,
-        prompt: str,
+        prompt: str | Sequence[dict[str, Any]],
         tokens: int = 200,
         temperature: float = 1.0,
         seed: int = 0,
@@ -96,7 +96,8 @@ class TrainedModel:
         """Continue a text with a language model.
 
         Args:
-            prompt: The beginning of the text.
+            prompt: The beginning of the text. A run on conversations takes it as the user's message, or takes a list
+                of messages, each with a `role` and a `content`.
             tokens: How many tokens to add. The text ends sooner if the tokenizer's end token is drawn.
             temperature: Divides the logits before each token is drawn. At 0, the likeliest token is taken.
             seed: Decides the draws.
@@ -104,7 +105,7 @@ class TrainedModel:
             top_p: Of those, draw only from the fewest likeliest that together have this share of the probability.
 
         Returns:
-            The prompt and its continuation.
+            The prompt and its continuation or, from a run on conversations, the answer alone.
         """
         sampling = Sampling(temperature, top_k, top_p)
         (text,) = language.continuations(self._run, prompt, tokens, sampling, samples=1, seed=seed)

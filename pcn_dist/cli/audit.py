@@ -4,12 +4,12 @@ Inference adjusts a network's hidden activity to fit all that it is given. A lab
 and is an accuracy. A label-fed score also gives it the true label, which can then leak into the output that is scored.
 """
 
-import math
 from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pcn_dist.api.stored_run import StoredRun, finite
@@ -20,6 +20,7 @@ from pcn_dist.inference.nodes import LABEL
 from pcn_dist.module.calling import in_mode
 from pcn_dist.training.evaluation.scores import hits
 from pcn_dist.training.experiment.experiment import Experiment
+from pcn_dist.training.pretrained.text_inputs import known_tokens, random_tokens
 
 _NEGLIGIBLE_GAIN = 0.01
 _NEXT_TOKEN = "next token"
@@ -90,17 +91,22 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
     description = experiment.description
     run.require(experiment.network.classifies and description.targets in ("classes", "tokens"), "does not classify")
     class_count = len(description.classes)
+    if description.targets == "tokens":
+        class_count = known_tokens(experiment.network, description)
     test = run.dataset().test
     if samples < len(test):
         test = test.sample(samples)
 
     correct = Counter[str]()
+    label_count = 0  # a text has many labels in a sample
     for batch in experiment.loader.in_order(test):
         rng = generator(experiment.config.run.seed, Purpose.AUDIT, batch.index)
         # Adding 1 to class_count - 1, and wrapping around, turns each label into any other with equal chance.
         offsets = experiment.loader.send(rng.integers(1, class_count, tuple(batch.labels.shape)))
-        wrong_labels = (batch.labels + offsets) % class_count
-        random_inputs = _random_inputs(experiment, rng, batch.size)
+        has_label = batch.labels >= 0
+        label_count += int(has_label.sum())
+        wrong_labels = torch.where(has_label, (batch.labels + offsets) % class_count, batch.labels)
+        random_inputs = _random_inputs(experiment, rng, batch.inputs)
         noise = Noise(batch.initial, batch.keys)
 
         correct["label_free_top1"] += _count_correct(experiment.tasks.classify(batch.inputs, noise), batch.labels)
@@ -108,7 +114,6 @@ def audit_run(run: StoredRun, samples: int) -> Audit:
         correct["label_fed_noise_top1"] += _count_label_fed(experiment, random_inputs, batch.labels, noise)
         correct["follows_wrong_label"] += _count_label_fed(experiment, batch.inputs, wrong_labels, noise)
 
-    label_count = len(test) * math.prod(test.labels.shape[1:])  # a text has a label at every position
     shares = {name: count / label_count for name, count in correct.items()}
     return Audit(task=_task_of(description), samples=len(test), chance=1 / class_count, **shares)
 
@@ -121,15 +126,13 @@ def _task_of(description: Description) -> str:
     return "image" if description.is_image else "input"
 
 
-def _random_inputs(experiment: Experiment, rng: np.random.Generator, count: int) -> Tensor:
-    """Draw inputs that say nothing of any label: uniform values, or uniform tokens."""
+def _random_inputs(experiment: Experiment, rng: np.random.Generator, like: Tensor) -> Tensor:
+    """Draw as many inputs as `like` has that say nothing of any label: uniform values, or uniform tokens."""
     description = experiment.description
-    values = rng.random((count, *description.shape), "float32")
     if not description.token_names:
-        return experiment.loader.to_network(values)
-    vocabulary_size = len(description.token_names)
-    tokens = (values * vocabulary_size).astype("int64") % vocabulary_size
-    return experiment.loader.to_network(tokens)
+        return experiment.loader.to_network(rng.random((len(like), *description.shape), "float32"))
+    shares = torch.from_numpy(rng.random(tuple(like.shape), "float32"))
+    return random_tokens(experiment.network, description, shares).to(like.device)
 
 
 def _count_label_fed(experiment: Experiment, inputs: Tensor, labels: Tensor, noise: Noise) -> int:

@@ -157,7 +157,7 @@ def _write_preprocessor(model: Any, experiment: Experiment, folder: Path) -> Non
 
 
 def _write_generation_config(model: Any, experiment: Experiment, folder: Path) -> None:
-    """Write the model's own settings, and make it also stop at the token that ended its texts in training."""
+    """Write the model's own settings, and make it also stop at the tokens that ended its texts in training."""
     copy = stored_copy(experiment.config)
     if copy is not None and (copy / GENERATION_FILE).is_file():
         settings = json.loads((copy / GENERATION_FILE).read_text())
@@ -165,9 +165,11 @@ def _write_generation_config(model: Any, experiment: Experiment, folder: Path) -
         settings = json.loads(model.generation_config.to_json_string())
     stated = settings.get("eos_token_id")
     stop_tokens = [stated] if isinstance(stated, int) else list(stated or ())
-    end_token = find_tokenizer(experiment.config.data.tokenizer, experiment.description.token_names).end_token
-    if end_token is not None and end_token not in stop_tokens:
-        settings["eos_token_id"] = [*stop_tokens, end_token]
+    data = experiment.description
+    # An earlier run has no record of them.
+    end_tokens = data.end_tokens or [find_tokenizer(experiment.config.data.tokenizer, data.token_names).end_token]
+    if added := [token for token in end_tokens if token is not None and token not in stop_tokens]:
+        settings["eos_token_id"] = [*stop_tokens, *added]
         settings.pop("_from_model_config", None)  # which would let the model's config overrule this
     (folder / GENERATION_FILE).write_text(json.dumps(settings, indent=2))
 
@@ -181,7 +183,12 @@ def _write_tokenizer(experiment: Experiment, folder: Path) -> None:
     data = experiment.description
     if data.pad_token is not None:
         tokenizer.pad_token = data.token_names[data.pad_token]
-        tokenizer.padding_side = "right"
+        tokenizer.padding_side = "left" if data.pads_left else "right"
+    elif data.chat != "template" and not data.start_tokens and find_tokenizer(name, ()).start_tokens:
+        log.warning(
+            "The run was trained without the token that this tokenizer begins each text with. For the run's own "
+            "answers, call the tokenizer with add_special_tokens=False."
+        )
     tokenizer.save_pretrained(folder)
 
 

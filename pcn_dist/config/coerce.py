@@ -111,8 +111,8 @@ def _convert(hint: Any, raw: Any, key: str) -> Any:
 def _to_union(members: tuple[Any, ...], raw: Any, key: str) -> Any:
     """Convert to a union of the forms that settings use, each of which may also allow None.
 
-    They are a single type, `float | Literal[...]`, and `Literal[...] | ImportPath`. The first member does the
-    converting, unless the value is one of the `Literal`'s words or an import path.
+    They are a single type, `float | Literal[...]`, `Literal[...] | ImportPath` and `str | tuple[str, ...]`. The first
+    member does the converting, unless the value is one of the `Literal`'s words, an import path or a list.
     """
     hints = [member for member in members if member is not NoneType]
     words = next((get_args(hint) for hint in hints if get_origin(hint) is Literal), ())
@@ -123,6 +123,8 @@ def _to_union(members: tuple[Any, ...], raw: Any, key: str) -> Any:
         return None
     if ImportPath in hints and is_import_path(text):
         return text
+    if len(hints) > 1 and get_origin(hints[-1]) is tuple:
+        return _convert(hints[-1] if isinstance(raw, list | tuple) else hints[0], raw, key)
     try:
         return _convert(hints[0], raw, key)
     except InputError as error:

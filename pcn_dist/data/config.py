@@ -15,6 +15,8 @@ Layout = Literal["channels_first", "channels_last"]
 CALLERS = "from-python"
 # The tokens in a window of text, unless `data.context` says otherwise.
 USUAL_CONTEXT = 64
+# The most tokens in a conversation for a pretrained model, unless `data.context` says otherwise. TRL has the same.
+USUAL_CHAT_CONTEXT = 1024
 # The share of an image's side that its centre crop keeps in the usual ImageNet recipe: 224 pixels of 256.
 _IMAGENET_CROP_SHARE = 0.875
 
@@ -97,14 +99,27 @@ class DataConfig(Settings):
     )
     context: int | None = setting(
         None,
-        "Read the source as text, with this many tokens in a window or sentence. Unset: 64 for a `module`.",
+        "Read the source as text, with this many tokens in a window, or at most in a sentence or a conversation. "
+        "Unset: 64 for a `module`, or 1,024 for the conversations of `model.pretrained`.",
         at_least=1,
         at_most=10**7,
     )
     tokenizer: str = setting(
         "characters", "Of a text: `characters`, `bytes`, or a Hugging Face name or file.", path=True
     )
-    text_column: str | None = setting(None, "A table's column of documents or sentences. Unset: `text`.")
+    text_column: str | tuple[str, ...] | None = setting(
+        None, "A table's column of documents or sentences, or a list of two for pairs of sentences. Unset: `text`."
+    )
+    messages_column: str | None = setting(
+        None, "A table's column of conversations, as lists of `role` and `content`. Unset: `messages`, if it is there."
+    )
+    prompt_column: str | None = setting(None, "A table's column of prompts. Unset: `prompt`, beside `completion`.")
+    answer_column: str | None = setting(None, "The column of the answers to those prompts. Unset: `completion`.")
+    start_token: bool | None = setting(
+        None,
+        "False leaves out the token that the tokenizer begins a document or a prompt with. Unset: true, unless the "
+        "run began without it.",
+    )
     stream: bool | None = setting(
         None, "Read a torch data set afresh in each epoch. Unset: if it is seen to be random."
     )
@@ -124,9 +139,8 @@ class DataConfig(Settings):
     shift: int = setting(0, "Move training images by up to this many pixels, filling with zeros.", at_least=0)
 
     def check(self) -> None:
-        """Refuse values that make no sense. Naming a tokenizer or a text column makes the source a text."""
-        if (self.tokenizer != "characters" or self.text_column) and self.context is None:
-            object.__setattr__(self, "context", USUAL_CONTEXT)  # the dataclass is frozen
+        """Refuse values that make no sense."""
+        self._settle_text_keys()
         if len(self.image_size) > 2:
             raise InputError("data.image_size takes one side, or [height, width].")
         if self.test_share is not None and self.test_share >= 1:
@@ -139,6 +153,21 @@ class DataConfig(Settings):
         except (LookupError, ValueError) as error:
             raise InputError(f"data.encoding {self.encoding!r} is no text encoding that Python knows.") from error
 
+    def _settle_text_keys(self) -> None:
+        """Check the keys that name columns of text. Naming one, or a tokenizer, makes the source a text."""
+        if len(self.text_columns) > 2:
+            raise InputError("data.text_column takes one column, or two for pairs of sentences.")
+        kinds_of_sample = {
+            "data.text_column or data.target_column": self.text_column or self.target_column,
+            "data.messages_column": self.messages_column,
+            "data.prompt_column or data.answer_column": self.prompt_column or self.answer_column,
+        }
+        given = [keys for keys, value in kinds_of_sample.items() if value]
+        if len(given) > 1:
+            raise InputError(f"{given[1]} does not go with {given[0]}: they name different kinds of sample.")
+        if (self.tokenizer != "characters" or self.text_columns or self.chat_columns) and self.context is None:
+            object.__setattr__(self, "context", USUAL_CONTEXT)  # the dataclass is frozen
+
     def _settle_image_keys(self) -> None:
         """Check the keys of crops and statistics, and turn on what they imply."""
         if len(self.mean) != len(self.std):
@@ -150,6 +179,18 @@ class DataConfig(Settings):
         usual_resizing = (None, "cover", "bilinear", "nearest")
         if not self.crop and (self.crop_share, self.resize, self.interpolation, self.crop_rounding) != usual_resizing:
             object.__setattr__(self, "crop", "centre")
+
+    @property
+    def text_columns(self) -> tuple[str, ...]:
+        """`text_column` as no, one or two names."""
+        if isinstance(self.text_column, str):
+            return (self.text_column,) if self.text_column else ()
+        return self.text_column or ()
+
+    @property
+    def chat_columns(self) -> tuple[str, ...]:
+        """The columns of conversations, prompts and answers that are named."""
+        return tuple(name for name in (self.messages_column, self.prompt_column, self.answer_column) if name)
 
     @property
     def centre_share(self) -> float:
@@ -192,6 +233,10 @@ class DataConfig(Settings):
             "text_column": self.text_column,
             "is_cropped": True if self.crop else None,  # crops are made after the cache, so their kind does not count
             "skip_corrupt": self.skip_corrupt or None,
+            "messages_column": self.messages_column,
+            "prompt_column": self.prompt_column,
+            "answer_column": self.answer_column,
+            "start_token": False if self.start_token is False else None,
         }
         return (*first_keys, *((key, value) for key, value in later_keys.items() if value is not None))
 

@@ -14,6 +14,7 @@ import numpy as np
 from pcn_dist.data import inputs, text
 from pcn_dist.data.cache import read_description
 from pcn_dist.data.config import DataConfig
+from pcn_dist.data.corpora.conversations import PaddedRows
 from pcn_dist.data.crops import Crops
 from pcn_dist.data.description import Description
 from pcn_dist.data.formats.python_objects import Items, splits_of
@@ -39,8 +40,8 @@ class Split:
     then the stretch `part` of one fixed shuffle of the arrays' rows.
     """
 
-    inputs: np.ndarray | Stream
-    labels: np.ndarray
+    inputs: np.ndarray | Stream | PaddedRows
+    labels: np.ndarray | PaddedRows
     part: range | None = None  # None: all rows, in order
 
     def __len__(self) -> int:
@@ -173,11 +174,14 @@ def summary_of(dataset: Dataset) -> str:
     description = dataset.description
     splits = {"training": dataset.train, "validation": dataset.validation, "test": dataset.test}
     counts = ", ".join(f"{len(split):,} {name}" for name, split in splits.items() if split)
+    if description.chat:
+        return f"Read {counts} conversations of up to {description.shape[0]:,} tokens."
     if description.targets == "tokens":
         return f"Read {counts} windows of {description.shape[0]:,} tokens, of {len(description.classes):,} kinds."
     if description.token_names:
+        noun = "pairs of sentences" if description.is_pair else "sentences"
         return (
-            f"Read {counts} sentences of up to {description.shape[0]:,} tokens, of {len(description.token_names):,} "
+            f"Read {counts} {noun} of up to {description.shape[0]:,} tokens, of {len(description.token_names):,} "
             f"kinds. Targets: {_summary_of_targets(description)}."
         )
 

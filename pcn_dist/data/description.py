@@ -36,7 +36,7 @@ class Description:
         targets: The kind of the targets.
         target_mean: Of each real-valued target. Empty for the other kinds.
         target_deviation: Their standard deviation.
-        range: The least and greatest training input, as the source has them.
+        range: The least and greatest training input, as the source has them. For text, it spans all splits.
         has_fractions: Whether any training input is not a whole number.
         is_rounded_to_bytes: Whether the inputs were rounded to 0..255, on a scale that the source itself gave.
         from_image_files: Whether the source was image files.
@@ -48,11 +48,21 @@ class Description:
         columns: The names of a table's feature columns.
         table: How a table was read, or None for other data. Its key `features` says how each feature column is read.
             For a table with no header, it also has the `numbers` of its columns, and its `targets`.
-        pad_token: Set only where each sample is a sentence: a row of token numbers, filled up on the right with this.
+        pad_token: Set only where each sample is a sentence: a row of token numbers, filled up with this.
         vocabulary: The names of the sentences' tokens. A language model's tokens are its `classes` instead.
         has_exact_tokens: Whether a text got the tokens that the tokenizer gives all of it in one call. Earlier runs
             tokenised it block by block, and go on doing so.
         reading: The version of the rules by which the source was read.
+        start_tokens: Those that begin each document and each prompt, unless a chat template writes them.
+        end_tokens: Those that end a document or an answer, so that generating stops at them.
+        chat: Set only where each sample is a conversation: whether it is written by the tokenizer's chat `template`,
+            or its prompt and answer are just `joined`.
+        chat_date: The day on which the conversations were first read. Some templates write it into each.
+        pads_left: Whether the padding of a sentence comes before it.
+        is_pair: Whether each sample is a pair of sentences.
+        token_types: If the tokenizer gives a sentence's tokens *types*: that of the first token, those of the first
+            and of the second sentence, and that of the last token.
+        separator_token: The one that ends the first sentence of a pair, if the types need it.
     """
 
     shape: tuple[int, ...]
@@ -80,6 +90,14 @@ class Description:
     vocabulary: tuple[str, ...] = ()
     has_exact_tokens: bool = False
     reading: int = 1
+    start_tokens: tuple[int, ...] = ()
+    end_tokens: tuple[int, ...] = ()
+    chat: Literal["template", "joined"] | None = None
+    chat_date: str | None = None
+    pads_left: bool = False
+    is_pair: bool = False
+    token_types: tuple[int, ...] = ()
+    separator_token: int | None = None
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Description":
@@ -101,6 +119,11 @@ class Description:
         if self.targets == "tokens":
             return self.classes
         return self.vocabulary
+
+    @property
+    def greatest_token(self) -> int:
+        """The greatest token in a text. The tokenizer may have greater ones, for which a model has no row."""
+        return len(self.token_names) - 1 if self.range is None else int(self.range[1])
 
     @property
     def usual_range(self) -> tuple[float, float]:

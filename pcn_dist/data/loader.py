@@ -105,6 +105,8 @@ class Loader:
     def to_network(self, inputs: np.ndarray) -> Tensor:
         """Move cached inputs to the device, and return them in the network's units and shape."""
         values = self.scaling.to_network(self.send(inputs))
+        if self.scaling.description.chat:  # each batch is as long as its longest conversation
+            return values
         batch_axes = 2 if self.config.sequences else 1
         return values.reshape(*values.shape[:batch_axes], *self.input_shape)
 

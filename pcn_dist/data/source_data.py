@@ -96,6 +96,7 @@ class Reading:
         run: Describes the table that a run was trained on, if its rules are to hold for this one.
         run_classes: The classes of a run, if its decisions are imposed on this reading.
         text_rules: The version of the rules by which text is read, as in `Description.reading`.
+        is_glance: Whether only the start of a file is wanted, so that its encoding is told from that alone.
         found: What has been found out about each file, such as its encoding, since that may take a pass over it.
     """
 
@@ -107,6 +108,7 @@ class Reading:
     run: Description | None = None
     run_classes: tuple[str, ...] = ()
     text_rules: int = TEXT_READING
+    is_glance: bool = False
     found: dict[tuple[str, Path], Any] = field(default_factory=dict)
 
     @property

@@ -1,13 +1,15 @@
 """Reads text into the cache as tokens, and opens those as a run's splits. The readers are in `corpora`.
 
 A language model trains on windows. A *window* is `data.context` tokens in a row, and each token's label is the next
-one. A table that has labels beside its text is read as sentences for a classifier instead. Text is tokenised a piece
-at a time, and the tokens are mapped from the cache, so memory does not grow with the text.
+one. A table that has labels beside its text is read as sentences for a classifier instead, and one of messages as
+conversations. Text is tokenised a piece at a time, and the tokens are mapped from the cache, so memory does not grow
+with the text.
 """
 
 import contextlib
 import hashlib
 import logging
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +19,8 @@ import numpy as np
 
 from pcn_dist.data import stamps
 from pcn_dist.data.config import DataConfig
-from pcn_dist.data.corpora import sentences, token_files, token_store
+from pcn_dist.data.corpora import conversations, sentences, token_files, token_store
+from pcn_dist.data.corpora.conversations import PaddedRows
 from pcn_dist.data.corpora.documents import DocumentReader
 from pcn_dist.data.corpora.files import (
     Corpus,
@@ -27,17 +30,18 @@ from pcn_dist.data.corpora.files import (
     token_files_in,
     warn_of_equal_files,
 )
+from pcn_dist.data.corpora.messages import TEMPLATE_COLUMNS, chat_columns
 from pcn_dist.data.corpora.plain_text import blocks
-from pcn_dist.data.corpora.text_tables import USUAL_TEXT_COLUMN, first_table, label_columns, text_column
+from pcn_dist.data.corpora.text_tables import first_table, label_columns, text_columns
 from pcn_dist.data.description import Description
 from pcn_dist.data.formats import archives, compression
 from pcn_dist.data.formats.files import walk
 from pcn_dist.data.formats.tabular.arrow_files import schema_of
 from pcn_dist.data.formats.tabular.arrow_images import may_hold_images
-from pcn_dist.data.formats.tabular.table_columns import TARGET_NAMES
+from pcn_dist.data.formats.tabular.table_columns import ROW_NUMBER_NAMES, TARGET_NAMES, USUAL_TEXT_COLUMN
 from pcn_dist.data.source_data import Reading, some_of
 from pcn_dist.data.splits import as_fraction, warn_of_unused_test_share
-from pcn_dist.data.tokenizers import Tokenizer, find_tokenizer
+from pcn_dist.data.tokenizers import Tokenizer, find_tokenizer, start_tokens_for
 from pcn_dist.errors import InputError
 
 _SPLITS = ("train", "validation", "test")
@@ -47,10 +51,10 @@ log = logging.getLogger(__name__)
 
 
 class Samples(NamedTuple):
-    """A split's windows or sentences, as views of the cache."""
+    """A split's windows, sentences or conversations, as views of the cache."""
 
-    inputs: np.ndarray  # [samples, context]
-    labels: np.ndarray  # for windows, the token after each input
+    inputs: np.ndarray | PaddedRows  # [samples, tokens]
+    labels: np.ndarray | PaddedRows  # for a language model, the token after each input
 
 
 def is_text(path: Path | None) -> bool:
@@ -76,6 +80,18 @@ def can_only_be_text(source: Path, *, has_targets: bool) -> bool:
             elif not entry.name.lower().startswith(("readme", "license", "cache-")):
                 return False
         return has_text
+    return False
+
+
+def holds_conversations(config: DataConfig) -> bool:
+    """Whether `data.source` will be read as conversations. It looks only at the start of one file."""
+    if config.chat_columns:
+        return True
+    with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(InputError, OSError):  # reading it will say more
+        reading = Reading(config, Path(scratch), is_glance=True)
+        corpus = find_corpus(Path(config.source), reading)
+        is_table = corpus.format not in ("plain", "tokens")
+        return is_table and chat_columns(first_table(corpus.splits["train"], reading), reading) is not None
     return False
 
 
@@ -105,19 +121,32 @@ def convert(source: Path | None, reading: Reading, folder: Path, run: Descriptio
     if corpus.format in ("plain", "tokens"):
         if (reading.config.target_column and run is None) or (run and run.pad_token is not None):
             raise InputError(f"{source} is no table, so it has no labels. A classifier needs sentences with labels.")
+        if reading.config.chat_columns or (run and run.chat):
+            raise InputError(f"{source} is no table, so it holds no conversations.")
         return _convert_for_windows(corpus, DocumentReader(reading), folder, run)
 
     table = first_table(corpus.splits["train"], reading)
-    reader = DocumentReader(reading, text_column(table, reading))
+    if (run is None or run.chat) and (turn_columns := chat_columns(table, reading)):
+        silent = {*turn_columns.names, *TEMPLATE_COLUMNS, *ROW_NUMBER_NAMES, *reading.config.ignore_columns}
+        reading.leave_out((name for name in table.header if name not in silent), f"of the columns of {table.path}")
+        return conversations.convert(corpus, turn_columns, reading, folder, run)
+    if run is not None and run.chat:
+        raise InputError(f"The run was trained on conversations, but {table.path} has no column of them.")
+
+    columns = text_columns(table, reading)
+    if run is not None and run.is_pair != (len(columns) == 2):
+        raise InputError(f"The run takes {'two columns' if run.is_pair else 'one column'} in data.text_column.")
+    reader = DocumentReader(reading, columns[0])
     if run is not None and run.targets == "tokens":
         return _convert_for_windows(corpus, reader, folder, run)
     if label_names := label_columns(table, reading):
         listed = ", ".join(label_names)
-        reading.note(
-            f"Each row is a sentence, labelled by {listed}. A language model needs data.ignore_columns=[{listed}]."
-        )
-        return sentences.convert(corpus, reader, label_names, folder, run)
-    if run is not None:
+        if len(columns) == 1:
+            reading.note(
+                f"Each row is a sentence, labelled by {listed}. A language model needs data.ignore_columns=[{listed}]."
+            )
+        return sentences.convert(corpus, columns, label_names, reading, folder, run)
+    if run is not None or len(columns) == 2:
         raise InputError(f"{table.path} has no labels. Name their column in data.target_column.")
     if len(table.header) > 1:
         reading.note(f"Only the column {reader.column} is read. To classify it, name the labels in data.target_column.")
@@ -131,6 +160,8 @@ def open_splits(folder: Path, description: Description, config: DataConfig) -> d
     """
     context = description.shape[0]
     stored = [split for split in _SPLITS if token_store.path_of(folder, split).exists()]
+    if description.chat:
+        return _open_conversations(folder, stored, config)
     tokens = {split: token_store.mapped_tokens(folder, split) for split in stored}
     if description.targets != "tokens":
         return _open_sentences(folder, {split: vector.reshape(-1, context) for split, vector in tokens.items()})
@@ -154,6 +185,8 @@ def open_unseen(folder: Path, description: Description, config: DataConfig) -> S
     """Return what to score of a text that a run was not trained on: its test split if it has one, and else all."""
     context = description.shape[0]
     split = "test" if token_store.path_of(folder, "test").exists() else "train"
+    if description.chat:
+        return Samples(*conversations.open_split(folder, split))
     tokens = token_store.mapped_tokens(folder, split)
     if description.targets != "tokens":
         paths = [folder / f"{name}-labels.npy" for name in dict.fromkeys([split, "test"])]
@@ -165,7 +198,7 @@ def open_unseen(folder: Path, description: Description, config: DataConfig) -> S
             "and the token after it."
         )
     windows = _cut_into_windows(tokens, context)
-    counts = f"{windows.labels.size:,} of {len(tokens):,} tokens"
+    counts = f"{len(windows.labels) * context:,} of {len(tokens):,} tokens"
     log.info(f"Scoring {counts}: all but the first, and any at the end that fill no window.")
     return windows
 
@@ -214,6 +247,7 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
     if config.tokenizer == "characters":
         alphabet = run.classes if run else tuple(sorted(stored_alphabet or _alphabet_of(corpus, reader)))
     tokenizer = find_tokenizer(config.tokenizer, alphabet)
+    start_tokens = start_tokens_for(tokenizer, config, run)
     is_exact = run is None or run.has_exact_tokens or not is_text(Path(config.source))
 
     digest = hashlib.sha256()
@@ -221,7 +255,7 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
         if corpus.format == "tokens":
             chunks = token_files.tokens(paths, tokenizer, stored_alphabet, reading)
         elif is_exact:
-            chunks = reader.tokens(paths, tokenizer, split)
+            chunks = reader.tokens(paths, tokenizer, start_tokens, split)
         else:
             chunks = _tokens_of_each_block(first_path, tokenizer, reading)
         if token_store.write_tokens(folder, split, chunks, digest) == 0:
@@ -237,9 +271,11 @@ def _convert_for_windows(corpus: Corpus, reader: DocumentReader, folder: Path, r
         white=None,
         fingerprint=digest.hexdigest(),
         targets="tokens",
-        range=(0, len(tokenizer.names) - 1),
+        range=(0, token_store.greatest_token(folder)),
         has_exact_tokens=is_exact,
         reading=reading.text_rules,
+        start_tokens=start_tokens,
+        end_tokens=() if tokenizer.end_token is None else (tokenizer.end_token,),
     )
 
 
@@ -257,6 +293,15 @@ def _alphabet_of(corpus: Corpus, reader: DocumentReader) -> set[str]:
         if documents > 1:
             alphabet.add("\n")
     return alphabet
+
+
+def _open_conversations(folder: Path, stored: Sequence[str], config: DataConfig) -> dict[str, Samples]:
+    if "test" in stored:
+        return {split: Samples(*conversations.open_split(folder, split)) for split in stored}
+    inputs, labels = conversations.open_split(folder, "train")
+    is_test = conversations.held_out(len(inputs), config.test_share or _USUAL_TEST_SHARE)
+    rows_by_split = {"train": ~is_test, "test": is_test}
+    return {split: Samples(inputs.only(rows), labels.only(rows)) for split, rows in rows_by_split.items()}
 
 
 def _open_sentences(folder: Path, rows: dict[str, np.ndarray]) -> dict[str, Samples]:

@@ -15,10 +15,10 @@ from typing import NamedTuple
 from pcn_dist.data.config import DataConfig
 from pcn_dist.data.corpora import plain_text
 from pcn_dist.data.formats.tabular.csv_layout import find_separator, later_half
-from pcn_dist.data.formats.tabular.table_columns import TARGET_NAMES, normalised
+from pcn_dist.data.formats.tabular.table_columns import TARGET_NAMES, USUAL_TEXT_COLUMN, normalised
 from pcn_dist.data.source_data import Reading
 
-_USUAL_NAMES = ("text", *TARGET_NAMES)
+_USUAL_NAMES = (USUAL_TEXT_COLUMN, *TARGET_NAMES, "messages", "prompt", "completion")
 _INSPECTED_LINES = 200
 _INSPECTED_CHARACTERS = 2**20
 _MOST_TITLES = 50  # lines above the header that are not blank
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 class _Candidate(NamedTuple):
     """A line, read as if it were the header."""
 
-    index: int  # among the file's lines
+    line: int  # its index among the file's lines
     separator: str
     names: list[str]  # its cells that are filled
     known: int  # how many of those are known columns
@@ -66,7 +66,7 @@ def find_layout(path: Path, reading: Reading) -> Layout:
         return Layout(separator, start, lines[filled[0]])
     elif header := _best_header(lines, start, separator, path, reading):
         separator = header.separator
-        top = header.index
+        top = header.line
     else:
         return Layout(separator or ",", start, "")
     titles = [line.strip().strip(separator) for line in lines[start:top]]
@@ -77,7 +77,7 @@ def is_table(path: Path, reading: Reading) -> bool:
     """Whether a file that is named as plain text is a table of text, as a spreadsheet's "Unicode text" is."""
     config = reading.config
     if config.header is False:
-        return bool(config.target_column)
+        return bool(config.target_column or config.chat_columns)
     header = _best_header(_first_lines(path, reading), 0, None, path, reading)
     if header is None or not header.fits or len(header.names) < 2:
         return False
@@ -116,7 +116,7 @@ def _best_header(
         candidates.append(_Candidate(index, own_separator, names, known, fits))
 
     def rank(candidate: _Candidate) -> tuple[int, bool, bool, bool]:
-        is_comment = lines[candidate.index].lstrip().startswith("# ")
+        is_comment = lines[candidate.line].lstrip().startswith("# ")
         # A title fits too, as the header of one column, if the rows do not have its separator.
         names_columns = len(candidate.names) > 1 and all(map(_NAME.fullmatch, candidate.names))
         return candidate.known, candidate.fits, not is_comment, bool(candidate.known) or names_columns
@@ -125,7 +125,7 @@ def _best_header(
 
 
 def _known_names(config: DataConfig) -> set[str]:
-    named = [config.text_column or "", *config.target_column, *config.ignore_columns]
+    named = [*config.text_columns, *config.chat_columns, *config.target_column, *config.ignore_columns]
     return {normalised(name) for name in (*_USUAL_NAMES, *named) if name}
 
 

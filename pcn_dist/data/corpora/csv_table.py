@@ -75,6 +75,11 @@ class CsvTable:
         """Yield each cell of a column, as it was written."""
         return (row.cells[column] for row in self._data_rows(on_read))
 
+    def objects(self, on_read: plain_text.OnRead) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield each row's cells by their columns' names, after its place in the file."""
+        for row in self._data_rows(on_read):
+            yield f"line {row.line}", dict(zip(self.header, row.cells, strict=False))
+
     def parts(self, columns: Sequence[int]) -> Iterator[Part]:
         """Yield all rows of these columns, without the spaces around each cell. Labels are read so."""
         rows = self._data_rows()

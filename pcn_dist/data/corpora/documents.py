@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from pcn_dist.data.corpora import plain_text
-from pcn_dist.data.corpora.text_tables import texts_in
+from pcn_dist.data.corpora.text_tables import each_file, texts_in
 from pcn_dist.data.corpora.tokenizing import Piece, on_all_cores, pieces_of
 from pcn_dist.data.source_data import Reading
 from pcn_dist.data.tokenizers import CharacterTokenizer, Tokenizer
-from pcn_dist.progress import Progress
 
 # A document is read as blocks of text, one after another.
 Document = Iterable[str]
@@ -27,15 +26,11 @@ class DocumentReader:
 
     def documents(self, paths: Sequence[Path], title: str) -> Iterator[Document]:
         """Yield the documents of these files in order, and report progress under `title`. A null is an empty one."""
-        sizes = [path.stat().st_size for path in paths]
-        with Progress(title, sum(sizes), unit="B") as progress:
-            for path, size in zip(paths, sizes, strict=True):
-                on_read = functools.partial(_advance, progress, progress.done, size)
-                if self.column is None:
-                    yield plain_text.blocks(path, self.reading, on_read)
-                else:
-                    yield from ([text or ""] for text in texts_in(path, self.column, self.reading, on_read))
-                on_read(size)
+        for path, on_read in each_file(paths, title):
+            if self.column is None:
+                yield plain_text.blocks(path, self.reading, on_read)
+            else:
+                yield from ([text or ""] for text in texts_in(path, self.column, self.reading, on_read))
 
     def characters(self, paths: Sequence[Path]) -> tuple[set[str], int]:
         """Return the characters that occur in these files' documents, and the number of documents."""
@@ -47,13 +42,25 @@ class DocumentReader:
                 characters.update(block)
         return characters, count
 
-    def tokens(self, paths: Sequence[Path], tokenizer: Tokenizer, split: str) -> Iterator[np.ndarray]:
-        """Yield the tokens of all these files' documents, a chunk at a time."""
-        pieces = self._pieces(self.documents(paths, f"Tokenising the {split} split"), tokenizer, split)
-        work = functools.partial(_joined_tokens, tokenizer=tokenizer, separator=_separator(tokenizer))
-        return on_all_cores(work, pieces, lambda piece: len(piece.text), tokenizer)
+    def tokens(
+        self, paths: Sequence[Path], tokenizer: Tokenizer, start_tokens: Sequence[int], split: str
+    ) -> Iterator[np.ndarray]:
+        """Yield the tokens of all these files' documents, a chunk at a time. Each begins with the `start_tokens`."""
+        closing_tokens = () if self.reading.has_old_text_rules else tokenizer.closing_tokens
+        separator = _separator(tokenizer, closing_tokens, start_tokens)
+        pieces = self._pieces(self.documents(paths, f"Tokenising the {split} split"), tokenizer, separator, split)
+        work = functools.partial(_joined_tokens, tokenizer=tokenizer, separator=np.array(separator, np.int32))
+        chunks = on_all_cores(work, pieces, lambda piece: len(piece.text), tokenizer)
+        first_chunk = next(chunks, None)
+        if first_chunk is not None:
+            yield np.array(start_tokens, np.int32)
+            yield first_chunk
+            yield from chunks
+            yield np.array(closing_tokens, np.int32)
 
-    def _pieces(self, documents: Iterable[Document], tokenizer: Tokenizer, split: str) -> Iterator[Piece]:
+    def _pieces(
+        self, documents: Iterable[Document], tokenizer: Tokenizer, separator: list[int], split: str
+    ) -> Iterator[Piece]:
         """Yield the pieces of all documents, and then say how many documents there were."""
         filled = 0
         empty = 0
@@ -71,12 +78,10 @@ class DocumentReader:
                 f"Left out, as empty: {empty:,} of the {empty + filled:,} documents of the {split} split."
             )
         if filled > 1:
-            self.reading.note(f"The {split} split has {filled:,} documents, parted by {_name_of_separator(tokenizer)}.")
-
-
-def _advance(progress: Progress, bytes_before: int, size: int, bytes_read: int) -> None:
-    """Show that so many bytes have been read of a file of this `size`."""
-    progress.advance_to(bytes_before + min(bytes_read, size))
+            parted_by = tokenizer.decode(separator)
+            if not parted_by.strip():
+                parted_by = "newlines, since the tokenizer has no end token"
+            self.reading.note(f"The {split} split has {filled:,} documents, parted by {parted_by}.")
 
 
 def _joined_tokens(pieces: list[Piece], tokenizer: Tokenizer, separator: np.ndarray) -> np.ndarray:
@@ -88,16 +93,15 @@ def _joined_tokens(pieces: list[Piece], tokenizer: Tokenizer, separator: np.ndar
     return np.concatenate(parts, dtype=np.int32)
 
 
-def _separator(tokenizer: Tokenizer) -> np.ndarray:
-    """Return the tokens that stand between two documents: the end token, or else a newline."""
-    if tokenizer.end_token is not None:
-        return np.array([tokenizer.end_token])
+def _separator(tokenizer: Tokenizer, closing_tokens: Sequence[int], start_tokens: Sequence[int]) -> list[int]:
+    """Return the tokens between two documents: those around each, and the end token, or else a newline.
+
+    The end token stands there once, even if it is also the start token, as OPT's is.
+    """
+    if tokenizer.end_token is not None and tokenizer.end_token not in (*closing_tokens, *start_tokens):
+        return [*closing_tokens, tokenizer.end_token, *start_tokens]
+    if closing_tokens or start_tokens:
+        return [*closing_tokens, *start_tokens]
     if isinstance(tokenizer, CharacterTokenizer) and "\n" not in tokenizer.names:  # a run on one line of text
-        return np.empty(0, np.int32)
-    return tokenizer.encode("\n")
-
-
-def _name_of_separator(tokenizer: Tokenizer) -> str:
-    if tokenizer.end_token is not None:
-        return tokenizer.names[tokenizer.end_token]
-    return "newlines, since the tokenizer has no end token"
+        return []
+    return tokenizer.encode("\n").tolist()

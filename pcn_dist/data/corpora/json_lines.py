@@ -64,10 +64,14 @@ class JsonTable:
                 raise self._fault(record, f"there is no key {key} among [{list_columns(list(record.values))}]")
             text = record.values[key]
             if text is not None and not isinstance(text, str):
-                raise self._fault(record, f"{key} holds {_noun_for(text)}, not text")
+                raise self._fault(record, f"{key} holds {noun_for(text)}, not text")
             if text and not text.isascii() and (half := HALF_A_CHARACTER.search(text)):
                 raise self._fault(record, f"{key} holds {half[0]!a}, which is half of a character")
             yield text
+
+    def objects(self, on_read: plain_text.OnRead) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield each object, after its place in the file."""
+        return ((record.place, record.values) for record in self._records(on_read))
 
     def parts(self, columns: Sequence[int]) -> Iterator[Part]:
         """Yield all rows of these columns, as a CSV file would spell them. A missing key is an empty cell."""
@@ -82,7 +86,7 @@ class JsonTable:
     def _records(self, on_read: plain_text.OnRead = int) -> Iterator[_Record]:
         for record in self._parsed(on_read):
             if not isinstance(record.values, dict):
-                raise self._fault(record, f'this is {_noun_for(record.values)}, not an object like {{"text": "..."}}')
+                raise self._fault(record, f'this is {noun_for(record.values)}, not an object like {{"text": "..."}}')
             yield record
 
     def _parsed(self, on_read: plain_text.OnRead) -> Iterator[_Record]:
@@ -208,7 +212,8 @@ def _broken(path: Path, line: int, error: Exception, advice: str = "") -> InputE
     return InputError(f"{path}, line {line}: broken JSON {problem}. {advice}".rstrip())
 
 
-def _noun_for(value: Any) -> str:
+def noun_for(value: Any) -> str:
+    """Return what a message calls a value of this type."""
     return _JSON_NOUNS.get(type(value), "a number")
 
 

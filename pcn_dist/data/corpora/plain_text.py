@@ -20,6 +20,7 @@ MAX_RECORD = 128 * 2**20
 
 _BLOCK_CHARACTERS = 2**18
 _NO_SIZE_LIMIT = 2**62
+_GLANCE_BYTES = 2**23
 _BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")  # as `surrogateescape` leaves it
@@ -78,7 +79,7 @@ def _opened_as_text(path: Path, reading: Reading) -> Iterator[tuple[io.TextIOWra
     encoding = reading.config.encoding or reading.found.get(("encoding", path))
     if not encoding:
         with compression.opened(path) as (content, _):
-            encoding = find_encoding(content, path, _NO_SIZE_LIMIT, reading)
+            encoding = find_encoding(content, path, _GLANCE_BYTES if reading.is_glance else _NO_SIZE_LIMIT, reading)
         reading.found["encoding", path] = encoding
     try:
         with (

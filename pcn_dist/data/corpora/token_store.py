@@ -28,6 +28,16 @@ def write_tokens(folder: Path, split: str, chunks: Iterable[np.ndarray], digest:
     return count
 
 
+def greatest_token(folder: Path) -> int:
+    """Return the greatest token of all splits. The files are read and not mapped, which would count as memory."""
+    greatest = 0
+    for path in folder.glob("*tokens.bin"):
+        with path.open("rb") as file:
+            while len(tokens := np.fromfile(file, DTYPE, count=2**20)):
+                greatest = max(greatest, int(tokens.max()))
+    return greatest
+
+
 def mapped_tokens(folder: Path, split: str) -> np.ndarray:
     """Return a split's tokens as a vector that is mapped into memory."""
     path = path_of(folder, split)

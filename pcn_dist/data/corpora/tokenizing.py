@@ -64,6 +64,11 @@ def pieces_of(blocks: Iterable[str], tokenizer: Tokenizer) -> Iterator[Piece]:
         yield Piece("".join(uncut), lead)
 
 
+def most_characters(context: int) -> int:
+    """Return a length past which no character of a sample is among its first `context` tokens, with room to spare."""
+    return max(_TASK_CHARACTERS, _LEAD_CHARACTERS * context)
+
+
 def on_all_cores(
     work: Callable[[list[T]], R], items: Iterable[T], length_of: Callable[[T], int], tokenizer: Tokenizer
 ) -> Iterator[R]:

@@ -62,7 +62,8 @@ class ShardedInference(ModuleInference):
     def _stand_in_for(self, empty: Clamps) -> Clamps:
         """Return clamps of the same form, with one sample: an input of the example, and a label of zeros."""
         fixed = {node: _one_row_of_zeros(values) for node, values in empty.fixed.items()}
-        fixed[INPUT] = self.network.example.fixed[INPUT][:1].to(empty.fixed[INPUT], non_blocking=True)
+        one_sample = tuple(slice(side) for side in fixed[INPUT].shape)  # conversations are shorter than the example
+        fixed[INPUT] = self.network.example.fixed[INPUT][one_sample].to(empty.fixed[INPUT], non_blocking=True)
         keys = None if empty.keys is None else _one_row_of_zeros(empty.keys)
         return empty._replace(fixed=fixed, keys=keys)
 

@@ -48,6 +48,8 @@ def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
     count = int(totals.pop("count"))
     # A network with no label node is scored by a linear probe, on only those samples that have a label.
     labelled_count = max(float(totals.pop("probed", count)), 1)
+    # A language model's scores are means over its tokens, of which conversations have different numbers.
+    scored_count = float(totals.pop("tokens", count))
 
     scores: dict[str, float] = {"count": count}
     exhibits = {}
@@ -62,7 +64,7 @@ def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
     if "moments" in totals:
         scores |= _regression_scores(totals.pop("moments"), count)
     for key, total in totals.items():  # the rest are plain means
-        scores[key] = total.item() / (labelled_count if key.startswith("probe") else count)
+        scores[key] = total.item() / (labelled_count if key.startswith("probe") else scored_count)
     return Evaluation({f"{name}/{key}": value for key, value in scores.items()}, exhibits)
 
 
@@ -169,13 +171,15 @@ def _class_sums(scores: Tensor, labels: Tensor) -> _Sums:
 
 
 def _token_sums(probabilities: Tensor, labels: Tensor) -> _Sums:
-    """Yield the cross-entropy and the hits. A sample is a window of tokens, and counts with their mean."""
-    window = labels.shape[1]
+    """Yield the number of `tokens` that have a label, and their cross-entropy and hits. A negative label is none."""
     probabilities = probabilities.flatten(0, 1)
     labels = labels.flatten()
-    of_true_token = probabilities.gather(1, labels[:, None]).clamp_min(torch.finfo(probabilities.dtype).tiny)
-    yield "loss", -widened(of_true_token).log().sum() / window
-    yield "top1", hits(probabilities, labels, 1) / window
+    has_label = labels >= 0
+    of_true_token = probabilities.gather(1, labels.clamp_min(0)[:, None])[:, 0]
+    losses = -widened(of_true_token.clamp_min(torch.finfo(probabilities.dtype).tiny)).log()
+    yield "tokens", has_label.sum()
+    yield "loss", (losses * has_label).sum()
+    yield "top1", hits(probabilities, labels, 1)
 
 
 def _multi_label_sums(scores: Tensor, labels: Tensor) -> _Sums:

@@ -38,6 +38,7 @@ _LATE_KEYS = {
     "data": (
         *("test_share", "text_column", "skip_corrupt", "mean", "std"),
         *("crop", "crop_share", "crop_rounding", "resize", "interpolation"),
+        *("messages_column", "prompt_column", "answer_column", "start_token"),
     ),
     "model": ("pretrained", "pool_temperature", "lora"),
     "inference": ("hold_gates",),

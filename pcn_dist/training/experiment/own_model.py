@@ -25,7 +25,13 @@ from pcn_dist.numerics.products import PRODUCT_DTYPES
 from pcn_dist.training.pretrained.kernels import study_where_it_runs
 from pcn_dist.training.pretrained.loading import load_pretrained
 from pcn_dist.training.pretrained.lora import add_adapters, leave_base_out
-from pcn_dist.training.pretrained.text_inputs import check_text_fits, mask_padding
+from pcn_dist.training.pretrained.text_inputs import (
+    check_text_fits,
+    known_tokens,
+    mask_padding,
+    random_tokens,
+    warn_if_padding_is_read,
+)
 
 # The keys of `model` that apply to a module.
 _MODULE_KEYS = ("kind", "factory", "pretrained", "args", "lora", "at", "label_error", "weights", "partial_weights")
@@ -58,6 +64,8 @@ def hooked_network(
     study = partial(HookedNetwork, model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
     network = study_where_it_runs(study, model, example, device, PRODUCT_DTYPES.get(precision, torch.bfloat16))
     leave_base_out(network)
+    if stored_copy is None:
+        warn_if_padding_is_read(model, data)
     remark = dropped_losses(network)
     if remark:
         log.warning(remark)
@@ -80,7 +88,7 @@ def check_language_model(network: HookedNetwork, data: Description) -> None:
     """
     output_shape = network.shapes[LABEL]
     tokens = network.shapes[INPUT][0]
-    vocabulary = len(data.classes)
+    vocabulary = known_tokens(network.model, data)
     scores_each_token = len(output_shape) == 2 and output_shape[0] == tokens and output_shape[1] >= vocabulary
     if not scores_each_token or network.label_error != "softmax":
         raise InputError(
@@ -147,5 +155,5 @@ def _random_inputs(model: nn.Module, data: Description) -> Tensor:
     """Return a small batch of the data's shape, on which trial passes find the model's latents."""
     shape = (_EXAMPLE_SAMPLES, *data.shape)
     if data.token_names:
-        return torch.randint(len(data.token_names), shape)
+        return random_tokens(model, data, torch.rand(shape))
     return torch.rand(shape).to(next(model.parameters()))

@@ -6,13 +6,15 @@ from typing import Any
 from pcn_dist import hub
 from pcn_dist.config.coerce import build
 from pcn_dist.config.yaml_text import read_yaml
-from pcn_dist.data.config import USUAL_CONTEXT
+from pcn_dist.data.config import USUAL_CHAT_CONTEXT, USUAL_CONTEXT, DataConfig
+from pcn_dist.data.text import holds_conversations
 from pcn_dist.errors import InputError
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.pretrained import image_keys
 from pcn_dist.training.pretrained.image_keys import Keys
 from pcn_dist.training.pretrained.source import find_source, image_processor_at, library, loading, tokenizer_at
+from pcn_dist.training.pretrained.text_inputs import positions_of
 
 _STATISTICS_KEYS = ("mean", "std", "normalize")
 _TEXT_KEYS = ("tokenizer", "context")
@@ -29,7 +31,7 @@ def with_pretrained_keys(config: Config, given: Collection[str]) -> Config:
         return config
     keys = _keys_of_run(config)
     if keys is None:
-        keys = _keys_of_model(name, given)
+        keys = _keys_of_model(name, config.data, given)
     if any(key in given for key in _STATISTICS_KEYS):  # these go together
         given = {*given, *_STATISTICS_KEYS}
     missing = {key: value for key, value in keys.items() if key not in given}
@@ -47,7 +49,7 @@ def _keys_of_run(config: Config) -> Keys | None:
     return {key: getattr(stored.data, key) for key in (*_TEXT_KEYS, *_IMAGE_KEYS)}
 
 
-def _keys_of_model(name: str, given: Collection[str]) -> Keys:
+def _keys_of_model(name: str, data: DataConfig, given: Collection[str]) -> Keys:
     """Return the `data` keys that the model states. Where it states none, the user must have `given` them."""
     source = find_source(name)
     if source.is_timm:
@@ -64,7 +66,7 @@ def _keys_of_model(name: str, given: Collection[str]) -> Keys:
         if transformers.CONFIG_MAPPING[kind] in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING:
             return _keys_for_images(name, source.location, given)
         model_config = hub.from_pretrained(transformers.AutoConfig, source.location, hub.CONFIG)
-        return _keys_for_text(name, source.location, model_config, given)
+        return _keys_for_text(name, source.location, model_config, data, given)
 
 
 def _keys_for_images(name: str, location: str, given: Collection[str]) -> Keys:
@@ -79,11 +81,10 @@ def _keys_for_images(name: str, location: str, given: Collection[str]) -> Keys:
     return {}
 
 
-def _keys_for_text(name: str, location: str, model_config: Any, given: Collection[str]) -> Keys:
+def _keys_for_text(name: str, location: str, model_config: Any, data: DataConfig, given: Collection[str]) -> Keys:
     if "tokenizer" not in given and tokenizer_at(location) is None:
         raise InputError(f"model.pretrained {name} has no tokenizer that loads. Name one in data.tokenizer.")
-    positions = getattr(model_config, "max_position_embeddings", None)
-    context = USUAL_CONTEXT
-    if isinstance(positions, int) and positions > 0:
-        context = min(context, positions)
-    return {"tokenizer": location, "context": context}
+    if "context" in given:
+        return {"tokenizer": location}
+    context = USUAL_CHAT_CONTEXT if holds_conversations(data) else USUAL_CONTEXT
+    return {"tokenizer": location, "context": min(context, positions_of(model_config) or context)}

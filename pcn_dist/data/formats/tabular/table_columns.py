@@ -8,6 +8,7 @@ from pcn_dist.data.source_data import LabelError, some_of
 from pcn_dist.errors import InputError, suggest
 
 TARGET_NAMES = ("label", "target")  # unless `data.target_column` gives another
+USUAL_TEXT_COLUMN = "text"  # unless `data.text_column` gives another
 ROW_NUMBER_NAMES = {"", "id", "index", "unnamed: 0", "__index_level_0__"}
 
 _MOST_LISTED = 12
