@@ -226,7 +226,7 @@ def test_a_mixture_of_experts_keeps_its_routing():
         criterion(lambda: model(tokens, labels=tokens, use_cache=False).loss).backward()
         residuals[holds] = criterion.metrics["residual"]
         assert all(torch.equal(route, routes[0]) for route in routes) == holds
-    assert residuals[True] < residuals[False] / 3
+    assert residuals[True] < 1e-5
 
 
 def test_a_compiled_model_is_refused_by_name():
