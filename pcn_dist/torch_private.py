@@ -130,6 +130,23 @@ def running_ddp() -> nn.parallel.DistributedDataParallel | None:
     return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None)
 
 
+@contextlib.contextmanager
+def unseen_by_join(ddp: nn.parallel.DistributedDataParallel | None) -> Iterator[None]:
+    """Let DDP's forward passes send nothing. A rank that waits in `join` matches only one pass of each batch."""
+    config: Any = getattr(ddp, "_join_config", None)
+    if ddp is None or config is None or not config.enable:
+        yield
+        return
+    syncs_buffers = ddp.require_forward_param_sync
+    ddp._join_config = config._replace(enable=False)
+    ddp.require_forward_param_sync = False
+    try:
+        yield
+    finally:
+        ddp._join_config = config
+        ddp.require_forward_param_sync = syncs_buffers
+
+
 def children_with_repeats(module: nn.Module) -> list[nn.Module]:
     """Return a module's children in order. Unlike `children`, it lists one that stands twice both times."""
     named = module.named_modules(remove_duplicate=False)
@@ -142,6 +159,11 @@ def has_compiled_parts(model: nn.Module) -> bool:
         without_compile(module) is not module or getattr(module, "_compiled_call_impl", None) is not None
         for module in model.modules()
     )
+
+
+def has_sharded_parts(model: nn.Module) -> bool:
+    """Whether FSDP has sharded the model or any of its modules. It goes by their names, as FSDP is slow to import."""
+    return any(type(module).__name__.startswith(("FSDP", "FullySharded")) for module in model.modules())
 
 
 def without_compile(module: nn.Module) -> nn.Module:

@@ -9,7 +9,7 @@ import copy
 import functools
 import operator
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -24,25 +24,39 @@ class ModelSnapshot:
 
     Parameters are left out. Of an attribute that is a list, a dict or a set it keeps the members, and of any other
     object only which object it is. Neither saving nor restoring waits for the device.
+
+    Args:
+        model: The model.
+        device: Its device.
+        others: Further modules, tensors, generators, containers or plain objects. Containers within these are kept to
+            any depth.
     """
 
-    def __init__(self, model: nn.Module, device: torch.device) -> None:
+    def __init__(self, model: nn.Module, device: torch.device, others: Sequence[Any] = ()) -> None:
+        self._others = others
         self._model = model
         self._device = device
         self._own_generators: list[Generator] = []
         self._empty_containers: list[Any] = []
         self._containers: list[tuple[Any, Any]] = []  # each with a shallow copy
-        self._tensors: dict[nn.Module, list[Tensor]] = {}
-        for module in model.modules():
-            if not isinstance(module, nn.parallel.DistributedDataParallel):  # its attributes follow the other ranks
-                tensors = self._save_attributes(module)
-                self._tensors[module] = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
+        self._tensors: dict[nn.Module | None, list[Tensor]] = {None: []}  # None has those of other objects
+        self._save_modules(model)
+        self._own_counts = (len(self._empty_containers), len(self._containers))  # those of `others` follow
+        seen: set[int] = set()
+        for other in others:
+            if isinstance(other, nn.Module):
+                self._save_modules(other)
+            elif isinstance(other, nn.Parameter):
+                self._tensors[None].append(other)
+            else:
+                is_plain_object = _kind_of(type(other)) == "other" and hasattr(other, "__dict__")  # type: ignore[arg-type]
+                self._save_nested(vars(other) if is_plain_object else other, seen)
         self._values = self.save_values_again()
 
     def retaken(self) -> "ModelSnapshot":
         """Return a snapshot of the same model as it is now. That is quick if no attribute has been set since."""
-        if not self.has_same_attributes():
-            return ModelSnapshot(self._model, self._device)
+        if self._others or not self.has_same_attributes():
+            return ModelSnapshot(self._model, self._device, self._others)
         snapshot = copy.copy(self)
         snapshot._values = self.save_values_again()
         return snapshot
@@ -66,10 +80,34 @@ class ModelSnapshot:
         self._values.restore()
 
     def has_same_attributes(self) -> bool:
-        """Whether every attribute and buffer is still the same object. Its values may have changed."""
-        if any(self._empty_containers):
+        """Whether every attribute and buffer of the model is still the same object. Its values may have changed."""
+        empty_count, count = self._own_counts
+        if any(self._empty_containers[:empty_count]):
             return False
-        return all(_has_same_members(container, saved) for container, saved in self._containers)
+        return all(_has_same_members(container, saved) for container, saved in self._containers[:count])
+
+    def _save_modules(self, root: nn.Module) -> None:
+        for module in root.modules():
+            # DDP's attributes follow the other ranks.
+            if module not in self._tensors and not isinstance(module, nn.parallel.DistributedDataParallel):
+                tensors = self._save_attributes(module)
+                self._tensors[module] = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
+
+    def _save_nested(self, value: Any, seen: set[int]) -> None:
+        """Save a tensor, a generator, or a container with all those inside it."""
+        kind = _kind_of(type(value))  # type: ignore[arg-type]
+        if id(value) in seen or (kind == "other" and not isinstance(value, tuple)):
+            return
+        seen.add(id(value))
+        if kind == "tensor":
+            self._tensors[None] += [value] if _is_plain_state(value) else []
+        elif kind == "generator":
+            self._own_generators.append(value)
+        else:
+            if kind == "container":
+                self._containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
+            for member in value.values() if isinstance(value, dict) else value:
+                self._save_nested(member, seen)
 
     def _save_attributes(self, module: nn.Module) -> list[Tensor | None]:
         """Save one module's attributes, and return its buffers and its other tensors."""
@@ -96,7 +134,8 @@ class TensorValues:
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         self._tensors = list(tensors)
         self._copies = [torch.empty_like(tensor) for tensor in self._tensors]
-        torch_private.foreach_copy_(self._copies, self._tensors)
+        with torch.no_grad():
+            torch_private.foreach_copy_(self._copies, self._tensors)
 
     def restore(self) -> None:
         """Write the copies back, through `.data`, or autograd would refuse a graph that has saved a tensor."""
@@ -119,13 +158,18 @@ class SavedValues(NamedTuple):
 
 
 @contextlib.contextmanager
-def preserve_model_state(model: nn.Module, device: torch.device) -> Iterator[ModelSnapshot]:
+def preserve_model_state(model: nn.Module, device: torch.device, others: Sequence[Any] = ()) -> Iterator[ModelSnapshot]:
     """Undo, on exit, all that running the model inside the block did to it and to the generators."""
-    snapshot = ModelSnapshot(model, device)
+    snapshot = ModelSnapshot(model, device, others)
     try:
         yield snapshot
     finally:
         snapshot.restore()
+
+
+def can_be_saved(other: Any) -> bool:
+    """Whether a snapshot can look into an object."""
+    return hasattr(other, "__dict__") or _kind_of(type(other)) != "other"  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -158,5 +202,8 @@ def _refill(container: Any, saved: Any) -> None:
     container.clear()
     if isinstance(container, list | deque):
         container.extend(saved)
+    elif isinstance(container, dict):
+        for key, value in saved.items():  # a `Counter` would add in `update`
+            container[key] = value
     else:
         container.update(saved)

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -72,14 +72,14 @@ def as_one_row(loss: Any) -> Tensor:
     return loss.reshape(1)
 
 
-def check_closure(runner: ForwardRunner, model: nn.Module) -> None:
+def check_closure(runner: ForwardRunner) -> None:
     """Make two more passes, to see whether the closure is repeatable, and whether its stem can be skipped.
 
     It waits for the device, and leaves the runner after a feed-forward pass.
     """
     first = {**runner.copy_predictions(), "The loss": runner.losses}
     runner.try_stem()
-    with _warning_of_outside_state(model):
+    with _warning_of_outside_state([runner.model, *runner.sites.restored]):
         _check_repeatable(runner, first)
 
 
@@ -102,9 +102,9 @@ def _check_repeatable(runner: ForwardRunner, first: Mapping[str, Tensor]) -> Non
 
 
 @contextlib.contextmanager
-def _warning_of_outside_state(model: nn.Module) -> Iterator[None]:
-    """Warn if a pass within this changes a buffer of a module outside the model, which is never rewound."""
-    inside = set(model.modules())
+def _warning_of_outside_state(restored: Sequence[Any]) -> Iterator[None]:
+    """Warn if a pass within this changes a buffer of a module outside those that are restored."""
+    inside = {module for root in restored if isinstance(root, nn.Module) for module in root.modules()}
     buffers_before: dict[nn.Module, list[Tensor]] = {}
 
     def note(module: nn.Module, inputs: Any) -> None:
@@ -122,8 +122,7 @@ def _warning_of_outside_state(model: nn.Module) -> Iterator[None]:
         if moved:
             warn_caller(
                 f"The closure calls a {moved[0]} outside the model, whose buffers advance in every pass of inference. "
-                "Put that network in eval mode, or make the criterion from nn.ModuleList([model, other]), and name "
-                "the model's blocks in at=."
+                "Put that network in eval mode, or give it to the criterion as restore=[other]."
             )
 
 

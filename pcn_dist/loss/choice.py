@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 
+import torch
 from torch import nn
 
 from pcn_dist import torch_private
@@ -40,17 +41,17 @@ def named_by(model: nn.Module, at: At) -> list[str]:
             )
     if not names:
         raise InputError("at is empty, so the model would have no latent. Name some of its modules.")
-    return list(dict.fromkeys(names))
+    return _with_hooks(model, list(dict.fromkeys(names)))
 
 
 def default_blocks(model: nn.Module) -> list[str]:
     """Return the names of the modules that get a latent when `at` is unset, without running the model."""
     for names in _block_guesses(model):
         if names:
-            return names
+            return _with_hooks(model, names)
     for names in _levels(model):
         if len(names) > 1:
-            return names[:-1]  # the last is taken to give the output
+            return _with_hooks(model, names[:-1])  # the last is taken to give the output
     raise no_blocks_error(model)
 
 
@@ -65,6 +66,23 @@ def no_blocks_error(model: nn.Module) -> InputError:
     return InputError(
         f"{type(model).__name__} has no inner module that can have a latent, so training it would be plain backprop. "
         "Split it into modules, or name them with at=."
+    )
+
+
+def _with_hooks(model: nn.Module, names: list[str]) -> list[str]:
+    """Return the names, or raise if TorchScript hides one of their modules from hooks."""
+    for name in names:
+        parent = model.get_submodule(name.rpartition(".")[0])
+        is_scripted = isinstance(model.get_submodule(name), torch.jit.RecursiveScriptModule)
+        if is_scripted or isinstance(parent, torch.jit.ScriptModule):
+            raise _scripted_error(name)
+    return names
+
+
+def _scripted_error(name: str) -> InputError:
+    return InputError(
+        f"TorchScript has compiled {name}, which therefore runs no hook and can have no latent. Pass the model as it "
+        "was before it was scripted or traced. torch.compile works."
     )
 
 
@@ -96,6 +114,8 @@ def _matching(model: nn.Module, names: list[str], pattern: str) -> list[str]:
 
 def _block_guesses(model: nn.Module) -> Iterator[list[str]]:
     """Yield the layers of a `Sequential`, then the repeated blocks that stand in a container, and then any."""
+    if isinstance(model, torch.jit.ScriptModule):
+        raise _scripted_error("the model")
     name_of = {module: name for name, module in model.named_modules()}
     if type(model).forward is nn.Sequential.forward:
         # As in `from_sequential`, a layer ends where the next child with weights begins.

@@ -1,7 +1,7 @@
 """`PredictiveCodingLoss`, which turns any loss of any model into one whose gradient is predictive coding's."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.moving_weights import undoing_changes_to_weights
 from pcn_dist.loss import checks, choice, options
 from pcn_dist.loss.energy import Nudge
 from pcn_dist.loss.forward_pass import LatentSites
@@ -43,6 +44,8 @@ class PredictiveCodingLoss:
         relative: Whether `size` is the root mean square of each sample's or token's latent. Otherwise it is 1.
         hold_gates: Whether each ReLU, maximum and choice of experts stays as the first pass set it. One that flips
             makes the energy's gradient jump, so that the latents cannot settle.
+        restore: Objects besides the model that the closure changes, such as a second network or a logger. Every pass
+            finds their attributes, and the call leaves them, as one plain pass does.
         **solver: For `error` and `state`, the config's `inference` keys `optimizer`, `rate`, `momentum`, `order`,
             `multipliers` and `temperature`.
 
@@ -74,6 +77,7 @@ class PredictiveCodingLoss:
         nudging: Literal["centred", "positive", "negative", "none"] = "centred",
         relative: bool = True,
         hold_gates: bool = False,
+        restore: Sequence[Any] = (),
         **solver: Any,
     ) -> None:
         checks.check_model(model)
@@ -84,7 +88,8 @@ class PredictiveCodingLoss:
         self._nudging, self._max_beta, self._reach = options.checked_nudging(nudging, beta, reach)
         names = choice.default_blocks(self._model) if at is None else choice.named_by(self._model, at)
         blocks = {name: self._model.get_submodule(name) for name in names}
-        self._sites = LatentSites(blocks, stem=stem_candidates(self._model, set(blocks.values())))
+        stem = stem_candidates(self._model, set(blocks.values()))
+        self._sites = LatentSites(blocks, stem=stem, restored=options.checked_restore(restore))
         self._calls = 0
         self._is_checked = False
         self._fp16_scale: Tensor | None = None
@@ -194,9 +199,14 @@ class _CallObserver(Observer):
 
     @contextlib.contextmanager
     def around_first_pass(self, runner: ForwardRunner) -> Iterator[None]:
-        yield
-        if self._is_first_call:
-            checks.check_closure(runner, runner.model)
+        if not self._is_first_call:
+            yield
+        else:
+            with undoing_changes_to_weights(runner.model) as moving_weights:
+                yield
+            if moving_weights:
+                runner.begin_again(moving_weights.values())
+            checks.check_closure(runner)
             checks.warn_of_weak_descent(runner, self._config)
             checks.warn_of_sensitive_solver(runner, self._config)
         if torch.float16 in runner.last_pass.low_dtypes:

@@ -45,6 +45,7 @@ class LatentSites:
     # Whether the closure is ours, and reads only the model's output. The stem may then have hooks, objects of any class
     # and compiled blocks, since no loss can begin to read what they leave behind.
     has_known_closure: bool = False
+    restored: Sequence[Any] = ()  # the weights and outside objects that each pass finds as the first did
 
 
 def latent_name(module: str, call: int, output_index: int) -> str:
@@ -106,16 +107,20 @@ class ForwardPass:
         self._left_out = left_out
         self._gates = gates
         self._gradient_scale: Tensor | None = None
+        self.ddp: nn.parallel.DistributedDataParallel | None = None  # that ran the model
         self.calls: Counter[str] = Counter()  # of each module that has latents
 
     @contextlib.contextmanager
     def hooks(self) -> Iterator[None]:
         """Keep the hooks on the model. Backward passes need them too, since checkpoints then run blocks again."""
         hook = never_compiled(ForwardPass._hook)
+        # A user's loss may read what another hook has kept, such as Hugging Face's hidden states. That is the latent.
+        comes_first = not self.sites.has_known_closure
         with contextlib.ExitStack() as stack:
             stack.enter_context(ready_for_inference(self.sites.recurrent_layers))
             for name, module in self.sites.modules.items():
-                stack.enter_context(module.register_forward_hook(partial(hook, self, name), with_kwargs=True))
+                handle = module.register_forward_hook(partial(hook, self, name), prepend=comes_first, with_kwargs=True)
+                stack.enter_context(handle)
                 if "forward" not in vars(module):
                     # Code that `torch.compile` made earlier would skip a new hook, but it does notice this.
                     vars(module)["forward"] = module.forward
@@ -155,7 +160,8 @@ class ForwardPass:
     def _hook(self, name: str, module: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
         """Return a module's output, with latents in place of its tensors."""
         if self.is_running:
-            _refuse_static_graph()
+            self.ddp = torch_private.running_ddp() or self.ddp
+            _refuse_static_graph(self.ddp)
             self.calls[name] += 1
         elif self.calls[name] > 1:
             raise InputError(
@@ -284,8 +290,7 @@ def _refuse_backward() -> None:
     )
 
 
-def _refuse_static_graph() -> None:
-    ddp = torch_private.running_ddp()
+def _refuse_static_graph(ddp: nn.parallel.DistributedDataParallel | None) -> None:
     if ddp is not None and ddp.static_graph:
         raise InputError(
             "DistributedDataParallel(static_graph=True) takes the first backward pass of inference for the one that "

@@ -8,6 +8,7 @@ from typing import Any
 from pcn_dist.config.coerce import build
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.snapshot import can_be_saved
 from pcn_dist.inference.solvers import find_solver
 
 _ORDERS_OF_STATES = ("alternate", "sweep", "random")
@@ -59,6 +60,7 @@ def inference_config(
     for key in solver_keys:
         if key not in _SOLVER_KEYS:
             known = [*_SOLVER_KEYS, "method", "steps", "beta", "reach", "nudging", "relative", "hold_gates"]
+            known += ["precisions", "energy", "restore"]
             raise InputError(f"PredictiveCodingLoss takes no {key}. {suggest(key, known)}")
     keys = {"method": method, "steps": steps, "relative": relative, "hold_gates": hold_gates, **solver_keys}
     config = build(InferenceConfig, with_inference_defaults(keys), "inference")
@@ -85,3 +87,15 @@ def checked_nudging(nudging: str, beta: float | None, reach: float) -> tuple[str
     if beta is None and not reach:
         raise InputError("With reach=0 nothing chooses β, so give beta. It must fall as the model gets deeper.")
     return nudging, math.inf if beta is None else float(beta), float(reach)
+
+
+def checked_restore(restore: Any) -> list[Any]:
+    """Check the loss's keyword `restore`, and return its objects."""
+    if not isinstance(restore, list | tuple):
+        raise InputError(f"restore is a list of objects, as in restore=[logger], and not a {type(restore).__name__}.")
+    for other in restore:
+        if not can_be_saved(other):
+            raise InputError(
+                f"restore cannot look into a {type(other).__name__}. List the object, list or dict that holds it."
+            )
+    return list(restore)

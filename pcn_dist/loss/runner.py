@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.gates import HeldGates
 from pcn_dist.inference.nodes import Nodes
@@ -61,7 +62,8 @@ class ForwardRunner:
         self._graph: Tensor | None = None  # the last pass's losses, until a backward pass has used them up
         self._has_run_backward = False
         self._left_out: set[str] = set()
-        self._before = ModelSnapshot(model, self.device)
+        self._ddp: nn.parallel.DistributedDataParallel | None = None
+        self._before = ModelSnapshot(model, self.device, sites.restored)
         self._after: ModelSnapshot | None = None
         self._stem = Stem(self._before)
 
@@ -91,6 +93,14 @@ class ForwardRunner:
         if self.wiring.has_reentrant_checkpoints:
             self.forget_stem()
         self._stem.drop_doubtful(graph, self.last_pass)
+
+    def begin_again(self, weights: Collection[nn.Parameter]) -> None:
+        """Make the feed-forward pass anew, and from now on also restore these weights, as they are now."""
+        self._rewind()
+        self.sites = replace(self.sites, restored=[*self.sites.restored, *weights], stem=[])
+        self._before = ModelSnapshot(self.model, self.device, self.sites.restored)
+        self._after = None
+        self.feed_forward()
 
     def forward(self, deltas: Nodes, initial: Nodes | None = None) -> None:
         """Make another pass, in which each latent is its delta plus its `initial` value, or else its prediction."""
@@ -199,8 +209,10 @@ class ForwardRunner:
                 gates=self._gates,
             )
             stem = self._stem.watched(self.last_pass) if is_first else self._stem.skipped()
-            with self._hooks(), stem, self.last_pass.running(), self._holding_gates(is_first=is_first):
+            gates = self._holding_gates(is_first=is_first)
+            with self._hooks(), stem, self.last_pass.running(), gates, torch_private.unseen_by_join(self._ddp):
                 self._graph = self._closure()
+            self._ddp = self.last_pass.ddp
             self.loss_dtype = self._graph.dtype
             self._graph = self._graph.to(torch.promote_types(self.loss_dtype, torch.float32))
         self.losses = self._graph.detach().clone()  # a CUDA graph's output would lapse in the next pass

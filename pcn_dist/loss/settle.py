@@ -201,5 +201,5 @@ class Point:
     def _run_again(self, deltas: Nodes, initial: Nodes | None) -> None:
         """Make a pass with the weights as they are now, and the dropout masks of the earlier passes."""
         self.runner.forget_stem()
-        with preserve_model_state(self.runner.model, self.runner.device):
+        with preserve_model_state(self.runner.model, self.runner.device, self.runner.sites.restored):
             self.runner.forward(deltas, initial)

@@ -35,7 +35,7 @@ _KNOWN_ATTRIBUTES = (*_CONSTANTS, partial, tuple, list, dict, set, Tensor, Gener
 def stem_candidates(model: nn.Module, blocks: Collection[nn.Module]) -> list[nn.Module]:
     """Return the modules that may turn out to be in the stem: the outermost ones with none of `blocks` inside."""
     # FSDP2 frees a module's weights after each pass, and gathers them again only if it runs.
-    if any(type(module).__name__.startswith("FSDP") for module in model.modules()):
+    if torch_private.has_sharded_parts(model):
         return []
 
     def outermost(parent: nn.Module) -> Iterator[nn.Module]:

@@ -8,6 +8,7 @@ from torch import nn
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
+from pcn_dist.inference.moving_weights import undoing_changes_to_weights
 from pcn_dist.inference.nodes import INPUT, LABEL
 from pcn_dist.loss.choice import At
 from pcn_dist.loss.forward_pass import LatentSites
@@ -62,7 +63,13 @@ class HookedNetwork(Network):
         self.standing_keywords = calling.standing_keywords(model)
         self.has_checked_labels = False
         example = Example(example.fixed, {**self.standing_keywords, **example.keywords})
-        self._study(example, at, guesses_folded=guesses_folded)
+        with undoing_changes_to_weights(model, only_frozen=True) as moving_weights:
+            self._study(example, at, guesses_folded=guesses_folded)
+        if moving_weights:
+            warn_caller(
+                f"The model's forward pass changes frozen weights, such as {next(iter(moving_weights))}, and will do "
+                f"so in every pass of inference. Move that update out of the forward pass. {USE_THE_LOSS}"
+            )
         self.class_axis = self._checked_class_axis(self.info.softmax_axis if class_axis is None else class_axis)
         self.register_state_dict_post_hook(_remove_prefix)
         self.register_load_state_dict_pre_hook(_add_prefix)

@@ -58,7 +58,8 @@ class ProbePass:
         example = example.to(next(model.parameters()).device)
         with trial(model), _recording_all_weights(model), contextlib.ExitStack() as hooks:
             for name, module in model.named_modules():
-                hooks.enter_context(module.register_forward_hook(partial(self._hook, name), with_kwargs=True))
+                if not isinstance(module, torch.jit.RecursiveScriptModule):  # which takes no hooks
+                    hooks.enter_context(module.register_forward_hook(partial(self._hook, name), with_kwargs=True))
             result = calling.call(model, example.fixed, example.keywords)
             self.output = calling.output_of(result)
             self.losses = calling.losses_in(result)

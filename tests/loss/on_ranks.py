@@ -94,6 +94,21 @@ def batch_norm_gradients(device, wraps):
     return [weight.grad for weight in inner.parameters()]
 
 
+def weights_under_join(device):
+    """Rank 1 has one batch more than rank 0."""
+    inner = new_model("ddp", None).to(device)
+    inner.register_buffer("sent_before_each_pass", torch.ones(1, device=device))
+    model = DistributedDataParallel(inner)
+    criterion = new_criterion(model, "inversion")
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    with model.join():
+        for step in range(STEPS + dist.get_rank()):
+            criterion(closure_of(model, *(part.to(device) for part in shard(step, 0, dist.get_rank())))).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+    return dict(inner.named_parameters())
+
+
 if __name__ == "__main__":
     path, device = sys.argv[1:]
     if device == "cuda":
@@ -101,6 +116,7 @@ if __name__ == "__main__":
     dist.init_process_group("nccl" if device == "cuda" else "gloo")
     results = {str(case): train(device, *case) for case in CASES} | {"static graph": static_graph_message(device)}
     results["batch norm"] = [batch_norm_gradients(device, wraps) for wraps in (True, False)]
+    results["join"] = weights_under_join(device)
     if dist.get_rank() == 0:
         torch.save(results, path)
     dist.destroy_process_group()

@@ -51,3 +51,15 @@ def test_a_static_graph_is_refused_by_name(results):
 
 def test_ddps_broadcast_of_buffers_does_not_spoil_the_graph(results):
     assert_close(*results["batch norm"])
+
+
+def test_under_join_a_rank_with_no_batch_left_adds_zeros(results):
+    model = on_ranks.new_model("ddp", None)
+    criteria = [on_ranks.new_criterion(model, "inversion") for _ in range(2)]
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    for step in range(on_ranks.STEPS + 1):
+        for rank in [0, 1] if step < on_ranks.STEPS else [1]:
+            (criteria[rank](closure_of(model, *on_ranks.shard(step, 0, rank))) / 2).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert_close(results["join"], dict(model.named_parameters()), rtol=1e-9, atol=1e-11)
