@@ -16,7 +16,7 @@ setup: .venv/installed
 # A new folder each time, since a finished run is not trained again.
 demo: setup
 	$(BIN)/accelerate launch --config_file launch/cpu.yaml --num_processes 2 \
-		-m pcn_dist train digits run.dir=runs/demo-$$(date +%Y%m%d-%H%M%S)
+		-m pcn_dist train digits-local run.dir=runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: setup
 	$(PYTEST)

@@ -13,9 +13,8 @@ from importlib.metadata import packages_distributions
 
 import pytest
 
-from tests.support.data import save_image
 from tests.support.pages import code_blocks
-from tests.support.runs import REPOSITORY, digit_arrays, summary
+from tests.support.runs import REPOSITORY, summary
 
 
 @pytest.fixture(scope="module")
@@ -43,8 +42,6 @@ def shell(script, folder, installed):
 
 
 def test_the_readmes_commands_and_example(installed, tmp_path):
-    arrays = digit_arrays()
-    save_image(tmp_path / "digit.png", arrays["x_train"][arrays["y_train"] == 4][0].repeat(5, 0).repeat(5, 1))
     assert shell("python -c 'import pcn_dist; print(pcn_dist.__file__)'", tmp_path, installed).startswith(
         str(installed.parent)
     )
@@ -64,7 +61,7 @@ def test_the_readmes_first_script_learns_as_it_is_pasted(installed, tmp_path):
     assert float(re.search(r"accuracy ([\d.]+)%", output)[1]) > 90  # guessing gives 50
 
 
-def test_make_demo_reaches_95_percent_on_two_ranks(installed, tmp_path):
+def test_make_demo_settles_and_reaches_95_percent_on_two_ranks(installed, tmp_path):
     """The README's other `make` command is what runs this."""
     assert re.findall(r"^make (\w+)", code_blocks("README.md", "sh")[0], re.MULTILINE) == ["demo", "test"]
     shell(
@@ -74,6 +71,7 @@ def test_make_demo_reaches_95_percent_on_two_ranks(installed, tmp_path):
     )
     (folder,) = tmp_path.glob("runs/*")
     assert summary(folder)["world_size"] == 2 and summary(folder)["test/top1"] >= 0.95
+    assert max(summary(folder)[f"{sign}inference_residual"] for sign in ("", "negative_nudge/")) < 0.05
 
 
 def test_everything_that_the_package_imports_is_a_declared_dependency():
