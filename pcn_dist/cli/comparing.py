@@ -203,17 +203,24 @@ def _in_table_order(groups: Sequence[list[_Found]], keys: Sequence[str]) -> list
 def _as_row(group: Sequence[_Found], keys: Sequence[str]) -> Row:
     config = group[0].config
     learning = config.learning
-    sums_over_layers = bool(learning.reach) and learning.nudges_loss
     return Row(
         settings={key: group[0].settings.value(key) for key in keys},
         kind=config.model.kind,
         is_backprop=learning.rule == "backprop",
         nudging=learning.nudging,
         nudges_loss=learning.nudges_loss,
-        is_layer_local=config.inference.method != "error" and not sums_over_layers,
+        is_layer_local=_is_layer_local(config),
         holds_gates=group[0].settings.value("inference.hold_gates") == "true",
         runs=sorted((each.run for each in group), key=lambda run: run.seed),
     )
+
+
+def _is_layer_local(config: Config) -> bool:
+    """Whether inference takes no sum over the layers: for its steps, for its rate or for β."""
+    inference = config.inference
+    if inference.method == "error" or (config.learning.reach and config.learning.nudges_loss):
+        return False
+    return inference.method == "inversion" or not (inference.optimizer == "secant" or inference.finds_rate)
 
 
 def _find_baseline(settings: RunSettings, rows: Mapping[Row, RunSettings]) -> Row | None:

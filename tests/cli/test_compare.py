@@ -125,6 +125,22 @@ def test_a_row_says_in_how_many_runs_inference_settled(make_run, tmp_path):
     assert [record["settled"] for record in csv_of(tmp_path)] == ["", "2"]
 
 
+@pytest.mark.parametrize(
+    ("settings", "is_local"),
+    [
+        ({}, True),
+        ({"learning_reach": 0.03}, False),
+        ({"inference_method": "error"}, False),
+        ({"inference_method": "state"}, True),
+        ({"inference_method": "state", "inference_optimizer": "secant"}, False),
+        ({"inference_method": "state", "inference_rate": "auto", "inference_relative": False}, False),
+    ],
+)
+def test_inference_that_sums_over_the_layers_is_not_called_local(make_run, tmp_path, settings, is_local):
+    make_run(0, **settings)
+    assert [row["layer_local"] for row in csv_of(tmp_path)] == [str(is_local)]
+
+
 def test_a_seed_counts_once(make_run, tmp_path):
     make_run(0, status="stopped")
     make_run(0, 0.5)
