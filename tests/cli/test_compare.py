@@ -233,7 +233,7 @@ def test_a_grid_gets_panels_whose_lines_differ_without_colour(make_run, tmp_path
     assert [axes.get_title() for axes in figure.axes] == [f"weight_decay = {decay}" for decay in (0.0, 0.1, 1.0)]
     assert [text.get_text() for text in figure.legends[0].texts] == [
         "backprop",
-        *(f"PC, β = {beta}" for beta in (0.01, 0.03, 0.1)),
+        *(f"PC, β={beta}" for beta in (0.01, 0.03, 0.1)),
     ]
     for axes in figure.axes:
         assert len({(line.get_marker(), line.get_markerfacecolor() == "white") for line in axes.lines}) == 4

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pcn_dist.text_table import printable
 
@@ -50,6 +50,10 @@ def choose_y_scale(axes: Axes, values: np.ndarray) -> None:
         return
     if values.min() > 0:
         axes.set_yscale("log")
+        if values.max() < _LOGARITHMIC_SPAN**2 * values.min():  # matplotlib would label so many ticks that they touch
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
         return
     smallest_decade = 10 ** np.floor(np.log10(float(magnitudes.min())))
     decades = np.log10(float(magnitudes.max()) / smallest_decade)

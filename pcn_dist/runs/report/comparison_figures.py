@@ -256,12 +256,13 @@ def _place_on_page(key: str) -> int:
 
 
 def _plot_curves(axes: Axes, all_series: Sequence[_Series], *, curves: dict[Row, MeanCurve]) -> None:
+    alpha = min(0.15, 0.4 / len(all_series))  # bands that lie on each other must not hide the curves in grey
     for number, series in enumerate(all_series):
         curve = curves[series.rows[0]]
         stride = max(len(curve.batches) // _MARKERS_ON_A_CURVE, 1)
         first_marker = number * stride // len(all_series)  # staggered, for curves that lie on each other
         axes.plot(curve.batches, curve.mean, markevery=(first_marker, stride), **series.style)
-        axes.fill_between(curve.batches, curve.low, curve.high, color=series.style["color"], alpha=0.15, linewidth=0)
+        axes.fill_between(curve.batches, curve.low, curve.high, color=series.style["color"], alpha=alpha, linewidth=0)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.update_datalim([(0, 0)], updatey=False)  # so that a lone point shows its place
 
@@ -419,7 +420,7 @@ def _label(comparison: Comparison, row: Row, keys: Sequence[str], x_key: str | N
     for key in keys:
         value = row.settings[key]
         if key != _RULE and value is not None:
-            parts.append(f"{_short_key(comparison, key)} = {without_math(printable(value)) or 'unset'}")
+            parts.append(f"{_short_key(comparison, key)}={without_math(printable(value)) or 'unset'}")
     if x_key == _RULE:
         return ", ".join(parts) or "all runs"
     if not parts:
@@ -450,5 +451,5 @@ def _runs_left_out(comparison: Comparison) -> str:
     if diverged:
         sentences.append(f"Runs that diverged are left out: {diverged}.")
     if unfinished:
-        sentences.append(f"Unfinished runs show only as curves, where no seed has finished: {unfinished}.")
+        sentences.append(f"Unfinished runs: {unfinished}. They are left out, except in curves with no finished seed.")
     return " ".join(sentences)
