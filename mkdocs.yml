@@ -57,6 +57,7 @@ nav:
       - loss.md
       - python.md
       - quick-start.md
+      - study.md
       - pretrained.md
       - data.md
       - cluster.md

@@ -1,17 +1,20 @@
 """What a sweep decides before it starts any process."""
 
 import shlex
+from collections import Counter
 
 import pytest
 import torch
 
+from pcn_dist.cli.arguments import parse
 from pcn_dist.cli.sweep import jobs
 from pcn_dist.cli.sweep.plan import Plan
 from pcn_dist.config.override_sets import read_set
 from pcn_dist.distributed import hardware
 from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.training.experiment.config_files import config_for_training
-from tests.support.runs import on_tiny, refusal, succeed, train
+from tests.support.pages import code_blocks
+from tests.support.runs import REPOSITORY, on_tiny, refusal, succeed, train
 
 
 def test_backprop_is_added_once_for_each_setting_that_matters_to_it():
@@ -128,3 +131,13 @@ def test_each_job_gets_its_own_gpu_and_share_of_eight_cores(monkeypatch, visible
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(hardware, "cores", lambda: 8)
     assert jobs.share_machine(Plan("digits", ["run.seed=0,1,2,3"], with_baseline=False), asked) == slots
+
+
+def test_the_manuals_study_gives_each_rule_nine_settings_of_three_seeds(monkeypatch):
+    monkeypatch.chdir(REPOSITORY)
+    script = code_blocks("docs/study.md", "sh")[-1].replace("\\\n", "")
+    commands = [parse(shlex.split(line)[1:]) for line in script.splitlines()]
+    plans = [Plan(each.config, each.overrides, with_baseline=each.baseline) for each in commands[1:-1]]
+    runs = Counter(tuple(trial.settings.deciding.items()) for plan in plans for trial in plan.trials)
+    assert set(runs.values()) == {3}
+    assert Counter(dict(settings)["learning.rule"] for settings in runs) == {"hebbian": 9, "backprop": 9}
