@@ -11,6 +11,7 @@ from pcn_dist import pickling
 if TYPE_CHECKING:
     from pcn_dist.api.batches import infer, learn
     from pcn_dist.api.building import build, from_module, from_sequential
+    from pcn_dist.api.hugging_face import HuggingFaceMixin
     from pcn_dist.api.runs import load, train
     from pcn_dist.api.trainer import Trainer
     from pcn_dist.errors import InputError
@@ -28,6 +29,7 @@ __all__ = [
     "Conv",
     "Dense",
     "ErrorModel",
+    "HuggingFaceMixin",
     "InputError",
     "ModulePrediction",
     "Network",
@@ -51,6 +53,7 @@ _HOMES = {
     "Conv": "network.conv",
     "Dense": "network.dense",
     "ErrorModel": "inference.error_models",
+    "HuggingFaceMixin": "api.hugging_face",
     "InputError": "errors",
     "ModulePrediction": "network.module",
     "Network": "network.network",

@@ -10,13 +10,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingA
 import pcn_dist
 
 
-class PredictiveCodingTrainer(Trainer):
-    def compute_loss(self, model, inputs, return_outputs=False, **kwargs):
-        plain_loss = super().compute_loss
-        if return_outputs:  # evaluation also wants the model's outputs, and needs no inference
-            return plain_loss(model, inputs, return_outputs=True, **kwargs)
-        # Each pass gets a copy of the inputs, since Trainer may pop keys from them.
-        return criterion(lambda: plain_loss(model, dict(inputs), **kwargs))
+# The same works with TRL's SFTTrainer, DPOTrainer or GRPOTrainer in place of Trainer.
+class PredictiveCodingTrainer(pcn_dist.HuggingFaceMixin, Trainer): ...
 
 
 name = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -24,11 +19,12 @@ texts = ["Each layer predicts the next", "Each weight learns from errors"]
 rows = [{"input_ids": tokens, "labels": tokens} for tokens in AutoTokenizer.from_pretrained(name)(texts).input_ids]
 torch.manual_seed(0)
 model = get_peft_model(AutoModelForCausalLM.from_pretrained(name), LoraConfig(task_type="CAUSAL_LM"))
-criterion = pcn_dist.PredictiveCodingLoss(model)  # a latent after each of the 30 blocks
 
 settings = {"max_steps": 10, "learning_rate": 5e-3, "per_device_train_batch_size": 1, "save_strategy": "no"}
-arguments = TrainingArguments("runs/lora", use_cpu=not torch.cuda.is_available(), **settings)
-trainer = PredictiveCodingTrainer(model, arguments, train_dataset=rows, eval_dataset=rows)
+arguments = TrainingArguments("runs/lora", use_cpu=not torch.cuda.is_available(), logging_steps=5, **settings)
+data = {"train_dataset": rows, "eval_dataset": rows}
+# A latent follows each of the 30 blocks. The logs show the residual and β beside the loss.
+trainer = PredictiveCodingTrainer(model, arguments, **data, predictive_coding={"steps": 2})
 first_row = torch.tensor([rows[0]["input_ids"]], device=arguments.device)
 before = model(first_row, labels=first_row).loss.item()
 trainer.train()
