@@ -50,7 +50,7 @@ def test_the_loss_page_gives_every_argument_with_its_default():
 
 
 def test_the_loss_page_shows_the_trainer_that_the_example_runs():
-    (shown,) = (block for block in code_blocks("docs/loss.md", "python") if "compute_loss" in block)
+    (shown,) = (block for block in code_blocks("docs/loss.md", "python") if "HuggingFaceMixin" in block)
     assert shown in (REPOSITORY / "examples/loss/with_hugging_face.py").read_text()
 
 
