@@ -38,7 +38,7 @@ def check_sharding(ranks: Ranks, run_dir: Path) -> Finding:
         sharding = Sharding(model, linear_layers, mesh_of(ranks, copies), ranks.device, LearningConfig())
         for name, weight in whole.named_parameters():
             sharding.fill(sharding.weights[name], weight)
-        with sharding.summing_gradients(None, has_samples=True, is_last=True):
+        with sharding.summing_gradients(None, has_samples=True):
             model(inputs[ranks.rank]).square().sum().backward()
         whole(inputs).square().sum().backward()
         summed: list[Any] = [weight.grad for weight in sharding.weights.values()]

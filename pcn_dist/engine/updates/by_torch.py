@@ -38,7 +38,7 @@ class TorchUpdater(Updater):
             self.optimizers = [callers_optimizer]
         self.needs_closure = any(map(needs_closure, self.optimizers))
         # The frozen weights too, or one that has just been frozen would go on following its last gradient.
-        self._all_stepped = list(dict.fromkeys([*network.listed_weights(), *sync.parts]))
+        self._all_stepped = list(dict.fromkeys([*network.parameters(), *sync.parts]))
 
     def zero_grad(self, to: Iterable[Tensor | None] = ()) -> None:
         """Clear every `.grad`, and then let the learned weights start from the gradients `to`, if there are any."""
