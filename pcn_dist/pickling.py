@@ -53,7 +53,7 @@ _HOMES = {
 # For each class, the attributes that some release lacked, with the values that keep that release's behaviour.
 _ADDED_ATTRIBUTES: dict[str, State] = {
     "Conv": {"pool_temperature": 0.0},
-    "HookedNetwork": {"has_checked_labels": False, "is_divisible": True, "stem": None},
+    "HookedNetwork": {"has_checked_labels": False, "is_divisible": True, "precisions": {}, "stem": None},
     "ModuleInfo": {"last_features": None, "losses": {}},
 }
 

@@ -14,6 +14,7 @@ from pcn_dist.config.coerce import build
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.errors import InputError, suggest, warn_caller
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
+from pcn_dist.inference.solvers import with_solver_named
 from pcn_dist.network.module import ModulePrediction
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import PRODUCT_DTYPES
@@ -68,6 +69,7 @@ def configs_from(
     """Return the configs that these keys give. Keys that are left out take the defaults for this kind of network."""
     are_dicts = isinstance(inference, Mapping | None) and isinstance(learning, Mapping | None)
     if are_dicts:  # `settings_from` refuses anything else
+        inference = with_solver_named(inference or {})
         inference, learning = adapter_for(net).with_defaults(inference or {}, learning or {})
     return settings_from(InferenceConfig, inference, "inference"), settings_from(LearningConfig, learning, "learning")
 

@@ -35,7 +35,9 @@ class Iterate(NamedTuple):
 
 
 class Solver:
-    """A way of moving the latents. Override `direction`, and name the class in `inference.optimizer` as `module:name`.
+    """A way of moving the latents. Override `direction`, and give the class as the `optimizer` of inference.
+
+    A config names it as `module:name`.
 
     Keep no tensors on `self`: one solver serves every batch.
 
@@ -201,7 +203,7 @@ class Secant(Solver):
         return torch.where(is_accepted(point, last), secant, after_a_rise).clamp(max=1)
 
 
-_SOLVERS = {"sgd": Momentum, "nesterov": Nesterov, "adam": Adam, "secant": Secant}
+_SOLVERS: dict[str, type] = {"sgd": Momentum, "nesterov": Nesterov, "adam": Adam, "secant": Secant}
 
 
 def find_solver(config: InferenceConfig) -> Solver:
@@ -210,6 +212,21 @@ def find_solver(config: InferenceConfig) -> Solver:
     if not (isinstance(solver_class, type) and issubclass(solver_class, Solver)):
         raise InputError(f"inference.optimizer {config.optimizer} is not a subclass of pcn_dist.Solver.")
     return solver_class(config)
+
+
+def with_solver_named(inference_keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the keys with any class under `optimizer` replaced by a name, which `find_solver` then knows."""
+    solver_class = inference_keys.get("optimizer")
+    if isinstance(solver_class, Solver):
+        raise InputError(
+            f"The optimizer of inference is a class. Pass {type(solver_class).__name__} without calling it."
+        )
+    if not isinstance(solver_class, type):
+        return inference_keys
+    name = f"solvers:{solver_class.__name__}"
+    while _SOLVERS.setdefault(name, solver_class) is not solver_class:  # a notebook may define a class twice
+        name += "_"
+    return {**inference_keys, "optimizer": name}
 
 
 def rounding_of(dtype: torch.dtype) -> float:

@@ -54,6 +54,12 @@ def check_initialised(model: nn.Module) -> None:
         raise InputError("The model has lazy modules with no weights yet. Call it once on a batch first.")
 
 
+def check_is_closure(closure: Any) -> None:
+    """Refuse a loss that was passed in place of the function that computes it."""
+    if not callable(closure):
+        raise InputError("Pass a closure that computes the loss, as in criterion(lambda: model(**batch).loss).")
+
+
 def as_one_row(loss: Any) -> Tensor:
     """Check that a closure returned a scalar loss with a graph, and return it in the shape [1]."""
     if not isinstance(loss, Tensor):

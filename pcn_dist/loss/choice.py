@@ -44,6 +44,13 @@ def named_by(model: nn.Module, at: At) -> list[str]:
     return _with_hooks(model, list(dict.fromkeys(names)))
 
 
+def fits(name: str, pattern: str) -> bool:
+    """Whether a module's name fits a pattern, part by part."""
+    parts = name.split(".")
+    wanted = pattern.split(".")
+    return len(parts) == len(wanted) and all(map(fnmatchcase, parts, wanted))
+
+
 def default_blocks(model: nn.Module) -> list[str]:
     """Return the names of the modules that get a latent when `at` is unset, without running the model."""
     for names in _block_guesses(model):
@@ -59,6 +66,12 @@ def guesses(model: nn.Module) -> Iterator[list[str]]:
     """Yield lists of modules that might get latents, the best first, for a caller that can try them."""
     yield from _block_guesses(model)
     yield from _levels(model)
+
+
+def check_is_not_scripted(model: nn.Module) -> None:
+    """Refuse a model that TorchScript has compiled as a whole."""
+    if isinstance(model, torch.jit.ScriptModule):
+        raise _scripted_error("the model")
 
 
 def no_blocks_error(model: nn.Module) -> InputError:
@@ -96,13 +109,8 @@ def _entries(at: At) -> Sequence[str | nn.Module]:
 
 
 def _matching(model: nn.Module, names: list[str], pattern: str) -> list[str]:
-    """Return the names that fit a pattern part by part, or raise if none does."""
-    wanted = pattern.split(".")
-    matches = []
-    for name in names:
-        parts = name.split(".")
-        if len(parts) == len(wanted) and all(map(fnmatchcase, parts, wanted)):
-            matches.append(name)
+    """Return the names that fit a pattern, or raise if none does."""
+    matches = [name for name in names if fits(name, pattern)]
     if not matches:
         near = difflib.get_close_matches(pattern, names, n=4, cutoff=0.5) or dict(model.named_children())
         raise InputError(
@@ -114,8 +122,7 @@ def _matching(model: nn.Module, names: list[str], pattern: str) -> list[str]:
 
 def _block_guesses(model: nn.Module) -> Iterator[list[str]]:
     """Yield the layers of a `Sequential`, then the repeated blocks that stand in a container, and then any."""
-    if isinstance(model, torch.jit.ScriptModule):
-        raise _scripted_error("the model")
+    check_is_not_scripted(model)
     name_of = {module: name for name, module in model.named_modules()}
     if type(model).forward is nn.Sequential.forward:
         # As in `from_sequential`, a layer ends where the next child with weights begins.

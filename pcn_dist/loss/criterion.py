@@ -1,7 +1,8 @@
 """`PredictiveCodingLoss`, which turns any loss of any model into one whose gradient is predictive coding's."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import torch
@@ -9,27 +10,32 @@ from torch import Tensor, nn
 
 from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.inference.moving_weights import undoing_changes_to_weights
-from pcn_dist.loss import checks, choice, options
+from pcn_dist.inference.watch import Advice, Watch
+from pcn_dist.loss import checks, choice, options, own_energy
+from pcn_dist.loss.call import CallObserver
 from pcn_dist.loss.energy import Nudge
 from pcn_dist.loss.forward_pass import LatentSites
-from pcn_dist.loss.runner import ForwardRunner, without_autocast
+from pcn_dist.loss.inspection import Inspection, Inspector
+from pcn_dist.loss.metrics import CallMetrics
+from pcn_dist.loss.precisions import Precisions
+from pcn_dist.loss.runner import without_autocast
 from pcn_dist.loss.settle import Observer, Point, settle
 from pcn_dist.loss.stem import stem_candidates
 
-# What inference multiplies a loss of up to 1 by in fp16, until a backward pass has shown the caller's own factor.
-_FIRST_FP16_SCALE = 256.0
+_WATCHED_CALLS = 8  # that are judged together for a warning
 
 
 class PredictiveCodingLoss:
     """Settles a model's latents on a loss of yours, and returns a loss whose gradient is the local one.
 
     A latent stands in for the output of each module in `at`, and its error is its distance from that output. Inference
-    moves the latents toward an equilibrium of the energy `Σ |error / size|² / 2 + β loss`. `backward()` then leaves in
-    each `.grad` the gradient of that energy over β, in which a weight sees only the error of the next latent.
+    moves the latents toward an equilibrium of the energy `Σ precision |error / size|² / 2 + β loss`. `backward()`
+    then leaves in each `.grad` the gradient of that energy over β, in which a weight sees only the error of the next
+    latent.
 
     The model is not wrapped or changed, so optimizers, loss scalers, DDP, FSDP2 and trainers see an ordinary loss. One
-    β and one rate serve a call, so the result depends on which samples share it, as with batch norm.
+    β and one rate serve a call, so the result depends on which samples share it, as with batch norm. It warns once if
+    the latents do not settle, or if they hardly move.
 
     Args:
         model: Any module. It may be inside DDP, FSDP2, PEFT or `torch.compile`.
@@ -44,10 +50,14 @@ class PredictiveCodingLoss:
         relative: Whether `size` is the root mean square of each sample's or token's latent. Otherwise it is 1.
         hold_gates: Whether each ReLU, maximum and choice of experts stays as the first pass set it. One that flips
             makes the energy's gradient jump, so that the latents cannot settle.
+        precisions: For some latents, by names or patterns as in `at`, a number or a tensor that broadcasts to the
+            latent. The others have 1. They are read anew at each call, and one that requires a gradient gets it.
+        energy: A function in place of the square. It takes a latent's errors over their size, and returns the cost of
+            each. For inversion it also needs a method `error_for(slope)`, the inverse of its derivative.
         restore: Objects besides the model that the closure changes, such as a second network or a logger. Every pass
             finds their attributes, and the call leaves them, as one plain pass does.
         **solver: For `error` and `state`, the config's `inference` keys `optimizer`, `rate`, `momentum`, `order`,
-            `multipliers` and `temperature`.
+            `multipliers` and `temperature`. The `optimizer` may be a subclass of `Solver`.
 
     Attributes:
         metrics: Scalar tensors of the last call. `residual` is the share of the energy's gradient that inference
@@ -77,6 +87,8 @@ class PredictiveCodingLoss:
         nudging: Literal["centred", "positive", "negative", "none"] = "centred",
         relative: bool = True,
         hold_gates: bool = False,
+        precisions: Mapping[str, float | Tensor] | None = None,
+        energy: Callable[[Tensor], Tensor] | None = None,
         restore: Sequence[Any] = (),
         **solver: Any,
     ) -> None:
@@ -89,7 +101,18 @@ class PredictiveCodingLoss:
         names = choice.default_blocks(self._model) if at is None else choice.named_by(self._model, at)
         blocks = {name: self._model.get_submodule(name) for name in names}
         stem = stem_candidates(self._model, set(blocks.values()))
-        self._sites = LatentSites(blocks, stem=stem, restored=options.checked_restore(restore))
+        if energy is not None:
+            own_energy.check_own_energy(energy, needs_inverse=method == "inversion")
+        self._sites = LatentSites(
+            blocks,
+            stem=stem,
+            precisions={} if precisions is None else Precisions(precisions, self._model, names),
+            own_energy=energy,
+            restored=options.checked_restore(restore),
+        )
+        nudges = self._nudging != "none"
+        advice = Advice(self._config, self._max_beta if nudges else None, self._reach, uses_keys=False)
+        self._watch = Watch(advice, _WATCHED_CALLS, lags=True)
         self._calls = 0
         self._is_checked = False
         self._fp16_scale: Tensor | None = None
@@ -109,31 +132,15 @@ class PredictiveCodingLoss:
         """
         if torch.compiler.is_compiling():  # the model may be compiled, but this loop of passes cannot be
             return torch.compiler.disable(self.__call__)(closure)
-        if not callable(closure):
-            raise InputError("Pass a closure that computes the loss, as in criterion(lambda: model(**batch).loss).")
+        checks.check_is_closure(closure)
         if not (torch.is_grad_enabled() and self._model.training):
             loss = closure()
             checks.warn_if_trained_on(loss)
             return loss
-        return self._settle(closure)
 
-    def _settle(self, closure: Callable[[], Tensor]) -> Tensor:
-        """Run inference, and return the loss whose backward pass learns."""
-        is_negative = self._nudging == "negative" or (self._nudging == "centred" and self._calls % 2 == 1)
-        nudge = Nudge(-self._max_beta if is_negative else self._max_beta, self._reach)
-        observer = _CallObserver(self._config, self._fp16_scale, is_first_call=not self._is_checked)
-        if not self._is_checked:
-            checks.check_initialised(self._model)
-        with self._precision():
-            point = settle(
-                self._model,
-                self._sites,
-                lambda: checks.as_one_row(closure()),
-                self._config,
-                nudge,
-                observer,
-                noise_keys=self._noise_keys(),
-            )
+        self._watch.warn()
+        observer = CallObserver(self._config, self._fp16_scale, is_first_call=not self._is_checked)
+        point = self._settle(closure, self._config, self._next_sign(), observer)
         self._sites = point.runner.sites
         self._fp16_scale = observer.fp16_scale
         self._is_checked = True
@@ -141,9 +148,61 @@ class PredictiveCodingLoss:
 
         # The weights learn in the caller's backward pass through the last pass of inference.
         metrics = point.metrics()
-        metrics.on_end = self._follow_loss_scaler
+        metrics.on_end = self._after_backward
         self.metrics = metrics.values
         return point.loss(metrics, self._open_hooks)
+
+    def inspect(self, closure: Callable[[], Tensor], sign: int = 1, steps: int | None = None) -> Inspection:
+        """Settle the latents on one batch as a call would, and return what happened.
+
+        It changes nothing: no `.grad`, buffer, generator or count of calls. It also works in eval mode and under
+        `no_grad`. Under DDP or FSDP2 every rank must call it, and each sees its own shard of the batch.
+
+        Args:
+            closure: As for a call.
+            sign: Of β, 1 or -1.
+            steps: In place of the criterion's own number of steps.
+
+        Returns:
+            The latents, their errors and energies, the residual after each step, and how the gradient differs from
+            backprop's.
+
+        Example:
+            >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+            >>> x = torch.randn(5, 4)
+            >>> seen = pcn_dist.PredictiveCodingLoss(model).inspect(lambda: model(x).square().mean())
+            >>> seen.errors["1"].shape, seen.residuals.shape
+            (torch.Size([5, 8]), torch.Size([3]))
+        """
+        checks.check_is_closure(closure)
+        if sign not in (1, -1):
+            raise InputError(f"sign is that of β, 1 or -1, not {sign!r}.")
+        if steps is not None and not (isinstance(steps, int) and steps > 0):
+            raise InputError(f"steps is a number of steps, 1 or more, not {steps!r}.")
+        config = dataclasses.replace(self._config, steps=steps or self._config.steps)
+        inspector = Inspector(config, self._fp16_scale, is_first_call=not self._is_checked)
+        with torch.inference_mode(False):
+            self._settle(closure, config, sign, inspector)
+        return inspector.result
+
+    def _next_sign(self) -> int:
+        is_negative = self._nudging == "negative" or (self._nudging == "centred" and self._calls % 2 == 1)
+        return -1 if is_negative else 1
+
+    def _settle(self, closure: Callable[[], Tensor], config: InferenceConfig, sign: int, observer: Observer) -> Point:
+        """Run inference, and return the point on which it ends."""
+        if not self._is_checked:
+            checks.check_initialised(self._model)
+        with self._precision():
+            return settle(
+                self._model,
+                self._sites,
+                lambda: checks.as_one_row(closure()),
+                config,
+                Nudge(sign * self._max_beta, self._reach),
+                observer,
+                noise_keys=self._noise_keys(),
+            )
 
     def _precision(self) -> contextlib.AbstractContextManager[None]:
         """Return the context that the passes run in."""
@@ -162,8 +221,10 @@ class PredictiveCodingLoss:
         device = next(self._model.parameters(), torch.empty(0)).device
         return torch.full((1,), (torch.initial_seed() + self._calls) % 2**32, device=device)
 
-    def _follow_loss_scaler(self, scale: Tensor) -> None:
-        """Take fp16's scale from the caller's, which is as high as the backward pass bears, and may have overshot."""
+    def _after_backward(self, metrics: CallMetrics, scale: Tensor) -> None:
+        """Note how inference went, once the caller's backward pass has measured that."""
+        self._watch.add(metrics.values["residual"], metrics.rough_distance())
+        # The caller's scale is as high as fp16's backward pass bears, and may have overshot.
         if self._fp16_scale is not None:
             self._fp16_scale = torch.where(scale == 0, self._fp16_scale, scale.abs() / 2)
 
@@ -185,37 +246,3 @@ class PredictiveCodingLoss:
         lines = [f"PredictiveCodingLoss({settings}, reach={self._reach:g}), with a latent after each of:"]
         lines += [f"  {name} ({type(module).__name__})" for name, module in self._sites.modules.items()]
         return "\n".join(lines)
-
-
-class _CallObserver(Observer):
-    """Checks the closure on the first call, and keeps the gradients of inference within fp16's range."""
-
-    needs_metrics = True
-
-    def __init__(self, config: InferenceConfig, fp16_scale: Tensor | None, *, is_first_call: bool) -> None:
-        self.fp16_scale = fp16_scale
-        self._config = config
-        self._is_first_call = is_first_call
-
-    @contextlib.contextmanager
-    def around_first_pass(self, runner: ForwardRunner) -> Iterator[None]:
-        if not self._is_first_call:
-            yield
-        else:
-            with undoing_changes_to_weights(runner.model) as moving_weights:
-                yield
-            if moving_weights:
-                runner.begin_again(moving_weights.values())
-            checks.check_closure(runner)
-            checks.warn_of_weak_descent(runner, self._config)
-            checks.warn_of_sensitive_solver(runner, self._config)
-        if torch.float16 in runner.last_pass.low_dtypes:
-            if self.fp16_scale is None:
-                # The gradient of a squared error grows as the root of the loss.
-                self.fp16_scale = _FIRST_FP16_SCALE * runner.losses.sum().abs().nan_to_num(1, 1).clamp_min(1).rsqrt()
-            self.fp16_scale = self.fp16_scale.to(runner.losses)
-            runner.gradient_scale = self.fp16_scale
-
-    def at_end(self, point: Point) -> None:
-        if self._is_first_call:
-            checks.warn_of_rounded_loss(point.method)

@@ -4,7 +4,7 @@
 | the errors | prediction + error     | the loss's gradient, through all the layers above | no |
 | the states | initial value + delta  | what the layers that read a latent feed back to it | yes |
 
-A *state* is a latent's own value. Either way the solver's variables are in units of each latent's size.
+A *state* is a latent's own value. Either way the solver's variables are in the units of `energy.py`.
 
 A latent's *feedback* is the gradient that reaches it from above. Its *multiplier* λ, under `config.multipliers`, is a
 running sum of its errors that is added to the error, as in an augmented Lagrangian.
@@ -59,24 +59,31 @@ class Descent(Method):
         self._multipliers: dict[str, Tensor] = {}
         self._steps_done = 0
         self._first_feedbacks: Nodes | None = None
+        self._start: Iterate | None = None  # of the next move
         # The loss's gradient fixes β under a reach. For descent on the errors it serves the first step too.
         if not self._is_local:
             self._first_feedbacks = self._backprop()
         elif nudge.reach:
             self._backprop()
 
-    def step(self) -> None:
+    def sweep_down(self) -> None:
         self._steps_done += 1
         if self.config.multipliers:
             for latent, error in self.runner.last_pass.errors.items():
                 add_to(self._multipliers, latent, error, factor=self.config.multipliers)  # λ += α E
+        self._start = self._iterate()
+
+    def move(self) -> None:
         rate = 1.0 if isinstance(self.config.rate, str) else self.config.rate  # under auto, the solver's own
         noise_for = partial(self._noise_for, self._steps_done)
         for latents in self._turns:
             rates = dict.fromkeys(latents, rate)
+            start = self._start or self._iterate()  # each later turn needs a backward pass of its own
+            self._start = None
             variables, self._memory = advance(
-                self.solver, self._iterate(), rates, self._memory, self._steps_done, noise_for, self.runner.losses
+                self.solver, start, rates, self._memory, self._steps_done, noise_for, self.runner.losses
             )
+            del start  # the forward pass should not have to hold the gradients
             self._move_to(variables)
 
     @property
@@ -124,7 +131,7 @@ class Descent(Method):
 
     def _with_energy(self, neg_grads: Nodes) -> Iterate:
         """Return the present variables with their energy, by which a solver can judge the last step."""
-        energy = self.energy.total(self.runner.last_pass.errors, self.runner.losses)
+        energy = self.energy.total(self.runner.last_pass.errors, self.runner.losses + self.loss_offset)
         return Iterate(self._variables, neg_grads, energy, rounding_of(energy.dtype))
 
     def _judge_step(self, start: Iterate, end: Iterate) -> Tensor:
@@ -139,8 +146,10 @@ class Descent(Method):
     def _move_to(self, variables: Nodes) -> None:
         """Make a forward pass with the latents at these variables."""
         self._variables = variables
-        sizes = self.energy.sizes
-        deltas = variables if sizes is None else {latent: value * sizes[latent] for latent, value in variables.items()}
+        deltas = {}
+        for latent, value in variables.items():
+            unit = self.energy.unit(latent)
+            deltas[latent] = value if unit is None else value * unit
         self.runner.forward(deltas, self._initial)
 
     @cached_property

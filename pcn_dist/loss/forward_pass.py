@@ -11,7 +11,7 @@ known, each sample is a row. Otherwise all of the latent is one row.
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,9 +22,10 @@ from torch.utils.hooks import RemovableHandle
 from pcn_dist import torch_private
 from pcn_dist.errors import InputError
 from pcn_dist.inference.gates import HeldGates
-from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.inference.patching import never_compiled
 from pcn_dist.inference.recurrent import ready_for_inference
+from pcn_dist.loss.own_energy import OwnEnergy
 from pcn_dist.loss.rounding import add_error
 
 # From a latent's name and its feedback, to its signal.
@@ -33,7 +34,7 @@ Rule = Callable[[str, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class LatentSites:
-    """Where a model's latents lie."""
+    """Where a model's latents lie, and what their errors cost."""
 
     modules: Mapping[str, nn.Module]  # by name
     # For each module, and each tensor of its output that has a latent, the axis of the samples. With None, every
@@ -45,6 +46,8 @@ class LatentSites:
     # Whether the closure is ours, and reads only the model's output. The stem may then have hooks, objects of any class
     # and compiled blocks, since no loss can begin to read what they leave behind.
     has_known_closure: bool = False
+    precisions: Mapping[str, Scalar] = field(default_factory=dict)  # by module; a missing one is 1
+    own_energy: OwnEnergy | None = None  # in place of the square
     restored: Sequence[Any] = ()  # the weights and outside objects that each pass finds as the first did
 
 

@@ -2,7 +2,7 @@
 
 At an equilibrium of the energy, with J the Jacobian of a layer's prediction f,
 
-    signal[l] = J[l + 1]ᵀ signal[l + 1]          latent[l] = f[l](latent[l - 1]) - β size² signal[l]
+    signal[l] = J[l + 1]ᵀ signal[l + 1]          latent[l] = f[l](latent[l - 1]) - β unit² signal[l]
 
 and the top latent's signal is the loss's gradient. Each equation sets its own left side, one layer after another:
 signals flow down, and then predictions flow up. The first way down is exactly backprop. Later ones differ from it
@@ -12,7 +12,7 @@ The dynamics are those of Meulemans et al., "The least-control principle for lea
 all layers at once.
 
 A latent's *feedback* is the gradient that reaches it from above, and its *signal* is what it sends on down. A *top*
-latent is one that only the loss reads.
+latent is one that only the loss reads. `energy.py` defines its *unit*.
 """
 
 from collections.abc import Mapping
@@ -46,23 +46,13 @@ class Inversion(Method):
     ) -> None:
         super().__init__(runner, config, nudge, tracks_gradient=tracks_gradient)
         self._learns_on_last_sweep = learns_on_last_sweep
-        self._tops: dict[str, TopSignal] = {}
+        self._tops: dict[str, TopSignal] | None = None  # until the first sweep
+        self._signals: dict[str, Tensor] = {}  # from a sweep down until the next move
 
-    def step(self) -> None:
-        signals = self._sweep_down()
-        errors = {latent: self.energy.error_for(latent, signal) for latent, signal in signals.items()}
-        del signals  # the forward pass should not have to hold both
-        self.runner.forward(errors)
-
-    def learning_rule(self) -> Rule:
-        if self._learns_on_last_sweep:
-            return partial(_send_on, self._tops, {}, self.nudge.is_shared)
-        return self.local_rule()
-
-    def _sweep_down(self) -> dict[str, Tensor]:
-        """Return each latent's new signal: its feedback or, at the top, a step toward that."""
+    def sweep_down(self) -> None:
+        """Find each latent's new signal: its feedback or, at the top, a step toward that."""
         moved_tops: dict[str, TopSignal] = {}
-        if self._tops:
+        if self._tops is not None:
             feedbacks = self.runner.backward(partial(_send_on, self._tops, moved_tops, self.nudge.is_shared))
             self._track_gradient(feedbacks, self.acting_errors())
         else:
@@ -71,7 +61,18 @@ class Inversion(Method):
                 kept = feedbacks[latent].clone()  # a CUDA graph's output would lapse in the next pass
                 moved_tops[latent] = follow_feedback(None, kept, shares_rate=self.nudge.is_shared)
         self._tops = moved_tops
-        return feedbacks | {latent: top.signal for latent, top in moved_tops.items()}
+        self._signals = feedbacks | {latent: top.signal for latent, top in moved_tops.items()}
+
+    def move(self) -> None:
+        """Give each latent the error that sends its signal, and sweep the predictions up."""
+        errors = {latent: self.energy.error_for(latent, signal) for latent, signal in self._signals.items()}
+        self._signals = {}  # the forward pass should not have to hold both
+        self.runner.forward(errors)
+
+    def learning_rule(self) -> Rule:
+        if self._learns_on_last_sweep:
+            return partial(_send_on, self._tops or {}, {}, self.nudge.is_shared)
+        return self.local_rule()
 
 
 def _send_on(

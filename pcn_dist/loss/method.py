@@ -7,15 +7,21 @@ import torch
 from torch import Tensor
 
 from pcn_dist.inference.config import InferenceConfig
-from pcn_dist.inference.nodes import Nodes
+from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.inference.scales import size_of
 from pcn_dist.loss.energy import Energy, Nudge
 from pcn_dist.loss.forward_pass import Rule
+from pcn_dist.loss.precisions import as_tensor_for
 from pcn_dist.loss.runner import ForwardRunner
+
+# A loss is zero by cancellation if moving the latents by so many times the rounding would change it by its whole value.
+_CANCELLED = 100
+# It then counts as 1, or as so many times its gradient's norm if that is less.
+_MOST_PER_GRADIENT = 10
 
 
 class Method(ABC):
-    """Settles the latents of one batch: call `step` several times, and learn by `learning_rule`.
+    """Settles the latents of one batch: call `sweep_down` and `move` in turn, and learn by `learning_rule`.
 
     Args:
         runner: Has just made its feed-forward pass.
@@ -33,12 +39,40 @@ class Method(ABC):
         self.tracks_gradient = tracks_gradient
         # For each backward pass so far, and each latent: the squared norm of the gradient of energy / β.
         self.squared_gradients: list[dict[str, Tensor]] = []
+        # Of the loss's gradient in the feed-forward pass, for each row, once a reach has needed it.
+        self.first_squared_norms: Tensor | None = None
+        self.loss_offset: Scalar = 0.0  # see `choose_beta`
+        # The precisions keep their graphs here, and are constants in the energy.
+        self.precisions = self._read_precisions()
         ones = runner.losses.new_ones(1 if nudge.is_shared else runner.sites.rows)
-        self.energy = Energy(self._sizes() if config.relative else None, ones * nudge.beta)
+        self.energy = Energy(
+            self._sizes() if config.relative else None,
+            ones * nudge.beta,
+            {latent: precision.detach().clone() for latent, precision in self.precisions.items()},
+            runner.sites.own_energy,
+        )
 
     @abstractmethod
-    def step(self) -> None:
-        """Move the latents once. The runner's last pass is then at their new values."""
+    def sweep_down(self) -> None:
+        """Make the backward pass of a step, which tells each latent where to move."""
+
+    @abstractmethod
+    def move(self) -> None:
+        """Move the latents, and make the forward pass at their new values."""
+
+    def choose_beta(self, losses: Tensor, squared_norms: Tensor) -> None:
+        """Fix β by the reach, from each row's first loss and the squared norm of its gradient over all latents.
+
+        A user's loss may be zero although its gradient is not, as a policy's is when its advantages are centred. No
+        share of that would move anything, so it gets an offset.
+        """
+        if not self.runner.sites.has_known_closure:
+            norms = squared_norms.sqrt()
+            is_cancelled = losses.abs() <= _CANCELLED * torch.finfo(losses.dtype).eps * norms
+            self.loss_offset = is_cancelled * (_MOST_PER_GRADIENT * norms).clamp(max=1)
+            losses = losses + self.loss_offset
+        if self.nudge.reach:
+            self.energy = self.energy.within_reach(self.nudge, losses, squared_norms)
 
     @property
     def takes_back(self) -> bool:
@@ -53,9 +87,9 @@ class Method(ABC):
         """Return the rule under which a backward pass leaves each weight its local gradient."""
         return self.local_rule()
 
-    def local_rule(self) -> Rule:
+    def local_rule(self, errors: Nodes | None = None) -> Rule:
         """Return the rule under which each latent drops its feedback, and sends down its own error instead."""
-        return partial(_send_own_error, self.energy, self.acting_errors())
+        return partial(_send_own_error, self.energy, self.acting_errors() if errors is None else errors)
 
     def acting_errors(self) -> Nodes:
         """Return the errors that inference and learning act on. A missing one is zero."""
@@ -81,12 +115,12 @@ class Method(ABC):
             is_tracked: Whether this gradient is the first of `squared_gradients`.
         """
         feedbacks = self.runner.backward()
-        squares = self._squares(feedbacks, {}) if is_tracked or self.nudge.reach else {}
-        if is_tracked:
-            self.squared_gradients.append(squares)
-        if self.nudge.reach:
-            squared_norm = torch.stack(list(squares.values())).sum(0)
-            self.energy = self.energy.within_reach(self.nudge, self.runner.first_losses, squared_norm)
+        if is_tracked or self.nudge.reach or (self.takes_back and not self.runner.sites.has_known_closure):
+            squares = self._squares(feedbacks, {})
+            if is_tracked:
+                self.squared_gradients.append(squares)
+            self.first_squared_norms = torch.stack(list(squares.values()) or [self.runner.losses * 0]).sum(0)
+            self.choose_beta(self.runner.first_losses, self.first_squared_norms)
         return feedbacks
 
     def _track_gradient(self, feedbacks: Nodes, errors: Nodes) -> None:
@@ -98,6 +132,16 @@ class Method(ABC):
         return {
             latent: self.energy.squared_gradient(latent, feedback, errors.get(latent))
             for latent, feedback in feedbacks.items()
+        }
+
+    def _read_precisions(self) -> dict[str, Tensor]:
+        """Return the precision of each latent that has one."""
+        forward_pass = self.runner.last_pass
+        by_module = self.runner.sites.precisions
+        return {
+            latent: as_tensor_for(latent, by_module[module], forward_pass.predictions[latent])
+            for latent, module in forward_pass.module_of.items()
+            if module in by_module
         }
 
     def _sizes(self) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from pcn_dist.inference.watch import DISTANCE_PER_SHARE
 from pcn_dist.loss.method import Method
 
 
@@ -15,16 +16,19 @@ class CallMetrics:
     has measured it where learning takes place, it is that from before the last move.
 
     Attributes:
-        on_end: Is called after that backward pass, with the factor by which the caller had multiplied the loss.
+        on_end: Is called after that backward pass, with these metrics and the caller's factor on the loss.
     """
 
     def __init__(self, method: Method) -> None:
         runner = method.runner
-        self.on_end: Callable[[Tensor], None] = lambda scale: None
+        self.on_end: Callable[[CallMetrics, Tensor], None] = lambda metrics, scale: None
         self._energy = method.energy
         self._errors = method.acting_errors()
         self._squares: list[Tensor] = []
         self._first_square: Tensor | None = None
+        self._first_residual: Tensor | None = None  # after one move, if another has followed
+        self._loss = (runner.first_losses + method.loss_offset).sum()
+        self._loss_square = method.first_squared_norms
         zero = runner.losses.new_zeros(())
         self.values = {"residual": zero + 1, "settled_loss": runner.losses.sum(), "beta": zero}
         if method.squared_gradients:
@@ -41,20 +45,35 @@ class CallMetrics:
     def end_backward(self, scale: Tensor) -> None:
         """Put in the residual that the caller's backward pass has measured."""
         if self._first_square is not None and self._squares:
-            self.values["residual"] = _ratio_of_norms(torch.stack(self._squares).sum(), self._first_square)
+            self.values["residual"] = ratio_of_norms(torch.stack(self._squares).sum(), self._first_square)
         self._squares = []
-        self.on_end(scale)
+        self.on_end(self, scale)
+
+    def rough_distance(self) -> Tensor:
+        """Return a rough estimate of the update's distance from backprop's.
+
+        The residual after one move is how far that move has changed backprop's gradient at the latents. In 16 bits
+        rounding does that too, so the share of the loss that the errors absorb also counts.
+        """
+        distance = self.values["residual"] if self._first_residual is None else self._first_residual
+        if self._loss_square is None:
+            return distance
+        share = (self.values["beta"] * self._loss_square.sum() / self._loss).abs()
+        return torch.minimum(distance, DISTANCE_PER_SHARE * share)
 
     def _read_inference(self, method: Method) -> None:
         first = method.squared_gradients[0]
         self._first_square = method.total(first)
         self.values["beta"] = self._energy.beta.sum()
-        self.values["residual"] = _ratio_of_norms(method.total(method.squared_gradients[-1]), self._first_square)
+        self.values["residual"] = ratio_of_norms(method.total(method.squared_gradients[-1]), self._first_square)
+        if len(method.squared_gradients) > 1:
+            self._first_residual = ratio_of_norms(method.total(method.squared_gradients[1]), self._first_square)
         if method.config.method == "error":
             # Its learning pass measures the gradient in the states, which at first only the top latents feel.
             tops = method.runner.wiring.top_latents
             self._first_square = method.total({latent: first[latent] for latent in first if latent in tops})
 
 
-def _ratio_of_norms(last_square: Tensor, first_square: Tensor) -> Tensor:
+def ratio_of_norms(last_square: Tensor, first_square: Tensor) -> Tensor:
+    """Return one norm over another, given their squares, or 0 if the second is 0."""
     return torch.where(first_square == 0, 0, (last_square / first_square).sqrt())

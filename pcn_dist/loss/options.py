@@ -9,7 +9,7 @@ from pcn_dist.config.coerce import build
 from pcn_dist.errors import InputError, suggest
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.snapshot import can_be_saved
-from pcn_dist.inference.solvers import find_solver
+from pcn_dist.inference.solvers import find_solver, with_solver_named
 
 _ORDERS_OF_STATES = ("alternate", "sweep", "random")
 _SOLVER_KEYS = ("optimizer", "rate", "momentum", "order", "multipliers", "temperature")
@@ -63,7 +63,7 @@ def inference_config(
             known += ["precisions", "energy", "restore"]
             raise InputError(f"PredictiveCodingLoss takes no {key}. {suggest(key, known)}")
     keys = {"method": method, "steps": steps, "relative": relative, "hold_gates": hold_gates, **solver_keys}
-    config = build(InferenceConfig, with_inference_defaults(keys), "inference")
+    config = build(InferenceConfig, with_inference_defaults(with_solver_named(keys)), "inference")
     check_module_inference(config)
     find_solver(config)
     if not config.steps:

@@ -23,15 +23,17 @@ def is_reentrant_checkpoint(node: Any) -> bool:
     return type(node).__name__ == "CheckpointFunctionBackward"
 
 
-def backward_to(roots: Sequence[Tensor], gradients: Sequence[Tensor], inputs: Sequence[Tensor], leaf: Tensor) -> Any:
-    """Return the gradients of `inputs`, running every node that leads to them, to `leaf` or to a checkpoint.
+def backward_to(
+    roots: Sequence[Tensor], gradients: Sequence[Tensor], inputs: Sequence[Tensor], leaves: Sequence[Tensor]
+) -> Any:
+    """Return the gradients of `inputs`, running every node that leads to them, to `leaves` or to a checkpoint.
 
-    `leaf` is the tensor on which every latent depends, so the pass reaches all the latents.
+    One of `leaves` is the tensor on which every latent depends, so the pass reaches all the latents.
     """
-    targets: list[Any] = [*inputs, leaf]
+    targets: list[Any] = [*inputs, *leaves]
     for node in checkpoints_under(roots):
         torch_private.replace_backward(node, _SkipWeights)
-        node.leaf = leaf
+        node.leaves = leaves
         # The latents inside are not in the graph yet, so only asking for what lies below makes the node run.
         targets += [GradientEdge(below, index) for below, index in node.next_functions if below is not None]
     return torch.autograd.grad(roots, targets, gradients, allow_unused=True)[: len(inputs)]
@@ -65,7 +67,7 @@ class _SkipWeights(torch.autograd.Function):
         by_index = {}
         if live:
             roots = [outputs[index] for index in live]
-            results = backward_to(roots, [gradients[index] for index in live], list(inputs.values()), node.leaf)
+            results = backward_to(roots, [gradients[index] for index in live], list(inputs.values()), node.leaves)
             by_index = dict(zip(inputs, results, strict=True))
         # The first two arguments of its forward method are the function and a flag.
         return None, None, *(by_index.get(index) for index in range(len(node.inputs)))

@@ -1,7 +1,7 @@
 """Runs the forward and backward passes of inference on one batch, so that every pass is the same pass."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
@@ -125,11 +125,16 @@ class ForwardRunner:
         """Let the next passes run the stem again, since its graph is used up or its weights have changed."""
         self._stem = Stem(self._before)
 
-    def backward(self, rule: Rule | None = None) -> dict[str, Tensor]:
+    def undo_on_exit(self) -> None:
+        """Leave the model and the generators, on exit, as they were before the first pass."""
+        self._after = self._before
+
+    def backward(self, rule: Rule | None = None, weights: Sequence[Tensor] = ()) -> dict[str, Tensor]:
         """Make a backward pass that skips the weights, and return each latent's feedback.
 
         Args:
             rule: Gives the signal that each latent sends down. Unset, that is its feedback.
+            weights: Are not skipped. Their hooks get their gradients, and their `.grad` does not.
         """
         graph = self.take_graph()
         forward_pass = self.last_pass
@@ -144,9 +149,9 @@ class ForwardRunner:
         try:
             with self._hooks(), without_autocast():
                 if self.wiring.has_reentrant_checkpoints:
-                    reentrant.backward_to([graph], [seed], [], forward_pass.leaf)
+                    reentrant.backward_to([graph], [seed], [], [forward_pass.leaf, *weights])
                 else:
-                    torch.autograd.grad(graph, forward_pass.leaf, seed, allow_unused=True)
+                    torch.autograd.grad(graph, [forward_pass.leaf, *weights], seed, allow_unused=True)
         finally:
             forward_pass.rule = None
         if not self._has_run_backward:

@@ -6,7 +6,7 @@ They differ in their closure, in their β, and in what they note on the way, for
 import contextlib
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,7 @@ from pcn_dist.loss.local_gradient import LearningPass
 from pcn_dist.loss.method import Method
 from pcn_dist.loss.metrics import CallMetrics
 from pcn_dist.loss.runner import ForwardRunner
+from pcn_dist.numerics.rows import by_row
 
 
 class Observer:
@@ -104,7 +105,8 @@ def settle(
         # Each step is a backward pass that skips the weights, and a forward pass with the latents moved.
         for step in range(1, moves + 1):
             observer.before_forward(is_last=step == moves)
-            method.step()
+            method.sweep_down()
+            method.move()
             observer.at_point(Point.of(method), step)
         if method.take_back_last_step(may_read_device=may_read_device):
             observer.at_point(Point.of(method), moves)
@@ -144,6 +146,9 @@ class Point:
     errors: Nodes  # a missing one is zero
     losses: Tensor  # of each row
     rule: Rule  # what the latents send down when the weights learn
+    # Once the weights have moved: the errors that inference left, and those that the weights now learn from.
+    settled_errors: Nodes | None = None
+    learning_errors: Nodes | None = None
 
     @classmethod
     def of(cls, method: Method) -> "Point":
@@ -178,16 +183,38 @@ class Point:
         with torch.enable_grad():
             settled_loss = runner.take_graph().sum()
             runner.forget_stem()  # the backward pass will use its graph up
-            return learning.loss(settled_loss, value=runner.first_losses.sum().to(runner.loss_dtype))
+            loss = learning.loss(settled_loss, value=runner.first_losses.sum().to(runner.loss_dtype))
+            for latent, precision in self.method.precisions.items():
+                if precision.requires_grad and latent in self.errors:  # it gets the gradient of energy / β too
+                    costs = self.energy.costs(latent, self.errors[latent]).detach() / self.energy.beta
+                    loss = loss + (costs * (precision - precision.detach())).sum().to(loss.dtype)
+            return loss
 
     def under_current_weights(self) -> "Point":
-        """Return the same latents, with the predictions that the weights make of them now."""
+        """Return the same latents, with the predictions that the weights make of them now.
+
+        Under a negative β, energy / β falls without end as a prediction flees its latent. So it is drawn to the
+        latent's mirror image about the settled prediction instead. The first gradient is the same either way.
+        """
         if self.initial is None:
             # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
             self._run_again(self.errors, self.predictions)
         else:
             self._run_again(self.deltas, self.initial)
-        return Point.of(self.method)
+        point = Point.of(self.method)
+        settled_errors = self.errors if self.settled_errors is None else self.settled_errors
+        errors = dict(self.method.acting_errors())
+        for latent, error in point.errors.items():
+            shift = settled_errors.get(latent, 0) - error  # how far the prediction has moved
+            errors[latent] = errors[latent] + by_row(2 * (self.energy.beta < 0), error) * shift
+        rule = self.method.local_rule(errors)
+        return replace(point, rule=rule, settled_errors=settled_errors, learning_errors=errors)
+
+    def objective(self) -> Tensor:
+        """Return what learning lowers while the latents stay fixed. Under a positive β, that is energy / β."""
+        errors = self.errors if self.learning_errors is None else self.learning_errors
+        costs = [self.energy.of_error(latent, error) / self.energy.beta.abs() for latent, error in errors.items()]
+        return torch.stack([self.losses, *costs]).sum()
 
     def drop_graph(self) -> None:
         """Free the pass's activations. `loss` would make the pass again."""

@@ -97,6 +97,8 @@ class ModuleInference:
         )
 
         energies, paths = history.results(point)
+        if paths is not None and moves < self.config.steps:  # inversion's last step learns, and moves nothing
+            paths = {name: torch.cat([path, path[-1:]]) for name, path in paths.items()}
         stats = InferenceStats(
             energies=self._fit_to_table(energies),
             steps_used=energies.new_full((), self.config.steps * closure.samples),

@@ -10,7 +10,7 @@ from pcn_dist.errors import InputError, warn_caller
 from pcn_dist.inference.error_models import ErrorModel, find_error_model
 from pcn_dist.inference.moving_weights import undoing_changes_to_weights
 from pcn_dist.inference.nodes import INPUT, LABEL
-from pcn_dist.loss.choice import At
+from pcn_dist.loss.choice import At, check_is_not_scripted
 from pcn_dist.loss.forward_pass import LatentSites
 from pcn_dist.module import calling, trials
 from pcn_dist.module.calling import USE_THE_LOSS, Example
@@ -60,8 +60,10 @@ class HookedNetwork(Network):
         self.latent_priors = {}
         self.remembered = []
         self.starts_from_noise = False
+        check_is_not_scripted(model)
         self.standing_keywords = calling.standing_keywords(model)
         self.has_checked_labels = False
+        self.precisions: dict[str, float] = {}  # by latent; a missing one is 1
         example = Example(example.fixed, {**self.standing_keywords, **example.keywords})
         with undoing_changes_to_weights(model, only_frozen=True) as moving_weights:
             self._study(example, at, guesses_folded=guesses_folded)
@@ -99,7 +101,8 @@ class HookedNetwork(Network):
         """Return where the latents lie in a batch of so many samples."""
         modules = {name: self.model.get_submodule(name) for name in self.latents if has_latents}
         sample_axes = self.info.sample_axes
-        return LatentSites(modules, sample_axes, rows=1 if sample_axes is None else samples, has_known_closure=True)
+        rows = 1 if sample_axes is None else samples
+        return LatentSites(modules, sample_axes, rows, has_known_closure=True, precisions=self.precisions)
 
     def try_stem(self) -> None:
         """Find out, once, which modules below the first latent need to run only in a batch's first pass."""

@@ -97,8 +97,7 @@ class SettledModule:
         return self._terms().sum(1)
 
     def objective(self) -> Tensor:
-        beta = 1 if self.point is None else self.point.energy.beta
-        return (self._terms().sum(0) / beta).sum()
+        return self.output.new_zeros(()) if self.point is None else self.point.objective()
 
     def detach(self) -> "SettledModule":
         if self.point is not None:

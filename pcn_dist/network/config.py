@@ -87,7 +87,9 @@ class ModelConfig(Settings):
     bias: bool = setting(False, "Give every prediction a bias.")
     skips: bool = setting(False, "Add an identity skip between neighbouring latents of one shape.")
     top_down_weight: float = setting(1.0, "`bidirectional`: weight of the top-down energy.", above=0)
-    precision_weights: dict[str, float] = setting(dict, "Factors on the energies of named predictions.", above=0)
+    precision_weights: dict[str, float] = setting(
+        dict, "Factors on the energies of named predictions or latents.", above=0
+    )
     priors: dict[str, Prior] = setting(dict, "Priors on named latents, as in `{x1: {l1: 0.5}}`.")
     nodes: dict[str, tuple[int, ...]] = setting(dict, "`graph`: the shape of each latent.", at_least=1)
     predictions: dict[str, PredictionConfig] = setting(dict, "`graph`: the predictions, by name.")
@@ -158,8 +160,8 @@ class ModelConfig(Settings):
             raise InputError("model.kind module needs model.factory: package:function, or model.pretrained.")
         if self.kind != "module" and (self.factory or self.args or self.at):
             raise InputError(f"model.factory, model.args and model.at are for model.kind module, not {self.kind}.")
-        if self.kind == "module" and (self.priors or self.precision_weights):
-            raise InputError("model.kind module takes no model.priors and no model.precision_weights.")
+        if self.kind == "module" and self.priors:
+            raise InputError("model.kind module takes no model.priors.")
 
         if self.kind != "graph" and (self.nodes or self.predictions):
             raise InputError(f"model.nodes and model.predictions are for model.kind graph, not {self.kind}.")

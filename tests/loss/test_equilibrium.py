@@ -43,7 +43,7 @@ class TwoTowers(nn.Module):
         return F.cross_entropy(left @ right.T / 4, torch.arange(len(x)))
 
 
-def equilibrium(model, x, y, beta, relative=True):
+def equilibrium(model, x, y, beta, relative=True, precisions=(1, 1, 1), cost=lambda error: error.square() / 2):
     """By Newton's method on the energy as a function of the latents, with no hooks."""
     first = []
     model.loss(x, y, place=lambda index, prediction: first.append(prediction.detach()) or prediction)
@@ -53,7 +53,7 @@ def equilibrium(model, x, y, beta, relative=True):
     def terms(latents):
         errors = []
         loss = model.loss(x, y, place=lambda i, p: errors.append((latents[i] - p) / sizes[i]) or latents[i])
-        return torch.stack(errors).square().sum((1, 2)) / 2, loss
+        return torch.stack([(p * cost(error)).sum() for p, error in zip(precisions, errors, strict=True)]), loss
 
     def energy(flat):
         of_errors, loss = terms(flat.view_as(first))

@@ -16,6 +16,7 @@ from pcn_dist.data.description import Description
 from pcn_dist.errors import InputError
 from pcn_dist.imports import import_callable
 from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.loss.precisions import Precisions
 from pcn_dist.module.calling import Example
 from pcn_dist.module.intent import dropped_losses
 from pcn_dist.module.network import HookedNetwork
@@ -34,7 +35,10 @@ from pcn_dist.training.pretrained.text_inputs import (
 )
 
 # The keys of `model` that apply to a module.
-_MODULE_KEYS = ("kind", "factory", "pretrained", "args", "lora", "at", "label_error", "weights", "partial_weights")
+_MODULE_KEYS = (
+    *("kind", "factory", "pretrained", "args", "lora", "weights", "partial_weights"),
+    *("at", "label_error", "precision_weights"),
+)
 _EXAMPLE_SAMPLES = 2
 
 log = logging.getLogger(__name__)
@@ -63,6 +67,8 @@ def hooked_network(
     # `model.at`, and a loss of the model's own that training drops draws only a warning.
     study = partial(HookedNetwork, model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
     network = study_where_it_runs(study, model, example, device, PRODUCT_DTYPES.get(precision, torch.bfloat16))
+    precisions = Precisions(config.precision_weights, model, network.latents, "model.precision_weights")
+    network.precisions = {name: float(precision) for name, precision in precisions.items()}
     leave_base_out(network)
     if stored_copy is None:
         warn_if_padding_is_read(model, data)
