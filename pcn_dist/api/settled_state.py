@@ -20,7 +20,7 @@ class History:
         names: The terms of the energy: each prediction, and then each prior, which is a penalty on a latent.
         energies: The batch's mean of each term, as [steps + 1, names]. A `Trainer` with `track_energy=False` keeps
             only the first and last rows.
-        latents: Each latent, as [steps + 1, samples, ...]. None unless `infer` was given `record=True`.
+        latents: Each latent, as [steps + 1, samples, ...]. None unless `infer` or `step` had `record=True`.
     """
 
     names: list[str]

@@ -11,7 +11,7 @@ from torch import Tensor
 from pcn_dist.api import answers, language
 from pcn_dist.api.arguments import settings_from
 from pcn_dist.api.isolation import default_torch_modes
-from pcn_dist.api.reading import read_labels
+from pcn_dist.api.reading import read_inputs, read_labels
 from pcn_dist.api.sampling import Sampling
 from pcn_dist.api.settled_state import State
 from pcn_dist.api.stored_run import StoredRun
@@ -19,10 +19,11 @@ from pcn_dist.api.tensors import as_tensor, input_mask
 from pcn_dist.engine.options import check_inference
 from pcn_dist.engine.tasks import Noise, Tasks
 from pcn_dist.errors import InputError
-from pcn_dist.inference.config import InferenceConfig
+from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import INPUT, LABEL
+from pcn_dist.inference.solvers import with_solver_named
 from pcn_dist.network.network import Network
-from pcn_dist.training.experiment.experiment import noise_source
+from pcn_dist.training.experiment.experiment import dropout_seed, noise_source
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,15 +166,24 @@ class TrainedModel:
 
     @default_torch_modes()
     def infer(
-        self, inputs: Any, labels: Any = None, known: Any = None, record: bool = False, **inference: Any
+        self,
+        inputs: Any,
+        labels: Any = None,
+        known: Any = None,
+        record: bool = False,
+        *,
+        sign: int | None = None,
+        **inference: Any,
     ) -> State:
         """Run inference on the inputs as one batch, as `pcn_dist.infer` does, after the run's preprocessing.
 
         Args:
-            inputs: One sample or many.
+            inputs: One sample or many. A language model takes token numbers, as [inputs, tokens].
             labels: Indices into `classes`, names of classes, or real values. If None, the label is inferred too.
             known: A mask that broadcasts to the inputs, and is true where they were observed.
             record: Whether to keep the latents of every step, in the state's `history`.
+            sign: 1 or -1 repeats the very inference that trained the run, with its steps, its reach and its β of this
+                sign. Unset, it is the inference of test time, in which any label pulls with β = 1.
             **inference: Changes to the keys of the run's `inference` section.
 
         Returns:
@@ -183,12 +193,22 @@ class TrainedModel:
         experiment = run.experiment
         net = self.network
         run.require(not net.remembered, "is recurrent, and infer takes no sequence")
-        config = self._inference_with(inference)
-        run.require(experiment.description.targets != "tokens", "reads text: give pcn_dist.infer its network")
+        if sign not in (None, 1, -1):
+            raise InputError(f"sign is that of β, 1 or -1, not {sign!r}.")
+        learning = LearningConfig() if sign is None else experiment.config.learning
+        run.require(learning.rule != "backprop", "was trained by backprop, with no inference to repeat")
+        run.require(sign != -1 or learning.nudging != "none", "was trained with no nudge, and so has no negative β")
+        if sign is not None and labels is None and LABEL in net.shapes:
+            raise InputError("Training settles with the labels clamped. To repeat it, give labels.")
+        config = self._inference_with(experiment.config.inference if sign else experiment.tasks.inference, inference)
 
-        inputs = run.read(inputs)
-        samples = len(inputs)
-        fixed = {INPUT: run.to_network(inputs, slice(0, samples))}
+        if experiment.description.targets == "tokens":
+            run.require(not _are_texts(inputs), "settles on token numbers, as [inputs, tokens]")
+            fixed = dict(read_inputs(net, inputs).fixed)
+        else:
+            inputs = run.read(inputs)
+            fixed = {INPUT: run.to_network(inputs, slice(0, len(inputs)))}
+        samples = len(fixed[INPUT])
         if labels is not None:
             values = read_labels(net, self._as_numbers(labels), samples)
             fixed[LABEL] = experiment.scaling.targets_to_network(values)
@@ -198,24 +218,32 @@ class TrainedModel:
             fixed[INPUT] = fixed[INPUT] * mask
 
         noise = Noise(*noise_source(net, config, experiment.config.run.seed).for_testing(samples))
-        tasks = Tasks(net, config, experiment.precision)
-        settled = tasks.settle(noise.clamps(fixed, mask), track_energy=True, record=record, residual=True)
+        clamps = noise.clamps(fixed, mask)
+        if sign is not None:
+            nudge = None if learning.nudging == "none" else sign * learning.beta
+            clamps = clamps._replace(nudge=nudge, seed=dropout_seed(net, experiment.config.run.seed, batch=0, first=0))
+        tasks = Tasks(net, config, experiment.precision, learning)
+        learns_once = sign is not None and learning.steps == 1
+        settled = tasks.settle(clamps, track_energy=True, record=record, residual=True, learns_once=learns_once)
         return State(settled, mask)
 
-    def _inference_with(self, changes: Mapping[str, Any]) -> InferenceConfig:
-        """Return the run's settings for inference at test time, with these keys changed."""
-        keys = asdict(self._run.experiment.tasks.inference)
+    def _inference_with(self, settings: InferenceConfig, changes: Mapping[str, Any]) -> InferenceConfig:
+        """Return these settings for inference, with some keys changed."""
+        keys = asdict(settings)
         if "optimizer" in changes:
             keys["momentum"] = None  # another optimizer has another default
-        config = settings_from(InferenceConfig, {**keys, **changes}, "inference")
+        config = settings_from(InferenceConfig, {**keys, **with_solver_named(changes)}, "inference")
         check_inference(self.network, config)
         return config
 
     def _as_numbers(self, labels: Any) -> Any:
         """Return the labels with an axis of samples, and with any names of classes replaced by their numbers."""
-        are_names = not isinstance(labels, Tensor) and np.asarray(labels).dtype.kind == "U"
-        if not are_names:
+        if not _are_texts(labels):
             return torch.atleast_1d(as_tensor(labels, "labels"))
         if self._run.experiment.description.targets != "classes":
             raise InputError("This run's targets are numbers, not names.")
         return answers.class_numbers(self._run, np.atleast_1d(labels).tolist())
+
+
+def _are_texts(values: Any) -> bool:
+    return not isinstance(values, Tensor) and np.asarray(values).dtype.kind == "U"

@@ -8,6 +8,7 @@ noise. *Moments* are the optimizer's state for a weight, such as Adam's running 
 """
 
 import copy
+import math
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -19,6 +20,7 @@ from torch.optim import Optimizer
 
 from pcn_dist.api import arguments
 from pcn_dist.api.accumulation import Accumulation
+from pcn_dist.api.checkups import Checkups
 from pcn_dist.api.isolation import default_torch_modes
 from pcn_dist.api.reading import read_inputs, read_labels, read_latents
 from pcn_dist.api.safety import Backup, not_finite
@@ -30,7 +32,7 @@ from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
 from pcn_dist.engine.batch import micro_batches
 from pcn_dist.engine.engine import Engine
-from pcn_dist.engine.options import idle_options, rank_dependence
+from pcn_dist.engine.options import idle_options, rank_dependence, runaway_learning
 from pcn_dist.engine.precision import precision_remarks
 from pcn_dist.engine.step import Accumulated
 from pcn_dist.engine.tasks import Tasks
@@ -75,7 +77,7 @@ class Trainer:
 
     Each `step` runs inference, in which the latents settle toward a minimum of the energy, and then updates each weight
     from the errors next to it. It takes the place of `loss.backward()` and `optimizer.step()`. Between steps you may
-    freeze, replace or move weights.
+    freeze, replace or move weights. It warns once if the latents do not settle, or if they hardly move.
 
     Args:
         net: The network, from `build`, `from_module` or `from_sequential`, or one of your own.
@@ -146,6 +148,7 @@ class Trainer:
             )
         self._scheduled_batches = batches if has_schedule else None
         self._batches_done = 0
+        self._checkups = Checkups(self._inference, self._learning)
         self._accumulation = Accumulation()
 
         self._group = Communicator()
@@ -161,13 +164,14 @@ class Trainer:
         self._follow_network()
 
         remarks = idle_options(self.network, self._inference, self._learning)
+        remarks += runaway_learning(self.network, self._learning)
         remarks += rank_dependence(self.network, self._group.size, micro_batch)
         remarks += precision_remarks(precision, self.network, self._inference, self._learning)
         for remark in remarks:
             warn_caller(remark)
 
     @default_torch_modes()
-    def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None) -> State:
+    def step(self, x: Any, y: Any = None, *, latents: Sequence[Any] | None = None, record: bool = False) -> State:
         """Train on one batch, or on this rank's shard of it.
 
         Shards may have any sizes, and may be empty, but every rank must call this equally often.
@@ -177,6 +181,8 @@ class Trainer:
                 network of `from_module`, it has the form of that network's example.
             y: The label, as class numbers, one-hot rows or real values. A network with no label needs none.
             latents: Where inference starts, as a list of all latents. Unset, they start as the network prefers.
+            record: Whether to keep the latents of every step, in the state's `history`. Such a step is not compiled,
+                and must be a single micro-batch.
 
         Returns:
             The `State` of this rank's samples as they settled, before the weights changed. If they took several
@@ -191,16 +197,20 @@ class Trainer:
         ends_batch = accumulation.next_call_ends_batch(self._accelerator)
         # A step that can be undone needs no check beforehand: a wrong label makes it fail, and is looked for then.
         clamps, sizes = self._clamps(x, y, latents, check_labels=not (ends_batch and self._undo))
+        if record and len(clamps.example) > (self._micro_batch or math.inf):
+            raise InputError("A step in several micro-batches keeps no latents. To record them, pass fewer samples.")
+        engine = self._engine.recording() if record else self._engine
         if not ends_batch:
-            accumulated = accumulation.add(self._engine, clamps, sizes)
+            accumulated = accumulation.add(engine, clamps, sizes)
             return self._as_state(accumulated, accumulation.local_samples)
 
+        self._checkups.before_step(self._engine, clamps)
         rate = self._learning_rate()
         self._accumulation = Accumulation()
         if self._undo:
             self._backup.save()
         try:
-            accumulated, metrics = accumulation.end(self._engine, clamps, sizes, rate)
+            accumulated, metrics = accumulation.end(engine, clamps, sizes, rate)
             if self._undo and not self._backup.is_finite(metrics.inference_energies()):
                 if LABEL in clamps.fixed:
                     # Called only for its check: a wrong label explains the failure better than divergence does.

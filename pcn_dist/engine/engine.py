@@ -5,6 +5,8 @@ It makes the updater, chooses the form of the training step, and runs that step 
 """
 
 import contextlib
+import copy
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -178,6 +180,13 @@ class Engine:
         with self._running(clamps):
             accumulated = settle_and_accumulate(self.context, clamps, 1.0, earlier)
             return accumulated._replace(gradients=list(accumulated.gradients))
+
+    def recording(self) -> "Engine":
+        """Return an engine with the same weights and optimizer, which keeps the latents of every step of inference."""
+        engine = copy.copy(self)
+        engine.compiler = None
+        engine.context = dataclasses.replace(self.context, record=True)
+        return engine
 
     def plan(self, clamps: Clamps) -> Plan:
         """Return the plan that settles these clamps in training."""

@@ -64,6 +64,17 @@ def idle_options(network: Network, inference: InferenceConfig, learning: Learnin
     return remarks
 
 
+def runaway_learning(network: Network, learning: LearningConfig) -> list[str]:
+    """Return a remark if several learning steps would climb the energy without end, and else an empty list."""
+    is_mirrored = adapter_for(network).wraps_model and learning.nudges_loss  # see `Point.under_current_weights`
+    if learning.steps == 1 or learning.nudging not in ("negative", "centred") or is_mirrored:
+        return []
+    return [
+        f"Under a negative nudge, each of the {learning.steps} learning.steps drives the predictions further from the "
+        "latents, which can ruin the weights. Use learning.nudging=positive, or learning.steps=1."
+    ]
+
+
 def rank_dependence(network: Network, ranks: int, micro_batch: int | None) -> list[str]:
     """Return a remark if the result of training depends on the number of ranks, and else an empty list."""
     if ranks == 1 or micro_batch or not adapter_for(network).depends_on_grouping():

@@ -77,6 +77,7 @@ class StepContext:
     micro_batch: int | None
     track_energy: bool  # after every step, and not only the first and last
     learns_by_rows: bool  # by the fast path of `network.fast_paths.rows`, in place of the updater
+    record: bool = False  # whether to keep the latents of every step
     _plans: dict[Hashable, Plan] = field(default_factory=dict, init=False, repr=False)
 
     def settle(self, clamps: Clamps) -> list[Settled]:
@@ -99,7 +100,7 @@ class StepContext:
     def _new_plan(self, clamps: Clamps) -> Plan:
         learns_once = self.learning.steps == 1 and not self.updater.needs_closure
         settings = (self.network, self.inference, self.learning, self.precision)
-        return plan_for(*settings, clamps, track_energy=self.track_energy, learns_once=learns_once)
+        return plan_for(*settings, clamps, track_energy=self.track_energy, record=self.record, learns_once=learns_once)
 
 
 def pack_metrics(stats: InferenceStats, signal: Signal | None, learning_energies: Tensor | None = None) -> Tensor:

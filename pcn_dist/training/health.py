@@ -6,6 +6,7 @@ The *energy* is the sum of the prediction errors, which inference and learning s
   Under a negative β the energy has no floor, so inference can also *run away* downward. That counts the same.
 - Learning raises the energy from batch to batch. In a *relapse*, its running mean stands far above its lowest.
 - Learning *collapses*: inference absorbs the loss, so the weights get no signal and the feed-forward loss stays high.
+- Inference leaves a high residual, or moves the latents so little that the update is only backprop's.
 - A language model ends with a loss far above that of *guessing*, which gives every token the same probability.
 
 What has been seen so far is kept in a `Health`, which is stored with each checkpoint. A *phase* is `inference` or
@@ -23,7 +24,10 @@ from typing import Any
 
 from pcn_dist.errors import RunError
 from pcn_dist.inference.stats import StepMetrics
+from pcn_dist.inference.watch import NEAR_BACKPROP, Advice, highest_good_residual, is_meant_to_settle
 from pcn_dist.runs.checkpoints import Health
+from pcn_dist.runs.report.numbers import DISTANCE, RESIDUAL
+from pcn_dist.training.evaluation.inference_effect import of_both_signs
 from pcn_dist.training.experiment.config import Config
 from pcn_dist.training.experiment.experiment import Experiment
 
@@ -52,6 +56,8 @@ _ABSORBED_TO = 0.25
 _STAYS_ABOVE = 0.5
 
 _FAR_ABOVE_GUESSING = 2  # a factor on the loss
+
+_FAR_FROM_SETTLED = 0.5  # a residual
 
 _SMOOTHING = 0.1  # the newest batch's weight in a running mean
 _ADVISED_RATE_DIVISOR = 3
@@ -152,6 +158,20 @@ class HealthCheck:
         else:
             cause = f"The training loss is {training_loss:.3g}: the model has overfitted, or the two texts differ."
         log.warning(f"At the end {symptom}. {cause}")
+
+    def of_measures(self, measures: Mapping[str, float], *, is_final: bool) -> None:
+        """Warn once if the measures of inference show that it has not settled, or that it hardly moves the latents.
+
+        They are of a single batch, so before the end only a residual far too high counts.
+        """
+        inference = self._config.inference
+        advice = Advice.for_keys(inference, self._config.learning)
+        residual = max(of_both_signs(measures, RESIDUAL), default=0)
+        distance = max(of_both_signs(measures, DISTANCE), default=1)
+        if residual > max(highest_good_residual(inference), 0 if is_final else _FAR_FROM_SETTLED):
+            self._warn_once("unsettled", advice.unsettled(residual))
+        elif is_meant_to_settle(inference) and distance < NEAR_BACKPROP:
+            self._warn_once("only backprop", advice.only_backprop())
 
     def error(self, batch: int, phase: str, symptom: str = "the energy is not finite") -> Diverged:
         """Return the error for a run that diverged in this phase, with a command that resumes at a lower rate."""

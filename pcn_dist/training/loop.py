@@ -29,12 +29,14 @@ from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.engine import Engine
 from pcn_dist.errors import RunError
+from pcn_dist.inference import watch
 from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.optim.schedules import scheduled_rate
 from pcn_dist.runs.checkpoints import Health, Position
+from pcn_dist.runs.report.numbers import RESIDUAL, SETTLED
 from pcn_dist.training.evaluation.best_score import is_better
 from pcn_dist.training.evaluation.closing import closing_images, closing_measures
-from pcn_dist.training.evaluation.inference_effect import measure_inference
+from pcn_dist.training.evaluation.inference_effect import measure_inference, of_both_signs
 from pcn_dist.training.evaluation.scores import LABEL_FED_NOTE, Evaluation, evaluate, split_scored_in_training
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.health import Diverged, HealthCheck, is_healthy
@@ -50,6 +52,9 @@ _CATCH_UP = 2
 _STOP = 4
 # After a batch this slow, catching up costs nothing, and a stop should not take one batch more.
 _SLOW_SECONDS = 0.25
+# A long run measures its inference after this batch too, so that it warns early if that does not settle.
+_EARLY_MEASURE = 20
+_LONG_RUN = 200
 
 log = logging.getLogger(__name__)
 
@@ -201,6 +206,8 @@ class Loop:
             if has_scores(row):
                 self._inference_measures = self._measure_inference(batch.number)
                 row |= self._inference_measures
+            elif self._is_early_measure_due(batch.number):
+                self._measure_inference(batch.number)
             if self._needs_snapshot(batch.number):
                 optimizer_state = self.engine.updater.state()
                 self.ranks.confirm()  # no collective that failed may reach a checkpoint
@@ -252,7 +259,15 @@ class Loop:
         self._stop_requested |= signal >= _STOP
 
     def _must_catch_up(self, number: int) -> bool:
-        return self._catch_up_requested or self._is_evaluation_due(number) or self._needs_snapshot(number)
+        is_measured = self._is_evaluation_due(number) or self._is_early_measure_due(number)
+        return self._catch_up_requested or is_measured or self._needs_snapshot(number)
+
+    def _is_early_measure_due(self, number: int) -> bool:
+        return (
+            number == _EARLY_MEASURE
+            and self.last_batch >= _LONG_RUN
+            and watch.is_meant_to_settle(self.config.inference)
+        )
 
     def _needs_snapshot(self, number: int) -> bool:
         """Whether the state after this batch may have to be saved."""
@@ -358,6 +373,7 @@ class Loop:
         if self.recorder:
             with self.stopper.writing:
                 self.recorder.unfinished_measures.end(number)
+        self._check_health.of_measures(measures, is_final=number == self.last_batch)
         return measures
 
     # Ending.
@@ -376,6 +392,9 @@ class Loop:
         if self._inference_measures is None:  # an earlier job trained the last batch
             self._inference_measures = self._measure_inference(self.position.batches)
         results |= self._inference_measures | closing_measures(self.experiment, self.dataset)
+        residuals = of_both_signs(self._inference_measures, RESIDUAL)
+        if residuals:
+            results[SETTLED] = max(residuals) < watch.SETTLED
         if "test/label_fed_top1" in results:
             results["note"] = LABEL_FED_NOTE
         images = closing_images(self.experiment, self.dataset.test) if self.recorder else {}

@@ -10,7 +10,7 @@ from pcn_dist.data.dataset import Dataset
 from pcn_dist.distributed import devices, hardware, launchers
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.adapters.dispatch import adapter_for
-from pcn_dist.engine.options import idle_options, rank_dependence
+from pcn_dist.engine.options import idle_options, rank_dependence, runaway_learning
 from pcn_dist.engine.precision import precision_remarks
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.training.experiment.config import TrainConfig
@@ -72,6 +72,7 @@ def _warn_of_problems(experiment: Experiment, dataset: Dataset, ranks: Ranks) ->
         launchers.lost_ranks(),
         hardware.cpu_shortage(ranks.on_node),
         *idle_options(experiment.network, config.inference, config.learning),
+        *runaway_learning(experiment.network, config.learning),
         *rank_dependence(experiment.network, ranks.size, config.train.micro_batch),
         *precision_remarks(experiment.precision, experiment.network, config.inference, config.learning),
         _idle_ranks(config.train, len(dataset.train), ranks),

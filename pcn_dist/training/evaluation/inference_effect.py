@@ -21,7 +21,7 @@ To *nudge* is to let the label pull only weakly, with a strength β. A *centred*
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -92,6 +92,11 @@ def measure_inference(experiment: Experiment, dataset: Dataset) -> dict[str, flo
         if sharding:
             sharding.abandon_pass()
         return {}
+
+
+def of_both_signs(measures: Mapping[str, float], key: str) -> list[float]:
+    """Return a measure's value under each sign of β that it was taken with."""
+    return [measures[prefix + key] for prefix in ("", NEGATIVE_NUDGE) if prefix + key in measures]
 
 
 @torch.no_grad()
