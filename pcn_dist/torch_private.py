@@ -180,6 +180,12 @@ def version_of(tensor: Tensor) -> int:
     return tensor._version
 
 
+def base_of(tensor: Tensor) -> Tensor:
+    """Return the tensor of which this one is a view, or else this one. That is so too if torch cannot tell."""
+    base = getattr(tensor, "_base", None)
+    return tensor if base is None else base
+
+
 def after_backward(callback: Callable[[], None]) -> None:
     """Call `callback` when the backward pass that is under way has ended. It is dropped if that pass fails."""
     _require("torch.autograd", "Variable._execution_engine.queue_callback", "the local gradient")(callback)
@@ -283,6 +289,10 @@ def _checkpoint_parts() -> tuple[Any, Any, Any, Any]:
 
 
 # FSDP2 and its checkpoints.
+
+# A mode of this class sees each operator below autocast and autograd, where a change of type is `CAST`.
+DispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode") or contextlib.nullcontext
+CAST: Any = _find("torch", "ops.aten._to_copy.default")
 
 
 def default_fsdp_collectives() -> tuple[Any, Any]:
