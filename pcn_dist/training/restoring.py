@@ -41,8 +41,8 @@ def checkpoint_from_main(ranks: Ranks, find: Callable[[], Checkpoint | None]) ->
         return None
     return replace(
         outlined,
-        weights=_sent_from_main(ranks, outlined.weights, weights),
-        moments=_sent_from_main(ranks, outlined.moments, moments),
+        weights=sent_from_main(ranks, outlined.weights, weights),
+        moments=sent_from_main(ranks, outlined.moments, moments),
     )
 
 
@@ -51,7 +51,7 @@ def restore_weights(network: Network, checkpoint: Checkpoint, origin: str) -> No
     assign_weights(network, dict(checkpoint.weights), origin)
 
 
-def _sent_from_main(ranks: Ranks, outline: Mapping[str, Tensor], on_main: Mapping[str, Tensor]) -> LazyTensors:
+def sent_from_main(ranks: Ranks, outline: Mapping[str, Tensor], on_main: Mapping[str, Tensor]) -> LazyTensors:
     """Return tensors that are each broadcast from rank 0 when asked for. Only rank 0 fills `on_main`."""
 
     def receive(name: str) -> Tensor:

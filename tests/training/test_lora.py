@@ -14,18 +14,26 @@ from torch.testing import assert_close
 import pcn_dist
 from pcn_dist.runs.folder import RunFolder
 from tests.support import pretrained
+from tests.support.corpora import json_lines
 from tests.support.pretrained import arguments, tune
+from tests.support.processes import command_on
 from tests.support.runs import refusal, succeed, weights
 
 CAUSAL = transformers.AutoModelForCausalLM
 CLASSIFIER = transformers.AutoModelForSequenceClassification
 LORA = ["model.lora={r: 2, target_modules: all-linear}", "learning.rate=0.02"]
 TOKENS = torch.tensor([[4, 9, 6, 20, 11]])
+SENTENCES = [" ".join(pretrained.WORDS[first : first + 3]) for first in range(12)]
 
 
 @pytest.fixture
 def words(tmp_path):
     return pretrained.write_words(tmp_path / "words.txt")
+
+
+def write_reviews(path):
+    path.write_text(json_lines({"text": text, "label": "abc"[number % 3]} for number, text in enumerate(SENTENCES)))
+    return path
 
 
 def export(run, folder, merge=False):
@@ -143,19 +151,46 @@ def test_a_base_in_16_bits_stays_so_and_trains_as_one_in_fp32_does(tmp_path, wor
     assert types_of_matrices("train.precision=fp32") == {(True, torch.float32), (False, torch.float32)}
 
 
+@pytest.mark.parametrize(
+    ("sync", "task", "precision"),
+    [("allreduce", "text", "fp32"), ("fsdp", "text", "bf16"), ("fsdp", "reviews", "fp32")],
+)
+def test_two_ranks_train_as_one_does_and_store_no_base(tmp_path, words, sync, task, precision):
+    """The base is in bf16, so it is widened for fp32 and shares its units with wider adapters in bf16.
+
+    The classifier is also resumed, from shards that lack the base.
+    """
+    base = tmp_path / "base"
+    pretrained.save_tokenizer(base, as_bert=True)
+    pretrained.save_text_model(base, CAUSAL, "llama", dtype=torch.bfloat16, tie_word_embeddings=True)
+    source = words if task == "text" else write_reviews(tmp_path / "reviews.jsonl")
+    keys = [*LORA, "learning.optimizer=sgd", f"train={{precision: {precision}, micro_batch: 2}}"]
+    tune(tmp_path, base, source, *keys, "train.max_batches=2", f"run.dir={tmp_path}/alone")
+    for batches in (1, 2) if task == "reviews" else (2,):
+        command_on(
+            2, *arguments(tmp_path, base, source, *keys, f"train.max_batches={batches}", f"learning.sync={sync}")
+        )
+
+    assert_close(weights(tmp_path / "run"), weights(tmp_path / "alone"), rtol=1e-4, atol=1e-6)
+    assert min(weight.abs().max() for weight in weights(tmp_path / "run").values()) > 1e-5  # PEFT begins half at zero
+    stored = RunFolder(tmp_path / "run").checkpoints.newest().weights
+    assert all("lora_" in name or "modules_to_save" in name for name in stored)
+    inputs = TOKENS if task == "text" else SENTENCES
+    scores = [pcn_dist.load(tmp_path / name).scores(inputs) for name in ("run", "alone")]
+    assert_close(*scores, rtol=0, atol=0.01 if precision == "bf16" else 1e-5)
+
+
 @pytest.mark.parametrize("kind", ["bert", "distilbert", "llama"])
 def test_a_classifiers_new_head_is_trained_and_exported_with_the_adapters(tmp_path, kind):
     base = tmp_path / "base"
     tokenizer = pretrained.save_tokenizer(base, as_bert=True)
     auto_class = CAUSAL if kind == "llama" else transformers.AutoModelForMaskedLM
     pretrained.save_text_model(base, auto_class, kind, dtype=torch.bfloat16, hidden_dim=32)
-    sentences = [" ".join(pretrained.WORDS[first : first + 3]) for first in range(12)]
-    rows = [{"text": text, "label": "abc"[number % 3]} for number, text in enumerate(sentences)]
-    (table := tmp_path / "reviews.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    table = write_reviews(tmp_path / "reviews.jsonl")
     tune(tmp_path, base, table, *LORA, "data.target_column=label", "train.max_batches=2", "train.precision=fp32")
-    scores = pcn_dist.load(tmp_path / "run").scores(sentences)
+    scores = pcn_dist.load(tmp_path / "run").scores(SENTENCES)
 
-    tokens = tokenizer(sentences, return_tensors="pt")["input_ids"]
+    tokens = tokenizer(SENTENCES, return_tensors="pt")["input_ids"]
     assert "id2label={0: 'a', 1: 'b', 2: 'c'}" in succeed("export", tmp_path / "run", "-o", tmp_path / "tuned").err
     body = CLASSIFIER.from_pretrained(base, num_labels=3, pad_token_id=0, dtype=torch.float32)
     assert_close(peft.PeftModel.from_pretrained(body, tmp_path / "tuned").eval()(tokens).logits.softmax(-1), scores)

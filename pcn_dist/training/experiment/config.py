@@ -122,8 +122,6 @@ class Config:
                 "train.early_stopping needs a score in checkpoint.best, such as top1, and train.evaluate_every or "
                 "train.evaluate_batches."
             )
-        if self.model.lora is not None and self.learning.sync == "fsdp":
-            raise InputError("model.lora does not go with learning.sync fsdp.")
         if _reads_previous_frame(self.model):
             object.__setattr__(self, "data", replace(self.data, sequences=True))  # the dataclass is frozen
 

@@ -72,6 +72,14 @@ def adapted_in(network: Network) -> Adapted | None:
     return getattr(getattr(network, "model", None), _ATTRIBUTE, None)
 
 
+def base_weights(network: Network) -> dict[str, Tensor]:
+    """Return the frozen weights of a network with adapters, by their names in its model. Any other has none."""
+    lora = adapted_in(network)
+    if lora is None:
+        return {}
+    return {name: weight.detach() for name, weight in network.model.named_parameters() if name in lora.base_names}
+
+
 def peft_model_of(model: nn.Module | None) -> Any:
     """Return PEFT's wrapper of a model that has adapters, from `model.lora` or a factory, and otherwise None."""
     peft = sys.modules.get("peft")  # if it has not been imported, it has made nothing

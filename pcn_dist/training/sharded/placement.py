@@ -2,7 +2,7 @@
 
 Rank 0 builds the model with its weights in a temporary file, and the other ranks build it on the meta device. Once it
 is sharded, rank 0 sends the weights one at a time, and each rank keeps its own rows. From a sharded checkpoint, each
-rank reads its rows itself.
+rank reads its rows itself. The frozen base of `model.lora` is in no checkpoint, and always comes from rank 0.
 
 A *twin* is another rank's copy of rank 0's network, without the weights' values. A *unit* is a module whose weights
 FSDP2 gathers together. Under `paging`, rank 0's parameters lie in the temporary file, and not in memory.
@@ -35,7 +35,9 @@ from pcn_dist.runs.lazy_tensors import LazyTensors, outline_of
 from pcn_dist.runs.shard_files import read_own_shards
 from pcn_dist.training.experiment.own_model import model_without_values
 from pcn_dist.training.placement import Placement
+from pcn_dist.training.pretrained.lora import base_weights, widen_base
 from pcn_dist.training.pretrained.stored_copy import stored_copy
+from pcn_dist.training.restoring import sent_from_main
 from pcn_dist.training.sharded.snapshots import ShardedSnapshots
 from pcn_dist.training.snapshots import Snapshots
 
@@ -46,7 +48,7 @@ class ShardedPlacement(Placement):
     """Spreads the weights and the moments over the ranks, and never has them all in one rank's memory."""
 
     _units: list[str]
-    _weight_file: WeightFile | None = None  # on rank 0, until the start is known
+    _weight_file: WeightFile | None = None  # on rank 0, until the weights are sharded
 
     def network(self, build: Callable[[], Network], description: Description) -> Network:
         built: list[HookedNetwork] = []
@@ -74,7 +76,6 @@ class ShardedPlacement(Placement):
         def find_while_paging() -> Checkpoint | None:
             weight_file = self._weight_file
             assert weight_file is not None
-            self._weight_file = None
             with weight_file.paging():  # `model.weights` are loaded here
                 checkpoint = find()
             if checkpoint is None or isinstance(checkpoint.weights, LazyTensors):
@@ -93,11 +94,16 @@ class ShardedPlacement(Placement):
         copies = [list(range(ranks.size))]  # for each whole copy of the model, the ranks that share it
         if self.config.learning.shard_over == "node":
             copies = copies_by_node(ranks.from_all(ranks.node))
+        base = self._base_from_main(network)
+        self._weight_file = None
         move_weights_to_meta(network.model)
+        widen_base(network, start.config["train"]["precision"])
         sharding = Sharding(network.model, self._units, mesh_of(ranks, copies), ranks.device, self.config.learning)
         network = ShardedNetwork.convert(network, sharding)
         log.info(_describe(copies, self._units))
 
+        for name in base:
+            sharding.fill(sharding.weights[name], base[name])
         state = network.state_dict(keep_vars=True)
         self._check_fit(state, outline_of(start.weights))
         first_names: dict[Tensor, str] = {}  # a tied weight has several names, and is read once
@@ -135,6 +141,13 @@ class ShardedPlacement(Placement):
             if isinstance(error, RunError) or not is_from_backend:
                 raise
             raise self.ranks.lost(error) from error
+
+    def _base_from_main(self, network: Network) -> LazyTensors:
+        """Return the frozen weights of `model.lora`, if there are any. Rank 0 sends each when it is asked for."""
+        base: Mapping[str, Tensor] = base_weights(network)
+        if self._weight_file is not None:
+            base = _read_from(self._weight_file, base)
+        return sent_from_main(self.ranks, outline_of(base), base)
 
     def _check_folder_is_shared(self) -> None:
         """Raise an `InputError` unless every rank sees the run's folder, as each writes its own shards there."""
