@@ -125,6 +125,14 @@ def has_global_forward_hooks() -> bool:
     return any(getattr(nn.modules.module, name, True) for name in names)
 
 
+def relist_weights(layer: nn.RNNBase) -> None:
+    """Put a recurrent layer's present parameters into the list from which it computes."""
+    parameters = vars(layer)[PARAMETERS_ATTRIBUTE]
+    for index, name in enumerate(getattr(layer, "_flat_weights_names", ())):
+        if name in parameters:
+            layer._flat_weights[index] = parameters[name]
+
+
 def running_ddp() -> nn.parallel.DistributedDataParallel | None:
     """Return the DDP wrapper whose forward pass is under way. None if there is none, or torch cannot tell."""
     return getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None)

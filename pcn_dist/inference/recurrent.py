@@ -18,11 +18,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from pcn_dist import torch_private
 from pcn_dist.inference.patching import attribute_set, forward_replaced
 
 _PLAIN_FORWARDS = (nn.RNN.forward, nn.GRU.forward, nn.LSTM.forward)
 # What those call, with positional arguments only.
 _KERNELS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+_COPIES_WEIGHTS = "RNN module weights are not part of single contiguous chunk"  # cuDNN's warning
 
 
 def recurrent_layers(model: nn.Module) -> list[nn.RNNBase]:
@@ -30,11 +32,23 @@ def recurrent_layers(model: nn.Module) -> list[nn.RNNBase]:
     return [module for module in model.modules() if isinstance(module, nn.RNNBase)]
 
 
+def never_flatten(model: nn.Module) -> None:
+    """Keep the model's recurrent layers from moving their weights into a buffer of cuDNN's.
+
+    They do so whenever their parameters are replaced. FSDP2 would go on gathering into the memory that the weights have
+    left, and the layers would keep their first values for ever. cuDNN now copies the weights for each call.
+    """
+    for layer in recurrent_layers(model):
+        vars(layer)["flatten_parameters"] = lambda: None
+        warnings.filterwarnings("ignore", _COPIES_WEIGHTS)
+
+
 @contextlib.contextmanager
 def ready_for_inference(layers: Iterable[nn.RNNBase]) -> Iterator[None]:
     """Give each layer a backward pass in either mode, and dropout from torch's generator. It computes the same."""
     with contextlib.ExitStack() as stack:
         for layer in layers:
+            torch_private.relist_weights(layer)  # restoring its attributes may have undone a gather of FSDP2's
             if not layer.training:
                 stack.enter_context(forward_replaced(layer, partial(_with_backward_pass, layer, layer.forward)))
             elif layer.dropout and layer.num_layers > 1:
@@ -108,7 +122,7 @@ def _run_stack(
         layer_weights = weights[number * weights_per_layer : (number + 1) * weights_per_layer]
         with warnings.catch_warnings():
             # cuDNN copies one layer's weights out of the stack's buffer, which costs far less than the wait.
-            warnings.filterwarnings("ignore", "RNN module weights are not part of single contiguous chunk")
+            warnings.filterwarnings("ignore", _COPIES_WEIGHTS)
             settings = (has_biases, 1, 0.0, is_training, is_bidirectional)
             x, *states = kernel(x, *leading, initial, layer_weights, *settings, *trailing)
         final_states.append(states)

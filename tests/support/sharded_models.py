@@ -58,6 +58,29 @@ class Swapped(Mixture):
         return self.head(x)
 
 
+class Reader(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = nn.LSTM(8, 8, batch_first=True)
+
+    def forward(self, x):
+        self.lstm.flatten_parameters()  # as many models do
+        return x + self.lstm(x)[0]
+
+
+class Recurrent(nn.Module):
+    """Reads an image's rows, with recurrent layers in its blocks and outside them."""
+
+    def __init__(self, classes):
+        super().__init__()
+        self.blocks = nn.Sequential(Reader(), Reader())
+        self.last = nn.GRU(8, 8, batch_first=True)
+        self.head = nn.Linear(8, classes)
+
+    def forward(self, images):
+        return self.head(self.last(self.blocks(images.reshape(-1, 8, 8)))[0][:, -1])
+
+
 def with_a_scalar(classes):
     model = Mixture(classes)
     model.temperature = nn.Parameter(torch.tensor(1.0))

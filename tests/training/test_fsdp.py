@@ -5,6 +5,7 @@ import random
 
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 from pcn_dist.distributed.mesh import copies_by_node
@@ -83,6 +84,29 @@ def test_mixed_precision_matches_one_process(tmp_path, precision):
     train(tmp_path / "alone", *overrides)
     train_on(2, tmp_path / "sharded", *overrides, FSDP)
     assert_close(weights(tmp_path / "sharded"), weights(tmp_path / "alone"), rtol=1e-4, atol=1e-6)
+
+
+def flatten_as_cudnn_does():
+    """cuDNN moves a recurrent layer's weights into a buffer of its own, where on a CPU nothing happens."""
+
+    @torch.no_grad()
+    def flatten_parameters(layer):
+        for weight in layer._flat_weights:
+            if type(weight) is nn.Parameter and weight.is_cpu:
+                weight.set_(weight.clone())
+
+    nn.RNNBase.flatten_parameters = flatten_parameters
+
+
+@pytest.mark.parametrize("keeps", ["false", "true"])
+def test_recurrent_layers_compute_with_the_weights_that_training_has_made(tmp_path, tiny, keeps):
+    options = ["learning.rate=0.05", "train={max_batches: 3, micro_batch: 6}"]
+    overrides = [*on_tiny(tiny), *module("sharded_models:Recurrent"), *options]
+    train(tmp_path / "alone", *overrides)
+    train_on(
+        2, tmp_path / "sharded", *overrides, FSDP, f"learning.keep_gathered={keeps}", prepare=flatten_as_cudnn_does
+    )
+    assert_same_run(tmp_path / "sharded", tmp_path / "alone")
 
 
 def test_gradients_sent_in_bf16_are_near_the_exact_ones(tmp_path):
