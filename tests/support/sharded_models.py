@@ -1,7 +1,13 @@
 """Small models with the habits that make sharding hard."""
 
+from pathlib import Path
+
 import torch
 from torch import nn
+from torch.distributed.fsdp import FSDPModule
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 from pcn_dist.zoo import GPT
 
@@ -55,6 +61,56 @@ class Swapped(Mixture):
         x = self.stem(images.flatten(1))
         for index in (0, 1, 2) if torch.distributed.get_rank() == 0 else (1, 0, 2):
             x = self.blocks[index](x)
+        return self.head(x)
+
+
+class _Narrowed(TorchDispatchMode):
+    """Notes the storage of each 16-bit copy that has the size of a `TwoProducts`' matrix."""
+
+    def __init__(self):
+        super().__init__()
+        self.storages = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        if operator is torch.ops.aten._to_copy.default and result.dtype == torch.bfloat16 and result.shape == (13, 13):
+            self.storages.append(StorageWeakRef(result.untyped_storage()))
+        return result
+
+
+class TwoProducts(nn.Module):
+    """One is by a whole weight, and the other by a transposed slice of one."""
+
+    def __init__(self):
+        super().__init__()
+        self.linear = nn.Linear(13, 13)
+        self.stack = nn.Parameter(torch.randn(2, 13, 13) / 4)
+
+    def forward(self, x):
+        return x + self.linear(x).tanh() @ self.stack[1].T
+
+
+class CountsCopies(nn.Module):
+    """Each pass logs how many 16-bit copies of its three blocks' matrices are alive after the last block."""
+
+    def __init__(self, classes, blocks_are, log):
+        super().__init__()
+        self.stem = nn.Linear(64, 13)
+        self.blocks = nn.ModuleList(TwoProducts() for _ in range(3))
+        self.head = nn.Linear(13, classes)
+        for block in self.blocks:
+            block.stack.requires_grad = block.linear.weight.requires_grad = blocks_are != "frozen"
+        self.is_checkpointed = blocks_are == "checkpointed"
+        self.log = log
+
+    def forward(self, images):
+        x = self.stem(images.flatten(1)).float()
+        with _Narrowed() as narrowed:
+            for block in self.blocks:
+                x = checkpoint(block, x, use_reentrant=False) if self.is_checkpointed else block(x)
+        alive = sum(not storage.expired() for storage in narrowed.storages)
+        with Path(self.log).open("a") as file:
+            print("sharded" if isinstance(self, FSDPModule) else "whole", alive, file=file)
         return self.head(x)
 
 

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from pcn_dist.distributed.mesh import copies_by_node
 from pcn_dist.module.fsdp import paging
+from pcn_dist.module.fsdp.casts import recast_in_backward
 from tests.support import hooks
 from tests.support.gpus import needs_gpus, train_on_gpus
 from tests.support.processes import Job, train_on
@@ -84,6 +85,29 @@ def test_mixed_precision_matches_one_process(tmp_path, precision):
     train(tmp_path / "alone", *overrides)
     train_on(2, tmp_path / "sharded", *overrides, FSDP)
     assert_close(weights(tmp_path / "sharded"), weights(tmp_path / "alone"), rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("blocks_are", ["learned", "frozen", "checkpointed"])
+def test_no_16_bit_copy_of_a_weight_outlives_its_block(tmp_path, tiny, blocks_are):
+    """One process is the control: it keeps every copy, and must get the same weights."""
+    options = ["learning={optimizer: sgd, rate: 0.5, warmup: 0}", "train={max_batches: 1, micro_batch: 6}"]
+    model = module("sharded_models:CountsCopies", f"{{blocks_are: {blocks_are}, log: '{tmp_path}/copies'}}")
+    overrides = [*on_tiny(tiny), *model, *options, "train.precision=bf16"]
+    train(tmp_path / "alone", *overrides)
+    train_on(2, tmp_path / "sharded", *overrides, FSDP)
+    assert_close(weights(tmp_path / "sharded"), weights(tmp_path / "alone"), rtol=1e-4, atol=1e-6)
+    counts = set((tmp_path / "copies").read_text().splitlines())
+    assert {line for line in counts if line.startswith("sharded")} == {"sharded 0"}
+    assert blocks_are == "checkpointed" or "whole 6" in counts
+
+
+def test_a_saved_tensor_that_is_written_to_is_still_an_error():
+    model = nn.Sequential(nn.Linear(2, 2), nn.Sigmoid(), nn.ReLU(inplace=True))
+    recast_in_backward(model)
+    with torch.autocast("cpu", torch.bfloat16):
+        output = model(torch.ones(1, 2))
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        output.sum().backward()
 
 
 def flatten_as_cudnn_does():

@@ -20,6 +20,7 @@ from torch.distributed.tensor import DTensor
 from pcn_dist.inference.config import LearningConfig
 from pcn_dist.inference.nodes import Scalar
 from pcn_dist.inference.recurrent import never_flatten
+from pcn_dist.module.fsdp.casts import recast_in_backward
 from pcn_dist.module.fsdp.checked import checking_collectives
 
 
@@ -72,6 +73,8 @@ class Sharding:
         self._root = self._units[-1]
         self._configure()
         never_flatten(model)
+        if not self._keeps_gathered:  # which spends memory to save time
+            recast_in_backward(model)
         # FSDP2 warns that a write to such a view would lose its hook. The engine never writes to the model's output.
         warnings.filterwarnings("ignore", rf"FSDP2-wrapped module \({type(model).__name__}\) returned a view")
         _allocate_shards(model, device)
