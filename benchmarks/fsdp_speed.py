@@ -8,14 +8,13 @@ gathered.
 """
 
 import argparse
-import json
 import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.large_runs import transformer_command
+from benchmarks.large_runs import seconds_a_batch, transformer_command
 
 TARGET = 1.3
 MODES = {
@@ -24,19 +23,17 @@ MODES = {
     "fsdp": ["learning.sync=fsdp"],
 }
 _BATCH = 16
-_WARM_UP = 2
 
 
-def seconds_a_batch(overrides: list[str], width: int, batches: int) -> float:
-    """Return the median time of a run's batches, as its own log has it."""
+def time_run(overrides: list[str], width: int, batches: int) -> float:
+    """Return the median time of a run's batches."""
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         sizes = {"blocks": 4, "width": width, "context": 128, "batch": _BATCH, "batches": batches}
         result = subprocess.run(transformer_command(2, scratch, *overrides, **sizes), capture_output=True, text=True)
         if result.returncode:
             sys.exit(f"The run failed:\n{result.stderr}")
-        rows = [json.loads(line) for line in (scratch / "run/metrics.jsonl").read_text().splitlines()]
-    return statistics.median(_BATCH / row["time/samples_per_second"] for row in rows[_WARM_UP:])
+        return seconds_a_batch(scratch / "run", _BATCH)
 
 
 def main() -> None:
@@ -48,7 +45,7 @@ def main() -> None:
     seconds: dict[str, list[float]] = {mode: [] for mode in MODES}
     for _ in range(arguments.rounds):
         for mode, overrides in MODES.items():
-            seconds[mode].append(seconds_a_batch(overrides, arguments.width, arguments.batches))
+            seconds[mode].append(time_run(overrides, arguments.width, arguments.batches))
 
     print("| Sync | Milliseconds a batch | Against `allreduce` |\n|---|---|---|")
     medians = {}

@@ -1,9 +1,13 @@
-"""Runs of a transformer on random text, which `peak_memory` and `fsdp_speed` share."""
+"""Whole runs of a transformer, as `peak_memory`, `fsdp_speed` and `lora` make and time them."""
 
+import json
 import random
+import statistics
 from pathlib import Path
 
 from benchmarks.launching import train_command
+
+WARM_UP = 2  # batches that are not timed
 
 
 def transformer_command(
@@ -22,3 +26,9 @@ def transformer_command(
         "wandb.mode=disabled",
     ]
     return train_command(ranks, "text-1b", *settings, *overrides)
+
+
+def seconds_a_batch(run: Path, batch_size: int) -> float:
+    """Return the median time of a run's batches after the warm-up, as its own log has it."""
+    rows = [json.loads(line) for line in (run / "metrics.jsonl").read_text().splitlines()]
+    return statistics.median(batch_size / row["time/samples_per_second"] for row in rows[WARM_UP:])
