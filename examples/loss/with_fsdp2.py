@@ -8,14 +8,14 @@ from functools import partial
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 import pcn_dist
 from pcn_dist.zoo import GPT
 
 
 def next_token_loss(tokens):
-    return F.cross_entropy(model(tokens[:, :-1]).mT, tokens[:, 1:])
+    return F.cross_entropy(model(tokens[:, :-1]).float().mT, tokens[:, 1:])
 
 
 device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -23,8 +23,10 @@ dist.init_process_group("nccl" if device == "cuda" else "gloo")
 mesh = dist.init_device_mesh(device, (dist.get_world_size(),))  # it also picks this rank's GPU
 torch.manual_seed(0)  # every rank must cut its part from the same weights
 model = GPT(50, blocks=2, width=32).to(device)
+# The policy takes the place of autocast, under which each rank would keep a 16-bit copy of the whole model.
+in_bf16 = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
 for module in (*model.blocks, model):  # the blocks that have latents, and then the root
-    fully_shard(module, mesh=mesh)
+    fully_shard(module, mesh=mesh, mp_policy=in_bf16)
 optimizer = torch.optim.AdamW(model.parameters(), 0.01)
 criterion = pcn_dist.PredictiveCodingLoss(model)
 
