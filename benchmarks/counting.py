@@ -17,6 +17,7 @@ from benchmarks.workloads import Workload
 from pcn_dist.data.loader import Batch
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.engine.adapters.dispatch import adapter_for
+from pcn_dist.module.fsdp.casts import recast_in_backward
 
 aten = torch.ops.aten
 _ON_CUDA = {
@@ -98,13 +99,18 @@ class _FirstOfMany(Communicator):
         self.counts.sent_bytes += size * (1 - 1 / self.size)
 
 
-def count_batch(workload: Workload, overrides: list[str], ranks: int, batch_size: int) -> Counts:
+def count_batch(
+    workload: Workload, overrides: list[str], ranks: int, batch_size: int, *, recasts: bool = False
+) -> Counts:
+    """Count one batch. If it `recasts`, the backward pass narrows the weights again, as under `learning.sync: fsdp`."""
     counts = Counts()
     experiment = experiment_of(workload, overrides, _FirstOfMany(ranks, counts), torch.device("cpu"))
     network, device = experiment.network, "cuda"
     own = experiment.group.sizes(batch_size, experiment.config.train.micro_batch)[0]
     adapter = adapter_for(network)
     adapter.prepare_training()  # which needs real values
+    if recasts:
+        recast_in_backward(network.model)
     if adapter.wraps_model:
         device = "cpu"  # autograd wants a driver even for fake CUDA tensors, so these only deny being on the CPU
     with FakeTensorMode(), mock.patch.object(Tensor, "is_cpu", False, create=True):

@@ -1,7 +1,8 @@
 """What one GPU must hold, compute and send to train `text-1b` under `learning.sync: fsdp`, for `cost_model`.
 
 A micro-batch is counted on fake tensors with two blocks and with three, and is extended to the recipe's depth. What
-FSDP2 holds and sends is worked out from the weights' sizes.
+FSDP2 holds and sends is worked out from the weights' sizes. They are gathered in fp32, and a 16-bit copy of one lives
+only for its product, so each backward pass makes it again.
 """
 
 import weakref
@@ -104,5 +105,5 @@ class LargeModel:
         workload = of_recipe(RECIPE, self._config.data.context, samples, tokens=_TOKENS)
         overrides = ["train.precision=bf16", f"learning.rule={self._rule}", f"model.args.blocks={blocks}"]
         with _PeakBytes() as memory:
-            counts = count_batch(workload, overrides, 1, samples)
+            counts = count_batch(workload, overrides, 1, samples, recasts=True)
         return (*astuple(counts), memory.peak - _STATE_COPIES * self._weight_bytes(blocks))

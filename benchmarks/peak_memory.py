@@ -1,6 +1,6 @@
 """The largest process's peak memory over a whole run under AdamW, as a multiple of the weights. Linux only.
 
-python -m benchmarks.peak_memory [--blocks 8] [--width 1024] [--ranks 4 1]
+python -m benchmarks.peak_memory [--blocks 8] [--width 1024] [--ranks 4 1] [--precision fp32 bf16]
 
 A run builds a transformer, trains two batches, saves a checkpoint, evaluates, measures its inference, and writes its
 model and report. The peak is that of the resident set, less that of the same run with a tiny model. It fails if the
@@ -8,6 +8,7 @@ peak is above 2.5 times the weights under `fsdp` on four ranks, or above 8 times
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -22,15 +23,14 @@ _FEW_PASSES = ["inference.steps=2", "learning.nudging=positive"]  # more would t
 _KIB = 1024
 
 
-def peak_and_weights(ranks: int, blocks: int, width: int) -> tuple[int, int]:
+def peak_and_weights(ranks: int, blocks: int, width: int, precision: str = "fp32") -> tuple[int, int]:
     """Return the bytes of a run's largest resident set, and those of its weights."""
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         sizes = {"blocks": blocks, "width": width, "context": 8, "batch": 4, "batches": 2}
         with (scratch / "log").open("w") as log:
-            process = subprocess.Popen(
-                transformer_command(ranks, scratch, *_FEW_PASSES, **sizes), stdout=log, stderr=log
-            )
+            command = transformer_command(ranks, scratch, *_FEW_PASSES, f"train.precision={precision}", **sizes)
+            process = subprocess.Popen(command, stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)  # its usage covers the ranks that a launcher has waited for
         if status or "backprop_cosine" not in json.loads((scratch / "run/summary.json").read_text()):
             sys.exit(f"The run did not do all of its work:\n{(scratch / 'log').read_text()}")
@@ -42,21 +42,29 @@ def main() -> None:
     parser.add_argument("--blocks", type=int, default=8)
     parser.add_argument("--width", type=int, default=1024)
     parser.add_argument("--ranks", type=int, nargs="+", default=list(TARGETS))
+    parser.add_argument("--precision", nargs="+", default=["fp32", "bf16"])
     arguments = parser.parse_args()
-    print(
-        "| Ranks | Weights, MiB | Peak, MiB | Of a tiny model, MiB | Times the weights | Target |\n" + "|---" * 6 + "|"
-    )
+    print("| Ranks | Precision | Weights, MiB | Peak, MiB | Of a tiny model, MiB | Times the weights | Target |")
+    print("|---" * 7 + "|")
     missed = []
-    for ranks in arguments.ranks:
-        peak, weights = peak_and_weights(ranks, arguments.blocks, arguments.width)
-        tiny_peak, _ = peak_and_weights(ranks, blocks=2, width=8)
+    for ranks, precision in itertools.product(arguments.ranks, arguments.precision):
+        peak, weights = peak_and_weights(ranks, arguments.blocks, arguments.width, precision)
+        tiny_peak, _ = peak_and_weights(ranks, blocks=2, width=8, precision=precision)
         multiple = (peak - tiny_peak) / weights
-        cells = [ranks, weights >> 20, peak >> 20, tiny_peak >> 20, f"{multiple:.2f}", TARGETS.get(ranks, "")]
+        cells = [
+            ranks,
+            precision,
+            weights >> 20,
+            peak >> 20,
+            tiny_peak >> 20,
+            f"{multiple:.2f}",
+            TARGETS.get(ranks, ""),
+        ]
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
         if multiple > TARGETS.get(ranks, multiple):
-            missed.append(ranks)
+            missed.append(f"on {ranks} ranks in {precision}")
     if missed:
-        sys.exit(f"The target is missed on {missed} ranks.")
+        sys.exit(f"The target is missed {' and '.join(missed)}.")
 
 
 if __name__ == "__main__":
