@@ -1,6 +1,7 @@
 """The benchmarks at tiny sizes. What they count and compare is checked here, and never how long anything takes."""
 
 import importlib
+import json
 import pkgutil
 import re
 import subprocess
@@ -20,6 +21,7 @@ from benchmarks import (
     cropping,
     fsdp_speed,
     large_model,
+    lora,
     loss_memory,
     micro_batches,
     peak_memory,
@@ -36,6 +38,7 @@ from benchmarks.counting import Counts, count_batch
 from benchmarks.gpu_report import write_report
 from benchmarks.workloads import WORKLOADS
 from pcn_dist.training.experiment.config_files import config_for_training
+from tests.support.chat import save_base, template
 from tests.support.compiling import graphs_as_traced
 from tests.support.data import open_source
 from tests.support.processes import command_on
@@ -186,6 +189,21 @@ def test_peak_memory_weighs_the_model_that_it_trained(jobs):
     _, weight_bytes = peak_memory.peak_and_weights(ranks=2, blocks=2, width=64)
     blocks, embedding_and_head = 2 * 12 * 64**2, 2 * 256 * 64
     assert jobs[0]["world_size"] == 2 and weight_bytes == pytest.approx(4 * (blocks + embedding_and_head), rel=0.05)
+
+
+def test_lora_sets_the_recipe_against_a_plain_loop_and_its_checkpoint_against_the_base(
+    run_main, jobs, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(lora, "MOST_TIME", float("inf"))
+    base = save_base(tmp_path / "base", template("smollm2"))
+    with pytest.raises(SystemExit, match="missed"):  # so tiny a model is no larger than its adapters
+        run_main(lora, "--rounds", 1, "--batches", 3, "--model", base)
+    assert [own["batches"] for own in jobs] == [3]
+
+    run_main(lora, "--write", tmp_path / "orders")
+    lines = [line for path in (tmp_path / "orders").iterdir() for line in path.read_text().splitlines()]
+    answers = {json.loads(line)["messages"][-1]["content"] for line in lines}
+    assert len(answers) == len(lines) == sum(lora.SPLITS.values())  # so none of the test split is trained on
 
 
 def test_loss_memory_trains_by_each_method_and_reads_the_processs_memory():
