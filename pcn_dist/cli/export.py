@@ -37,7 +37,7 @@ def export_weights(run: StoredRun, output: Path | None, file_format: str | None,
     if merge and peft_model_of(model) is None:
         raise InputError(f"--merge adds adapters to their base, but the run in {run.folder.path} has none.")
     if merge:
-        model = merged(network.model)
+        model = merged(network.get_submodule("model"))
 
     if file_format is None and has_folder_form(model):
         if output is None and experiment.config.model.lora is not None:

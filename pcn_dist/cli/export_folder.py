@@ -13,6 +13,7 @@ from pcn_dist.api.stored_run import StoredRun
 from pcn_dist.data.tokenizers import find_tokenizer
 from pcn_dist.errors import InputError
 from pcn_dist.files import PARTIAL, library_writing, writing
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.pretrained import image_keys
 from pcn_dist.training.pretrained.lora import peft_model_of
@@ -130,7 +131,8 @@ def _write_adapters(model: Any, run: StoredRun, folder: Path) -> None:
     with hub.offline():  # PEFT would ask the Hub whether a factory has resized the embedding
         peft_model.save_pretrained(folder, save_embedding_layers=False if is_ours else "auto")
     base = peft_model.get_base_model()
-    if experiment.network.statistics.buffers():
+    network = experiment.network
+    if isinstance(network, HookedNetwork) and network.statistics.buffers():
         log.warning("Batch norm's statistics have moved in training, and PEFT's folder lacks them. Use --merge.")
     if not is_transformers_model(base):
         return

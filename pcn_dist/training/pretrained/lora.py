@@ -77,7 +77,8 @@ def base_weights(network: Network) -> dict[str, Tensor]:
     lora = adapted_in(network)
     if lora is None:
         return {}
-    return {name: weight.detach() for name, weight in network.model.named_parameters() if name in lora.base_names}
+    weights = network.get_submodule("model").named_parameters()
+    return {name: weight.detach() for name, weight in weights if name in lora.base_names}
 
 
 def peft_model_of(model: nn.Module | None) -> Any:
@@ -117,15 +118,15 @@ def widen_base(network: Network, precision: Precision) -> None:
         if _has_16_bits(weight) and weight.dtype != PRODUCT_DTYPES[precision]:
             weight.data = weight.data.float()
     if not any(map(_has_16_bits, network.parameters())):
-        always_autocast(network.model, None)
+        always_autocast(network.get_submodule("model"), None)
 
 
 def _untie_adapted_weights(model: nn.Module) -> None:
     """Give each adapted layer a weight of its own, or merging into a head would change the embedding too."""
     uses = Counter(weight for _, weight in model.named_parameters(remove_duplicate=False))
     for module in model.modules():
-        layer = getattr(module, "base_layer", None)
-        if layer is not None and uses[getattr(layer, "weight", None)] > 1:
+        layer: Any = getattr(module, "base_layer", None)
+        if hasattr(layer, "weight") and uses[layer.weight] > 1:
             layer.weight = nn.Parameter(layer.weight.detach().clone(), requires_grad=False)
             if is_transformers_model(model):
                 heads.state_untied(model.config)
