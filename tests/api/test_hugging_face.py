@@ -240,16 +240,19 @@ def logs_and_gradients(trainer):
 
     class Keep(transformers.TrainerCallback):
         def on_pre_optimizer_step(self, *_, model, **__):
-            gradients.extend(weight.grad.flatten().clone() for weight in model.parameters() if weight.grad is not None)
+            learning = [weight for weight in model.parameters() if weight.requires_grad]
+            gradients.append(torch.cat([weight.grad.flatten() for weight in learning]))
 
     trainer.add_callback(Keep)
-    return step_logs(trained(trainer)), torch.cat(gradients)
+    return step_logs(trained(trainer)), torch.stack(gradients)
 
 
 def assert_logs_are_the_plain_trainers(name, **keywords):
     plain, backprop = logs_and_gradients(trl_trainer(name, is_mixed=False, **keywords))
     mixed, local = logs_and_gradients(trl_trainer(name, is_mixed=True, **keywords))
-    assert 1e-3 < (local - backprop).norm() / backprop.norm() < 0.5  # inference has had an effect, and a mild one
+    # Inference has a mild effect on every update, even where the loss's value is zero, as under GRPO.
+    for distance in (local - backprop).norm(dim=1) / backprop.norm(dim=1):
+        assert 1e-3 < distance < 0.5
     assert len(plain) == 2
     for expected, entry in zip(plain, mixed, strict=True):
         assert 0 < entry.pop(RESIDUAL) < 0.1 and entry.pop(BETA) > 0
