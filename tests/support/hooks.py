@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 from accelerate import Accelerator
 
+from pcn_dist.module.fsdp import paging
 from pcn_dist.training.experiment.experiment import Experiment
 from pcn_dist.training.loop import Loop
 
@@ -134,3 +135,7 @@ def count_fsdp_collectives():
         return outcome
 
     Experiment.train_on = counted_step
+
+
+def page_every_weight():
+    paging._BYTES_IN_MEMORY = 0

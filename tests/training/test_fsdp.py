@@ -9,10 +9,10 @@ from torch import nn
 from torch.testing import assert_close
 
 from pcn_dist.distributed.mesh import copies_by_node
-from pcn_dist.module.fsdp import paging
 from pcn_dist.module.fsdp.casts import recast_in_backward
 from tests.support import hooks
 from tests.support.gpus import needs_gpus, train_on_gpus
+from tests.support.hooks import page_every_weight
 from tests.support.processes import Job, train_on
 from tests.support.runs import history, on_tiny, refusal, summary, train, weights
 
@@ -36,10 +36,6 @@ def on_text(folder):
 def assert_same_run(folder, expected, tolerance=2e-5):
     assert_close(weights(folder), weights(expected), rtol=1e-3, atol=tolerance)
     assert_close(history(folder), history(expected), rtol=2e-3, atol=10 * tolerance)
-
-
-def page_every_weight():
-    paging._BYTES_IN_MEMORY = 0
 
 
 @pytest.mark.parametrize(

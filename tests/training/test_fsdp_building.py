@@ -14,10 +14,11 @@ from torch.testing import assert_close
 from pcn_dist.module.fsdp import paging
 from pcn_dist.module.fsdp.twins import weights_on_meta
 from tests.support import pretrained
+from tests.support.hooks import page_every_weight
 from tests.support.processes import train_on
 from tests.support.runs import train, weights
 from tests.support.sharded_models import TiedGPT
-from tests.training.test_fsdp import FSDP, page_every_weight
+from tests.training.test_fsdp import FSDP
 
 
 def large_layers():
