@@ -15,8 +15,9 @@ import pcn_dist
 from pcn_dist.runs.folder import RunFolder
 from tests.support import pretrained
 from tests.support.corpora import json_lines
+from tests.support.hooks import page_every_weight
 from tests.support.pretrained import arguments, tune
-from tests.support.processes import command_on
+from tests.support.processes import train_on
 from tests.support.runs import refusal, succeed, weights
 
 CAUSAL = transformers.AutoModelForCausalLM
@@ -158,18 +159,18 @@ def test_a_base_in_16_bits_stays_so_and_trains_as_one_in_fp32_does(tmp_path, wor
 def test_two_ranks_train_as_one_does_and_store_no_base(tmp_path, words, sync, task, precision):
     """The base is in bf16, so it is widened for fp32 and shares its units with wider adapters in bf16.
 
-    The classifier is also resumed, from shards that lack the base.
+    Its wide heads make it large enough to be paged. The classifier is also resumed, from shards that lack the base.
     """
     base = tmp_path / "base"
     pretrained.save_tokenizer(base, as_bert=True)
-    pretrained.save_text_model(base, CAUSAL, "llama", dtype=torch.bfloat16, tie_word_embeddings=True)
+    pretrained.save_text_model(base, CAUSAL, "llama", dtype=torch.bfloat16, tie_word_embeddings=True, head_dim=128)
     source = words if task == "text" else write_reviews(tmp_path / "reviews.jsonl")
     keys = [*LORA, "learning.optimizer=sgd", f"train={{precision: {precision}, micro_batch: 2}}"]
+    keys.append(f"model.lora.use_dora={task == 'reviews'}")
     tune(tmp_path, base, source, *keys, "train.max_batches=2", f"run.dir={tmp_path}/alone")
     for batches in (1, 2) if task == "reviews" else (2,):
-        command_on(
-            2, *arguments(tmp_path, base, source, *keys, f"train.max_batches={batches}", f"learning.sync={sync}")
-        )
+        options = [*keys, f"train.max_batches={batches}", f"learning.sync={sync}"]
+        train_on(2, tmp_path / "run", *options, config=tmp_path / "tune.yaml", prepare=page_every_weight)
 
     assert_close(weights(tmp_path / "run"), weights(tmp_path / "alone"), rtol=1e-4, atol=1e-6)
     assert min(weight.abs().max() for weight in weights(tmp_path / "run").values()) > 1e-5  # PEFT begins half at zero
