@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pcn_dist.inference.error_models import ErrorModel
     from pcn_dist.inference.solvers import Solver
     from pcn_dist.loss.criterion import PredictiveCodingLoss
+    from pcn_dist.loss.schedule import PredictiveCodingSchedule
     from pcn_dist.network.conv import Conv
     from pcn_dist.network.dense import Dense
     from pcn_dist.network.module import ModulePrediction
@@ -36,6 +37,7 @@ __all__ = [
     "Prediction",
     "PredictiveCodingLoss",
     "PredictiveCodingNetwork",
+    "PredictiveCodingSchedule",
     "Solver",
     "Trainer",
     "build",
@@ -60,6 +62,7 @@ _HOMES = {
     "Prediction": "network.prediction",
     "PredictiveCodingLoss": "loss.criterion",
     "PredictiveCodingNetwork": "network.paper",
+    "PredictiveCodingSchedule": "loss.schedule",
     "Solver": "inference.solvers",
     "Trainer": "api.trainer",
     "build": "api.building",

@@ -296,6 +296,14 @@ def _checkpoint_parts() -> tuple[Any, Any, Any, Any]:
     return frame_class, frame_class.__init__, function_class, function_class.forward
 
 
+# Pipelines.
+
+
+def stages_of(schedule: Any) -> list[Any] | None:
+    """Return the stages that a pipeline schedule runs on this rank, or None if torch cannot tell."""
+    return [schedule._stage] if hasattr(schedule, "_stage") else getattr(schedule, "_stages", None)
+
+
 # FSDP2 and its checkpoints.
 
 # A mode of this class sees each operator below autocast and autograd, where a change of type is `CAST`.

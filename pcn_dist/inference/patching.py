@@ -13,9 +13,9 @@ from pcn_dist import torch_private
 
 
 @contextlib.contextmanager
-def attribute_set(module: nn.Module, name: str, value: Any) -> Iterator[None]:
-    """Give a plain attribute of one module another value for a while."""
-    attributes = vars(module)
+def attribute_set(owner: object, name: str, value: Any) -> Iterator[None]:
+    """Give a plain attribute of one object another value for a while."""
+    attributes = vars(owner)
     earlier = attributes.get(name)
     attributes[name] = value
     try:

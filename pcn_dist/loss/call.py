@@ -20,6 +20,7 @@ class CallObserver(Observer):
     """Checks the closure on the first call, and keeps the gradients of inference within fp16's range."""
 
     needs_metrics = True
+    scales_fp16 = True
 
     def __init__(self, config: InferenceConfig, fp16_scale: Tensor | None, *, is_first_call: bool) -> None:
         self.fp16_scale = fp16_scale
@@ -36,7 +37,7 @@ class CallObserver(Observer):
             self._check(runner)
         else:
             yield
-        if torch.float16 in runner.last_pass.low_dtypes:
+        if self.scales_fp16 and torch.float16 in runner.last_pass.low_dtypes:
             if self.fp16_scale is None:
                 # The gradient of a squared error grows as the root of the loss.
                 self.fp16_scale = _FIRST_FP16_SCALE * runner.losses.sum().abs().nan_to_num(1, 1).clamp_min(1).rsqrt()

@@ -30,7 +30,7 @@ def named_by(model: nn.Module, at: At) -> list[str]:
     modules = {name: module for name, module in model.named_modules() if name}
     name_of = {module: name for name, module in modules.items()}
     names = []
-    for entry in _entries(at):
+    for entry in entries_of(at):
         if isinstance(entry, str):
             names += _matching(model, list(modules), entry)
         elif isinstance(entry, nn.Module) and entry in name_of:
@@ -74,6 +74,35 @@ def check_is_not_scripted(model: nn.Module) -> None:
         raise _scripted_error("the model")
 
 
+def is_sequential(model: nn.Module) -> bool:
+    """Whether a model calls its children in turn, and does nothing else."""
+    return type(model).forward is nn.Sequential.forward
+
+
+def layer_ends(model: nn.Module, *, goes_on: bool = False) -> list[str]:
+    """Return the last child of each layer of a `Sequential` that another layer follows, as one does if it `goes_on`.
+
+    As in `from_sequential`, a layer ends where the next child with weights begins.
+    """
+    name_of = {module: name for name, module in model.named_modules()}
+    children = torch_private.children_with_repeats(model)
+    beginnings = [index for index, child in enumerate(children) if _has_weights(child)]
+    if goes_on:
+        beginnings.append(len(children))
+    return list(dict.fromkeys(name_of[children[index - 1]] for index in beginnings[1:]))
+
+
+def count_blocks(model: nn.Module) -> Counter[str]:
+    """Return how many blocks of each class stand in a model's containers. With none, the model counts."""
+    return Counter(_class_of(block).__qualname__ for block in _standing_blocks(model).values())
+
+
+def repeated_blocks(model: nn.Module, counts: Counter[str]) -> list[str]:
+    """Return the names of those blocks of `count_blocks` whose class has a count above 1."""
+    names = [name for name, block in _standing_blocks(model).items() if counts[_class_of(block).__qualname__] > 1]
+    return _outermost(names)
+
+
 def no_blocks_error(model: nn.Module) -> InputError:
     """Return the error for a model in which no guess finds a latent."""
     return InputError(
@@ -99,7 +128,7 @@ def _scripted_error(name: str) -> InputError:
     )
 
 
-def _entries(at: At) -> Sequence[str | nn.Module]:
+def entries_of(at: At) -> Sequence[str | nn.Module]:
     """Return `at` as a list. A container, such as a `ModuleList`, stands for its children."""
     if isinstance(at, _CONTAINERS):
         return list(at.children())
@@ -123,17 +152,20 @@ def _matching(model: nn.Module, names: list[str], pattern: str) -> list[str]:
 def _block_guesses(model: nn.Module) -> Iterator[list[str]]:
     """Yield the layers of a `Sequential`, then the repeated blocks that stand in a container, and then any."""
     check_is_not_scripted(model)
+    if is_sequential(model):
+        yield layer_ends(model)
+    blocks = [module for module in model.modules() if module is not model and _is_block(module)]
+    contained = {child for module in model.modules() if isinstance(module, _CONTAINERS) for child in module.children()}
     name_of = {module: name for name, module in model.named_modules()}
-    if type(model).forward is nn.Sequential.forward:
-        # As in `from_sequential`, a layer ends where the next child with weights begins.
-        children = torch_private.children_with_repeats(model)
-        beginnings = [index for index, child in enumerate(children) if _has_weights(child)]
-        yield list(dict.fromkeys(name_of[children[index - 1]] for index in beginnings[1:]))
-    blocks = [module for module in name_of if module is not model and _is_block(module)]
-    contained = {child for module in name_of if isinstance(module, _CONTAINERS) for child in module.children()}
     for candidates in ([block for block in blocks if block in contained], blocks):
         counts = Counter(map(_class_of, candidates))
         yield _outermost([name_of[block] for block in candidates if counts[_class_of(block)] > 1])
+
+
+def _standing_blocks(model: nn.Module) -> dict[str, nn.Module]:
+    contained = {child for module in model.modules() if isinstance(module, _CONTAINERS) for child in module.children()}
+    blocks = {name: module for name, module in model.named_modules() if module in contained and _is_block(module)}
+    return blocks or ({"": model} if _is_block(model) else {})
 
 
 def _levels(model: nn.Module) -> Iterator[list[str]]:

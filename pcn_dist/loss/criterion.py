@@ -13,13 +13,14 @@ from pcn_dist.inference.config import InferenceConfig
 from pcn_dist.inference.watch import Advice, Watch
 from pcn_dist.loss import checks, choice, options, own_energy
 from pcn_dist.loss.call import CallObserver
+from pcn_dist.loss.edges import Edges
 from pcn_dist.loss.energy import Nudge
 from pcn_dist.loss.forward_pass import LatentSites
 from pcn_dist.loss.inspection import Inspection, Inspector
 from pcn_dist.loss.metrics import CallMetrics
 from pcn_dist.loss.precisions import Precisions
 from pcn_dist.loss.runner import without_autocast
-from pcn_dist.loss.settle import Observer, Point, settle
+from pcn_dist.loss.settle import Observer, Point, Settling, finish, settling
 from pcn_dist.loss.stem import stem_candidates
 
 _WATCHED_CALLS = 8  # that are judged together for a warning
@@ -98,15 +99,16 @@ class PredictiveCodingLoss:
         self._config = options.inference_config(method, steps, solver, relative=relative, hold_gates=hold_gates)
         checks.check_gates_are_reachable(model, self._config)
         self._nudging, self._max_beta, self._reach = options.checked_nudging(nudging, beta, reach)
-        names = choice.default_blocks(self._model) if at is None else choice.named_by(self._model, at)
-        blocks = {name: self._model.get_submodule(name) for name in names}
+        blocks = self._blocks_at(at)
         stem = stem_candidates(self._model, set(blocks.values()))
         if energy is not None:
             own_energy.check_own_energy(energy, needs_inverse=method == "inversion")
         self._sites = LatentSites(
             blocks,
             stem=stem,
-            precisions={} if precisions is None else Precisions(precisions, self._model, names),
+            precisions=Precisions(
+                {} if precisions is None else precisions, blocks, elsewhere=self._latents_elsewhere()
+            ),
             own_energy=energy,
             restored=options.checked_restore(restore),
         )
@@ -140,7 +142,8 @@ class PredictiveCodingLoss:
 
         self._watch.warn()
         observer = CallObserver(self._config, self._fp16_scale, is_first_call=not self._is_checked)
-        point = self._settle(closure, self._config, self._next_sign(), observer)
+        with self._precision():
+            point = finish(self._settling(closure, self._config, self._next_sign(), observer))
         self._sites = point.runner.sites
         self._fp16_scale = observer.fp16_scale
         self._is_checked = True
@@ -181,28 +184,45 @@ class PredictiveCodingLoss:
             raise InputError(f"steps is a number of steps, 1 or more, not {steps!r}.")
         config = dataclasses.replace(self._config, steps=steps or self._config.steps)
         inspector = Inspector(config, self._fp16_scale, is_first_call=not self._is_checked)
-        with torch.inference_mode(False):
-            self._settle(closure, config, sign, inspector)
+        with torch.inference_mode(False), self._precision():
+            finish(self._settling(closure, config, sign, inspector))
         return inspector.result
 
     def _next_sign(self) -> int:
         is_negative = self._nudging == "negative" or (self._nudging == "centred" and self._calls % 2 == 1)
         return -1 if is_negative else 1
 
-    def _settle(self, closure: Callable[[], Tensor], config: InferenceConfig, sign: int, observer: Observer) -> Point:
-        """Run inference, and return the point on which it ends."""
+    def _blocks_at(self, at: choice.At | None) -> dict[str, nn.Module]:
+        """Return the modules whose outputs become latents, by name."""
+        names = choice.default_blocks(self._model) if at is None else choice.named_by(self._model, at)
+        return {name: self._model.get_submodule(name) for name in names}
+
+    def _latents_elsewhere(self) -> list[str]:
+        """Return the names of the latents that other ranks hold. Only a stage of a pipeline has any."""
+        return []
+
+    def _settling(
+        self,
+        closure: Callable[[], Tensor],
+        config: InferenceConfig,
+        sign: int,
+        observer: Observer,
+        edges: Edges | None = None,
+    ) -> Settling[Point]:
+        """Return inference on one batch, which has not begun yet."""
         if not self._is_checked:
             checks.check_initialised(self._model)
-        with self._precision():
-            return settle(
-                self._model,
-                self._sites,
-                lambda: checks.as_one_row(closure()),
-                config,
-                Nudge(sign * self._max_beta, self._reach),
-                observer,
-                noise_keys=self._noise_keys(),
-            )
+        sites = self._sites if edges is None else dataclasses.replace(self._sites, edges=edges)
+        nudge = Nudge(sign * self._max_beta, self._reach)
+        return settling(
+            self._model,
+            sites,
+            lambda: checks.as_one_row(closure()),
+            config,
+            nudge,
+            observer,
+            noise_keys=self._noise_keys(),
+        )
 
     def _precision(self) -> contextlib.AbstractContextManager[None]:
         """Return the context that the passes run in."""

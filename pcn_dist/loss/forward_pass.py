@@ -25,6 +25,7 @@ from pcn_dist.inference.gates import HeldGates
 from pcn_dist.inference.nodes import Nodes, Scalar
 from pcn_dist.inference.patching import never_compiled
 from pcn_dist.inference.recurrent import ready_for_inference
+from pcn_dist.loss.edges import Edges
 from pcn_dist.loss.own_energy import OwnEnergy
 from pcn_dist.loss.rounding import add_error
 
@@ -48,6 +49,7 @@ class LatentSites:
     has_known_closure: bool = False
     precisions: Mapping[str, Scalar] = field(default_factory=dict)  # by module; a missing one is 1
     own_energy: OwnEnergy | None = None  # in place of the square
+    edges: Edges | None = None  # if the closure runs only one stage of the model
     restored: Sequence[Any] = ()  # the weights and outside objects that each pass finds as the first did
 
 

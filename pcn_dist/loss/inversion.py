@@ -57,11 +57,13 @@ class Inversion(Method):
             self._track_gradient(feedbacks, self.acting_errors())
         else:
             feedbacks = self._backprop(is_tracked=self.tracks_gradient)
-            for latent in self.runner.wiring.top_latents:
+            edges = self.runner.sites.edges
+            for latent in self.runner.wiring.top_latents if edges is None or edges.holds_top else ():
                 kept = feedbacks[latent].clone()  # a CUDA graph's output would lapse in the next pass
                 moved_tops[latent] = follow_feedback(None, kept, shares_rate=self.nudge.is_shared)
         self._tops = moved_tops
         self._signals = feedbacks | {latent: top.signal for latent, top in moved_tops.items()}
+        self.runner.last_pass.release()  # a stage waits here, with many micro-batches
 
     def move(self) -> None:
         """Give each latent the error that sends its signal, and sweep the predictions up."""

@@ -41,6 +41,7 @@ class Method(ABC):
         self.squared_gradients: list[dict[str, Tensor]] = []
         # Of the loss's gradient in the feed-forward pass, for each row, once a reach has needed it.
         self.first_squared_norms: Tensor | None = None
+        self.first_share: Tensor | None = None  # of the loss, that the errors would absorb to first order at β = 1
         self.loss_offset: Scalar = 0.0  # see `choose_beta`
         # The precisions keep their graphs here, and are constants in the energy.
         self.precisions = self._read_precisions()
@@ -71,6 +72,7 @@ class Method(ABC):
             is_cancelled = losses.abs() <= _CANCELLED * torch.finfo(losses.dtype).eps * norms
             self.loss_offset = is_cancelled * (_MOST_PER_GRADIENT * norms).clamp(max=1)
             losses = losses + self.loss_offset
+            self.first_share = squared_norms.sum() / losses.sum()
         if self.nudge.reach:
             self.energy = self.energy.within_reach(self.nudge, losses, squared_norms)
 

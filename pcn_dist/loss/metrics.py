@@ -1,6 +1,6 @@
 """What one call of the loss reports. All are tensors, so that nothing waits for the device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -25,10 +25,9 @@ class CallMetrics:
         self._energy = method.energy
         self._errors = method.acting_errors()
         self._squares: list[Tensor] = []
-        self._first_square: Tensor | None = None
+        self.first_square: Tensor | None = None
         self._first_residual: Tensor | None = None  # after one move, if another has followed
-        self._loss = (runner.first_losses + method.loss_offset).sum()
-        self._loss_square = method.first_squared_norms
+        self._first_share = method.first_share
         zero = runner.losses.new_zeros(())
         self.values = {"residual": zero + 1, "settled_loss": runner.losses.sum(), "beta": zero}
         if method.squared_gradients:
@@ -39,15 +38,19 @@ class CallMetrics:
 
     def note_feedback(self, latent: str, feedback: Tensor) -> None:
         """Add one latent's part of the gradient, as the caller's backward pass reaches it."""
-        if self._first_square is not None:
+        if self.first_square is not None:
             self._squares.append(self._energy.squared_gradient(latent, feedback.detach(), self._errors.get(latent)))
 
     def end_backward(self, scale: Tensor) -> None:
         """Put in the residual that the caller's backward pass has measured."""
-        if self._first_square is not None and self._squares:
-            self.values["residual"] = ratio_of_norms(torch.stack(self._squares).sum(), self._first_square)
+        if self.first_square is not None and self._squares:
+            self.values["residual"] = ratio_of_norms(torch.stack(self._squares).sum(), self.first_square)
         self._squares = []
         self.on_end(self, scale)
+
+    def release(self) -> None:
+        """Drop the latents' errors, once no backward pass is to come."""
+        self._errors = {}
 
     def rough_distance(self) -> Tensor:
         """Return a rough estimate of the update's distance from backprop's.
@@ -56,22 +59,38 @@ class CallMetrics:
         rounding does that too, so the share of the loss that the errors absorb also counts.
         """
         distance = self.values["residual"] if self._first_residual is None else self._first_residual
-        if self._loss_square is None:
+        if self._first_share is None:
             return distance
-        share = (self.values["beta"] * self._loss_square.sum() / self._loss).abs()
+        share = (self.values["beta"] * self._first_share).abs()
         return torch.minimum(distance, DISTANCE_PER_SHARE * share)
 
     def _read_inference(self, method: Method) -> None:
         first = method.squared_gradients[0]
-        self._first_square = method.total(first)
+        self.first_square = method.total(first)
         self.values["beta"] = self._energy.beta.sum()
-        self.values["residual"] = ratio_of_norms(method.total(method.squared_gradients[-1]), self._first_square)
+        self.values["residual"] = ratio_of_norms(method.total(method.squared_gradients[-1]), self.first_square)
         if len(method.squared_gradients) > 1:
-            self._first_residual = ratio_of_norms(method.total(method.squared_gradients[1]), self._first_square)
+            self._first_residual = ratio_of_norms(method.total(method.squared_gradients[1]), self.first_square)
         if method.config.method == "error":
             # Its learning pass measures the gradient in the states, which at first only the top latents feel.
             tops = method.runner.wiring.top_latents
-            self._first_square = method.total({latent: first[latent] for latent in first if latent in tops})
+            self.first_square = method.total({latent: first[latent] for latent in first if latent in tops})
+
+
+def combined(by_prefix: Mapping[str, Sequence[CallMetrics]]) -> dict[str, Tensor]:
+    """Return the metrics of several calls as one, but for the settled loss. A prefix goes before its latents' names."""
+    calls = [call for calls in by_prefix.values() for call in calls]
+    residuals = torch.stack([call.values["residual"] for call in calls])
+    first_squares = torch.stack([call.first_square for call in calls if call.first_square is not None] or [*residuals])
+    values = {
+        "residual": ratio_of_norms((residuals.square() * first_squares).sum(), first_squares.sum()),
+        "beta": torch.stack([call.values["beta"] for call in calls]).abs().mean(),
+    }
+    for prefix, of_prefix in by_prefix.items():
+        for key in (key for key in of_prefix[0].values if key.startswith("energy/")):
+            energies = torch.stack([call.values[key] for call in of_prefix])
+            values[key.replace("/", f"/{prefix}", 1)] = energies.mean()
+    return values
 
 
 def ratio_of_norms(last_square: Tensor, first_square: Tensor) -> Tensor:

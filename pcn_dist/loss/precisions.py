@@ -18,12 +18,15 @@ class Precisions(Mapping[str, Scalar]):
 
     Args:
         given: Numbers or tensors, by names or patterns as in `at`. Of two that fit a module, the later one counts.
-        model: The model that the names belong to.
-        latents: The names of the modules with latents.
+        blocks: The modules with latents, by name.
         setting: What the user calls `given`, for messages.
+        elsewhere: The names of the latents of other ranks, if the model is spread over several.
     """
 
-    def __init__(self, given: Any, model: nn.Module, latents: Sequence[str], setting: str = "precisions") -> None:
+    def __init__(
+        self, given: Any, blocks: Mapping[str, nn.Module], setting: str = "precisions", elsewhere: Sequence[str] = ()
+    ) -> None:
+        latents = list(dict.fromkeys([*blocks, *elsewhere]))
         if not isinstance(given, Mapping):
             raise InputError(f"{setting} maps names of latents to numbers, as in {{'{latents[0]}': 2.0}}.")
         self._given = given
@@ -33,10 +36,10 @@ class Precisions(Mapping[str, Scalar]):
             if isinstance(key, str):
                 names = [name for name in latents if choice.fits(name, key)]
             else:
-                names = [name for name in latents if model.get_submodule(name) is key]
-            if not names:
+                names = [name for name, block in blocks.items() if block is key]
+            if not names and (isinstance(key, str) or not elsewhere):
                 raise InputError(f"{setting} has {key!r}, which fits no latent. They are at {', '.join(latents)}.")
-            self._key_of |= dict.fromkeys(names, key)
+            self._key_of |= {name: key for name in names if name in blocks}
         self.check()
 
     def __getitem__(self, module: str) -> Scalar:

@@ -146,18 +146,25 @@ class ForwardRunner:
 
         forward_pass.begin_backward(record_and_send, self.gradient_scale)
         seed = torch.ones_like(graph) if self.gradient_scale is None else self.gradient_scale.expand_as(graph)
+        leaves = [forward_pass.leaf, *weights]
+        if self.sites.edges is not None:
+            leaves += [x for x in self.sites.edges.inputs if x.requires_grad]
         try:
-            with self._hooks(), without_autocast():
+            with self.around_backward(), self._hooks(), without_autocast():
                 if self.wiring.has_reentrant_checkpoints:
-                    reentrant.backward_to([graph], [seed], [], [forward_pass.leaf, *weights])
+                    reentrant.backward_to([graph], [seed], [], leaves)
                 else:
-                    torch.autograd.grad(graph, [forward_pass.leaf, *weights], seed, allow_unused=True)
+                    torch.autograd.grad(graph, leaves, seed, allow_unused=True)
         finally:
             forward_pass.rule = None
         if not self._has_run_backward:
             self._has_run_backward = True
             self._keep_only(feedbacks.keys())
         return feedbacks
+
+    def around_backward(self) -> AbstractContextManager[None]:
+        """Return the context of any backward pass through the closure."""
+        return contextlib.nullcontext() if self.sites.edges is None else self.sites.edges.around_backward()
 
     def take_graph(self) -> Tensor:
         """Hand over the last pass's losses with their graph. If that is used up, the pass is made again."""
@@ -193,9 +200,10 @@ class ForwardRunner:
     def _holding_gates(self, *, is_first: bool) -> Iterator[None]:
         """Hold the gates from the first latent on: to the end of a user's closure, or of the model within ours."""
         gates = self._gates
+        follows_latents = self.sites.edges is not None and not self.sites.edges.is_first
         with contextlib.ExitStack() as stack:
             if gates is not None:
-                stack.enter_context(gates.one_pass(is_first=is_first, is_on=False))
+                stack.enter_context(gates.one_pass(is_first=is_first, is_on=follows_latents))
                 if self.sites.has_known_closure:
                     stack.enter_context(self.model.register_forward_hook(lambda *_: gates.switch(is_on=False)))
             yield

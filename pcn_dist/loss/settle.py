@@ -1,12 +1,13 @@
-"""`settle`, the one driver of inference in an `nn.Module`. The loss, `Trainer` and the command line all call it.
+"""`settling`, the one driver of inference in an `nn.Module`. The loss, `Trainer` and the command line all use it.
 
 They differ in their closure, in their β, and in what they note on the way, for which each passes an `Observer`.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -24,9 +25,13 @@ from pcn_dist.loss.metrics import CallMetrics
 from pcn_dist.loss.runner import ForwardRunner
 from pcn_dist.numerics.rows import by_row
 
+T = TypeVar("T")
+# Inference that is under way. It yields its method at each pause, and returns its result.
+Settling = Generator[Method, None, T]
+
 
 class Observer:
-    """Is told of each stage of `settle`. This base class does nothing.
+    """Is told of each part of `settling`. This base class does nothing.
 
     Attributes:
         needs_predictions: Whether every pass should keep its predictions, and not only the first.
@@ -54,7 +59,7 @@ class Observer:
         """Is called with the point on which inference ends."""
 
 
-def settle(
+def settling(
     model: nn.Module,
     sites: LatentSites,
     closure: Callable[[], Tensor],
@@ -65,8 +70,11 @@ def settle(
     learns_once: bool = True,
     noise_keys: Tensor | None = None,
     may_read_device: bool = False,
-) -> "Point":
+) -> Settling["Point"]:
     """Run inference on one batch, and return the point on which it ends. The model is left as one plain pass leaves it.
+
+    It pauses before and after each sweep down, so that a pipeline can interleave micro-batches. `finish` runs it
+    straight through.
 
     Args:
         model: The model that the closure calls.
@@ -74,7 +82,7 @@ def settle(
         closure: Runs the model, and returns the loss of each row.
         config: The `inference` keys.
         nudge: How strongly the loss pulls.
-        observer: Is told of each stage.
+        observer: Is told of each part.
         learns_once: Whether the result serves a single gradient, whose backward pass can then end inversion.
         noise_keys: A random integer for each row, if `config` asks for noise.
         may_read_device: Whether to wait for a value from the device, where that can save a pass.
@@ -104,14 +112,25 @@ def settle(
 
         # Each step is a backward pass that skips the weights, and a forward pass with the latents moved.
         for step in range(1, moves + 1):
+            yield method
             observer.before_forward(is_last=step == moves)
             method.sweep_down()
+            yield method
             method.move()
             observer.at_point(Point.of(method), step)
         if method.take_back_last_step(may_read_device=may_read_device):
             observer.at_point(Point.of(method), moves)
         observer.at_end(Point.of(method))
     return Point.of(method)
+
+
+def finish(inference: Settling[T]) -> T:
+    """Run inference on to its end, and return its result."""
+    while True:
+        try:
+            next(inference)
+        except StopIteration as end:
+            return end.value
 
 
 def count_moves(config: InferenceConfig, *, learns_once: bool) -> int:

@@ -13,14 +13,18 @@ from pcn_dist import torch_private
 from pcn_dist.compiler.graphs import active_compiler
 from pcn_dist.compiler.regions import compiled_forward, region_settings
 from pcn_dist.errors import InputError, warn_caller
+from pcn_dist.inference.generators import seed_generators
 from pcn_dist.inference.nodes import LABEL, Clamps, Scalar
 from pcn_dist.inference.patching import forward_replaced
+from pcn_dist.loss.edges import Edges
 from pcn_dist.module import calling
 from pcn_dist.module.fp16_scale import OutputGradient
 from pcn_dist.module.labels import Labels, as_scores, read_labels, returns_probabilities
 from pcn_dist.module.network import HookedNetwork
 from pcn_dist.module.squashing import SquashingRecorder
 from pcn_dist.numerics.products import PRODUCT_DTYPES, Precision
+
+_SEED_STRIDE = 0x9E3779B97F4A7C15  # far from the seeds of other micro-batches, in its low 32 bits too
 
 
 class LabelLoss:
@@ -38,6 +42,7 @@ class LabelLoss:
     labels: Labels  # the true ones
     clamped_labels: Labels  # those that pull on the latents
     output_gradient: OutputGradient | None = None  # of the first pass, in fp16 only
+    edges: Edges | None = None  # only a stage of a pipeline has them
 
     def __init__(
         self,
@@ -74,6 +79,10 @@ class LabelLoss:
                 self.output_gradient = OutputGradient.measure(self._losses, self.output)
         return self._losses(scores)
 
+    def predict(self) -> None:
+        """Run the model for its `output` alone."""
+        self.scores()
+
     def _losses(self, scores: Tensor) -> Tensor:
         losses = self.clamped_labels.losses(scores)
         if self._target_nudge is not None:
@@ -83,14 +92,12 @@ class LabelLoss:
     def scores(self) -> Tensor:
         """Run the model, and return its *scores*: its output or, if that holds probabilities, their logits."""
         self._last_pass_learns = self.next_pass_learns
-        low_dtype = PRODUCT_DTYPES[self.precision]
         recorder = None
         with contextlib.ExitStack() as stack:
             if returns_probabilities(self.network):
                 recorder = stack.enter_context(SquashingRecorder())
-            if low_dtype is not None:
-                stack.enter_context(torch.autocast(self.device.type, low_dtype, cache_enabled=False))
-            result = calling.call(self.network.model, self.clamps.fixed, self._keywords)
+            stack.enter_context(self._autocast())
+            result = self._call_model()
         self._check_no_new_loss(result)
         output = calling.output_of(result)
         scores = output.to(self.dtype) if recorder is None else self._scores_behind(output, recorder)
@@ -102,6 +109,9 @@ class LabelLoss:
         """Set the model up for a forward or backward pass. In the second, a checkpoint may run it again."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(calling.without_fused_transformer())
+            for number, name in enumerate(self.network.seeded_blocks if self.clamps.seed is not None else ()):
+                block = self.network.model.get_submodule(name)
+                stack.enter_context(block.register_forward_pre_hook(partial(self._seed_block, number)))
             if self._compiler is not None:
                 stack.enter_context(region_settings())
                 self._compile_blocks(stack)
@@ -111,6 +121,20 @@ class LabelLoss:
                         lone_norm = partial(_norm_of_one_sample, module, module.forward)
                         stack.enter_context(forward_replaced(module, lone_norm))
             yield
+
+    def _call_model(self) -> Any:
+        return calling.call(self.network.model, self.clamps.fixed, self._keywords)
+
+    def _autocast(self) -> contextlib.AbstractContextManager[object]:
+        low_dtype = PRODUCT_DTYPES[self.precision]
+        if low_dtype is None:
+            return contextlib.nullcontext()
+        return torch.autocast(self.device.type, low_dtype, cache_enabled=False)
+
+    def _seed_block(self, number: int, *_: Any) -> None:
+        """Give a block random numbers of its own, which do not depend on the blocks that have run before it."""
+        assert self.clamps.seed is not None
+        seed_generators((self.clamps.seed + (number + 1) * _SEED_STRIDE) % 2**63, self.device)
 
     def _scores_behind(self, probabilities: Tensor, recorder: SquashingRecorder) -> Tensor:
         """Return the logits of these probabilities: those that the model had, or else ones worked out from them."""

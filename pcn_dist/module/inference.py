@@ -1,9 +1,9 @@
-"""Settles a micro-batch of a hooked model, by `pcn_dist.loss.settle`."""
+"""Settles a micro-batch of a hooked model, by `pcn_dist.loss.settle.settling`."""
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.inference.stats import InferenceStats
 from pcn_dist.loss.energy import Nudge
 from pcn_dist.loss.forward_pass import ForwardPass
-from pcn_dist.loss.settle import count_moves, settle
+from pcn_dist.loss.settle import Settling, count_moves, finish, settling
 from pcn_dist.module import calling
 from pcn_dist.module.closure import LabelLoss
 from pcn_dist.module.history import History
@@ -50,24 +50,34 @@ class ModuleInference:
 
     def settle(self, clamps: Clamps) -> SettledModule:
         """Run inference. The model's running statistics and the global generators stay as they are."""
+        with self._as_for(clamps):
+            if LABEL in clamps.fixed and len(clamps.example):
+                return finish(self._settling(LabelLoss(**self._closure_arguments(clamps))))
+            return self._predict(LabelLoss(self.network, clamps, self.precision))
+
+    @contextlib.contextmanager
+    def _as_for(self, clamps: Clamps) -> Iterator[None]:
+        """Give the model this micro-batch's random numbers, and put them and the running statistics back on exit."""
         device = next(self.network.parameters()).device
         with _seeded(clamps.seed, device), self.network.statistics.held():
-            if LABEL in clamps.fixed and len(clamps.example):
-                return self._settle_on_labels(clamps)
-            return self._predict(clamps)
+            yield
 
-    def _settle_on_labels(self, clamps: Clamps) -> SettledModule:
+    def _closure_arguments(self, clamps: Clamps) -> dict[str, Any]:
+        return {
+            "network": self.network,
+            "clamps": clamps,
+            "precision": self.precision,
+            "target_nudge": None if self.learning.nudges_loss else clamps.nudge,
+            "label_smoothing": self.learning.label_smoothing,
+        }
+
+    def _settling(self, closure: LabelLoss) -> Settling[SettledModule]:
+        """Run inference with the labels clamped."""
         network = self.network
-        closure = LabelLoss(
-            network,
-            clamps,
-            self.precision,
-            target_nudge=None if self.learning.nudges_loss else clamps.nudge,
-            label_smoothing=self.learning.label_smoothing,
-        )
+        clamps = closure.clamps
         moves = count_moves(self.config, learns_once=self.learns_once)
         sites = network.sites(closure.samples, has_latents=self.learning.rule != "backprop")
-        sites = replace(sites, stem=network.stem_modules() if moves else [])
+        sites = replace(sites, stem=network.stem_modules() if moves else [], edges=closure.edges)
         has_reach = self.learning.nudges_loss and clamps.nudge is not None
         nudge = Nudge(
             beta=1.0 if clamps.nudge is None else clamps.nudge,
@@ -84,7 +94,7 @@ class ModuleInference:
         )
         statistics_before = network.statistics.values()
 
-        point = settle(
+        point = yield from settling(
             network.model,
             sites,
             closure,
@@ -109,16 +119,15 @@ class ModuleInference:
         )
         return SettledModule.at(point, closure, stats, paths)
 
-    def _predict(self, clamps: Clamps) -> SettledModule:
+    def _predict(self, closure: LabelLoss) -> SettledModule:
         """Make the plain forward pass, in eval mode. With no label every error is zero, so nothing has to settle."""
-        closure = LabelLoss(self.network, clamps, self.precision)
         closure.output = torch.zeros(0, *self.network.shapes[LABEL], dtype=closure.dtype, device=closure.device)
         sites = self.network.sites(closure.samples, has_latents=self.residual)
         forward_pass = ForwardPass(sites, {}, None, closure.device, keeps_predictions=True)
         if closure.samples:
             eval_mode = calling.in_mode(self.network, is_training=False)
             with eval_mode, closure.around_passes(), forward_pass.hooks(), forward_pass.running():
-                closure.scores()
+                closure.predict()
         zero = closure.output.new_zeros(())
         stats = InferenceStats(
             energies=zero.new_zeros(self._table_length, len(self.network.energy_names)),

@@ -1,5 +1,6 @@
 """`HookedNetwork`: a user's model in the shape of a `Network`, with what trial passes have shown of it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -38,6 +39,8 @@ class HookedNetwork(Network):
         guesses_folded: Whether the repeated blocks are taken even if they *fold* the samples: merge them with another
             axis, as in [samples * choices, ...], so that no axis has one entry for each sample.
     """
+
+    seeded_blocks: Sequence[str] = ()  # under `learning.sync: stages`, those that each get a seed of their own
 
     def __init__(
         self,

@@ -69,7 +69,7 @@ class SettledModule:
         """Go backward from the settled loss times `loss_scale`."""
         assert self.point is not None
         loss = self.point.loss()
-        with self.network.statistics.held(), self.closure.around_passes():
+        with self.network.statistics.held(), self.point.runner.around_backward(), self.closure.around_passes():
             loss.backward(torch.ones_like(loss) * loss_scale)
 
     def gradients(self, scale: Scalar) -> Sequence[Tensor | None]:

@@ -67,7 +67,7 @@ def hooked_network(
     # `model.at`, and a loss of the model's own that training drops draws only a warning.
     study = partial(HookedNetwork, model, example, config.at or None, label_error, class_axis=-1, guesses_folded=False)
     network = study_where_it_runs(study, model, example, device, PRODUCT_DTYPES.get(precision, torch.bfloat16))
-    precisions = Precisions(config.precision_weights, model, network.latents, "model.precision_weights")
+    precisions = Precisions(config.precision_weights, network.sites(1).modules, "model.precision_weights")
     network.precisions = {name: float(precision) for name, precision in precisions.items()}
     leave_base_out(network)
     if stored_copy is None:
