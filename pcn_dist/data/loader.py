@@ -84,7 +84,7 @@ class Loader:
         """The size of the batches of `in_order`. Outside training, a rank gets one micro-batch at a time."""
         if not self.micro_batch:
             return self.batch_size
-        return min(self.batch_size, self.micro_batch * self.group.size)
+        return min(self.batch_size, self.micro_batch * self.group.shards)
 
     def batches_in(self, split: Split) -> int:
         """Return the number of training batches in an epoch. The last may be short."""

@@ -54,6 +54,7 @@ class _Guarded(Communicator):
     def __init__(self, group: Communicator, device: torch.device) -> None:
         self.rank = group.rank
         self.size = group.size
+        self.ranks_per_shard = group.ranks_per_shard
         self._group = group
         self._device = device
 

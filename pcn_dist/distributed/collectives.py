@@ -1,4 +1,4 @@
-"""Collectives over the ranks of torch's default process group."""
+"""Collectives over the ranks of one of torch's process groups."""
 
 import contextlib
 import os
@@ -15,7 +15,7 @@ _CPP_STACK_PREFIXES = ("frame #", "Exception raised from")
 
 
 class Collectives(Communicator):
-    """A `Communicator` over the default process group, or a single rank if no group has been started.
+    """A `Communicator` over a process group, or a single rank if no group has been started.
 
     It calls `torch.distributed` directly, because `Accelerator.reduce` copies its tensor and blocks. A collective that
     fails raises `RankLost`.
@@ -23,12 +23,14 @@ class Collectives(Communicator):
     Args:
         clock: Times the collectives, as the phase "communication".
         advice: Text to append to "lost contact with another rank, which died, or hung" in the message of `RankLost`.
+        group: Unset, the default group.
     """
 
-    def __init__(self, clock: Clock | None = None, advice: str = "") -> None:
+    def __init__(self, clock: Clock | None = None, advice: str = "", group: dist.ProcessGroup | None = None) -> None:
         if dist.is_initialized():
-            self.rank = dist.get_rank()
-            self.size = dist.get_world_size()
+            self.rank = dist.get_rank(group)
+            self.size = dist.get_world_size(group)
+        self.group = group
         self.clock = clock or Clock(is_on=False)
         self._advice = advice
 
@@ -36,7 +38,7 @@ class Collectives(Communicator):
         if self.size == 1:
             return super().start_sum(tensor)
         with self._communicating():
-            work = dist.all_reduce(tensor, async_op=True)
+            work = dist.all_reduce(tensor, group=self.group, async_op=True)
 
         def wait() -> None:
             with self._communicating():
@@ -56,7 +58,7 @@ class Collectives(Communicator):
             return super().gather_equal(tensor)
         gathered = tensor.new_empty(self.size, *tensor.shape)
         with self._communicating():
-            dist.all_gather(list(gathered), tensor)
+            dist.all_gather(list(gathered), tensor, self.group)
         return gathered
 
     def sum_own_part(self, flat: Tensor, lengths: Sequence[int]) -> Tensor:
@@ -64,7 +66,7 @@ class Collectives(Communicator):
         length = lengths[self.rank]
         received = flat.new_empty(self.size, length)
         with self._communicating():
-            dist.all_to_all_single(received.view(-1), flat, [length] * self.size, list(lengths))
+            dist.all_to_all_single(received.view(-1), flat, [length] * self.size, list(lengths), self.group)
         return received.sum(0)
 
     def share_own_part(self, flat: Tensor, lengths: Sequence[int]) -> None:
@@ -73,7 +75,7 @@ class Collectives(Communicator):
         length = lengths[self.rank]
         copies = flat[start : start + length].repeat(self.size)
         with self._communicating():
-            dist.all_to_all_single(flat, copies, list(lengths), [length] * self.size)
+            dist.all_to_all_single(flat, copies, list(lengths), [length] * self.size, self.group)
 
     def copy_from_main(self, tensor: Tensor) -> None:
         """Overwrite `tensor` with rank 0's (a broadcast). It need not be contiguous."""
@@ -81,8 +83,22 @@ class Collectives(Communicator):
             return
         values = tensor.contiguous()
         with self._communicating():
-            dist.broadcast(values, src=0)
+            dist.broadcast(values, group=self.group, group_src=0)
         tensor.copy_(values)
+
+    def send(self, tensor: Tensor, rank: int) -> None:
+        """Send a contiguous tensor to another rank of the group."""
+        with self._communicating():
+            dist.send(tensor, group=self.group, group_dst=rank)
+
+    def receive(self, tensor: Tensor, rank: int) -> None:
+        """Fill a contiguous tensor with what another rank of the group sends."""
+        with self._communicating():
+            dist.recv(tensor, group=self.group, group_src=rank)
+
+    def over(self, group: dist.ProcessGroup) -> "Collectives":
+        """Return the collectives of a smaller group that this rank belongs to."""
+        return Collectives(self.clock, self._advice, group)
 
     def lost(self, cause: object) -> RankLost:
         """Return the error to raise when a collective has failed because of `cause`."""

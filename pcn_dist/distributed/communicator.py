@@ -13,10 +13,17 @@ class Communicator:
     Attributes:
         rank: This process's number, from 0.
         size: The number of ranks.
+        ranks_per_shard: How many neighbouring ranks take the same part of a batch, as a pipeline's stages do.
     """
 
     rank = 0
     size = 1
+    ranks_per_shard = 1
+
+    @property
+    def shards(self) -> int:
+        """The number of parts into which the ranks divide a batch."""
+        return self.size // self.ranks_per_shard
 
     def start_sum(self, tensor: Tensor) -> Callable[[], None]:
         """Begin to sum `tensor` over the ranks in place (an all-reduce), and return a function that waits for it."""
@@ -47,8 +54,8 @@ class Communicator:
         """Fill each part of `flat` from the rank that owns it (an all-gather in place). See `sum_own_part`."""
 
     def sizes(self, total: int, unit: int | None = None) -> list[int]:
-        """Return how many of `total` items `share` gives to each rank."""
-        shares = [self.share(total, unit, rank) for rank in range(self.size)]
+        """Return how many of `total` items `share` gives to each shard."""
+        shares = [self.share(total, unit, rank) for rank in range(0, self.size, self.ranks_per_shard)]
         return [share.stop - share.start for share in shares]
 
     def share(self, total: int, unit: int | None = None, rank: int | None = None) -> slice:
@@ -59,12 +66,11 @@ class Communicator:
             unit: How many items must stay together, such as those of a micro-batch. The default is 1.
             rank: Whose part to return. The default is this rank's.
         """
-        if rank is None:
-            rank = self.rank
+        shard = (self.rank if rank is None else rank) // self.ranks_per_shard
         unit = unit or 1
         units = _divide_rounding_up(total, unit)
-        first_unit = _divide_rounding_up(units * rank, self.size)
-        end_unit = _divide_rounding_up(units * (rank + 1), self.size)
+        first_unit = _divide_rounding_up(units * shard, self.shards)
+        end_unit = _divide_rounding_up(units * (shard + 1), self.shards)
         return slice(min(first_unit * unit, total), min(end_unit * unit, total))
 
 

@@ -90,6 +90,29 @@ def check_bandwidth(ranks: Ranks) -> Finding:
     return Finding("all-reduce", passed=True, text=seen)
 
 
+def check_neighbours(ranks: Ranks) -> Finding:
+    """Check that each rank can send to the ranks on both sides of it, as the stages of a pipeline do."""
+    values = torch.empty(_ALL_REDUCE_VALUES, device=ranks.device)
+    is_right = True
+    best_seconds = math.inf
+    for direction in (1, -1, 1):  # the first also connects the ranks
+        source, target = ranks.rank - direction, ranks.rank + direction
+        ranks.confirm()
+        started = time.perf_counter()
+        if 0 <= source < ranks.size:
+            ranks.receive(values, source)
+            is_right &= bool((values == source).all())
+        if 0 <= target < ranks.size:
+            ranks.send(values.fill_(ranks.rank), target)
+        ranks.confirm()
+        best_seconds = min(best_seconds, time.perf_counter() - started)
+    if not is_right:
+        problem = "What a neighbour sent arrived wrong, so do not use learning.sync=stages. Try NCCL_P2P_DISABLE=1."
+        return Finding("neighbours", passed=False, text=problem)
+    speed = values.nbytes * (ranks.size - 1) / best_seconds
+    return Finding("neighbours", passed=True, text=f"{speed / 1e9:.2f} GB/s from each rank to the next, in turn")
+
+
 def check_locking(ranks: Ranks, run_dir: Path) -> Finding:
     """Check that every rank sees a lock that rank 0 takes near `run_dir`, and is kept out by it."""
     run_dir = run_dir.absolute()

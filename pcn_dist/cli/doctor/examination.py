@@ -61,6 +61,7 @@ def _checks(ranks: Ranks, config: Config, *, with_compiling: bool) -> dict[str, 
     run_dir = Path(config.run.dir or os.curdir)
     checks["locking"] = partial(cluster_checks.check_locking, ranks, run_dir)
     if ranks.size > 1:
+        checks["neighbours"] = partial(cluster_checks.check_neighbours, ranks)
         checks["fsdp"] = partial(sharding_check.check_sharding, ranks, run_dir)
     checks["W&B"] = partial(cluster_checks.check_wandb, ranks, config.wandb.mode)
     if with_compiling:
