@@ -133,6 +133,11 @@ class Network(nn.Module):
         learned = [weight for weight in self.listed_weights() if weight.requires_grad]
         return list(dict.fromkeys(learned))
 
+    @property
+    def has_output(self) -> bool:
+        """Whether this rank computes the network's answer. Of a pipeline's stages, only the last does."""
+        return True
+
     def listed_weights(self) -> list[nn.Parameter]:
         """List the parameters in the order by which a checkpoint numbers their optimizer state.
 

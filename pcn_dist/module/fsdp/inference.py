@@ -12,6 +12,7 @@ from torch import Tensor
 from pcn_dist.inference.nodes import INPUT, Clamps, Scalar
 from pcn_dist.module.fsdp.network import ShardedNetwork
 from pcn_dist.module.inference import ModuleInference
+from pcn_dist.module.network import HookedNetwork
 from pcn_dist.module.settled import SettledModule
 
 
@@ -56,16 +57,17 @@ class ShardedInference(ModuleInference):
     def settle(self, clamps: Clamps) -> SettledShards:
         stand_in = None
         if len(clamps.example) == 0:
-            stand_in = super().settle(self._stand_in_for(clamps))
+            stand_in = super().settle(stand_in_for(self.network, clamps))
         return SettledShards(**vars(super().settle(clamps)), stand_in=stand_in)
 
-    def _stand_in_for(self, empty: Clamps) -> Clamps:
-        """Return clamps of the same form, with one sample: an input of the example, and a label of zeros."""
-        fixed = {node: _one_row_of_zeros(values) for node, values in empty.fixed.items()}
-        one_sample = tuple(slice(side) for side in fixed[INPUT].shape)  # conversations are shorter than the example
-        fixed[INPUT] = self.network.example.fixed[INPUT][one_sample].to(empty.fixed[INPUT], non_blocking=True)
-        keys = None if empty.keys is None else _one_row_of_zeros(empty.keys)
-        return empty._replace(fixed=fixed, keys=keys)
+
+def stand_in_for(network: HookedNetwork, empty: Clamps) -> Clamps:
+    """Return clamps of the same form, with one sample: an input of the example, and a label of zeros."""
+    fixed = {node: _one_row_of_zeros(values) for node, values in empty.fixed.items()}
+    one_sample = tuple(slice(side) for side in fixed[INPUT].shape)  # conversations are shorter than the example
+    fixed[INPUT] = network.example.fixed[INPUT][one_sample].to(empty.fixed[INPUT], non_blocking=True)
+    keys = None if empty.keys is None else _one_row_of_zeros(empty.keys)
+    return empty._replace(fixed=fixed, keys=keys)
 
 
 def _one_row_of_zeros(like: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ def _check_weights_can_be_replaced(network: HookedNetwork) -> None:
     stale: list[str] = []
 
     def note_stale(function: Any, arguments: Sequence[Any], result: Any) -> Any:
-        stale.extend(old_names[weight] for weight in _weights_used(arguments, result) if weight in old_names)
+        stale.extend(old_names[weight] for weight in weights_used(arguments, result) if weight in old_names)
         return result
 
     replace_weights(model, replacements)
@@ -117,7 +117,7 @@ def _trial_pass(network: HookedNetwork, modules: Sequence[str], seed: int) -> _T
         running.remove(name)
 
     def note_uses(function: Any, arguments: Sequence[Any], result: Any) -> Any:
-        for weight in _weights_used(arguments, result):
+        for weight in weights_used(arguments, result):
             findings.used_from_outside.update(owner for owner in owners[weight] if owner not in running)
         return result
 
@@ -134,7 +134,7 @@ def _trial_pass(network: HookedNetwork, modules: Sequence[str], seed: int) -> _T
     return findings
 
 
-def _weights_used(arguments: Sequence[Any], result: Any) -> list[nn.Parameter]:
+def weights_used(arguments: Sequence[Any], result: Any) -> list[nn.Parameter]:
     """Return the parameters that a call of torch computed with. Asking for a shape or a dtype is no use of one."""
     if not any(isinstance(value, Tensor) for value in torch_private.tree_flatten(result)[0]):
         return []
