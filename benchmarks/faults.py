@@ -1,6 +1,6 @@
 """Kills a rank or the whole job at seeded random moments, and checks that every run still ends bitwise equal.
 
-python -m benchmarks.faults [--kills 30] [--seed 0] [--fsdp]
+python -m benchmarks.faults [--kills 30] [--seed 0] [--fsdp | --stages]
 """
 
 import argparse
@@ -42,6 +42,7 @@ FSDP_SETTINGS = [
     "train={batch_size: 8, evaluate_every: 0}",
     "checkpoint.keep=1",
 ]
+STAGES_SETTINGS = ["learning.sync=stages", "inference={method: inversion, steps: 2}", "train.micro_batch=4"]
 
 
 class Job:
@@ -96,8 +97,9 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fsdp", action="store_true", help="train a sharded model, whose checkpoints all ranks write")
+    parser.add_argument("--stages", action="store_true", help="train that model with its layers spread over the ranks")
     arguments = parser.parse_args()
-    settings = SETTINGS + FSDP_SETTINGS if arguments.fsdp else SETTINGS
+    settings = SETTINGS + FSDP_SETTINGS * (arguments.fsdp or arguments.stages) + STAGES_SETTINGS * arguments.stages
     chance, inside_writes = random.Random(arguments.seed), 0
     with tempfile.TemporaryDirectory() as scratch:
         expected = Job(Path(scratch, "undisturbed"), settings).result()

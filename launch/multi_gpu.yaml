@@ -1,5 +1,5 @@
 # One rank for each GPU of one node. Set their number with --num_processes.
-# It serves learning.sync=fsdp too, which needs no fsdp_config here.
+# It serves learning.sync=fsdp and stages too, which need nothing more here.
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 gpu_ids: all

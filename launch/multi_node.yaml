@@ -1,5 +1,5 @@
 # Several nodes. Run the launcher on each, with --machine_rank and the first node's --main_process_ip.
-# slurm/train.sbatch does that for you. It serves learning.sync=fsdp too, which needs no fsdp_config here.
+# slurm/train.sbatch does that for you. It serves learning.sync=fsdp and stages too, which need nothing more here.
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 num_machines: 2

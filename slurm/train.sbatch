@@ -6,7 +6,8 @@
 #   sbatch ... slurm/train.sbatch resume RUN [key=value ...]
 #   sbatch ... slurm/train.sbatch doctor
 #
-# For a model that is larger than a GPU, add learning.sync=fsdp. Its checkpoint may need an earlier warning than the
+# For a model that is larger than a GPU, add learning.sync=fsdp, or learning.sync=stages. Neighbouring ranks form a
+# pipeline, so learning.stages=G gives each node of G GPUs one. A large checkpoint may need an earlier warning than the
 # two minutes below, as with --signal=B:USR1@600.
 #
 #SBATCH --job-name=pcn-dist

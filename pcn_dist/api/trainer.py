@@ -133,6 +133,11 @@ class Trainer:
         self.network = arguments.unwrap(net)
         self._inference, self._learning = arguments.configs_from(self.network, inference, learning)
         self._optimizer = _checked_optimizer(optimizer, self.network, learning or {})
+        if self._learning.sync == "stages":
+            raise InputError(
+                "learning.sync stages is for `pcn-dist train`. In a loop of your own, use "
+                "pcn_dist.PredictiveCodingSchedule."
+            )
         self._precision = precision
         self._compile = compile
         self._accelerator = accelerator

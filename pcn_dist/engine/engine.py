@@ -32,6 +32,7 @@ from pcn_dist.engine.updates.by_rules import RuleUpdater
 from pcn_dist.engine.updates.by_torch import TorchUpdater
 from pcn_dist.engine.updates.fsdp import Fsdp
 from pcn_dist.engine.updates.sharded import Stretches
+from pcn_dist.engine.updates.stages import Stages
 from pcn_dist.engine.updates.sync import Sync
 from pcn_dist.engine.updates.updater import Updater, rules_of
 from pcn_dist.errors import InputError, RunError
@@ -40,6 +41,8 @@ from pcn_dist.inference.gates import NOT_COMPILED
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import AsyncMetrics
 from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.module.stages.network import StagedNetwork
+from pcn_dist.module.stages.pipeline import Pipeline
 from pcn_dist.network.fast_paths.rows import can_learn_by_rows
 from pcn_dist.network.network import Network
 from pcn_dist.numerics.products import Precision
@@ -114,6 +117,7 @@ class Engine:
             micro_batch=micro_batch,
             track_energy=track_energy,
             learns_by_rows=learns_by_rows,
+            pipeline=Pipeline(network) if isinstance(network, StagedNetwork) else None,
         )
         self._step = _choose_step(self.context)
 
@@ -251,6 +255,8 @@ def _make_updater(
     sync: Sync
     if isinstance(network, ShardedNetwork):
         sync = Fsdp(network, group)
+    elif isinstance(network, StagedNetwork):
+        sync = Stages(network, group, learning.wire)
     elif group.size == 1:
         sync = Sync(weights, group, by_autograd=is_module)
     elif wants_stretches and all(weight.is_contiguous() for weight in weights):  # only those have flat views

@@ -1,10 +1,11 @@
 """The training step of a module, which is that of any PyTorch loop: settle, backward, sum, clip and step.
 
-It serves `Trainer` and the command line, with or without FSDP2. `step` defines the terms.
+It serves `Trainer` and the command line, under every `learning.sync`. `step` defines the terms.
 """
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 from pcn_dist.engine.batch import micro_batches, rows_of
 from pcn_dist.engine.step import StepContext, StepInputs, StepResult, pack_metrics, per_position_factor
@@ -12,6 +13,7 @@ from pcn_dist.engine.updates.by_torch import TorchUpdater
 from pcn_dist.inference.nodes import Clamps
 from pcn_dist.inference.stats import add_stats
 from pcn_dist.module.settled import SettledModule
+from pcn_dist.module.stages.inference import StagedInference
 
 
 def train_module_batch(context: StepContext, inputs: StepInputs) -> StepResult:
@@ -24,16 +26,24 @@ def train_module_batch(context: StepContext, inputs: StepInputs) -> StepResult:
 
     updater.zero_grad(to=inputs.earlier.gradients)
     stats = inputs.earlier.stats
-    for number, part in enumerate(parts, 1):
-        settled = None  # so that only one micro-batch is in memory at a time
-        with context.timed("inference"):
-            settled = context.plan(part).settle(part)
-        assert isinstance(settled, SettledModule)
+    last: SettledModule | None = None
+
+    def backward(number: int, settled: SettledModule) -> None:
+        nonlocal stats, last
         stats = add_stats(stats, settled.stats)
+        is_last = number == len(parts) - 1
         # As the last backward pass finishes each gradient, it sets out for the other ranks.
-        with context.timed("learning"), updater.sync.during_backward(is_last=number == len(parts)):
+        with context.timed("learning"), updater.sync.during_backward(is_last=is_last):
             settled.backward(inputs.scale)
-    assert stats is not None and settled is not None  # even an empty shard is one micro-batch
+        last = settled if is_last else None  # so that no other micro-batch stays in memory
+
+    with context.timed("inference"):
+        if context.pipeline is None:
+            for number, part in enumerate(parts):
+                backward(number, cast(SettledModule, context.plan(part).settle(part)))
+        else:  # a schedule interleaves the micro-batches
+            context.pipeline.train(cast(StagedInference, context.plan(parts[0])), parts, backward)
+    assert stats is not None and last is not None  # even an empty shard is one micro-batch
 
     with context.timed("learning"):
         metrics = updater.sum(lambda: pack_metrics(stats, inputs.signal))
@@ -42,7 +52,7 @@ def train_module_batch(context: StepContext, inputs: StepInputs) -> StepResult:
         assert all_positions is not None
         updater.clip(per_position_factor(all_positions, inputs.scale))
         updater.step(inputs.rate)
-    return StepResult(stats, settled.detach(), metrics)
+    return StepResult(stats, last.detach(), metrics)
 
 
 def _padding(clamps: Clamps, size: int | None, shard_sizes: Sequence[int], own_count: int) -> list[Clamps]:

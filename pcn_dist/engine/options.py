@@ -133,8 +133,8 @@ def keys_made_idle(
         idle["inference.method inversion"] = ("inference.rate",)
     if learning.nudging == "none":
         idle["learning.nudging none"] = _NUDGING_KEYS
-    if learning.sync != "fsdp":
-        idle[f"learning.sync {learning.sync}"] = ("learning.shard_over", "learning.keep_gathered")
+    of_fsdp = () if learning.sync == "fsdp" else ("learning.shard_over", "learning.keep_gathered")
+    idle[f"learning.sync {learning.sync}"] = of_fsdp if learning.sync == "stages" else (*of_fsdp, "learning.stages")
     if learning.optimizer == "sgd":
         idle["learning.optimizer sgd"] = ("learning.epsilon",)
     if learning.names_class:

@@ -35,6 +35,10 @@ def obstacle_to(
     precision: Precision, network: Network, inference: InferenceConfig, learning: LearningConfig
 ) -> Obstacle | None:
     """Return what speaks against computing in `precision`, or None if nothing does."""
+    if precision == "fp16" and learning.sync == "stages":
+        return Obstacle(
+            "fp16 needs a scale that only the last of the stages could find. bf16 needs none.", forces_fp32=True
+        )
     if precision == "fp32" or learning.rule == "backprop" or not inference.steps:
         return None
     if _rounds_predictions_of_latents(network, precision):

@@ -26,6 +26,7 @@ from pcn_dist.engine.updates.updater import Updater
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 from pcn_dist.inference.nodes import Clamps, Scalar
 from pcn_dist.inference.stats import InferenceStats
+from pcn_dist.module.stages.pipeline import Pipeline
 from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import Precision
@@ -77,6 +78,7 @@ class StepContext:
     micro_batch: int | None
     track_energy: bool  # after every step, and not only the first and last
     learns_by_rows: bool  # by the fast path of `network.fast_paths.rows`, in place of the updater
+    pipeline: Pipeline | None = None  # under `learning.sync: stages`
     record: bool = False  # whether to keep the latents of every step
     _plans: dict[Hashable, Plan] = field(default_factory=dict, init=False, repr=False)
 

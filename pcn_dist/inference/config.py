@@ -180,8 +180,16 @@ class LearningConfig(Settings):
     epsilon: float = setting(1e-16, "Adam's epsilon. Gradients far from the label can be tiny.", above=0)
     schedule: Literal["constant", "cosine", "linear"] = setting("constant", "How the rate falls to zero.")
     warmup: float = setting(0.0, "Share of the run over which the rate first rises.", at_least=0, below=1)
-    sync: Literal["allreduce", "sharded", "fsdp"] = setting(
-        "allreduce", "How ranks combine work. `fsdp` spreads a module's weights over them.", may_change=True
+    sync: Literal["allreduce", "sharded", "fsdp", "stages"] = setting(
+        "allreduce",
+        "How ranks combine work. `fsdp` spreads a module's weights over them, and `stages` its layers.",
+        may_change=True,
+    )
+    stages: int | None = setting(
+        None,
+        "Under `stages`, the ranks in one pipeline. The others are replicas. Unset: all.",
+        at_least=1,
+        may_change=True,
     )
     shard_over: Literal["node", "all"] = setting(
         "node", "Under `fsdp`, the ranks that share one copy of the weights.", may_change=True
@@ -236,8 +244,8 @@ class LearningConfig(Settings):
             raise InputError("learning.wire is for learning.sync allreduce: sharded sends no gradients in bf16.")
         if self.sync == "fsdp" and self.optimizer == "muon":
             raise InputError("learning.optimizer muon needs whole matrices, and learning.sync fsdp splits them.")
-        if self.sync == "fsdp" and self.steps > 1:
-            raise InputError(f"learning.sync fsdp needs learning.steps: 1, not {self.steps}.")
+        if self.sync in ("fsdp", "stages") and self.steps > 1:
+            raise InputError(f"learning.sync {self.sync} needs learning.steps: 1, not {self.steps}.")
 
     def _check_optimizer_args(self) -> None:
         if self.optimizer_args and not self.names_class:

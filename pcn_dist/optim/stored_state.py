@@ -6,7 +6,7 @@ N counts the rules, WEIGHT counts the weights of that rule, and NAME is torch's 
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -29,8 +29,16 @@ def weight_prefixes(rules: Sequence[str]) -> list[str]:
     return prefixes
 
 
-def as_tensors(optimizer: Optimizer, prefix_of: Mapping[Tensor, str]) -> dict[str, Tensor]:
-    """Return any optimizer's state as named tensors, with its outline. `prefix_of` has each weight's prefix."""
+def as_tensors(
+    optimizer: Optimizer, prefix_of: Mapping[Tensor, str], from_stages: Callable[[Any], list[Any]] = lambda own: [own]
+) -> dict[str, Tensor]:
+    """Return any optimizer's state as named tensors, with its outline.
+
+    Args:
+        optimizer: Any of torch's kind.
+        prefix_of: Has each weight's prefix.
+        from_stages: Gathers a value from each stage of a pipeline, whose outlines are then joined into one.
+    """
     tensors: dict[str, Tensor] = {}
 
     def outline_of(value: Any, key: str) -> Any:
@@ -53,6 +61,13 @@ def as_tensors(optimizer: Optimizer, prefix_of: Mapping[Tensor, str]) -> dict[st
     weights = _weights_of(optimizer)
     by_weight = [[index, outline_of(state, prefix_of[weights[index]])] for index, state in state_dict["state"].items()]
     outline = outline_of(state_dict | {"state": None}, "optimizer/0")
+    stages = from_stages((by_weight, outline))
+    if any(other != outline for _, other in stages):
+        raise InputError(
+            f"The optimizer {type(optimizer).__name__} keeps values that span all weights, so learning.sync stages "
+            "cannot step each stage on its own. Use learning.sync allreduce."
+        )
+    by_weight = list({entry[0]: entry for of_stage, _ in stages for entry in of_stage}.values())
     text = json.dumps({"class": type(optimizer).__name__, "by_weight": by_weight, "rest": outline})
     tensors[OUTLINE] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
     return tensors
@@ -63,8 +78,8 @@ def is_state_of(optimizer: Optimizer, tensors: Mapping[str, Tensor]) -> bool:
     return OUTLINE in tensors and _read_outline(tensors)["class"] == type(optimizer).__name__
 
 
-def load_tensors(optimizer: Optimizer, tensors: Mapping[str, Tensor]) -> None:
-    """Give an optimizer the state that `as_tensors` returned. Each tensor is asked for once, in a fixed order."""
+def load_tensors(optimizer: Optimizer, tensors: Mapping[str, Tensor], stepped: Collection[Tensor]) -> None:
+    """Give an optimizer the state that `as_tensors` returned, for those of its weights that are `stepped` here."""
 
     def value_of(outline: Any) -> Any:
         match outline:
@@ -79,13 +94,14 @@ def load_tensors(optimizer: Optimizer, tensors: Mapping[str, Tensor]) -> None:
         return outline
 
     outline = _read_outline(tensors)
-    state = {index: value_of(of_weight) for index, of_weight in outline["by_weight"]}
+    weights = _weights_of(optimizer)
+    elsewhere = {index for index, weight in enumerate(weights) if weight not in stepped}
+    state = {index: value_of(of_weight) for index, of_weight in outline["by_weight"] if index not in elsewhere}
     try:
         optimizer.load_state_dict(value_of(outline["rest"]) | {"state": state})
     except ValueError as error:
         raise InputError(f"The optimizer's state was saved for other weights: {error}") from error
     # torch casts each tensor to its weight's type, though a count or a quantised moment had its own.
-    weights = _weights_of(optimizer)
     for index, of_weight in state.items():
         loaded = optimizer.state[weights[index]]
         for name, value in of_weight.items():

@@ -2,7 +2,7 @@
 
 A *run* is one training from first batch to last, and lives in a folder. A *job* is one launch of the processes that
 work on it, and each of those processes is a *rank*. Every rank runs this code, but only rank 0 touches the folder,
-except that under `learning.sync: fsdp` each writes its own shards of a checkpoint.
+except that under `learning.sync: fsdp` or `stages` each writes its own shards of a checkpoint.
 """
 
 import logging
@@ -16,6 +16,8 @@ from pcn_dist.distributed.devices import without_tf32
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.engine.precision import obstacle_to, preferred_precision
 from pcn_dist.errors import InputError
+from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.stages.chain import find_chain
 from pcn_dist.network.network import Network
 from pcn_dist.runs.checkpoints import Checkpoint, Position
 from pcn_dist.runs.folder import RunFolder
@@ -29,7 +31,7 @@ from pcn_dist.training.pretrained.stored_copy import store_copy
 from pcn_dist.training.recorder import Recorder
 from pcn_dist.training.restoring import checkpoint_from_main, restore_weights
 from pcn_dist.training.resuming import Resume, changed_settings, check_same_inputs, choose_checkpoint, note_changes
-from pcn_dist.training.sharded.checks import check_sharding
+from pcn_dist.training.sharded.checks import check_sharding, count_stages
 from pcn_dist.training.start_up import announce, describe_job
 from pcn_dist.training.starting_weights import load_starting_weights
 from pcn_dist.training.stopping import Stopper, clear_stop_files
@@ -91,11 +93,17 @@ class Job:
             )
 
     def _placement(self, folder: RunFolder) -> Placement:
-        if self.config.learning.sync != "fsdp" or self.ranks.size == 1:
-            return Placement(self.config, self.ranks, folder)
-        from pcn_dist.training.sharded.placement import ShardedPlacement  # slow to import
+        sync = self.config.learning.sync
+        # Both are slow to import.
+        if sync == "fsdp" and self.ranks.size > 1:
+            from pcn_dist.training.sharded.placement import ShardedPlacement
 
-        return ShardedPlacement(self.config, self.ranks, folder)
+            return ShardedPlacement(self.config, self.ranks, folder)
+        if sync == "stages" and count_stages(self.config, self.ranks.size) > 1:
+            from pcn_dist.training.sharded.stages import StagedPlacement
+
+            return StagedPlacement(self.config, self.ranks, folder)
+        return Placement(self.config, self.ranks, folder)
 
     def _checked_network(self, dataset: Dataset) -> Network:
         """Return the network, after checking that it suits the data and that a rank has the memory to train it."""
@@ -108,7 +116,11 @@ class Job:
             frames = dataset.train.inputs.shape[1]
             samples_at_once *= frames
         memory = hardware.memory_of_rank(self.ranks.device, self.ranks.on_node)
-        return network_for(self.config, dataset.description, samples_at_once, memory, self.network)
+        network = network_for(self.config, dataset.description, samples_at_once, memory, self.network)
+        if self.config.learning.sync == "stages":
+            assert isinstance(network, HookedNetwork)
+            network.seeded_blocks = find_chain(network).links
+        return network
 
     def _claim_and_find_start(self, folder: RunFolder, dataset: Dataset, network: Network) -> Checkpoint | None:
         """Claim the folder for this job, and return the checkpoint to start from. Only rank 0 calls this.

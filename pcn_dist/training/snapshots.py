@@ -44,7 +44,7 @@ class Snapshots:
 
     def take(self, optimizer_state: Mapping[str, Tensor]) -> None:
         """Copy the weights and the optimizer's state to the host, over the last snapshot."""
-        self._copy_to_host(self._network.state_dict(keep_vars=True), self._weights)
+        self._copy_to_host(self._state(), self._weights)
         self._copy_to_host(optimizer_state, self._moments)
 
     def save(self, checkpoint: Checkpoint, keep: int) -> None:
@@ -74,6 +74,10 @@ class Snapshots:
                     self._values_of(copy).copy_(self._values_of(tensor))
                 copy_of[tensor] = copy
             copies[name] = copy_of[tensor]
+
+    def _state(self) -> Mapping[str, Tensor]:
+        """Return the network's weights and buffers of which this rank holds any part."""
+        return self._network.state_dict(keep_vars=True)
 
     def _values_of(self, tensor: Tensor) -> Tensor:
         """Return the part of a tensor that this rank holds."""

@@ -73,7 +73,7 @@ def _warn_of_problems(experiment: Experiment, dataset: Dataset, ranks: Ranks) ->
         hardware.cpu_shortage(ranks.on_node),
         *idle_options(experiment.network, config.inference, config.learning),
         *runaway_learning(experiment.network, config.learning),
-        *rank_dependence(experiment.network, ranks.size, config.train.micro_batch),
+        *rank_dependence(experiment.network, ranks.shards, config.train.micro_batch),
         *precision_remarks(experiment.precision, experiment.network, config.inference, config.learning),
         _idle_ranks(config.train, len(dataset.train), ranks),
     ]
@@ -87,16 +87,16 @@ def _warn_of_problems(experiment: Experiment, dataset: Dataset, ranks: Ranks) ->
 def _idle_ranks(train: TrainConfig, samples: int, ranks: Ranks) -> str | None:
     """Return a warning if some ranks get no sample of any batch. `samples` are those of the training split."""
     batch_size = min(train.batch_size, samples)
-    idle = ranks.sizes(batch_size, train.micro_batch).count(0)
+    idle = ranks.sizes(batch_size, train.micro_batch).count(0) * ranks.ranks_per_shard
     if not idle:
         return None
     problem = f"{idle} of the {ranks.size} ranks will get no samples"
-    if batch_size < ranks.size:
+    if batch_size < ranks.shards:
         return f"{problem}, since a batch has only {batch_size}. Raise train.batch_size, or start fewer ranks."
     return (
         f"{problem}, since a micro-batch stays on one rank, and a batch of {batch_size} makes only "
-        f"{ranks.size - idle} of {train.micro_batch}. Lower train.micro_batch to {batch_size // ranks.size}, raise "
-        "train.batch_size, or start fewer ranks."
+        f"{(ranks.size - idle) // ranks.ranks_per_shard} of {train.micro_batch}. Lower train.micro_batch to "
+        f"{batch_size // ranks.shards}, raise train.batch_size, or start fewer ranks."
     )
 
 

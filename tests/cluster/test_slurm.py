@@ -43,16 +43,24 @@ def test_a_warned_or_preempted_job_requeues_and_completes_with_one_history(clust
     assert len({path.name for path in wandb_log.segments(folder)}) == 1
 
 
-def test_a_preempted_sharded_job_requeues_and_completes_with_one_history(cluster, tmp_path):
+@pytest.mark.parametrize(
+    ("sync", "announcement"),
+    [
+        (["learning.sync=fsdp"], "sharded over 2 ranks"),
+        (["learning.sync=stages", "inference.method=inversion", "train.micro_batch=32"], "the bubble is 33%"),
+    ],
+    ids=["fsdp", "stages"],
+)
+def test_a_preempted_sharded_job_requeues_and_completes_with_one_history(cluster, tmp_path, sync, announcement):
     model = "model={kind: module, factory: 'pcn_dist.zoo:ResNet', args: {widths: [4, 4], channels: 1}}"
-    overrides = ["model=null", model, "inference=null", "inference.steps=2", "learning.sync=fsdp"]
+    overrides = ["model=null", model, "inference=null", "inference.steps=2", *sync]
     overrides += ["train={epochs: 4, evaluate_every: 0}", "wandb.mode=offline"]
     job = cluster.submit("--nodes=2", "train.sbatch", "digits", *overrides)
     folder = cluster.folder / f"runs/digits-{job}"
     wait_until(lambda: batches_logged(folder) > 1, 300)
     cluster.run("sbatch", "--partition=high", "--nodes=2", "--exclusive", "--wrap=true")
     assert cluster.wait(job) == ["COMPLETED"] and cluster.show(job, "Restarts") == ["1"], cluster.log(job)
-    assert cluster.log(job).count("sharded over 2 ranks") == 2 and "Resuming from batch" in cluster.log(job)
+    assert cluster.log(job).count(announcement) == 2 and "Resuming from batch" in cluster.log(job)
     assert summary(folder)["status"] == "finished" and list(folder.glob("checkpoints/*.shards"))
     batches = list(range(1, summary(folder)["batches"] + 1))
     logged = [row for path in wandb_log.segments(folder) for row in wandb_log.rows(path)]
@@ -115,6 +123,7 @@ def test_a_job_with_gpus_that_torch_cannot_use_fails_at_once(cluster, tmp_path):
 def test_doctor_under_sbatch(cluster):
     job = cluster.submit("--nodes=2", "train.sbatch", "doctor", "--no-compile")
     assert cluster.wait(job) == ["COMPLETED"] and "2 reached" in cluster.log(job), cluster.log(job)
+    assert "from each rank to the next" in cluster.log(job)
     assert "in shards over 2 ranks" in cluster.log(job)
     assert "GB/s" in cluster.log(job) and cluster.log(job).count("All checks passed") == 1
 

@@ -18,7 +18,7 @@ def undisturbed_from_the_fork_server(ranks, *arguments):
     return [sys.executable, "-c", "pass"]
 
 
-@pytest.mark.parametrize("flags", [[], ["--fsdp"]], ids=["allreduce", "fsdp"])
+@pytest.mark.parametrize("flags", [[], ["--fsdp"], ["--stages"]], ids=["allreduce", "fsdp", "stages"])
 def test_kills_at_random_moments_and_inside_a_save_change_no_bit(flags, monkeypatch, capsys):
     monkeypatch.setattr(faults, "train_command", undisturbed_from_the_fork_server)
     monkeypatch.setattr(sys, "argv", ["faults", "--kills", "2", *flags])

@@ -15,7 +15,11 @@ from pcn_dist.module.fsdp.network import ShardedNetwork
 from pcn_dist.module.inference import ModuleInference
 from pcn_dist.module.intent import check_labels_are_shifted
 from pcn_dist.module.network import HookedNetwork
+from pcn_dist.module.stages.inference import StagedInference
+from pcn_dist.module.stages.network import StagedNetwork
 from pcn_dist.numerics.products import Precision
+
+_PLANS: dict[type, type[ModuleInference]] = {ShardedNetwork: ShardedInference, StagedNetwork: StagedInference}
 
 
 class ModuleAdapter(NetworkAdapter):
@@ -62,7 +66,7 @@ class ModuleAdapter(NetworkAdapter):
         clamps: Clamps,
         options: PlanOptions,
     ) -> Plan:
-        kind = ShardedInference if isinstance(self.network, ShardedNetwork) else ModuleInference
+        kind = _PLANS.get(type(self.network), ModuleInference)
         return kind(self.network, inference, learning, precision, **options._asdict())
 
     def label_values(self, targets: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from pcn_dist.inference.config import LearningConfig
 from pcn_dist.network.network import Network
 from pcn_dist.optim import stored_state
 from pcn_dist.optim.building import build_optimizers
+from pcn_dist.optim.rules import is_vector
 
 
 class NamedClassUpdater(TorchUpdater):
@@ -20,15 +21,21 @@ class NamedClassUpdater(TorchUpdater):
 
     def __init__(self, network: Network, config: LearningConfig, sync: Sync) -> None:
         super().__init__(network, config, sync)
+        if len(sync.all_weights) > len(self.weights):
+            # It lists the other stages' placeholders too, so that its state is numbered as in one process.
+            vectors = {index for index, weight in enumerate(sync.all_weights) if is_vector(weight)}
+            self.optimizers = build_optimizers(config, sync.all_weights, ["named"] * len(sync.all_weights), vectors)
         (self._optimizer,) = self.optimizers
+        for placeholder in set(sync.all_weights) - set(self.weights):
+            self._optimizer.state.pop(placeholder, None)
         self._weight_of = {self._prefix_of[weight]: weight for weight in self.weights}
         self._try_one_step()
 
     def state(self) -> dict[str, Tensor]:
-        return stored_state.as_tensors(self._optimizer, self._prefix_of)
+        return stored_state.as_tensors(self._optimizer, self._prefix_of, self.sync.from_stages)
 
     def state_to_fill(self, outline: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        return {key: self._empty_like(key, like) for key, like in outline.items()}
+        return {key: self._empty_like(key, like) for key, like in outline.items() if self.keeps(key)}
 
     def fits(self, state: Mapping[str, Any]) -> bool:
         return stored_state.is_state_of(self._optimizer, state)
@@ -45,7 +52,7 @@ class NamedClassUpdater(TorchUpdater):
                 continue
             own_copies[key] = self._empty_like(key, whole)
             self.sync.fill(0, own_copies[key], whole)
-        stored_state.load_tensors(self._optimizer, own_copies)
+        stored_state.load_tensors(self._optimizer, own_copies, set(self.weights))
 
     def load_by_weight(self, by_weight: Mapping[Any, Moments]) -> None:
         for weight in self.weights:
@@ -70,8 +77,10 @@ class NamedClassUpdater(TorchUpdater):
         name = f"learning.optimizer {self.config.optimizer}"
         smallest = {weight.dim(): weight for weight in sorted(self.weights, key=torch.numel, reverse=True)}
         is_sharded = _is_sharded(self.weights[0])
-        if is_sharded and self.needs_closure:
-            raise InputError(f"{name} evaluates the energy several times a step, which learning.sync fsdp cannot do.")
+        if (is_sharded or self.config.sync == "stages") and self.needs_closure:
+            raise InputError(
+                f"{name} evaluates the energy several times a step, which learning.sync {self.config.sync} cannot do."
+            )
         copies = [weight.detach().clone().requires_grad_() for weight in smallest.values()]
         for copy in copies:
             copy.grad = torch.ones_like(copy)

@@ -46,7 +46,7 @@ class Fsdp(Sync):
         squared_norm = super().norm(gradients).square()
         return (self.group.sum(squared_norm) / self._sharding.replicas).sqrt()
 
-    def weight_norm(self, all_weights: Iterable[Tensor]) -> Tensor:
+    def weight_norm(self, parameters: Iterable[Tensor]) -> Tensor:
         """Return the learned weights' norm, or raise if the ranks have not all run the same units.
 
         Their shards were then mixed up, which no checkpoint may keep. The check is here because the training loop asks

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from pcn_dist.distributed.communicator import Communicator
 from pcn_dist.torch_private import foreach_norm
 
+T = TypeVar("T")
 # Returns this rank's metrics of the batch, as a vector to be summed over the ranks. It is called as the last gradients
 # leave, so that what it says is as fresh as can be.
 MetricsGetter = Callable[[], Tensor]
@@ -34,6 +35,7 @@ class Sync:
 
     Attributes:
         parts: The tensors that this rank steps. Here they are the weights themselves.
+        all_weights: The learned weights of all ranks. Only under `stages` are they more than this rank's.
         owners: The number of the weight that each part belongs to.
         needs_equal_passes: Whether every rank must settle as many micro-batches as any other.
     """
@@ -42,6 +44,7 @@ class Sync:
 
     def __init__(self, weights: Sequence[Tensor], group: Communicator, *, by_autograd: bool) -> None:
         self.weights = weights
+        self.all_weights = weights
         self.group = group
         self.by_autograd = by_autograd
         self.parts: Sequence[Tensor] = weights
@@ -65,9 +68,9 @@ class Sync:
             return self.local(self.weights[0]).new_zeros(())
         return torch.linalg.vector_norm(torch.stack(foreach_norm(gradients)))
 
-    def weight_norm(self, all_weights: Iterable[Tensor]) -> Tensor:
+    def weight_norm(self, parameters: Iterable[Tensor]) -> Tensor:
         """Return a size of the weights, frozen ones too, that is finite only if they all are."""
-        return torch.stack(foreach_norm([weight.detach() for weight in all_weights])).sum()
+        return torch.stack(foreach_norm([weight.detach() for weight in parameters])).sum()
 
     def after_step(self) -> None:
         """Bring the stepped parts to wherever the next forward pass reads the weights."""
@@ -75,6 +78,10 @@ class Sync:
     def whole_moments(self, of_parts: Sequence[Moments]) -> Sequence[Moments]:
         """Return each weight's moments as a checkpoint stores them, given each part's. Every rank must call this."""
         return of_parts
+
+    def from_stages(self, value: T) -> list[T]:
+        """Return what each stage of this rank's pipeline gives. Without stages, that is its own value alone."""
+        return [value]
 
     def fill(self, position: int, moment: Tensor, whole: Tensor) -> None:
         """Copy into a moment of part number `position` its share of the whole weight's."""

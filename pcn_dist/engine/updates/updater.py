@@ -41,6 +41,7 @@ class Updater(ABC):
         listed = network.listed_weights()
         prefixes = weight_prefixes(rules_of(network, listed, config))
         self._prefix_of: dict[Tensor, str] = dict(reversed(list(zip(listed, prefixes, strict=True))))
+        self._other_prefixes = set(prefixes) - {self._prefix_of[weight] for weight in self.weights}
 
     @abstractmethod
     def update(
@@ -64,6 +65,10 @@ class Updater(ABC):
                 # The counts may be views of one tensor, which a file cannot hold apart.
                 state[f"{self._prefix_of[weight]}/{name}"] = moment.clone() if name == "step" else moment
         return state
+
+    def keeps(self, key: str) -> bool:
+        """Whether a checkpoint's tensor is this rank's concern: it is, unless it belongs to another stage's weight."""
+        return "/".join(key.split("/")[:3]) not in self._other_prefixes
 
     def state_to_fill(self, outline: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Return tensors for a checkpoint's shards to be read into, and `load` to take. `outline` has the shapes."""

@@ -15,7 +15,7 @@ measured with its positive sign, and again with its negative one, as `negative_n
 
 Measuring changes no weight, running statistic or random generator. It holds one micro-batch and one update on the
 device at a time, as training does. Backprop's update waits in a temporary file. Under `learning.sync: fsdp` a rank
-holds only its shards of either.
+holds only its shards of either, and under `stages` only its stage's.
 
 To *nudge* is to let the label pull only weakly, with a strength β. A *centred* nudge uses both signs of β in training.
 """
@@ -38,6 +38,8 @@ from pcn_dist.inference.nodes import LABEL, Clamps
 from pcn_dist.inference.stats import residual_of
 from pcn_dist.module.fsdp.network import ShardedNetwork
 from pcn_dist.module.settled import SettledModule
+from pcn_dist.module.stages.network import StagedNetwork
+from pcn_dist.network.network import Network
 from pcn_dist.network.rules.settled import Settled
 from pcn_dist.numerics.products import widest
 from pcn_dist.runs.report.numbers import COSINE, DISTANCE, NEGATIVE_NUDGE, RESIDUAL
@@ -85,8 +87,9 @@ def measure_inference(experiment: Experiment, dataset: Dataset) -> dict[str, flo
         return _measure_under_each_nudge(replace(experiment, group=group), dataset)
 
     sharding = experiment.network.sharding if isinstance(experiment.network, ShardedNetwork) else None
+    guarded = experiment.network if isinstance(experiment.network, StagedNetwork) else sharding
     try:
-        return attempt(measure, experiment.group, experiment.device, sharding.guarded_by if sharding else None)
+        return attempt(measure, experiment.group, experiment.device, guarded.guarded_by if guarded else None)
     except AttemptFailed as error:
         log.warning(f"This evaluation lacks the measures of what inference did: {error}")
         if sharding:
@@ -200,17 +203,25 @@ def _add_up(experiment: Experiment, micro_batches: Sequence[Clamps], add: Callab
 def _over_ranks(experiment: Experiment, update: Sequence[Tensor | None]) -> Iterator[Tensor]:
     """Yield each weight's gradient as a vector, summed over the ranks. One that a rank did not use counts as zeros.
 
-    Of a sharded network it yields this rank's shards, which the backward passes have summed already.
+    Of a sharded network it yields this rank's shards, which the backward passes have summed already. Under
+    stages, only the one rank that speaks for a weight gets its gradient, and the others an empty vector.
     """
     network = experiment.network
-    for weight, gradient in zip(network.learned_weights(), update, strict=True):
+    gradient_of = dict(zip(network.learned_weights(), update, strict=True))
+    for weight in _measured_weights(network):
+        gradient = gradient_of.get(weight)
         if isinstance(network, ShardedNetwork):
             yield (torch.zeros_like(network.sharding.shard_of(weight)) if gradient is None else gradient).flatten()
             continue
         total = weight.new_zeros(weight.shape)
         if gradient is not None:
             total += gradient
-        yield experiment.group.sum(total.view(-1))
+        total = experiment.group.sum(total.view(-1))
+        yield total[:0] if isinstance(network, StagedNetwork) and not network.counts(weight) else total
+
+
+def _measured_weights(network: Network) -> Sequence[Tensor]:
+    return network.learned_anywhere if isinstance(network, StagedNetwork) else network.learned_weights()
 
 
 # Comparing two updates.
@@ -222,8 +233,10 @@ def _against_backprop(experiment: Experiment, update: Iterable[Tensor], backprop
     network = experiment.network
     if isinstance(network, ShardedNetwork):  # so far they are those of this rank's shards
         by_weight = experiment.group.sum(by_weight) / network.sharding.replicas
+    elif isinstance(network, StagedNetwork):
+        by_weight = experiment.group.sum(by_weight)
     by_weight = by_weight.cpu()
-    row_of = {weight: row for row, weight in enumerate(network.learned_weights())}
+    row_of = {weight: row for row, weight in enumerate(_measured_weights(network))}
     cosines = {}
     distances = {}
     for name, weights in network.weights_by_prediction().items():

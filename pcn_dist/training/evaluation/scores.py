@@ -7,7 +7,7 @@ end, so every sample counts once.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -56,7 +56,7 @@ def evaluate(experiment: Experiment, dataset: Dataset, name: str) -> Evaluation:
     if "confusion" in totals:
         exhibits["confusion"] = totals.pop("confusion").long()
     if scorer.points:
-        exhibits["predicted_against_true"] = torch.cat(scorer.points, dim=1)[:, :_MAX_PLOTTED_POINTS]
+        exhibits["predicted_against_true"] = _first_points(experiment, scorer.points)
     if "outcomes" in totals:
         outcomes = totals.pop("outcomes")
         exhibits["outcomes"] = outcomes.long()
@@ -94,6 +94,14 @@ def _sum_over_split(experiment: Experiment, dataset: Dataset, name: str, scorer:
     return {key: experiment.group.sum(value).cpu().double() for key, value in sums.items()}
 
 
+def _first_points(experiment: Experiment, points: list[Tensor]) -> Tensor:
+    """Return the points of a scatter plot: those of the first rank that has any."""
+    own = torch.cat(points, dim=1)[:, :_MAX_PLOTTED_POINTS].transpose(0, 1)
+    counts = experiment.group.gather_equal(torch.tensor(len(own), device=own.device)).tolist()
+    by_rank = experiment.group.gather(own, counts)
+    return next((of_rank for of_rank in by_rank if len(of_rank)), own).transpose(0, 1).contiguous()
+
+
 class _BatchScorer:
     """Runs the network on batches, and yields the sums that suit the network and the kind of targets."""
 
@@ -108,11 +116,13 @@ class _BatchScorer:
     def sums(self, batch: Batch) -> _Sums:
         network = self._experiment.network
         noise = Noise(batch.initial, batch.keys)
-        yield "count", len(batch.labels)
+        yield "count", len(batch.labels) if network.has_output else 0
         if network.remembered:  # a recurrent network is scored on its forecasts
             yield from self._forecast_sums(batch, noise)
             return
         settled = self._experiment.tasks.perceive(batch.inputs, noise)
+        if not network.has_output:  # another stage scores these samples
+            batch = replace(batch, labels=batch.labels[:0])
         if LABEL in network.shapes:
             yield from self._label_sums(settled.value(LABEL), batch, noise)
         if self._probe is not None:

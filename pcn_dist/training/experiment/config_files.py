@@ -42,7 +42,10 @@ _LATE_KEYS = {
     ),
     "model": ("pretrained", "pool_temperature", "lora"),
     "inference": ("hold_gates",),
-    "learning": ("beta2", "decay_vectors", "label_smoothing", "shard_over", "keep_gathered", "optimizer_args"),
+    "learning": (
+        *("beta2", "decay_vectors", "label_smoothing"),
+        *("shard_over", "keep_gathered", "stages", "optimizer_args"),
+    ),
     "train": ("evaluate_batches", "evaluate_samples"),
 }
 

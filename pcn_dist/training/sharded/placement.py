@@ -13,6 +13,7 @@ import logging
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -47,20 +48,20 @@ log = logging.getLogger(__name__)
 class ShardedPlacement(Placement):
     """Spreads the weights and the moments over the ranks, and never has them all in one rank's memory."""
 
-    _units: list[str]
+    _plan: Any  # of `_make_plan`
     _weight_file: WeightFile | None = None  # on rank 0, until the weights are sharded
 
     def network(self, build: Callable[[], Network], description: Description) -> Network:
         built: list[HookedNetwork] = []
 
-        def build_and_describe() -> tuple[bytes, list[str]]:
+        def build_and_describe() -> tuple[bytes, Any]:
             self._weight_file = WeightFile()
             with self._weight_file.paging():
                 network = build()
                 assert isinstance(network, HookedNetwork)
-                units = choose_units(network)
+                plan = self._make_plan(network)
             built.append(network)
-            return describe_for_twins(network), units
+            return describe_for_twins(network), plan
 
         def build_twin() -> HookedNetwork:
             if self.ranks.is_main:
@@ -69,7 +70,7 @@ class ShardedPlacement(Placement):
                 model = model_without_values(self.config.model, description, stored_copy(self.config))
             return twin_around(model, for_twins)
 
-        for_twins, self._units = self.ranks.from_main(build_and_describe)
+        for_twins, self._plan = self.ranks.from_main(build_and_describe)
         return self.ranks.on_each(build_twin)
 
     def start(self, find: Callable[[], Checkpoint | None]) -> Checkpoint | None:
@@ -90,32 +91,28 @@ class ShardedPlacement(Placement):
     @torch.no_grad()
     def on_device(self, network: Network, start: Checkpoint) -> Network:
         assert isinstance(network, HookedNetwork)
-        ranks = self.ranks
-        copies = [list(range(ranks.size))]  # for each whole copy of the model, the ranks that share it
-        if self.config.learning.shard_over == "node":
-            copies = copies_by_node(ranks.from_all(ranks.node))
         base = self._base_from_main(network)
         self._weight_file = None
         move_weights_to_meta(network.model)
         widen_base(network, start.config["train"]["precision"])
-        sharding = Sharding(network.model, self._units, mesh_of(ranks, copies), ranks.device, self.config.learning)
-        network = ShardedNetwork.convert(network, sharding)
-        log.info(_describe(copies, self._units))
+        network, fill = self._spread(network)
 
+        weights = dict(network.get_submodule("model").named_parameters())
         for name in base:
-            sharding.fill(sharding.weights[name], base[name])
+            fill(weights[name], base[name])
         state = network.state_dict(keep_vars=True)
         self._check_fit(state, outline_of(start.weights))
         first_names: dict[Tensor, str] = {}  # a tied weight has several names, and is read once
         for name, tensor in state.items():
             first_names.setdefault(tensor, name)
-        wanted = {name: tensor.detach() for tensor, name in first_names.items()}
+        wanted = {name: tensor for tensor, name in first_names.items()}
         if start.shards is None:
             for name, tensor in wanted.items():
-                sharding.fill(tensor, start.weights[name])
+                fill(tensor, start.weights[name])
         else:
             shards = start.shards
-            ranks.on_each(lambda: read_own_shards(shards, wanted))
+            held = {name: tensor.detach() for name, tensor in self._held(network, wanted).items()}
+            self.ranks.on_each(lambda: read_own_shards(shards, held))
         return network
 
     def restore_moments(self, updater: Updater, start: Checkpoint) -> None:
@@ -128,12 +125,11 @@ class ShardedPlacement(Placement):
         updater.load(state)
 
     def snapshots(self, network: Network) -> Snapshots:
-        assert isinstance(network, ShardedNetwork)
         return ShardedSnapshots(network, self.folder, self.ranks)
 
     @contextlib.contextmanager
     def training(self) -> Iterator[None]:
-        """Report a failure of FSDP2's own collectives as any other lost rank is reported."""
+        """Report a failure of torch's own collectives as any other lost rank is reported."""
         try:
             yield
         except RuntimeError as error:
@@ -141,6 +137,24 @@ class ShardedPlacement(Placement):
             if isinstance(error, RunError) or not is_from_backend:
                 raise
             raise self.ranks.lost(error) from error
+
+    def _make_plan(self, network: HookedNetwork) -> Any:
+        """Decide how to spread a network, on rank 0, where it can run. Here that gives the names of the units."""
+        return choose_units(network)
+
+    def _spread(self, network: HookedNetwork) -> tuple[Network, Callable[[Tensor, Tensor], object]]:
+        """Give each rank memory for its part. Returns the network, and what fills a tensor from all its values."""
+        ranks = self.ranks
+        copies = [list(range(ranks.size))]  # for each whole copy of the model, the ranks that share it
+        if self.config.learning.shard_over == "node":
+            copies = copies_by_node(ranks.from_all(ranks.node))
+        sharding = Sharding(network.model, self._plan, mesh_of(ranks, copies), ranks.device, self.config.learning)
+        log.info(_describe(copies, self._plan))
+        return ShardedNetwork.convert(network, sharding), sharding.fill
+
+    def _held(self, network: Network, tensors: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Return those of the network's tensors of which this rank holds a part."""
+        return tensors
 
     def _base_from_main(self, network: Network) -> LazyTensors:
         """Return the frozen weights of `model.lora`, if there are any. Rank 0 sends each when it is asked for."""
@@ -163,8 +177,8 @@ class ShardedPlacement(Placement):
         if not all(sees_mark):
             host = self.ranks.hosts[sees_mark.index(False)]
             raise InputError(
-                f"Under learning.sync fsdp every rank writes to run.dir, but {host} does not see rank 0's "
-                f"{self.folder.path}. Choose a folder on a file system that all nodes share."
+                f"Under learning.sync {self.config.learning.sync} every rank writes to run.dir, but {host} does not "
+                f"see rank 0's {self.folder.path}. Choose a folder on a file system that all nodes share."
             )
 
     def _check_fit(self, state: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> None:

@@ -1,4 +1,4 @@
-"""The snapshot of a run under `learning.sync: fsdp`, of which each rank keeps and writes its own shards.
+"""The snapshot of a run whose model is spread over the ranks, of which each rank keeps and writes its own shards.
 
 Rank 0 still decides. Within a *session* it tells the other ranks each time that it takes or saves a snapshot, and they
 do their part. Sessions have a process group of their own, on the host, and a rank enters one only while it holds
@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
@@ -20,7 +21,7 @@ from torch.distributed.tensor import DTensor
 from pcn_dist.distributed.ranks import Ranks
 from pcn_dist.errors import InputError, RankLost, RunError
 from pcn_dist.files import writing
-from pcn_dist.module.fsdp.network import ShardedNetwork
+from pcn_dist.network.network import Network
 from pcn_dist.runs.checkpoints import Checkpoint
 from pcn_dist.runs.folder import RunFolder
 from pcn_dist.runs.lazy_tensors import LazyTensors, outline_of
@@ -41,9 +42,8 @@ class ShardedSnapshots(Snapshots):
 
     can_save_alone = False
 
-    def __init__(self, network: ShardedNetwork, folder: RunFolder, ranks: Ranks) -> None:
+    def __init__(self, network: Network, folder: RunFolder, ranks: Ranks) -> None:
         super().__init__(network, folder)
-        self._sharding = network.sharding
         self._ranks = ranks
         self._group: Any = dist.new_group(backend="gloo", timeout=ranks.timeout)
 
@@ -76,11 +76,11 @@ class ShardedSnapshots(Snapshots):
 
     def write_model(self, checkpoint: Checkpoint) -> None:
         """Write an ordinary model's file, for which the ranks gather one weight at a time."""
-        state = self._network.state_dict()
+        state = self._network.state_dict(keep_vars=True)
 
         def gather(name: str) -> Tensor:
             self._broadcast(_Gather(name))
-            return _whole(state[name])
+            return self._whole(state[name])
 
         self._folder.write_model(replace(checkpoint, weights=LazyTensors(outline_of(state), gather)))
 
@@ -90,7 +90,12 @@ class ShardedSnapshots(Snapshots):
             self._folder.model.unlink(missing_ok=True)
 
     def _values_of(self, tensor: Tensor) -> Tensor:
-        return self._sharding.shard_of(tensor)
+        return (tensor.to_local() if isinstance(tensor, DTensor) else tensor).detach()
+
+    @torch.no_grad()
+    def _whole(self, tensor: Tensor) -> Tensor:
+        """Return all the values of a weight or a buffer, on rank 0 at least. Every rank calls this."""
+        return (tensor.full_tensor() if isinstance(tensor, DTensor) else tensor).detach()
 
     def _meet(self, *, ends_run: bool) -> None:
         """Wait until all ranks are at the same session. If only some are ending the run, the others must join them."""
@@ -117,8 +122,8 @@ class ShardedSnapshots(Snapshots):
             if isinstance(order, Exception):
                 raise order
             if isinstance(order, _Gather):
-                state = state or self._network.state_dict()
-                _whole(state[order.name])  # a collective, whose result only rank 0 needs
+                state = state or self._network.state_dict(keep_vars=True)
+                self._whole(state[order.name])  # a collective, whose result only rank 0 needs
             elif isinstance(order, Path):
                 self._write_for_main(order)
             else:
@@ -141,7 +146,3 @@ class ShardedSnapshots(Snapshots):
             raise
         except RuntimeError as error:
             raise self._ranks.lost(error) from error
-
-
-def _whole(tensor: Tensor) -> Tensor:
-    return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
