@@ -35,7 +35,7 @@ class Gpu:
         return max(counts.launches * self.launch_seconds, device + wire)
 
     def sharded_seconds(self, needs: Needs) -> float:
-        """As `seconds`, for a batch under FSDP2."""
+        """As `seconds`, for a batch of a model that is spread over the GPUs."""
         counts = needs.counts
         device = needs.micro_batches * (counts.flops / self.flops + counts.memory_bytes / self.memory_bytes)
         wire = needs.bytes_within_node / self.sent_bytes_within_node + needs.bytes_between_nodes / self.sent_bytes
@@ -44,14 +44,19 @@ class Gpu:
 
 
 def print_large_model(gpu: Gpu) -> None:
-    print("| Model | Rule | GPUs | GB on a GPU | GB sent | Projected, s |\n" + "|---" * 6 + "|")
+    print(f"| Rule for `{RECIPE}` | Sync | GPUs | GB on a GPU | GB sent | Projected, s |\n" + "|---" * 6 + "|")
     for rule in ("hebbian", "backprop"):
         model = LargeModel(rule)
         for gpus in (8, 64):
-            needs = model.needs(gpus)
-            sent = needs.bytes_within_node + needs.bytes_between_nodes
-            numbers = f"{needs.memory_bytes / 1e9:.1f} | {sent / 1e9:,.0f} | {gpu.sharded_seconds(needs):.1f}"
-            print(f"| `{RECIPE}` | `{rule}` | {gpus} | {numbers} |", flush=True)
+            by_sync = {
+                "`fsdp`": model.needs(gpus),
+                "`fsdp`, `keep_gathered`": model.needs(gpus, keeps_gathered=True),
+                "`stages`": model.needs_of_stages(gpus),
+            }
+            for sync, needs in by_sync.items():
+                sent = needs.bytes_within_node + needs.bytes_between_nodes
+                numbers = f"{needs.memory_bytes / 1e9:.1f} | {sent / 1e9:,.0f} | {gpu.sharded_seconds(needs):.1f}"
+                print(f"| `{rule}` | {sync} | {gpus} | {numbers} |", flush=True)
 
 
 def main() -> None:

@@ -1,10 +1,12 @@
-"""What one GPU must hold, compute and send to train `text-1b` under `learning.sync: fsdp`, for `cost_model`.
+"""What one GPU must hold, compute and send to train `text-1b` under `fsdp` or `stages`, for `cost_model`.
 
 A micro-batch is counted on fake tensors with two blocks and with three, and is extended to the recipe's depth. What
 FSDP2 holds and sends is worked out from the weights' sizes. They are gathered in fp32, and a 16-bit copy of one lives
-only for its product, so each backward pass makes it again.
+only for its product, so each backward pass makes it again. Under `stages` the figures are those of the stage that needs
+most, and its turns include those that it spends waiting.
 """
 
+import math
 import weakref
 from dataclasses import astuple
 from typing import Any, NamedTuple
@@ -16,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.counting import Counts, count_batch
 from benchmarks.workloads import of_recipe
+from pcn_dist.module.stages.pipeline import bubble, group_sizes
 from pcn_dist.training.experiment.config_files import config_for_training
 from pcn_dist.zoo import GPT
 
@@ -29,7 +32,7 @@ _BLOCKS_IN_FLIGHT = 4  # the one that runs, the next as it is gathered, a gradie
 class Needs(NamedTuple):
     """Of one GPU, for one batch."""
 
-    micro_batches: int
+    micro_batches: float
     counts: Counts  # of one micro-batch
     memory_bytes: float
     bytes_within_node: float
@@ -64,14 +67,13 @@ class LargeModel:
         self._blocks = self._config.model.args["blocks"]
         self._block_bytes = self._weight_bytes(1) - self._weight_bytes(0)
         self.weight_bytes = self._weight_bytes(self._blocks)
-        shallow, deeper = self._count(2), self._count(3)
-        *counts, self._activation_bytes = (
-            low + (high - low) * (self._blocks - 2) for low, high in zip(shallow, deeper, strict=True)
-        )
+        self._shallow, self._deeper = self._count(2), self._count(3)
+        *counts, self._activation_bytes = self._at_depth(self._blocks)
         self._counts = Counts(*counts)
+        self._passes = 1 if rule == "backprop" else self._config.inference.steps
 
-    def needs(self, gpus: int) -> Needs:
-        """Return the needs on so many GPUs, with a copy of the weights on each node."""
+    def needs(self, gpus: int, *, keeps_gathered: bool = False) -> Needs:
+        """Return the needs under `fsdp` on so many GPUs, with a copy of the weights on each node."""
         train = self._config.train
         assert train.micro_batch is not None
         micro_batches = train.batch_size // (gpus * train.micro_batch)
@@ -81,17 +83,54 @@ class LargeModel:
         memory = (_STATE_COPIES + 1) * shard_bytes + gathered_bytes + self._activation_bytes
 
         # Each forward pass gathers everything, each backward pass gathers the blocks again, and the last one sums.
-        passes = 1 if self._rule == "backprop" else self._config.inference.steps
-        moved_bytes = passes * (2 * self.weight_bytes - root_bytes) + self.weight_bytes
-        collectives = passes * (2 * self._blocks + 1) + self._blocks + 1
+        moved_bytes = micro_batches * (self._passes * (2 * self.weight_bytes - root_bytes) + self.weight_bytes)
+        collectives = micro_batches * (self._passes * (2 * self._blocks + 1) + self._blocks + 1)
+        if keeps_gathered:  # the whole weights, their 16-bit copies and their gradients stay through the batch
+            memory = (_STATE_COPIES + 1) * shard_bytes + 2.5 * self.weight_bytes + self._activation_bytes
+            moved_bytes = 2 * self.weight_bytes
+            collectives = 2 * (self._blocks + 1)
         return Needs(
             micro_batches,
             self._counts,
             memory,
-            bytes_within_node=micro_batches * moved_bytes * (1 - 1 / GPUS_ON_NODE),
+            bytes_within_node=moved_bytes * (1 - 1 / GPUS_ON_NODE),
             bytes_between_nodes=2 * shard_bytes * (1 - GPUS_ON_NODE / gpus),
-            collectives=micro_batches * collectives,
+            collectives=collectives,
         )
+
+    def needs_of_stages(self, gpus: int, stages: int = GPUS_ON_NODE) -> Needs:
+        """Return the needs under `stages` on so many GPUs, with a pipeline on each node."""
+        train = self._config.train
+        assert train.micro_batch is not None
+        replicas = gpus // stages
+        micro_batches = train.batch_size // (replicas * train.micro_batch)
+        block = [high - low for low, high in zip(self._shallow, self._deeper, strict=True)]
+        embedding_bytes = head_bytes = self._weight_bytes(0) / 2
+        # The head's work is as that of so many blocks. The last stage has it, and the others share the blocks left.
+        head = head_bytes / self._block_bytes
+        options = [(on_last, math.ceil((self._blocks - on_last) / (stages - 1))) for on_last in range(1, self._blocks)]
+        on_last, on_others = min(options, key=lambda option: max(option[0] + head, option[1]))
+        turn = max(on_last + head, on_others)
+
+        # The first stage has a micro-batch in flight for each stage, and a whole group's signals and buffers.
+        edge_bytes = 4 * train.micro_batch * self._config.data.context * self._config.model.args["width"]
+        group = max(group_sizes(micro_batches, stages))
+        stage_bytes = on_others * self._block_bytes + embedding_bytes
+        waiting_bytes = group * edge_bytes * (2 + on_others * (self._rule != "backprop"))
+        block_activations = block[-1] + self._block_bytes / 2  # with the weights' 16-bit copies
+        memory = (_STATE_COPIES + 1) * stage_bytes + stages * on_others * block_activations + waiting_bytes
+        sends = micro_batches * self._passes * min(stages - 1, 2)
+        return Needs(
+            micro_batches / (1 - bubble(micro_batches, stages)),
+            Counts(*(turn * count for count in block[:-1])),
+            memory,
+            bytes_within_node=sends * edge_bytes,
+            bytes_between_nodes=2 * stage_bytes * (1 - 1 / replicas),
+            collectives=sends,
+        )
+
+    def _at_depth(self, blocks: int) -> list[Any]:
+        return [low + (high - low) * (blocks - 2) for low, high in zip(self._shallow, self._deeper, strict=True)]
 
     def _weight_bytes(self, blocks: int) -> int:
         with torch.device("meta"):

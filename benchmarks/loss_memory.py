@@ -2,8 +2,9 @@
 
 python -m benchmarks.loss_memory
 
-The model is `zoo.GPT` with 8 blocks, on 16 sequences of 256 tokens, under AdamW. The peak is counted from before the
-model is built, so it holds the weights, the optimizer's state and the activations, but not the imports.
+The models are `zoo.GPT` with 8 blocks on 16 sequences of 256 tokens, and torchvision's ResNet-18 on 32 images of 224
+pixels, under AdamW. The peak is counted from before the model is built, so it holds the weights, the optimizer's state
+and the activations, but not the imports.
 """
 
 import multiprocessing
@@ -13,21 +14,39 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
+import torchvision
 
 import pcn_dist
 from benchmarks.contenders.in_torch import fastest_device
 from pcn_dist.zoo import GPT
 
+# The loss's keywords, or None for backprop.
+METHODS = {
+    "backprop": None,
+    "inversion": {"steps": 2},
+    "inversion, held gates": {"steps": 2, "hold_gates": True},
+    "inversion, three steps, held gates": {"hold_gates": True},
+    "error": {"method": "error"},
+}
+ROWS = {"GPT": ["backprop", "inversion", "error"], "ResNet-18": list(METHODS)[:4]}
 
-def train(method: str, blocks: int, samples: int, length: int, device: torch.device) -> None:
-    """Take three steps, by one of the loss's methods or by `backprop`."""
-    model = GPT(65, context=length, blocks=blocks).to(device)
-    tokens = torch.randint(65, (samples, length + 1), device=device)
-    optimizer = torch.optim.AdamW(model.parameters())
-    criterion = None if method == "backprop" else pcn_dist.PredictiveCodingLoss(model, method=method)
+
+def train(name: str, method: str, device: torch.device, *, is_tiny: bool = False) -> None:
+    """Take three steps on one of the models, by one of `METHODS`."""
+    if name == "GPT":
+        blocks, samples, length = (2, 1, 8) if is_tiny else (8, 16, 256)
+        model = GPT(65, context=length, blocks=blocks).to(device)
+        x, y = torch.randint(65, (2, samples, length), device=device)
+    else:
+        samples, side = (2, 32) if is_tiny else (32, 224)
+        layers = [1, 1, 0, 0] if is_tiny else [2, 2, 2, 2]
+        model = torchvision.models.ResNet(torchvision.models.resnet.BasicBlock, layers).to(device)
+        x, y = torch.randn(samples, 3, side, side, device=device), torch.randint(1000, (samples,), device=device)
+    optimizer = torch.optim.AdamW(model.parameters(), fused=True)
+    criterion = None if METHODS[method] is None else pcn_dist.PredictiveCodingLoss(model, **METHODS[method])
 
     def closure() -> torch.Tensor:
-        return F.cross_entropy(model(tokens[:, :-1]).flatten(0, 1), tokens[:, 1:].flatten())
+        return F.cross_entropy(model(x).flatten(0, -2), y.flatten())
 
     for _ in range(3):
         optimizer.zero_grad()
@@ -36,16 +55,16 @@ def train(method: str, blocks: int, samples: int, length: int, device: torch.dev
         optimizer.step()
 
 
-def peak_bytes(method: str) -> int:
+def peak_bytes(name: str, method: str) -> int:
     """Return by how much training raises this process's memory at its peak."""
     device = fastest_device()
-    train(method, 2, 1, 8, device)  # which loads all the code
+    train(name, method, device, is_tiny=True)  # which loads all the code
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats()
-        train(method, 8, 16, 256, device)
+        train(name, method, device)
         return torch.cuda.max_memory_allocated()
     before = status_bytes("VmRSS")
-    train(method, 8, 16, 256, device)
+    train(name, method, device)
     return status_bytes("VmHWM") - before
 
 
@@ -58,11 +77,13 @@ def main() -> None:
     # So that glibc hands each freed tensor back, and the peak is that of the tensors and not of its heap.
     os.environ["MALLOC_MMAP_THRESHOLD_"] = str(64 * 1024)
     peaks = {}
-    print("| Method | Peak, MiB | Over backprop's |\n|---|---|---|")
-    for method in ("backprop", "inversion", "error"):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            peaks[method] = process.submit(peak_bytes, method).result()
-        print(f"| {method} | {peaks[method] / 2**20:,.0f} | {peaks[method] / peaks['backprop']:.2f} |", flush=True)
+    print("| Model | Method | Peak, MiB | Over backprop's |\n|---|---|---|---|")
+    for name, methods in ROWS.items():
+        for method in methods:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                peaks[method] = process.submit(peak_bytes, name, method).result()
+            share = peaks[method] / peaks["backprop"]
+            print(f"| {name} | {method} | {peaks[method] / 2**20:,.0f} | {share:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 """The largest process's peak memory over a whole run under AdamW, as a multiple of the weights. Linux only.
 
-python -m benchmarks.peak_memory [--blocks 8] [--width 1024] [--ranks 4 1] [--precision fp32 bf16]
+python -m benchmarks.peak_memory [--blocks 8] [--width 1024] [--ranks 4 1] [--precision fp32 bf16] [--stages]
 
 A run builds a transformer, trains two batches, saves a checkpoint, evaluates, measures its inference, and writes its
 model and report. The peak is that of the resident set, less that of the same run with a tiny model. It fails if the
-peak is above 2.5 times the weights under `fsdp` on four ranks, or above 8 times in one process.
+peak is above 2.5 times the weights under `fsdp` or `stages` on four ranks, or above 8 times in one process.
 """
 
 import argparse
@@ -23,13 +23,15 @@ _FEW_PASSES = ["inference.steps=2", "learning.nudging=positive"]  # more would t
 _KIB = 1024
 
 
-def peak_and_weights(ranks: int, blocks: int, width: int, precision: str = "fp32") -> tuple[int, int]:
+def peak_and_weights(ranks: int, blocks: int, width: int, precision: str = "fp32", *overrides: str) -> tuple[int, int]:
     """Return the bytes of a run's largest resident set, and those of its weights."""
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         sizes = {"blocks": blocks, "width": width, "context": 8, "batch": 4, "batches": 2}
         with (scratch / "log").open("w") as log:
-            command = transformer_command(ranks, scratch, *_FEW_PASSES, f"train.precision={precision}", **sizes)
+            command = transformer_command(
+                ranks, scratch, *_FEW_PASSES, f"train.precision={precision}", *overrides, **sizes
+            )
             process = subprocess.Popen(command, stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)  # its usage covers the ranks that a launcher has waited for
         if status or "backprop_cosine" not in json.loads((scratch / "run/summary.json").read_text()):
@@ -43,13 +45,15 @@ def main() -> None:
     parser.add_argument("--width", type=int, default=1024)
     parser.add_argument("--ranks", type=int, nargs="+", default=list(TARGETS))
     parser.add_argument("--precision", nargs="+", default=["fp32", "bf16"])
+    parser.add_argument("--stages", action="store_true", help="spread the layers, in place of fsdp")
     arguments = parser.parse_args()
+    overrides = ["learning.sync=stages", "train.micro_batch=1"] * arguments.stages
     print("| Ranks | Precision | Weights, MiB | Peak, MiB | Of a tiny model, MiB | Times the weights | Target |")
     print("|---" * 7 + "|")
     missed = []
     for ranks, precision in itertools.product(arguments.ranks, arguments.precision):
-        peak, weights = peak_and_weights(ranks, arguments.blocks, arguments.width, precision)
-        tiny_peak, _ = peak_and_weights(ranks, blocks=2, width=8, precision=precision)
+        peak, weights = peak_and_weights(ranks, arguments.blocks, arguments.width, precision, *overrides)
+        tiny_peak, _ = peak_and_weights(ranks, ranks if arguments.stages else 2, 8, precision, *overrides)
         multiple = (peak - tiny_peak) / weights
         cells = [
             ranks,

@@ -23,8 +23,8 @@ from pcn_dist.distributed.hardware import cpu_has_bf16
 
 # Inference through ReLU gates is sensitive: rounding flips a gate, and the sample settles elsewhere.
 _MOST_DIFFERENCE = {"fp32": 0.05, "bf16": 0.25}
-# The most that three steps of the loss should cost, in steps of backprop.
-_COST_OF_THE_LOSS = {"shakespeare-gpt-local": 2.3, "encoder": 2.5, "resnet18": 2.2}
+# The most that two steps of the loss should cost, and three, in steps of backprop.
+_COST_OF_THE_LOSS = {"shakespeare-gpt-local": (1.7, 2.3), "encoder": (1.7, 2.5), "resnet18": (1.6, 2.2)}
 _PCX = Contender("PCX, jitted", "peer_pcx", peer="pcx")
 
 
@@ -34,6 +34,7 @@ class Row:
     against: Contender
     target: float | None = None  # of their time over ours
     is_cost: bool = False  # then both the ratio and its target are ours over theirs
+    work: int = 1  # how many of their batches one of ours is
 
 
 def ours(precision: str, title: str = "", options: str = "", ranks: int = 1, module: str = "step") -> Contender:
@@ -67,16 +68,22 @@ def rows_of(workload: str, low: str, ranks: int) -> list[Row]:
             Row(ours(precision, ", Trainer, descent on the errors", module="own_model"), backprop, 3.3, is_cost=True)
         ]
     if workload in _COST_OF_THE_LOSS:
-        loss = ours(precision, ", the loss", "loss", module="own_model")
-        trainer = ours(precision, ", Trainer", "inversion", module="own_model")
-        job = ours(precision, ", command line", "wandb.mode=disabled", module="job")
+        loss = ours(precision, ", the loss, two steps", "loss two", module="own_model")
+        three = ours(precision, ", the loss, three steps", "loss", module="own_model")
+        held = ours(precision, ", the loss, held gates", "loss two held", module="own_model")
+        trainer = ours(precision, ", Trainer", "inversion two", module="own_model")
+        job = ours(precision, ", command line", "inference.steps=2 wandb.mode=disabled", module="job")
         rows = [
-            Row(loss, backprop, _COST_OF_THE_LOSS[workload], is_cost=True),
+            Row(loss, backprop, _COST_OF_THE_LOSS[workload][0], is_cost=True),
+            Row(three, backprop, _COST_OF_THE_LOSS[workload][1], is_cost=True),
             Row(trainer, loss, 1.1, is_cost=True),
             Row(job, loss, 1.1, is_cost=True),
         ]
         if workload == "shakespeare-gpt-local":
-            rows.append(Row(allreduce, alone, 0.85 * ranks))
+            each = ours(precision, f", {ranks} ranks of one thread, a batch each", "each train.threads=1", ranks)
+            rows += [Row(allreduce, alone, 0.85 * ranks), Row(each, alone, 0.9 * ranks, work=ranks)]
+        else:  # the other two have ReLUs
+            rows.append(Row(held, loss, 1.1, is_cost=True))
         return rows
     return [
         Row(eager, Contender("literal loop, fp32", "literal"), 6.5),
@@ -90,10 +97,10 @@ def report(workload: str, row: Row, records: dict[Contender, Record]) -> bool:
     """Prints the row. Returns whether both sides computed the same thing."""
     mine, theirs = records[row.ours], records[row.against]
     difference = None
-    if mine.update is not None and theirs.update is not None:
+    if mine.update is not None and theirs.update is not None and row.work == 1:
         difference = np.linalg.norm(mine.update - theirs.update) / np.linalg.norm(theirs.update)
     pairs = zip(mine.seconds, theirs.seconds, strict=True)
-    ratios = [my / their if row.is_cost else their / my for my, their in pairs]
+    ratios = [my / their if row.is_cost else row.work * their / my for my, their in pairs]
     ratio = statistics.median(ratios)
     cells = [
         f"{workload}, {row.ours.title}",

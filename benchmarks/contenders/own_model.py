@@ -1,7 +1,7 @@
-"""A recipe's model as a user trains it from Python, with torch's AdamW.
+"""A recipe's model as a user trains it from Python, with torch's fused AdamW.
 
-The option `backprop` is plain PyTorch, and `loss` is `PredictiveCodingLoss` with its defaults. With neither it is
-`Trainer`, which takes inversion under the option `inversion`, and else its own defaults.
+The option `backprop` is plain PyTorch, and `loss` is `PredictiveCodingLoss`. With neither it is `Trainer`, which takes
+inversion under the option `inversion`, and else its own defaults. `two` takes two steps, and `held` holds the gates.
 """
 
 import torch
@@ -21,13 +21,14 @@ def prepare(workload: Workload, options: list[str]) -> Run:
     device = fastest_device()
     model = experiment_of(workload, [], Communicator(), device).network.model
     x, y = (torch.tensor(array, device=device) for array in workload.arrays()[:2])
-    optimizer = torch.optim.AdamW(model.parameters(), workload.learning_rate)
+    optimizer = torch.optim.AdamW(model.parameters(), workload.learning_rate, fused=True)
+    settings = {"steps": 2 if "two" in options else 3, "hold_gates": "held" in options}
 
     def closure() -> torch.Tensor:
         return F.cross_entropy(model(x).flatten(0, -2), y.flatten())
 
     if "backprop" in options or "loss" in options:
-        criterion = pcn_dist.PredictiveCodingLoss(model)
+        criterion = pcn_dist.PredictiveCodingLoss(model, **settings)
 
         def step() -> None:
             optimizer.zero_grad()
@@ -35,7 +36,7 @@ def prepare(workload: Workload, options: list[str]) -> Run:
             loss.backward()
             optimizer.step()
     else:
-        inference = {"method": "inversion"} if "inversion" in options else None
+        inference = {"method": "inversion", **settings} if "inversion" in options else None
         net = pcn_dist.from_module(model, x)
         trainer = pcn_dist.Trainer(net, optimizer, inference, compile="train.compile=true" in options)
 

@@ -1,6 +1,10 @@
-"""pcn_dist's training batch, on one rank or several. Options are config overrides."""
+"""pcn_dist's training batch, on one rank or several. Options are config overrides.
+
+With the option `each`, every rank takes a whole batch of the workload's size.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -34,6 +38,9 @@ def experiment_of(workload: Workload, overrides: list[str], group: Communicator,
 
 def one_batch(workload: Workload, overrides: list[str]) -> tuple[Network, Callable[[], object]]:
     ranks = joined_ranks()
+    if "each" in overrides:
+        workload = replace(workload, batch=workload.batch * ranks.size)
+        overrides = [override for override in overrides if override != "each"]
     experiment = experiment_of(workload, overrides, ranks, ranks.device)
     network = experiment.network
     ranks.share_cores(experiment.config.train.threads)

@@ -30,6 +30,7 @@ from benchmarks import (
     scaling,
     settling,
     speed,
+    stages_speed,
     tokenizing,
     watching,
 )
@@ -157,6 +158,10 @@ def test_the_large_model_costs_six_flops_for_each_weight_and_token_under_backpro
     assert needs.counts.flops == pytest.approx(6 * model.weight_bytes / 4 * tokens, rel=0.05)
     assert needs.micro_batches * 8 * config.train.micro_batch == config.train.batch_size
     assert needs.bytes_between_nodes == 0 and needs.memory_bytes > 4 * model.weight_bytes / 8
+    # Of two stages, each sends one activation a micro-batch. Kept gathered, the weights travel once each way.
+    staged = model.needs_of_stages(2, stages=2)
+    assert staged.bytes_within_node == 4 * config.train.batch_size * config.data.context * 128
+    assert model.needs(8, keeps_gathered=True).bytes_within_node == 2 * model.weight_bytes * 7 / 8
 
 
 def test_the_peak_memory_of_a_command_is_what_it_holds():
@@ -185,6 +190,13 @@ def test_fsdp_speed_sets_each_mode_against_allreduce(run_main, jobs, monkeypatch
     assert [own["test/loss"] for own in jobs] == pytest.approx([jobs[0]["test/loss"]] * 3, rel=1e-3)
 
 
+def test_stages_speed_sets_two_stages_against_one_process(run_main, jobs, monkeypatch):
+    monkeypatch.setattr(stages_speed, "TARGET", 0)
+    rows = run_main(stages_speed, "--rounds", 1, "--batches", 3, "--width", 8, "--blocks", 2, "--only-stages")
+    assert [row[0] for row in rows] == ["one process", "stages"] and [own["world_size"] for own in jobs] == [1, 2]
+    assert jobs[1]["test/loss"] == pytest.approx(jobs[0]["test/loss"], rel=1e-4)
+
+
 def test_peak_memory_weighs_the_model_that_it_trained(jobs):
     _, weight_bytes = peak_memory.peak_and_weights(ranks=2, blocks=2, width=64)
     blocks, embedding_and_head = 2 * 12 * 64**2, 2 * 256 * 64
@@ -207,10 +219,10 @@ def test_lora_sets_the_recipe_against_a_plain_loop_and_its_checkpoint_against_th
 
 
 def test_loss_memory_trains_by_each_method_and_reads_the_processs_memory():
-    for method in ("backprop", "inversion", "error"):
+    for name, method in [(name, method) for name, methods in loss_memory.ROWS.items() for method in methods]:
         steps = []
         with register_optimizer_step_post_hook(lambda *_, steps=steps: steps.append(1)):
-            loss_memory.train(method, 2, 1, 4, torch.device("cpu"))
+            loss_memory.train(name, method, torch.device("cpu"), is_tiny=True)
         assert len(steps) == 3
     assert loss_memory.status_bytes("VmRSS") == pytest.approx(psutil.Process().memory_info().rss, rel=0.05)
 
