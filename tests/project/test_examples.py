@@ -70,6 +70,21 @@ def test_the_loss_on_two_ranks_with_lightning(tmp_path):
     assert_two_ranks_learn_one_model(job.stdout + job.stderr, 0.25)
 
 
+def test_a_pipeline_on_two_ranks():
+    first, *_, last = map(float, re.findall(r"loss ([\d.]+)", script_on(2, EXAMPLES / "loss/with_pipeline.py")))
+    assert last < 0.25 * first
+
+
+@pytest.mark.filterwarnings("error:Inference")
+@pytest.mark.parametrize("name", ["learned_precisions", "own_energy", "own_solver"])
+def test_a_transformer_learns_with_its_inference_changed(run, name):
+    output = run(f"inference/{name}.py")
+    assert last_number(output) < 0.1 * math.log(50)
+    if name == "learned_precisions":
+        energies = [float(line.split()[-2]) for line in output.splitlines() if line.startswith("blocks.")]
+        assert len(energies) == 3 and max(energies) < 1.2 * min(energies)
+
+
 def test_fine_tuning_the_pretrained_distilgpt2(run):
     first, *_, last = map(float, re.findall(r"loss ([\d.]+)", run("fine_tune_gpt2.py")))
     assert last < 0.8 * first < 0.8 * math.log(50257)
