@@ -55,6 +55,7 @@ nav:
   - concepts.md
   - Guides:
       - loss.md
+      - inference.md
       - python.md
       - quick-start.md
       - study.md
@@ -62,6 +63,7 @@ nav:
       - data.md
       - cluster.md
       - large-models.md
+      - stages.md
       - extending.md
   - Reference:
       - algorithm.md
