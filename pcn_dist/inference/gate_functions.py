@@ -158,9 +158,9 @@ def _max_or_min(sign: int, choice: Choice, input: Tensor, *args: Any, **kwargs: 
         dim = dim if axis is None else axis
         function = torch.max if sign > 0 else torch.min
         indices = function(input.detach(), dim, keepdim=True).indices if choice is None else choice
-        parts = [input.gather(dim, indices), indices.clone()]
+        parts = (input.gather(dim, indices), indices.clone())
         result_type = torch.return_types.max if sign > 0 else torch.return_types.min
-        return result_type([part if keepdim else part.squeeze(dim) for part in parts]), indices
+        return result_type(parts if keepdim else (parts[0].squeeze(dim), parts[1].squeeze(dim))), indices
 
     return along(*args, **kwargs)
 
@@ -189,14 +189,14 @@ def _topk(indices: Choice, input: Tensor, k: int, dim: int = -1, *args: Any, **k
     dim = kwargs.pop("axis", dim)
     if indices is None:
         indices = input.detach().topk(k, dim, *args, **kwargs).indices
-    return torch.return_types.topk([input.gather(dim, indices), indices.clone()]), indices
+    return torch.return_types.topk((input.gather(dim, indices), indices.clone())), indices
 
 
 def _sort(indices: Choice, input: Tensor, dim: int = -1, descending: bool = False, **kwargs: Any) -> tuple[Any, Tensor]:
     dim = kwargs.pop("axis", dim)
     if indices is None:
         indices = input.detach().sort(dim=dim, descending=descending, **kwargs).indices
-    return torch.return_types.sort([input.gather(dim, indices), indices.clone()]), indices
+    return torch.return_types.sort((input.gather(dim, indices), indices.clone())), indices
 
 
 def _indices_of(function: Callable[..., Tensor], indices: Choice, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
@@ -231,7 +231,7 @@ def _all_gates() -> dict[Callable[..., Any], Gate]:
             by_name[name] = _pool(with_indices, axes, returns_indices=False)
             by_name[f"{name}_with_indices"] = _pool(with_indices, axes, returns_indices=True)
 
-    gates = {}
+    gates: dict[Callable[..., Any], Gate] = {}
     for name, gate in by_name.items():
         gates |= {getattr(home, name): gate for home in (torch, F, Tensor) if hasattr(home, name)}
     gates[torch.adaptive_max_pool1d] = by_name["adaptive_max_pool1d_with_indices"]  # this one always returns them

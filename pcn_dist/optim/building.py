@@ -69,7 +69,7 @@ def _named_class(config: LearningConfig, groups: list[dict[str, Any]]) -> Optimi
     """Return an instance of the class that `learning.optimizer` names."""
     name = f"learning.optimizer {config.optimizer}"
     optimizer_class = import_callable(config.optimizer)
-    if not (isinstance(optimizer_class, type) and issubclass(optimizer_class, Optimizer)):
+    if Optimizer not in getattr(optimizer_class, "__mro__", ()):
         raise InputError(f"{name} is not a subclass of torch.optim.Optimizer.")
     # YAML has no tuples, and some classes insist on one for their betas.
     keywords = {key: tuple(value) if isinstance(value, list) else value for key, value in config.optimizer_args.items()}

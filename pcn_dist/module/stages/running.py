@@ -56,12 +56,12 @@ def run_stage(
 
 
 def _embeddings_outside(parent: nn.Module, links: Sequence[str], prefix: str = "") -> list[nn.Embedding]:
-    found = []
+    found: list[nn.Embedding] = []
     for name, child in parent.named_children():
-        if prefix + name not in links:
-            is_embedding = isinstance(child, nn.Embedding)
-            found += [child] if is_embedding else _embeddings_outside(child, links, f"{prefix}{name}.")
-    return found  # type: ignore[return-value]
+        if prefix + name in links:
+            continue
+        found += [child] if isinstance(child, nn.Embedding) else _embeddings_outside(child, links, f"{prefix}{name}.")
+    return found
 
 
 def _no_embedding(embedding: nn.Embedding, waiting: list[Tensor], tokens: Tensor, *args: Any, **kwargs: Any) -> Tensor:

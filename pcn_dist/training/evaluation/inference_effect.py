@@ -207,7 +207,7 @@ def _over_ranks(experiment: Experiment, update: Sequence[Tensor | None]) -> Iter
     stages, only the one rank that speaks for a weight gets its gradient, and the others an empty vector.
     """
     network = experiment.network
-    gradient_of = dict(zip(network.learned_weights(), update, strict=True))
+    gradient_of: dict[Tensor, Tensor | None] = dict(zip(network.learned_weights(), update, strict=True))
     for weight in _measured_weights(network):
         gradient = gradient_of.get(weight)
         if isinstance(network, ShardedNetwork):

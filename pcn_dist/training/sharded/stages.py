@@ -112,7 +112,7 @@ def _contents(network: StagedNetwork, stage: int) -> str:
     """Return the names of a stage's modules with weights, with its links as one range."""
     layout = network.layout
     own = [layout.links[number] for number in layout.links_of(stage)]
-    names = []
+    names: list[str] = []
     for name, weight in network.model.named_parameters(remove_duplicate=False):
         link = next((link for link in layout.links if name.startswith(f"{link}.")), None)
         holders = network.holders[weight]
