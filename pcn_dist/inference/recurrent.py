@@ -27,9 +27,9 @@ _KERNELS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 _COPIES_WEIGHTS = "RNN module weights are not part of single contiguous chunk"  # cuDNN's warning
 
 
-def recurrent_layers(model: nn.Module) -> list[nn.RNNBase]:
-    """Return the modules that cuDNN would run as recurrent layers."""
-    return [module for module in model.modules() if isinstance(module, nn.RNNBase)]
+def recurrent_layers(modules: Iterable[nn.Module]) -> list[nn.RNNBase]:
+    """Return those of the modules that cuDNN would run as recurrent layers."""
+    return [module for module in modules if isinstance(module, nn.RNNBase)]
 
 
 def never_flatten(model: nn.Module) -> None:
@@ -38,7 +38,7 @@ def never_flatten(model: nn.Module) -> None:
     They do so whenever their parameters are replaced. FSDP2 would go on gathering into the memory that the weights have
     left, and the layers would keep their first values for ever. cuDNN now copies the weights for each call.
     """
-    for layer in recurrent_layers(model):
+    for layer in recurrent_layers(model.modules()):
         vars(layer)["flatten_parameters"] = lambda: None
         warnings.filterwarnings("ignore", _COPIES_WEIGHTS)
 

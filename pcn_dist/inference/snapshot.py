@@ -10,6 +10,7 @@ import functools
 import operator
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -37,15 +38,15 @@ class ModelSnapshot:
         self._model = model
         self._device = device
         self._own_generators: list[Generator] = []
-        self._empty_containers: list[Any] = []
-        self._containers: list[tuple[Any, Any]] = []  # each with a shallow copy
+        self._containers = _Containers()
         self._tensors: dict[nn.Module | None, list[Tensor]] = {None: []}  # None has those of other objects
-        self._save_modules(model)
-        self._own_counts = (len(self._empty_containers), len(self._containers))  # those of `others` follow
+        self.modules = list(model.modules())
+        self._save_modules(self.modules, self._containers)
+        self._other_containers = _Containers()
         seen: set[int] = set()
         for other in others:
             if isinstance(other, nn.Module):
-                self._save_modules(other)
+                self._save_modules(other.modules(), self._other_containers)
             elif isinstance(other, nn.Parameter):
                 self._tensors[None].append(other)
             else:
@@ -72,25 +73,19 @@ class ModelSnapshot:
 
     def restore(self) -> None:
         """Put everything back as it was. A snapshot may be restored any number of times."""
-        for container in filter(None, self._empty_containers):  # those that have been filled since
-            container.clear()
-        for container, saved in self._containers:
-            if not _has_same_members(container, saved):
-                _refill(container, saved)
+        self._containers.restore()
+        self._other_containers.restore()
         self._values.restore()
 
     def has_same_attributes(self) -> bool:
         """Whether every attribute and buffer of the model is still the same object. Its values may have changed."""
-        empty_count, count = self._own_counts
-        if any(self._empty_containers[:empty_count]):
-            return False
-        return all(_has_same_members(container, saved) for container, saved in self._containers[:count])
+        return self._containers.are_unchanged()
 
-    def _save_modules(self, root: nn.Module) -> None:
-        for module in root.modules():
+    def _save_modules(self, modules: Iterable[nn.Module], containers: "_Containers") -> None:
+        for module in modules:
             # DDP's attributes follow the other ranks.
             if module not in self._tensors and not isinstance(module, nn.parallel.DistributedDataParallel):
-                tensors = self._save_attributes(module)
+                tensors = self._save_attributes(module, containers)
                 self._tensors[module] = [tensor for tensor in tensors if tensor is not None and _is_plain_state(tensor)]
 
     def _save_nested(self, value: Any, seen: set[int]) -> None:
@@ -105,27 +100,63 @@ class ModelSnapshot:
             self._own_generators.append(value)
         else:
             if kind == "container":
-                self._containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
+                self._other_containers.add(value)
             for member in value.values() if isinstance(value, dict) else value:
                 self._save_nested(member, seen)
 
-    def _save_attributes(self, module: nn.Module) -> list[Tensor | None]:
+    def _save_attributes(self, module: nn.Module, containers: "_Containers") -> list[Tensor | None]:
         """Save one module's attributes, and return its buffers and its other tensors."""
         attributes = vars(module)
-        self._containers.append((attributes, attributes.copy()))
+        containers.add(attributes)
         tensors = list(attributes[torch_private.BUFFERS_ATTRIBUTE].values())
-        for name, value in attributes.items():
-            kind = _kind_of(type(value))  # type: ignore[arg-type]
+        parameters = attributes[torch_private.PARAMETERS_ATTRIBUTE]
+        for value, kind in zip(attributes.values(), map(_kind_of, map(type, attributes.values())), strict=True):
             if kind == "container":
                 if not value:
-                    self._empty_containers.append(value)
-                elif name != torch_private.PARAMETERS_ATTRIBUTE:  # FSDP swaps these as it gathers and frees them
-                    self._containers.append((value, dict(value) if isinstance(value, dict) else list(value)))
+                    containers.empty.append(value)
+                elif value is not parameters:  # FSDP swaps these as it gathers and frees them
+                    containers.add(value)
             elif kind == "tensor":
                 tensors.append(value)
             elif kind == "generator":
                 self._own_generators.append(value)
         return tensors
+
+
+class _Containers:
+    """Shallow copies of lists, dicts and sets. A model has thousands, so all are compared at once."""
+
+    def __init__(self) -> None:
+        self.empty: list[Any] = []
+        self._originals: list[Any] = []
+        self._copies: list[Any] = []
+        # Live views of the originals' members and values, and the same of the copies.
+        self._views: list[Any] = []
+        self._saved_views: list[Any] = []
+
+    def add(self, container: Any) -> None:
+        """Keep a container's present members."""
+        saved = dict(container) if isinstance(container, dict) else list(container)
+        self._originals.append(container)
+        self._copies.append(saved)
+        self._views += (container, container.values()) if isinstance(saved, dict) else (container,)
+        self._saved_views += (saved, saved.values()) if isinstance(saved, dict) else (saved,)
+
+    def are_unchanged(self) -> bool:
+        """Whether each still has the very objects that it had."""
+        if any(self.empty) or list(map(len, self._originals)) != list(map(len, self._copies)):
+            return False
+        return all(map(operator.is_, chain.from_iterable(self._views), chain.from_iterable(self._saved_views)))
+
+    def restore(self) -> None:
+        """Give each the members that it had."""
+        if self.are_unchanged():
+            return
+        for container in filter(None, self.empty):
+            container.clear()
+        for container, saved in zip(self._originals, self._copies, strict=True):
+            if not _has_same_members(container, saved):
+                _refill(container, saved)
 
 
 class TensorValues:

@@ -5,10 +5,14 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from pcn_dist.loss.forward_pass import ForwardPass, latent_of_node
 from pcn_dist.loss.reentrant import is_reentrant_checkpoint
 from pcn_dist.loss.walking import nodes_under
+
+# The nodes of each latent's prediction, down to the next latents. Those of the loss itself are under None.
+Regions = dict[str | None, list[Any]]
 
 
 class Wiring(NamedTuple):
@@ -46,35 +50,29 @@ class Wiring(NamedTuple):
         return self._replace(sources=sources, loss_sources=loss_sources)
 
 
-def read_wiring(loss: Tensor, forward_pass: ForwardPass) -> Wiring:
-    """Walk down the graph from the loss, one latent's prediction at a time."""
-    latent_nodes, has_checkpoints = _latents_under(loss.grad_fn, forward_pass)
-    loss_sources = list(latent_nodes)
-    sources: dict[str, list[str]] = {}
-    while latent_nodes:
-        latent, node = latent_nodes.popitem()
-        if latent not in sources:
-            prediction_node = node.next_functions[0][0]
-            below, has_more_checkpoints = _latents_under(prediction_node, forward_pass)
-            sources[latent] = list(below)
-            latent_nodes |= below
-            has_checkpoints |= has_more_checkpoints
-    if has_checkpoints and forward_pass.has_hidden_latents:
-        return _chain_of(list(forward_pass.module_of))
-    return Wiring(sources, loss_sources, has_reentrant_checkpoints=has_checkpoints)
-
-
-def _latents_under(root: Any, forward_pass: ForwardPass) -> tuple[dict[str, Any], bool]:
-    """Return the nodes of the nearest latents under a node, and whether a reentrant checkpoint lies on the way."""
-    latent_nodes = {}
+def read_wiring(loss: Tensor, forward_pass: ForwardPass) -> tuple[Wiring, Regions]:
+    """Walk down the graph from the loss, one latent's prediction at a time. Returns the nodes that it met too."""
+    regions: Regions = {}
+    sources: dict[str | None, list[str]] = {}
     has_checkpoints = False
-    for node in nodes_under(root, stop_at=lambda node: latent_of_node(node, forward_pass) is not None):
-        latent = latent_of_node(node, forward_pass)
-        if latent is None:
-            has_checkpoints |= is_reentrant_checkpoint(node)
-        else:
-            latent_nodes[latent] = node
-    return latent_nodes, has_checkpoints
+    waiting: dict[str | None, Any] = {None: loss.grad_fn}
+    while waiting:
+        latent, root = waiting.popitem()
+        if latent in regions:
+            continue
+        regions[latent] = nodes_under(root, stop_at=lambda node: latent_of_node(node, forward_pass) is not None)
+        sources[latent] = []
+        for node in [node for node in regions[latent] if isinstance(node, BackwardCFunction)]:
+            source = latent_of_node(node, forward_pass)
+            if source is None:
+                has_checkpoints |= is_reentrant_checkpoint(node)
+            else:
+                sources[latent].append(source)
+                waiting[source] = node.next_functions[0][0]  # its prediction
+    if has_checkpoints and forward_pass.has_hidden_latents:
+        return _chain_of(list(forward_pass.module_of)), regions
+    of_latents = {latent: below for latent, below in sources.items() if latent is not None}
+    return Wiring(of_latents, sources[None], has_reentrant_checkpoints=has_checkpoints), regions
 
 
 def _chain_of(latents: list[str]) -> Wiring:

@@ -52,7 +52,6 @@ class ForwardRunner:
         around_passes: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
         self.model = model
-        self.sites = replace(sites, recurrent_layers=recurrent_layers(model))
         self.device = next(model.parameters(), torch.empty(0)).device
         self.gradient_scale: Tensor | None = None  # of the backward passes, which keeps fp16 gradients in range
         self._closure = closure
@@ -64,6 +63,7 @@ class ForwardRunner:
         self._left_out: set[str] = set()
         self._ddp: nn.parallel.DistributedDataParallel | None = None
         self._before = ModelSnapshot(model, self.device, sites.restored)
+        self.sites = replace(sites, recurrent_layers=recurrent_layers(self._before.modules))
         self._after: ModelSnapshot | None = None
         self._stem = Stem(self._before)
 
@@ -88,11 +88,11 @@ class ForwardRunner:
         if self._after is None:
             self._after = self._before.retaken()
         self.first_losses = self.losses
-        self.wiring = read_wiring(graph, self.last_pass)
+        self.wiring, regions = read_wiring(graph, self.last_pass)
         self._check_some_latent_is_reached()
         if self.wiring.has_reentrant_checkpoints:
             self.forget_stem()
-        self._stem.drop_doubtful(graph, self.last_pass)
+        self._stem.drop_doubtful(regions, self.last_pass)
 
     def begin_again(self, weights: Collection[nn.Parameter]) -> None:
         """Make the feed-forward pass anew, and from now on also restore these weights, as they are now."""

@@ -10,6 +10,7 @@ just runs again.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Collection, Iterable, Iterator
 from enum import Enum
 from functools import partial
@@ -24,7 +25,8 @@ from pcn_dist import torch_private
 from pcn_dist.inference.generators import Generator
 from pcn_dist.inference.patching import forward_replaced
 from pcn_dist.inference.snapshot import ModelSnapshot, SavedValues
-from pcn_dist.loss.forward_pass import ForwardPass, latent_of_node
+from pcn_dist.loss.forward_pass import ForwardPass
+from pcn_dist.loss.graph import Regions
 from pcn_dist.loss.walking import nodes_under
 
 _CONSTANTS = (NoneType, int, float, str, Enum, type, torch.dtype, torch.device, FunctionType, BuiltinFunctionType)
@@ -84,8 +86,8 @@ class Stem:
         """Return a context in which the stem's modules give the same outputs again, without running."""
         return _first_calls_replaced(self._calls, self._repeat)
 
-    def drop_doubtful(self, loss: Tensor, forward_pass: ForwardPass) -> None:
-        """Keep only the modules of which the whole pass, which has ended with this loss, shows no side effect."""
+    def drop_doubtful(self, regions: Regions, forward_pass: ForwardPass) -> None:
+        """Keep only the modules of which the whole pass, which has left this graph, shows no side effect."""
         # A backward pass in the closure may ask for the gradient of an input that only this pass has.
         if forward_pass.has_inner_backward or not self._before.has_same_attributes():
             self._calls = {}
@@ -93,7 +95,7 @@ class Stem:
             is_hooked = not forward_pass.sites.has_known_closure and torch_private.has_forward_hooks(module)
             if is_hooked or _versions(call.output) != call.versions:
                 del self._calls[module]
-        if self._calls and not self._can_keep_graph(loss, forward_pass):
+        if self._calls and not self._can_keep_graph(regions, forward_pass):
             self._calls = {module: call for module, call in self._calls.items() if not call.node_numbers}
 
     def has_intact_graph(self) -> bool:
@@ -123,28 +125,28 @@ class Stem:
         call.values.restore()
         return call.output
 
-    def _nodes(self) -> Iterator[Any]:
+    def _nodes(self) -> list[Any]:
         leaves = torch_private.tree_flatten([call.output for call in self._calls.values()])[0]
         return nodes_under(*(leaf.grad_fn for leaf in leaves if isinstance(leaf, Tensor)))
 
-    def _can_keep_graph(self, loss: Tensor, forward_pass: ForwardPass) -> bool:
+    def _can_keep_graph(self, regions: Regions, forward_pass: ForwardPass) -> bool:
         """Whether the stem's part of this pass's graph can serve a later pass."""
+        first_block = next(iter(forward_pass.module_of.values()))
+        if forward_pass.sites.modules[first_block] not in self._calls or forward_pass.calls[first_block] > 1:
+            return False
+        below: list[Any] = []
+        above: list[Any] = []
+        for latent, nodes in regions.items():
+            (below if latent is not None and forward_pass.module_of[latent] == first_block else above).extend(nodes)
+
         # Compiled code and reentrant checkpoints are custom functions, and each keeps state from pass to pass.
-        custom = {type(node).__name__ for node in self._nodes() if isinstance(node, BackwardCFunction)}
+        custom = {type(node).__name__ for node in below if isinstance(node, BackwardCFunction)}
         if custom - ({"CompiledFunctionBackward"} if forward_pass.sites.has_known_closure else set()):
             return False
 
         # The loss must reach the stem only through the first block's latents. Any other way, such as an auxiliary loss
         # that a module has stashed, would be missing from a pass that skips it.
-        first_block = next(iter(forward_pass.module_of.values()))
-        if forward_pass.sites.modules[first_block] not in self._calls or forward_pass.calls[first_block] > 1:
-            return False
-
-        def is_first_latent(node: Any) -> bool:
-            latent = latent_of_node(node, forward_pass)
-            return latent is not None and forward_pass.module_of[latent] == first_block
-
-        reached = {torch_private.sequence_number(node) for node in nodes_under(loss.grad_fn, stop_at=is_first_latent)}
+        reached = set(map(torch_private.sequence_number, above))
         return all(reached.isdisjoint(call.node_numbers) for call in self._calls.values())
 
 
@@ -191,16 +193,20 @@ def _can_graph_wait() -> bool:
 def _may_hide_effect(module: nn.Module) -> bool:
     """Whether a module that has just returned may have left something where no snapshot looks."""
     # The module's own hooks may include ours until the pass has ended.
-    has_inner_hooks = any(torch_private.has_forward_hooks(inner) for inner in module.modules() if inner is not module)
-    if has_inner_hooks or torch_private.has_global_forward_hooks():
+    modules = list(module.modules())
+    if any(map(torch_private.has_forward_hooks, modules[1:])) or torch_private.has_global_forward_hooks():
         return True
-    return any(map(_holds_unknown_state, module.modules()))
+    # `forward` is among the attributes while our hooks are on. Hugging Face's layers only read their config.
+    unknown = [
+        value
+        for inner in modules
+        for name, value in vars(inner).items()
+        if not _is_known(type(value)) and name != "forward"
+    ]
+    return not all(hasattr(value, "model_type") for value in unknown)
 
 
-def _holds_unknown_state(module: nn.Module) -> bool:
-    """Whether a module has an attribute that no snapshot looks into, such as an object of the user's own class."""
-    for name, value in vars(module).items():
-        # `forward` is among the attributes while our hooks are on. Hugging Face's layers only read their config.
-        if not isinstance(value, _KNOWN_ATTRIBUTES) and name != "forward" and not hasattr(value, "model_type"):
-            return True
-    return False
+@functools.lru_cache(maxsize=1024)
+def _is_known(attribute_type: type) -> bool:
+    """Whether a snapshot looks into an attribute of this type, or it holds no state."""
+    return issubclass(attribute_type, _KNOWN_ATTRIBUTES)

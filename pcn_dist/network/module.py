@@ -94,7 +94,7 @@ class ModulePrediction(BuiltInPrediction):
         """
         if work.graph is None:
             sources = [work.saved[name].detach().requires_grad_() for name in self.sources]
-            with torch.enable_grad(), ready_for_inference(recurrent_layers(self.module)):
+            with torch.enable_grad(), ready_for_inference(recurrent_layers(self.module.modules())):
                 preactivation = self._run_module(work, sources)
             work.graph = (sources, preactivation)
         return work.graph
