@@ -304,6 +304,11 @@ def stages_of(schedule: Any) -> list[Any] | None:
     return [schedule._stage] if hasattr(schedule, "_stage") else getattr(schedule, "_stages", None)
 
 
+def has_loss_function(schedule: Any) -> bool:
+    """Whether a pipeline schedule was given a `loss_fn`. True if torch cannot tell."""
+    return getattr(schedule, "_loss_fn", True) is not None
+
+
 # FSDP2 and its checkpoints.
 
 # A mode of this class sees each operator below autocast and autograd, where a change of type is `CAST`.

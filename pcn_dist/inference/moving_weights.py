@@ -20,22 +20,22 @@ _WRITING_OPERATORS = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itru
 @contextlib.contextmanager
 def undoing_changes_to_weights(model: nn.Module, *, only_frozen: bool = False) -> Iterator[dict[str, nn.Parameter]]:
     """On exit, put back the weights that were changed within this, and list them by name in the dict that it gives."""
-    weights = {} if torch_private.has_sharded_parts(model) else dict(model.named_parameters())
-    weights = {name: weight for name, weight in weights.items() if _address(weight)}
-    if only_frozen:
+    weights = {name: weight for name, weight in model.named_parameters() if _address(weight)}
+    # FSDP writes to the weights that it gathers, and the watch makes compiled code compile once more.
+    if only_frozen or torch_private.has_sharded_parts(model) or torch_private.has_compiled_parts(model):
         weights = {name: weight for name, weight in weights.items() if not weight.requires_grad}
     before = {name: weight.data for name, weight in weights.items()}
     versions = {name: torch_private.version_of(weight) for name, weight in weights.items()}
     watch = _CopyOnWrite(before)
     changed: dict[str, nn.Parameter] = {}
-    # Compiled code would be compiled again under the watch. Its writes show in the versions, but cannot be undone.
-    with contextlib.nullcontext() if not weights or torch_private.has_compiled_parts(model) else watch:
+    with watch if weights else contextlib.nullcontext():
         yield changed
 
     for name, weight in weights.items():
         is_replaced = _address(weight) != _address(before[name])
         if is_replaced and (weight.device, weight.dtype) != (before[name].device, before[name].dtype):
             continue  # a model that moves itself to its inputs' device
+        # A write inside compiled code shows only in the version, and this one cannot be undone.
         if is_replaced or name in watch.copies or torch_private.version_of(weight) != versions[name]:
             changed[name] = weight
             weight.data = before[name]

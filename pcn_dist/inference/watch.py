@@ -132,7 +132,12 @@ class Watch:
         residuals, distances = self._on_host.T.tolist()
         self._on_host = None
         high = sorted(residual for residual in residuals if residual > self._highest_residual)
-        if 2 * len(high) >= self._window:
+        if self._highest_residual < math.inf and all(map(math.isnan, residuals)):  # a loss scaler makes a few so
+            self._highest_residual = math.inf
+            warn_caller(
+                "Inference does not settle: its residual is NaN. Check the inputs, and any precisions or energy."
+            )
+        elif 2 * len(high) >= self._window:
             self._highest_residual = math.inf
             warn_caller(self._advice.unsettled(high[len(high) // 2]))
         elif all(distance < self._least_distance for distance in distances):

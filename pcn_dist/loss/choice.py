@@ -79,17 +79,20 @@ def is_sequential(model: nn.Module) -> bool:
     return type(model).forward is nn.Sequential.forward
 
 
-def layer_ends(model: nn.Module, *, goes_on: bool = False) -> list[str]:
-    """Return the last child of each layer of a `Sequential` that another layer follows, as one does if it `goes_on`.
+def layer_ends(model: nn.Module, *, began_before: bool = False, goes_on: bool = False) -> list[str]:
+    """Return the last child of each layer of a `Sequential` that another layer follows.
 
-    As in `from_sequential`, a layer ends where the next child with weights begins.
+    As in `from_sequential`, a layer ends where the next child with weights begins. If the model is one stage of
+    several, its first layer may have begun before it, and another may go on right after it.
     """
     name_of = {module: name for name, module in model.named_modules()}
     children = torch_private.children_with_repeats(model)
-    beginnings = [index for index, child in enumerate(children) if _has_weights(child)]
+    beginnings = [index for index, child in enumerate(children) if has_weights(child)]
     if goes_on:
         beginnings.append(len(children))
-    return list(dict.fromkeys(name_of[children[index - 1]] for index in beginnings[1:]))
+    return list(
+        dict.fromkeys(name_of[children[index - 1]] for index in beginnings[0 if began_before else 1 :] if index)
+    )
 
 
 def count_blocks(model: nn.Module) -> Counter[str]:
@@ -193,16 +196,16 @@ def _class_of(module: nn.Module) -> type:
 
 def _is_block(module: nn.Module) -> bool:
     """Whether a module is a *block*: no mere container, and with a child that has weights."""
-    return _class_of(module) not in _CONTAINERS and any(map(_has_weights, module.children()))
+    return _class_of(module) not in _CONTAINERS and any(map(has_weights, module.children()))
 
 
-def _has_weights(module: nn.Module) -> bool:
+def has_weights(module: nn.Module) -> bool:
     return next(module.parameters(), None) is not None
 
 
 def _callable_children(module: nn.Module) -> Iterator[nn.Module]:
     """Yield the children that have weights. A `ModuleList` or `ModuleDict` is never called, so its own stand in."""
-    for child in filter(_has_weights, module.children()):
+    for child in filter(has_weights, module.children()):
         if isinstance(child, nn.ModuleList | nn.ModuleDict):
             yield from _callable_children(child)
         else:

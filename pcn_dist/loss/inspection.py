@@ -118,7 +118,7 @@ class Inspector(CallObserver):
             residuals=torch.stack([*residuals, metrics.values["residual"]]),
             cosines=cosines,
             distance=distance,
-            beta=point.energy.beta.sum(),
+            beta=metrics.values["beta"],
         )
 
     def _note_weights(self, prefix: str, module: nn.Module, *_: Any) -> None:

@@ -136,6 +136,7 @@ class Method(ABC):
             for latent, feedback in feedbacks.items()
         }
 
+    @torch.enable_grad()
     def _read_precisions(self) -> dict[str, Tensor]:
         """Return the precision of each latent that has one."""
         forward_pass = self.runner.last_pass

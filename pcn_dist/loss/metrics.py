@@ -80,6 +80,8 @@ class CallMetrics:
 def combined(by_prefix: Mapping[str, Sequence[CallMetrics]]) -> dict[str, Tensor]:
     """Return the metrics of several calls as one, but for the settled loss. A prefix goes before its latents' names."""
     calls = [call for calls in by_prefix.values() for call in calls]
+    if not calls:
+        return {}
     residuals = torch.stack([call.values["residual"] for call in calls])
     first_squares = torch.stack([call.first_square for call in calls if call.first_square is not None] or [*residuals])
     values = {

@@ -5,7 +5,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from pcn_dist import torch_private
-from pcn_dist.errors import InputError, warn_caller
+from pcn_dist.errors import InputError
 from pcn_dist.inference.patching import attribute_set, forward_replaced
 from pcn_dist.inference.snapshot import preserve_model_state
 from pcn_dist.loss import choice
@@ -25,8 +25,9 @@ from pcn_dist.loss.edges import Edges
 from pcn_dist.loss.forward_pass import ForwardPass
 from pcn_dist.loss.metrics import CallMetrics, combined
 from pcn_dist.loss.settle import Point, Settling
-from pcn_dist.loss.stage_call import StageCall, share_beta, with_own_errors
+from pcn_dist.loss.stage_call import StageCall, is_stage_node, share_beta, with_own_errors
 from pcn_dist.loss.stage_choice import WHOLE, choose_stage_latents
+from pcn_dist.loss.walking import nodes_under
 
 # These make the weights' gradients in a second backward pass, which would not pass the latents.
 _SPLIT_BACKWARD = ("ScheduleInterleavedZeroBubble", "ScheduleZBVZeroBubble", "ScheduleDualPipeV")
@@ -49,7 +50,7 @@ class PredictiveCodingSchedule:
 
     Attributes:
         metrics: Those of `PredictiveCodingLoss`, for this rank's latents, over the last step's micro-batches. `beta` is
-            the mean of its size. Only the last stage has `settled_loss`.
+            the mean of its size. Only the last stage has `settled_loss`, and a rank with no latent has nothing else.
 
     Example:
         >>> import torch.distributed as dist
@@ -72,7 +73,9 @@ class PredictiveCodingSchedule:
         self._group = stages[0].group
         models = {each.stage_index: choice.unwrap_model(each.submod) for each in stages}
         latents = choose_stage_latents(models, at, self._group)
-        self._stages = [_Stage(each, latents, keywords) for each in stages]
+        self._stages = [
+            _Stage(each, latents, keywords, averages=getattr(schedule, "scale_grads", False)) for each in stages
+        ]
 
     def step(self, *args: Any, target: Any = None, losses: list[Tensor] | None = None, **kwargs: Any) -> Any:
         """Settle one batch, and add the local gradient to each weight's `.grad`. Every rank must call this.
@@ -87,10 +90,8 @@ class PredictiveCodingSchedule:
             On the last stage, the outputs of the first run, which have not seen the targets. Otherwise None.
         """
         first = self._stages[0]
-        if not first.stage.submod.training:
-            warn_caller("The stage is in eval mode, so this step makes no inference, and is plain backprop.")
-            return self._schedule.step(*args, target=target, losses=losses, **kwargs)
-        first.warn()
+        for stage in self._stages:
+            stage.warn()
 
         with contextlib.ExitStack() as stack:
             for stage in self._stages:
@@ -147,7 +148,9 @@ class PredictiveCodingSchedule:
 
     def _metrics(self, settled_losses: list[Tensor]) -> dict[str, Tensor]:
         by_prefix = {
-            f"{stage.stage.stage_index}/" if len(self._stages) > 1 else "": stage.call_metrics for stage in self._stages
+            f"{stage.stage.stage_index}/" if len(self._stages) > 1 else "": stage.call_metrics
+            for stage in self._stages
+            if stage.call_metrics
         }
         metrics = combined(by_prefix)
         if settled_losses:
@@ -158,14 +161,21 @@ class PredictiveCodingSchedule:
 class _Stage(PredictiveCodingLoss):
     """The loss's settings and state for one stage, and the calls of the batch that is settling.
 
+    It is never called. The schedule calls the stage's module, whose `forward` is replaced by `_forward`. That leaves
+    its arguments for the micro-batch's closure, and resumes the call, which runs the module's own `forward`.
+
     Args:
         stage: A `PipelineStage`.
         latents: The names of the modules with latents, for every stage of the pipeline.
         keywords: The loss's.
+        averages: Whether the schedule divides the stage's gradients by the number of micro-batches.
     """
 
-    def __init__(self, stage: Any, latents: Mapping[int, list[str]], keywords: Mapping[str, Any]) -> None:
+    def __init__(
+        self, stage: Any, latents: Mapping[int, list[str]], keywords: Mapping[str, Any], *, averages: bool
+    ) -> None:
         self.stage = stage
+        self._averages = averages
         self.calls: dict[int, StageCall[Point]] = {}  # by micro-batch
         self.call_metrics: list[CallMetrics] = []
         self._latents = latents
@@ -203,12 +213,28 @@ class _Stage(PredictiveCodingLoss):
 
     @contextlib.contextmanager
     def without_learning(self) -> Iterator[None]:
-        """Hide DDP and any earlier gradients from a run of inference. The schedule would sum and scale those."""
-        gradients = {weight: weight.grad for weight in self._module.parameters() if weight.grad is not None}
-        for weight in gradients:
-            weight.grad = None
+        """Hide DDP and any earlier gradients from a run of inference, and drop those that `loss_fn` gives weights."""
+        gradients: dict[Tensor, Tensor | None] = {}
+        backward_one_chunk = self.stage.backward_one_chunk
+
+        def set_aside(weights: Iterable[Tensor]) -> None:
+            for weight in weights:
+                if weight not in gradients:
+                    gradients[weight] = weight.grad
+                    weight.grad = None
+
+        def backward(number: int, loss: Tensor | None = None, *args: Any, **kwargs: Any) -> Any:
+            if loss is not None:
+                nodes = nodes_under(loss.grad_fn, stop_at=is_stage_node)
+                set_aside(node.variable for node in nodes if hasattr(node, "variable"))
+            return backward_one_chunk(number, loss, *args, **kwargs)
+
+        set_aside(self._module.parameters())
         try:
-            with attribute_set(self.stage, "submod", self._module):
+            with (
+                attribute_set(self.stage, "submod", self._module),
+                attribute_set(self.stage, "backward_one_chunk", backward),
+            ):
                 yield
         finally:
             for weight, gradient in gradients.items():
@@ -269,8 +295,13 @@ class _Stage(PredictiveCodingLoss):
 
     def _learn(self, point: Point) -> None:
         metrics = point.metrics()
-        metrics.on_end = self._after_backward
-        self.call_metrics.append(metrics)
+        if self._sites.modules:
+            metrics.on_end = self._after_backward
+            self.call_metrics.append(metrics)
+        for latent, precision in point.method.precisions.items() if self._averages else ():
+            given = self._sites.precisions[point.forward_pass.module_of[latent]]
+            if precision.requires_grad and not any(given is weight for weight in self._module.parameters()):
+                precision.register_hook(lambda gradient: gradient / len(self.calls))
         point.loss(metrics, self._open_hooks).backward()
         metrics.release()
 
@@ -306,6 +337,8 @@ def _check(schedule: Any, stages: Sequence[Any], keywords: Mapping[str, Any]) ->
     scheduled = torch_private.stages_of(schedule)
     if scheduled is not None and set(scheduled) != set(stages):
         raise InputError("stage must be the schedule's own PipelineStage or, if it has several, the list of all.")
+    if not torch_private.has_loss_function(schedule):
+        raise InputError("The schedule has no loss_fn, so there is nothing for the latents to settle on.")
     for kind in type(schedule).__mro__:
         if kind.__name__ in _SPLIT_BACKWARD:
             raise InputError(

@@ -209,11 +209,11 @@ class Point:
                     loss = loss + (costs * (precision - precision.detach())).sum().to(loss.dtype)
             return loss
 
-    def under_current_weights(self) -> "Point":
+    def under_current_weights(self, *, mirrors: bool) -> "Point":
         """Return the same latents, with the predictions that the weights make of them now.
 
-        Under a negative β, energy / β falls without end as a prediction flees its latent. So it is drawn to the
-        latent's mirror image about the settled prediction instead. The first gradient is the same either way.
+        Under a negative β, energy / β falls without end as a prediction flees its latent. With `mirrors`, it is
+        drawn to the latent's mirror image about the settled prediction instead. The first gradient is the same.
         """
         if self.initial is None:
             # The gaps to the new predictions are taken before the errors are added, which keeps those that are tiny.
@@ -221,6 +221,8 @@ class Point:
         else:
             self._run_again(self.deltas, self.initial)
         point = Point.of(self.method)
+        if not mirrors:
+            return point
         settled_errors = self.errors if self.settled_errors is None else self.settled_errors
         errors = dict(self.method.acting_errors())
         for latent, error in point.errors.items():
@@ -231,8 +233,10 @@ class Point:
 
     def objective(self) -> Tensor:
         """Return what learning lowers while the latents stay fixed. Under a positive β, that is energy / β."""
-        errors = self.errors if self.learning_errors is None else self.learning_errors
-        costs = [self.energy.of_error(latent, error) / self.energy.beta.abs() for latent, error in errors.items()]
+        errors, beta = self.errors, self.energy.beta
+        if self.learning_errors is not None:
+            errors, beta = self.learning_errors, beta.abs()
+        costs = [self.energy.of_error(latent, error) / beta for latent, error in errors.items()]
         return torch.stack([self.losses, *costs]).sum()
 
     def drop_graph(self) -> None:

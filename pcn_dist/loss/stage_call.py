@@ -98,6 +98,11 @@ def share_beta(
             method.choose_beta(*total)
 
 
+def is_stage_node(node: Any) -> bool:
+    """Whether a node of autograd's graph stands for a whole stage."""
+    return isinstance(getattr(node, "call", None), StageCall)
+
+
 @contextlib.contextmanager
 def with_own_errors() -> Iterator[None]:
     """Raise the errors of ours, and of memory, that a schedule has wrapped in one of its own."""

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 import torch.distributed as dist
 from torch import nn
 
@@ -19,6 +20,14 @@ class _Outline(NamedTuple):
     number: int
     blocks: Counter[str]  # by class
     names: list[str]  # of its modules
+    begins_layer: bool  # False for a `Sequential` that begins with the activation of the layer before
+    is_traced: bool
+
+    @classmethod
+    def of(cls, number: int, model: nn.Module) -> "_Outline":
+        names = [name for name, _ in model.named_modules()]
+        begins_layer = not choice.is_sequential(model) or choice.has_weights(next(model.children(), model))
+        return cls(number, choice.count_blocks(model), names, begins_layer, isinstance(model, torch.fx.GraphModule))
 
 
 def choose_stage_latents(models: dict[int, nn.Module], at: choice.At | None, group: Any) -> dict[int, list[str]]:
@@ -29,15 +38,12 @@ def choose_stage_latents(models: dict[int, nn.Module], at: choice.At | None, gro
         at: Modules, or names within a stage. Each may lie in any stage. None takes the blocks that are repeated.
         group: The process group of the pipeline.
     """
-    own = [
-        _Outline(number, choice.count_blocks(model), [name for name, _ in model.named_modules()])
-        for number, model in models.items()
-    ]
-    outlines = [outline for outlines in _from_all(own, group) for outline in outlines]
+    own = [_Outline.of(number, model) for number, model in models.items()]
+    outlines = sorted(outline for outlines in _from_all(own, group) for outline in outlines)
     if at is None:
-        counts = sum((outline.blocks for outline in outlines), Counter[str]())
-        last = max(outline.number for outline in outlines)
-        chosen = {number: _default(model, counts, is_last=number == last) for number, model in models.items()}
+        if any(outline.is_traced for outline in outlines):
+            raise InputError("Traced stages have lost their blocks' classes. Name the blocks, as with at='layers.*'.")
+        chosen = {number: _default(model, number, outlines) for number, model in models.items()}
     else:
         entries = choice.entries_of(at)
         all_names = [name for outline in outlines for name in outline.names if name]
@@ -54,11 +60,13 @@ def choose_stage_latents(models: dict[int, nn.Module], at: choice.At | None, gro
     return latents
 
 
-def _default(model: nn.Module, counts: Counter[str], *, is_last: bool) -> list[str]:
+def _default(model: nn.Module, number: int, outlines: Sequence[_Outline]) -> list[str]:
     """Return the ends of a `Sequential`'s layers, or else the blocks whose class the whole model repeats."""
+    is_last = number == len(outlines) - 1
     if choice.is_sequential(model):
-        return choice.layer_ends(model, goes_on=not is_last)
-    names = choice.repeated_blocks(model, counts)
+        goes_on = not is_last and outlines[number + 1].begins_layer
+        return choice.layer_ends(model, began_before=number > 0, goes_on=goes_on)
+    names = choice.repeated_blocks(model, sum((outline.blocks for outline in outlines), Counter[str]()))
     return names or ([] if is_last else [WHOLE])
 
 

@@ -91,7 +91,9 @@ class SettledModule:
     def recompute(self) -> "SettledModule":
         if self.point is None:
             return self
-        return self.at(self.point.under_current_weights(), self.closure, self.stats, self.paths)
+        # Under a nudged target the last layer would still flee its label, so nothing is gained by mirroring.
+        point = self.point.under_current_weights(mirrors=self.closure.clamped_labels is self.closure.labels)
+        return self.at(point, self.closure, self.stats, self.paths)
 
     def energies(self) -> Tensor:
         return self._terms().sum(1)

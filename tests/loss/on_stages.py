@@ -45,6 +45,9 @@ CASES = {
     "looped": Case({}, "ScheduleLoopedBFS"),
     **{kind: Case({}, model=kind) for kind in ("dropout", "batch norm", "checkpoint", "reentrant", "frozen")},
     "held gates": Case({"hold_gates": True, "reach": 1.0}, model="relu"),
+    "eval mode": Case({}, model="eval mode"),
+    "cut before an activation": Case({}, model="activations"),
+    "own loss weights and precisions": Case({}, model="extras"),
     "autocast": Case({}, model="autocast"),
 }
 CASES_WITH_REPLICAS = {
@@ -81,8 +84,30 @@ def new_model(kind):
     if kind == "dropout":
         blocks[0].drop = nn.Dropout(0.3)  # the first stage alone draws from torch's generator
     model = nn.Sequential(nn.Linear(4, 6), *blocks, nn.Linear(6, 3))
+    if kind == "activations":
+        model = nn.Sequential(model[0], nn.Tanh(), nn.Linear(6, 6), nn.Tanh(), nn.Linear(6, 6), nn.Tanh(), model[6])
     model[:3].requires_grad_(kind != "frozen")
     return model if kind == "autocast" else model.double()
+
+
+class Extras:
+    """A temperature that the loss reads beside the head's weights, and a precision, which all learn."""
+
+    def __init__(self, case, model):
+        self.temperature, self.precision = (
+            torch.tensor(2.0, dtype=torch.float64, requires_grad=True) for _ in range(2)
+        )
+        self.head, self.is_on = model[-1], case.model == "extras"
+        self.keywords = case.keywords | ({"precisions": {"1": self.precision}} if self.is_on else {})
+
+    def loss(self, scores, y):
+        if not self.is_on:
+            return F.cross_entropy(scores, y)
+        return F.cross_entropy(scores / self.temperature, y) + self.head.weight.square().sum()
+
+    def gradients(self):
+        both = {"temperature": self.temperature.grad, "precision": self.precision.grad}
+        return {name: gradient for name, gradient in both.items() if gradient is not None}
 
 
 def data(case, step, replica=0):
@@ -93,7 +118,7 @@ def precision_of(case):
     return torch.autocast("cpu", torch.bfloat16) if case.model == "autocast" else contextlib.nullcontext()
 
 
-def new_schedule(case, model, mesh):
+def new_schedule(case, model, mesh, extras):
     """The stages are uneven, and the last of six has no latent."""
     group = mesh["stages"].get_group()
     count = group.size() * (1 if case.schedule in ("ScheduleGPipe", "Schedule1F1B") else 2)
@@ -101,14 +126,15 @@ def new_schedule(case, model, mesh):
     stages = []
     for number in range(group.rank(), count, group.size()):
         part = model[cuts[number] : cuts[number + 1]]
+        part.train(case.model != "eval mode" or number > 0)
         if case.beside == "ddp":
             part = nn.parallel.DistributedDataParallel(part, process_group=mesh["replicas"].get_group())
         for module in [*part, part] if case.beside == "fsdp" else ():
             fully_shard(module, mesh=mesh["replicas"])
         stages.append(pipelining.PipelineStage(part, number, count, torch.device("cpu"), group=group))
     stage = stages if len(stages) > 1 else stages[0]
-    plain = getattr(pipelining, case.schedule)(stage, MICRO_BATCHES, F.cross_entropy)
-    return PredictiveCodingSchedule(plain, stage, **case.keywords), stages
+    plain = getattr(pipelining, case.schedule)(stage, MICRO_BATCHES, extras.loss)
+    return PredictiveCodingSchedule(plain, stage, **extras.keywords), stages
 
 
 class Traffic(TorchDispatchMode):
@@ -129,9 +155,10 @@ class Traffic(TorchDispatchMode):
 
 def train(case, mesh):
     model = new_model(case.model)
-    schedule, stages = new_schedule(case, model, mesh)
+    extras = Extras(case, model)
+    schedule, stages = new_schedule(case, model, mesh, extras)
     own = {weight for stage in stages for weight in stage.submod.parameters()}
-    optimizer = torch.optim.SGD(list(own), 0.1)
+    optimizer = torch.optim.SGD([{"params": list(own)}], 0.1)
     result = {}
     for step in range(2):
         optimizer.zero_grad()
@@ -146,6 +173,7 @@ def train(case, mesh):
     gradients = {name: w.grad for name, w in model.named_parameters() if w in own and w.grad is not None}
     return result | {
         "gradients": {name: g.full_tensor() if case.beside == "fsdp" else g for name, g in gradients.items()},
+        "extras": extras.gradients(),
         "buffers": {name: buffer for stage in stages for name, buffer in stage.submod.named_buffers()},
         "metrics": schedule.metrics,
         "state": schedule.state_dict(),
@@ -155,7 +183,7 @@ def train(case, mesh):
 
 def refusal(case, mesh):
     try:
-        new_schedule(case, new_model("plain"), mesh)
+        new_schedule(case, model := new_model("plain"), mesh, Extras(case, model))
     except InputError as error:
         return str(error)
 

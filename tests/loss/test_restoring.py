@@ -43,10 +43,12 @@ class Trailing(nn.Module):
         return self.online(x) - self.trailing(x)
 
 
-@pytest.mark.parametrize("move", MOVES)
-def test_a_momentum_encoder_moves_once_in_each_call(move):
+@pytest.mark.parametrize(("move", "is_compiled"), [*((move, False) for move in MOVES), ("through data", True)])
+def test_a_momentum_encoder_moves_once_in_each_call(move, is_compiled):
     model = Trailing(MOVES[move]).double()
     plain = copy.deepcopy(model)
+    if is_compiled:
+        model.online.blocks[1].compile(backend="eager")
     criterion = PredictiveCodingLoss(model, "online.blocks.*")
     reference = PredictiveCodingLoss(plain.online)
     for seed in range(3):

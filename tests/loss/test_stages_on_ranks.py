@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from pcn_dist import PredictiveCodingLoss
 from tests.loss import on_stages
 from tests.loss.on_stages import CASES, CASES_WITH_REPLICAS, MICRO_BATCHES
-from tests.loss.support import closure_of, distance
+from tests.loss.support import distance
 from tests.support.processes import script_on
 
 
@@ -27,7 +27,8 @@ def on(tmp_path_factory):
 
 def in_one_process(case, replicas=1):
     model = on_stages.new_model(case.model)
-    criteria = [PredictiveCodingLoss(model, **case.keywords) for _ in range(replicas)]
+    extras = on_stages.Extras(case, model)
+    criteria = [PredictiveCodingLoss(model, **extras.keywords) for _ in range(replicas)]
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     for step in range(2):
         optimizer.zero_grad()
@@ -35,13 +36,13 @@ def in_one_process(case, replicas=1):
         for replica, criterion in enumerate(criteria):
             for x, y in zip(*(part.chunk(MICRO_BATCHES) for part in on_stages.data(case, step, replica)), strict=True):
                 with on_stages.precision_of(case):
-                    losses.append(criterion(closure_of(model, x, y)))
+                    losses.append(criterion(lambda x=x, y=y: extras.loss(model(x), y)))
                 (losses[-1] / (MICRO_BATCHES * replicas)).backward()
                 metrics.append(criterion.metrics)
         optimizer.step()
     gradients = {name: weight.grad for name, weight in model.named_parameters() if weight.grad is not None}
     means = {key: torch.stack([each[key] for each in metrics]).mean() for key in metrics[0]}
-    return gradients, dict(model.named_buffers()), losses, means, criteria[0].state_dict()
+    return gradients, dict(model.named_buffers()), losses, means, criteria[0].state_dict(), extras.gradients()
 
 
 def joined(results, name, part):
@@ -52,7 +53,7 @@ def joined(results, name, part):
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_uneven_stages_give_what_the_loss_does(on, ranks, name):
     case, results = CASES[name], on(ranks)
-    gradients, buffers, losses, metrics, state = in_one_process(case)
+    gradients, buffers, losses, metrics, state, extras = in_one_process(case)
     found = joined(results, name, "gradients")
     assert distance({key: found[key] for key in gradients}, gradients) < (0.02 if name == "autocast" else 1e-12)
     assert found.keys() == gradients.keys()
@@ -62,7 +63,11 @@ def test_uneven_stages_give_what_the_loss_does(on, ranks, name):
     assert_close(joined(results, name, "buffers"), buffers)
     last = results[-1][name]
     assert_close(last["losses"], losses)
-    assert_close(F.cross_entropy(last["outputs"], on_stages.data(case, 1)[1]), torch.stack(losses).mean())
+    if extras:  # the schedule averages only its own weights' gradients, as it does under backprop
+        extras["temperature"] *= MICRO_BATCHES
+        assert_close(joined(results, name, "extras"), extras)
+    else:
+        assert_close(F.cross_entropy(last["outputs"], on_stages.data(case, 1)[1]), torch.stack(losses).mean())
     assert_close(last["metrics"]["settled_loss"], metrics["settled_loss"])
     energies = {f"energy/{key.split('/')[-1]}": v for key, v in joined(results, name, "metrics").items() if "/" in key}
     assert_close(energies, {key: value for key, value in metrics.items() if "/" in key})

@@ -63,6 +63,15 @@ def test_inference_that_does_what_was_asked_is_quiet(keywords):
     assert not warnings_of_loss(Net().double(), *batch(), **keywords)
 
 
+def test_a_residual_that_is_never_a_number_is_named():
+    model = Net().double()
+    precision = torch.ones(())
+    criterion = PredictiveCodingLoss(model, precisions={"blocks.1": precision})
+    precision.neg_()
+    (message,) = warnings_of(lambda: criterion(closure_of(model, *batch())).backward())
+    assert "NaN" in message
+
+
 def test_a_rate_that_is_too_high_is_named():
     (message,) = warnings_of_loss(Net().double(), *batch(), method="error", rate=3.0)
     assert "lower rate" in message

@@ -126,7 +126,7 @@ def test_hugging_faces_models_with_tied_heads_match_one_process_and_export(tmp_p
     assert "lm_head" in output
     assert_same_run(tmp_path / "staged", tmp_path / "alone")
     assert_same_summary(tmp_path / "staged", tmp_path / "alone")
-    succeed("export", tmp_path / "staged", tmp_path / "exported")
+    succeed("export", tmp_path / "staged", "-o", tmp_path / "exported")
     exported = transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "exported")
     assert_close(exported.lm_head.weight, weights(tmp_path / "staged")["lm_head.weight"])
     assert exported.lm_head.weight is exported.get_input_embeddings().weight
@@ -167,6 +167,11 @@ class LongSkip(GPT):
         return self.head(self.norm(self.blocks(embedded) + embedded))
 
 
+class HiddenSkip(LongSkip):
+    def _initialise(self):
+        nn.init.zeros_(self.head.weight)  # so that the skip changes no output yet
+
+
 class Backwards(GPT):
     def forward(self, tokens):
         return self.head(self.blocks[::-1](self.embedding(tokens)))
@@ -184,6 +189,7 @@ class Doubled(GPT):
     ("model", "stages", "reason"),
     [
         (LongSkip, 2, "long skip connection"),
+        (HiddenSkip, 2, "long skip connection"),
         (Backwards, 2, "calls blocks.3 out of turn"),
         (Doubled, 2, "blocks.1 does not take just the tensor"),
         (GPT, 5, "4 blocks, which are too few for 5 stages"),

@@ -81,6 +81,7 @@ class _WaitingEdges(StageEdges):
             self._check(sends_after - 1)
 
     def _check(self, sends: int) -> None:
+        """Make the check before each of so many sends. A pass has one for each edge, and every rank makes them all."""
         for _ in range(sends if self.network.check else 0):
             self.network.check()  # type: ignore[misc]
 
@@ -157,8 +158,9 @@ class StagedInference(ModuleInference):
                 return self._predict(self._stage_closure(clamps, edges))
         inference = self.settling(clamps, edges)
         try:
-            next(inference)
-            method = next(inference)  # after the first sweep down
+            method = next(inference)
+            while method.nudge.reach and method.first_squared_norms is None:  # until the first sweep down
+                next(inference)
             if method.nudge.reach:
                 share_beta([[method]], [method.runner.first_losses], self._sum_over_stages)
             while True:

@@ -18,7 +18,7 @@ from pcn_dist.module.info import MODEL_ERRORS
 from pcn_dist.module.network import HookedNetwork
 from pcn_dist.module.probe import trial
 from pcn_dist.module.stages.chain import Chain, find_chain, not_a_chain
-from pcn_dist.module.stages.running import run_stage
+from pcn_dist.module.stages.running import run_stage, unknown
 
 # How much a stage's share of the weights counts beside its share of the work. An embedding takes no work to speak of,
 # but it does take memory and the optimizer's time.
@@ -101,9 +101,8 @@ def cut(network: HookedNetwork, stages: int, steps: int) -> Layout:
 
 
 def placeholder_for(weight: Tensor, device: torch.device) -> nn.Parameter:
-    """Return what stands for another stage's weight: zeros of its shape, which take no memory."""
-    zero = torch.zeros((), dtype=weight.dtype, device=device)
-    return nn.Parameter(zero.expand(weight.shape), requires_grad=False)
+    """Return what stands for another stage's weight: it has that weight's shape, but no values and no memory."""
+    return nn.Parameter(unknown(weight.shape, weight.dtype, device), requires_grad=False)
 
 
 def _balanced(model: nn.Module, chain: Chain, work: Sequence[float], stages: int) -> list[int]:
@@ -163,4 +162,6 @@ def _check_on_example(network: HookedNetwork, layout: Layout) -> None:
             finally:
                 replace_weights(model, {new: old for old, new in swaps.items()})
     if not trials.is_close(calling.output_of(handed_on), expected):
-        raise not_a_chain(model, "something reads past the block before it, as a long skip connection does")
+        raise not_a_chain(
+            model, "a block or the head reads something of an earlier stage, as by a long skip connection"
+        )

@@ -41,7 +41,7 @@ def run_stage(
             if number == own.stop:
                 stack.enter_context(forward_replaced(model.get_submodule(name), partial(_leave, leaving)))
             elif number < own.start:
-                forward = partial(_enter, waiting) if number == own.start - 1 else _hand_on
+                forward = partial(_enter, waiting) if number == own.start - 1 else _pass_over
                 stack.enter_context(forward_replaced(model.get_submodule(name), forward))
         if own.start:
             for embedding in _embeddings_outside(model, links):
@@ -55,6 +55,11 @@ def run_stage(
     return leaving.pop() if leaving else result
 
 
+def unknown(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a tensor in place of one that only another stage knows. It is NaN, so that any use of it shows."""
+    return torch.full((), torch.nan if dtype.is_floating_point else 0, dtype=dtype, device=device).expand(tuple(shape))
+
+
 def _embeddings_outside(parent: nn.Module, links: Sequence[str], prefix: str = "") -> list[nn.Embedding]:
     found: list[nn.Embedding] = []
     for name, child in parent.named_children():
@@ -65,15 +70,14 @@ def _embeddings_outside(parent: nn.Module, links: Sequence[str], prefix: str = "
 
 
 def _no_embedding(embedding: nn.Embedding, waiting: list[Tensor], tokens: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    """Return zeros for an embedding that comes before the stage. Looking them up would copy the whole table."""
+    """Return no values for an embedding that comes before the stage. Looking them up would copy the whole table."""
     if not waiting:
         return type(embedding).forward(embedding, tokens, *args, **kwargs)
-    zero = torch.zeros((), dtype=embedding.weight.dtype, device=tokens.device)
-    return zero.expand(*tokens.shape, embedding.embedding_dim)
+    return unknown((*tokens.shape, embedding.embedding_dim), embedding.weight.dtype, tokens.device)
 
 
-def _hand_on(x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    return x
+def _pass_over(x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    return unknown(x.shape, x.dtype, x.device)
 
 
 def _enter(waiting: list[Tensor], *args: Any, **kwargs: Any) -> Tensor:
