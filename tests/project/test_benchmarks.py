@@ -164,6 +164,19 @@ def test_the_large_model_costs_six_flops_for_each_weight_and_token_under_backpro
     assert model.needs(8, keeps_gathered=True).bytes_within_node == 2 * model.weight_bytes * 7 / 8
 
 
+def test_the_projection_counts_no_16_bit_copy_of_a_blocks_matrices():
+    """The scores are many, so the peak comes as the backward pass begins. A block has 12 width² weights in matrices."""
+    workload = large_model.of_recipe(large_model.RECIPE, 64, 4, tokens=3000)
+    overrides = ["train.precision=bf16", "learning.rule=backprop", "model.args={blocks: 2, width: 32, heads: 4}"]
+    peaks = []
+    for recasts in (False, True):
+        with large_model._PeakBytes() as memory:
+            count_batch(workload, overrides, 1, 4, recasts=recasts)
+        peaks.append(memory.peak)
+    in_blocks, in_head = 2 * 12 * 32**2, 3000 * 32
+    assert peaks[0] - peaks[1] == 2 * (in_blocks + in_head)
+
+
 def test_the_peak_memory_of_a_command_is_what_it_holds():
     holding = "import time; held = b'x' * 2**27; time.sleep(0.5)"
     assert watching.peak_memory([sys.executable, "-c", holding]) == pytest.approx(2**27, rel=0.1)

@@ -56,7 +56,8 @@ class _Saved(NamedTuple):
 
     tensor: Tensor
     version: int
-    cast: Tensor | None = None  # on the meta device: the view's type, shape and place in the cast
+    dtype: torch.dtype | None = None  # of the cast
+    layout: tuple[Any, ...] = ()  # the view's shape, strides and offset in the cast
 
 
 def _pack(tensor: Tensor) -> _Saved:
@@ -64,18 +65,17 @@ def _pack(tensor: Tensor) -> _Saved:
     version = torch_private.version_of(tensor)
     if weight is None or version > 0 or weight.device != tensor.device:  # a cast that was written to is no copy
         return _Saved(tensor.detach(), version)
-    outline = torch.empty(weight.numel(), dtype=tensor.dtype, device="meta")
-    outline = outline.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
-    return _Saved(weight.detach(), torch_private.version_of(weight), outline)
+    layout = (tensor.shape, tensor.stride(), tensor.storage_offset())
+    return _Saved(weight.detach(), torch_private.version_of(weight), tensor.dtype, layout)
 
 
 def _unpack(saved: _Saved) -> Tensor:
-    tensor, version, cast = saved
+    tensor, version, dtype, layout = saved
     if torch_private.version_of(tensor) != version:  # autograd leaves this check to the hooks
         raise RuntimeError(
             f"A tensor of shape {list(tensor.shape)} that the backward pass needs has been modified by an inplace "
             "operation."
         )
-    if cast is None:
+    if dtype is None:
         return tensor
-    return tensor.to(cast.dtype).as_strided(cast.shape, cast.stride(), cast.storage_offset())
+    return tensor.to(dtype).as_strided(*layout)
