@@ -6,4 +6,5 @@ latent's *prediction*, and the difference between the two is its *error*. *Infer
 next latent alone.
 
 Read `settle.py` first, and then `inversion.py` and `criterion.py`. They rest on `runner.py` and `forward_pass.py`.
+`schedule.py` does the same for a model whose layers are spread over several ranks.
 """

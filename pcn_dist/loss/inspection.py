@@ -79,9 +79,9 @@ class Inspector(CallObserver):
         model = runner.model
         self._note_weights("", model)
         with super().around_first_pass(runner), contextlib.ExitStack() as hooks:
-            # FSDP2 shows a module's whole weights only while it runs.
-            for name, module in model.named_modules() if torch_private.has_sharded_parts(model) else ():
-                hooks.enter_context(module.register_forward_pre_hook(partial(self._note_weights, name)))
+            if torch_private.has_sharded_parts(model):  # FSDP2 shows a module's whole weights only while it runs
+                for name, module in model.named_modules():
+                    hooks.enter_context(module.register_forward_pre_hook(partial(self._note_weights, name)))
             yield
         runner.undo_on_exit()
 

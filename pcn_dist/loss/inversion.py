@@ -57,8 +57,7 @@ class Inversion(Method):
             self._track_gradient(feedbacks, self.acting_errors())
         else:
             feedbacks = self._backprop(is_tracked=self.tracks_gradient)
-            edges = self.runner.sites.edges
-            for latent in self.runner.wiring.top_latents if edges is None or edges.holds_top else ():
+            for latent in self.runner.top_latents:
                 kept = feedbacks[latent].clone()  # a CUDA graph's output would lapse in the next pass
                 moved_tops[latent] = follow_feedback(None, kept, shares_rate=self.nudge.is_shared)
         self._tops = moved_tops

@@ -79,6 +79,12 @@ class ForwardRunner:
         """Whether the last pass's graph is still there for a backward pass."""
         return self._graph is not None
 
+    @property
+    def top_latents(self) -> set[str]:
+        """The latents that only the loss reads. A stage has none if a later one has any latent."""
+        is_below_top = self.sites.edges is not None and not self.sites.edges.holds_top
+        return set() if is_below_top else self.wiring.top_latents
+
     def feed_forward(self) -> None:
         """Make a pass in which every latent equals its prediction, and find out how the latents are connected."""
         if self._after is not None:

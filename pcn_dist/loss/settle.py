@@ -233,9 +233,11 @@ class Point:
 
     def objective(self) -> Tensor:
         """Return what learning lowers while the latents stay fixed. Under a positive β, that is energy / β."""
-        errors, beta = self.errors, self.energy.beta
+        errors = self.errors
+        beta = self.energy.beta
         if self.learning_errors is not None:
-            errors, beta = self.learning_errors, beta.abs()
+            errors = self.learning_errors
+            beta = beta.abs()
         costs = [self.energy.of_error(latent, error) / beta for latent, error in errors.items()]
         return torch.stack([self.losses, *costs]).sum()
 

@@ -109,7 +109,7 @@ class LabelLoss:
         """Set the model up for a forward or backward pass. In the second, a checkpoint may run it again."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(calling.without_fused_transformer())
-            for number, name in enumerate(self.network.seeded_blocks if self.clamps.seed is not None else ()):
+            for number, name in enumerate(self.network.seeded_blocks):
                 block = self.network.model.get_submodule(name)
                 stack.enter_context(block.register_forward_pre_hook(partial(self._seed_block, number)))
             if self._compiler is not None:
@@ -133,8 +133,8 @@ class LabelLoss:
 
     def _seed_block(self, number: int, *_: Any) -> None:
         """Give a block random numbers of its own, which do not depend on the blocks that have run before it."""
-        assert self.clamps.seed is not None
-        seed_generators((self.clamps.seed + (number + 1) * _SEED_STRIDE) % 2**63, self.device)
+        if self.clamps.seed is not None:
+            seed_generators((self.clamps.seed + (number + 1) * _SEED_STRIDE) % 2**63, self.device)
 
     def _scores_behind(self, probabilities: Tensor, recorder: SquashingRecorder) -> Tensor:
         """Return the logits of these probabilities: those that the model had, or else ones worked out from them."""

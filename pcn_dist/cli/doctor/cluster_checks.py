@@ -96,7 +96,8 @@ def check_neighbours(ranks: Ranks) -> Finding:
     is_right = True
     best_seconds = math.inf
     for direction in (1, -1, 1):  # the first also connects the ranks
-        source, target = ranks.rank - direction, ranks.rank + direction
+        source = ranks.rank - direction
+        target = ranks.rank + direction
         ranks.confirm()
         started = time.perf_counter()
         if 0 <= source < ranks.size:

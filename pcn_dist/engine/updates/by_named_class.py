@@ -94,7 +94,9 @@ class NamedClassUpdater(TorchUpdater):
 
         prefix_of = {copy: f"optimizer/0/{index}" for index, copy in enumerate(copies)}
         stored_state.as_tensors(optimizer, prefix_of)  # it raises for what a checkpoint cannot hold
-        for copy in copies if is_sharded else ():
+        if not is_sharded:
+            return
+        for copy in copies:
             for key, value in optimizer.state[copy].items():
                 if isinstance(value, Tensor) and not _is_sharded_as(copy, value):
                     raise InputError(

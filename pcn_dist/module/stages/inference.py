@@ -82,8 +82,9 @@ class _WaitingEdges(StageEdges):
 
     def _check(self, sends: int) -> None:
         """Make the check before each of so many sends. A pass has one for each edge, and every rank makes them all."""
-        for _ in range(sends if self.network.check else 0):
-            self.network.check()  # type: ignore[misc]
+        if self.network.check is not None:
+            for _ in range(sends):
+                self.network.check()
 
 
 class StageLoss(LabelLoss):
