@@ -15,6 +15,7 @@ from pcn_dist.errors import warn_caller
 from pcn_dist.inference.config import InferenceConfig, LearningConfig
 
 SETTLED = 0.1  # inference has settled if its residual is below this
+FAR_FROM_SETTLED = 0.5
 NEAR_BACKPROP = 1e-3  # an update is only backprop's if its relative distance from that is below this
 # A solver with a fixed rate takes as little inference as it is told to. It has failed only if the gradient has grown.
 _GROWN = 1.5
@@ -62,7 +63,7 @@ class Advice:
         start = f"Inference does not settle: its residual is {residual:.2g}."
         if not is_meant_to_settle(self.config):
             return f"{start} Its steps are too long, so lower {self._name('inference', 'rate')}."
-        remedy = self._nudge_times(1 / 3)
+        remedy = self._nudge_times(1 / 10 if residual > FAR_FROM_SETTLED else 1 / 3)
         if self.config.method == "state":
             remedy = f"{self._name('inference', 'steps')}={2 * self.config.steps}"
         if self.config.hold_gates:

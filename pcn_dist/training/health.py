@@ -24,7 +24,7 @@ from typing import Any
 
 from pcn_dist.errors import RunError
 from pcn_dist.inference.stats import StepMetrics
-from pcn_dist.inference.watch import NEAR_BACKPROP, Advice, highest_good_residual, is_meant_to_settle
+from pcn_dist.inference.watch import FAR_FROM_SETTLED, NEAR_BACKPROP, Advice, highest_good_residual, is_meant_to_settle
 from pcn_dist.runs.checkpoints import Health
 from pcn_dist.runs.report.numbers import DISTANCE, RESIDUAL
 from pcn_dist.training.evaluation.inference_effect import of_both_signs
@@ -56,8 +56,6 @@ _ABSORBED_TO = 0.25
 _STAYS_ABOVE = 0.5
 
 _FAR_ABOVE_GUESSING = 2  # a factor on the loss
-
-_FAR_FROM_SETTLED = 0.5  # a residual
 
 _SMOOTHING = 0.1  # the newest batch's weight in a running mean
 _ADVISED_RATE_DIVISOR = 3
@@ -168,7 +166,7 @@ class HealthCheck:
         advice = Advice.for_keys(inference, self._config.learning)
         residual = max(of_both_signs(measures, RESIDUAL), default=0)
         distance = max(of_both_signs(measures, DISTANCE), default=1)
-        if residual > max(highest_good_residual(inference), 0 if is_final else _FAR_FROM_SETTLED):
+        if residual > max(highest_good_residual(inference), 0 if is_final else FAR_FROM_SETTLED):
             self._warn_once("unsettled", advice.unsettled(residual))
         elif is_meant_to_settle(inference) and distance < NEAR_BACKPROP:
             self._warn_once("only backprop", advice.only_backprop())

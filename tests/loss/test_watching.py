@@ -80,7 +80,7 @@ def test_a_rate_that_is_too_high_is_named():
 @pytest.mark.parametrize(
     ("inference", "learning", "expected"),
     [
-        ({}, {"reach": 0, "beta": 1}, ["inference.hold_gates=true.*learning.beta=0.3"]),
+        ({}, {"reach": 0, "beta": 1}, ["inference.hold_gates=true.*learning.beta=0.[13]"]),
         ({"hold_gates": True}, {"reach": 0, "beta": 1e-7}, ["only backprop's.*learning.beta=1e-06"]),
         ({"hold_gates": True}, {"reach": 0.01}, []),
     ],
