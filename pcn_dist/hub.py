@@ -6,6 +6,7 @@ fetched by one process, while the others that share the cache wait. No code that
 
 import contextlib
 import functools
+import importlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -74,7 +75,7 @@ def from_pretrained(auto_class: Any, name: str, part: Sequence[str], **keywords:
 
 def load_tokenizer(name: str) -> Any:
     """Return transformers' tokenizer of a repository, a folder or a `tokenizer.json`. It raises as `load` does."""
-    import transformers
+    transformers = importlib.import_module("transformers")  # an extra, which may be missing
 
     if Path(name).is_file():
         return transformers.PreTrainedTokenizerFast(tokenizer_file=name)
