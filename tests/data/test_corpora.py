@@ -273,7 +273,7 @@ def test_a_broken_line_is_named_by_its_file_and_number(tmp_path, line, message):
     ("name", "content", "message"),
     [
         ("a.txt", "a\n" * 200_000 + "\0", "a.txt, line 200001"),
-        ("a.jsonl.gz", gzip.compress(LINES.encode())[:-20], "Cannot read .*a.jsonl.gz"),
+        ("a.jsonl.gz", gzip.compress(LINES.encode(), mtime=0)[:-20], "Cannot read .*a.jsonl.gz"),
         ("a.jsonl", "", "is empty"),
         ("a.txt", "", "has no text"),
         ("a.jsonl", '{"text": "a", "label": [1, 3]}', "does not hold one number or name a row"),
