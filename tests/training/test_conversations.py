@@ -187,6 +187,7 @@ def test_conversations_give_the_same_however_they_are_saved(tmp_path, base):
         ({"messages": talk([{"type": "image"}], "A cat")}, "has a part that is not text"),
         ({"messages": talk("\ud83d", "a")}, "half of a character"),
         ({"messages": talk("Hi") + talk("Hi", "Hello")}, "the chat template refuses these messages: .*alternate"),
+        ({"messages": [*talk("Hi"), {"role": "assistant", "content": "a", "weight": 0}]}, "has the weight 0"),
         ({"talk": []}, r"there is no key messages among \[talk\]"),
     ],
 )

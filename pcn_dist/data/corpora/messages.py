@@ -126,6 +126,11 @@ def _message(item: Any, name: str) -> Message:
     message["role"] = _USUAL_ROLES.get(role, role)
     if message["role"] not in _ROLES:
         raise InputError(f"{name} has the role {role!r}, and not system, user, assistant or tool")
+    if message["role"] == "assistant" and message.get("weight") == 0:  # OpenAI's mark for an answer not to learn
+        raise InputError(
+            f"{name} has the weight 0, but every answer of a conversation is trained on. Put the turns that are only "
+            "context into a list under prompt, and the others under completion"
+        )
     if "content" not in message and "tool_calls" not in message:
         raise InputError(f"{name} has no content")
     message["content"] = _text_of(message.get("content", ""), f"the content of {name}")
