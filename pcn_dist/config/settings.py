@@ -53,8 +53,8 @@ def setting(
         "may_change": may_change,
         "may_retune": may_retune,
     }
-    if callable(default):
-        return field(default_factory=default, metadata=metadata)
+    if callable(default):  # a list or a dict, which must not keep the compiler from hashing its section
+        return field(default_factory=default, hash=False, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 

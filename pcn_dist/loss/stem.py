@@ -201,7 +201,7 @@ def _may_hide_effect(module: nn.Module) -> bool:
         value
         for inner in modules
         for name, value in vars(inner).items()
-        if not _is_known(type(value)) and name != "forward"
+        if not _is_known(value.__class__) and name != "forward"
     ]
     return not all(hasattr(value, "model_type") for value in unknown)
 

@@ -97,7 +97,7 @@ def test_depth_compares_each_rules_own_accuracy(run, tmp_path):
     assert (tmp_path / "depth-6/comparison.html").stat().st_size > 0
     header, _, *lines = (cells_of(line) for line in script.output.splitlines() if line.startswith("|"))
     rows = [dict(zip(header, line, strict=True)) for line in lines]
-    rows = {(row["learning.rule"], float(row["inference.multipliers"])): row for row in rows}
+    rows = {(row["learning.rule"], float(row["inference.multipliers"] or 0)): row for row in rows}
     for rule, key in {"backprop": ("backprop", 0), "plain": ("hebbian", 0), "multipliers": ("hebbian", 1)}.items():
         folder = tmp_path / "depth-6" / rule / "0"
         scores = pcn_dist.load(folder).scores((255 * images).round().byte().view(-1, 28, 28))

@@ -17,6 +17,7 @@ from torch.testing import assert_close
 
 import pcn_dist
 from pcn_dist import pickling
+from pcn_dist.data.description import Description
 from pcn_dist.training.pretrained.text_inputs import mask_padding
 from tests.support.releases import RELEASES, assert_as_released, cases
 from tests.support.runs import REPOSITORY
@@ -117,7 +118,7 @@ class Masked(torch.nn.Module):
 
 def test_a_new_pickle_names_no_module_that_may_move(todays):
     masked = Masked()
-    mask_padding(masked, types.SimpleNamespace(pad_token=0))
+    mask_padding(masked, Description(shape=(4,), sequences=False, classes=(), white=None, pad_token=0))
     with zipfile.ZipFile(saved([todays, masked])) as archive:
         operations = list(pickletools.genops(archive.read("archive/data.pkl")))
     modules = {argument.split()[0] for operation, argument, _ in operations if operation.name == "GLOBAL"}

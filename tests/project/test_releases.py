@@ -11,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 import pcn_dist
+from pcn_dist.loss.settle import Point
 from tests.support.processes import train_on
 from tests.support.releases import RELEASES, assert_as_released, cases, copy_run
 from tests.support.runs import metrics, succeed, weights, without_report
@@ -30,12 +31,19 @@ def without_code_generation():
     return mock.patch.object(torch, "compile", lambda function, **_: compile(function, backend="eager"))
 
 
+def without_mirroring():
+    """Leaves out the one correction since f98b272, whose later learning steps fled the latents under a negative β."""
+    corrected = Point.under_current_weights
+    return mock.patch.object(Point, "under_current_weights", lambda point, mirrors: corrected(point, mirrors=False))
+
+
 @pytest.mark.parametrize(("release", "name"), RUNS)
 def test_a_run_opens_and_resumes(tmp_path, monkeypatch, release, name):
     monkeypatch.chdir(tmp_path)
     run = copy_run(release, name)
     assert_close(pcn_dist.load(run).network.state_dict(), weights(run), rtol=0, atol=0)
-    with without_report(), without_code_generation() if name == "compiled" else contextlib.nullcontext():
+    circumstances = {"compiled": without_code_generation, "sgd": without_mirroring}.get(name, contextlib.nullcontext)
+    with without_report(), circumstances():
         assert "Resuming from batch 2" in succeed("resume", run, "train.max_batches=5").err
     assert_as_released(weights(run), release, name)
     assert {row["batch"] for row in metrics(run)} >= {1, 2, 3, 4, 5}
