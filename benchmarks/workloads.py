@@ -99,13 +99,13 @@ WORKLOADS = {
     "deep": Workload("residual", (784, *[32] * 31), 64, 64, 1, 1e-5, batches_per_timing=20, inference_rate=0.2),
     "cifar10-vgg5": Workload("discriminative", (3, 128, 256, 512, 512), 128, 7, 1, 3e-4, 1, 0.023, 0.3, True),
     "shakespeare-gpt": of_recipe("shakespeare-gpt", 64, 12, 8, tokens=65),
-    "shakespeare-gpt-local": of_recipe("shakespeare-gpt-local", 64, 12, 8, tokens=65),
+    "shakespeare-gpt-local": of_recipe("shakespeare-gpt-local", 64, 12, 2, tokens=65),
     "encoder": replace(
-        of_recipe("shakespeare-gpt-local", 64, 16, 3, tokens=65),
+        of_recipe("shakespeare-gpt-local", 64, 16, 1, tokens=65),
         overrides=("model.factory=benchmarks.models:Encoder", "model.args=null", "train.batch_size=16"),
     ),
     "resnet18": replace(
-        of_recipe("cifar10-resnet18", 3, 16, 2), overrides=("train.batch_size=16",), image=(3, 128, 128)
+        of_recipe("cifar10-resnet18", 3, 16, 1), overrides=("train.batch_size=16",), image=(3, 128, 128)
     ),
     "cifar10-resnet": of_recipe("cifar10-resnet", 3, 128, 3),
     "toy": Workload("readout", (60, 20, 10), 16, 5, 12, 0.005, batches_per_timing=2),  # to try the benchmark out

@@ -104,7 +104,7 @@ def test_depth_compares_each_rules_own_accuracy(run, tmp_path):
         accuracy = (scores.argmax(1) == labels).float().mean().item()
         assert rows[key]["test/top1"] == f"{accuracy:.2%}"
     # The published claim: multipliers carry the error down, so the update is nearer to backprop's.
-    assert float(rows["hebbian", 1]["backprop_distance"]) < float(rows["hebbian", 0]["backprop_distance"])
+    assert float(rows["hebbian", 1]["distance"]) < float(rows["hebbian", 0]["distance"])
 
 
 def alignment(seed, inference_steps):
